@@ -1,0 +1,3 @@
+# Copied into each store's Dagster instance.
+telemetry:
+  enabled: false

@@ -1,0 +1,43 @@
+"""Where independent tasks run: in this process, or on a Dask cluster."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from dcee_pipeline.errors import DceeError
+
+# Like the built-in `map`, for one picklable function over a sequence of tasks. Results keep the tasks' order.
+MapTasks = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+CONNECT_SECONDS = 10
+WORKER_WAIT_SECONDS = 120
+
+
+@contextmanager
+def task_runner(scheduler: str | None) -> Iterator[MapTasks]:
+    """Run tasks on the Dask scheduler at this address, or one by one here if there is none."""
+    if scheduler is None:
+        yield map
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise DceeError("A scheduler needs Dask. Install dcee-pipeline with its 'dask' extra.") from None
+    try:
+        client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError):
+        raise DceeError(f"No Dask scheduler answers at {scheduler}. Start it, or leave the address out.") from None
+
+    def on_cluster(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+        if tasks:
+            try:
+                client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
+            except TimeoutError:
+                raise DceeError(f"The Dask scheduler at {scheduler} has no workers. Start one.") from None
+        # Bound in a partial, a task is opaque to Dask, which would otherwise search it for keys and tuples.
+        futures = [client.submit(partial(function, task), pure=False) for task in tasks]
+        return (future.result() for future in futures)
+
+    with client:
+        yield on_cluster
