@@ -1,0 +1,1 @@
+"""Stage 1: models that predict the outcome from the controls."""

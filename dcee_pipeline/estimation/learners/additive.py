@@ -1,0 +1,116 @@
+"""`lm` and `gam`. One pass over the rows gives a Gram matrix for each fold and arm; every fit is a sum of those."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from dcee_pipeline.estimation.controls import Controls
+from dcee_pipeline.estimation.formulas.bases import CHUNK_ROWS
+from dcee_pipeline.estimation.learners.smoothing import PenalizedProblem, minimize_gcv
+from dcee_pipeline.estimation.linear_algebra import Rotation, independent_columns, orthonormalize
+
+KNOTS = 10
+WELL_CONDITIONED = 1e-5  # the least eigenvalue of the controls' correlations at which a Gram matrix is accurate
+
+
+@dataclass(frozen=True)
+class AdditiveModel:
+    """A fitted `lm` or `gam`."""
+
+    coefficients: dict[str, float]  # of the unpenalized columns, in the data's units
+    edf: dict[str, float]  # each smooth's effective degrees of freedom; 1 is a straight line
+    _offset: float
+    _rotation: Rotation
+    _weights: np.ndarray  # of the rotated columns, and then of the smooths' columns
+
+    def predict(self, controls: Controls) -> np.ndarray:
+        blocks = [self._rotation(controls.matrix), *(smooth.columns for smooth in controls.smooths if self.edf)]
+        return self._offset + np.hstack(blocks) @ self._weights
+
+
+class AdditiveLearner:
+    def __init__(self, controls: Controls, outcome: np.ndarray, gamma: float = 1.0) -> None:
+        self.controls, self.gamma, self.offset = controls, gamma, float(outcome.mean())
+        self.rotation = standardize(controls.matrix)
+        # Each block is (columns, rows), and the outcome comes last.
+        smooths = [smooth.columns.T for smooth in controls.smooths]
+        self.blocks = [self.rotation(controls.matrix).T, *smooths, (outcome - self.offset)[None]]
+        self.edges = np.cumsum([0, *map(len, self.blocks)])
+
+    def columns(self, rows: np.ndarray | slice) -> np.ndarray:
+        return np.concatenate([block[:, rows] for block in self.blocks])
+
+    def gram(self, rows: np.ndarray) -> np.ndarray:
+        gram = np.zeros((self.edges[-1], self.edges[-1]))
+        for start in range(0, len(rows), CHUNK_ROWS):
+            columns = self.columns(rows[start : start + CHUNK_ROWS])
+            gram += columns @ columns.T
+        return gram
+
+    def predict(self, models: list[AdditiveModel], rows: np.ndarray) -> np.ndarray:
+        """(models, rows)."""
+        weights = np.array([model._weights for model in models])
+        parts = [weights @ self.columns(rows[at : at + CHUNK_ROWS])[:-1] for at in range(0, len(rows), CHUNK_ROWS)]
+        return self.offset + np.hstack(parts)
+
+    def fit(self, gram: np.ndarray) -> AdditiveModel:
+        linear = self.edges[1]
+        # A control that is constant or redundant in these rows gets no coefficient, as in R.
+        kept = independent_columns(gram[:linear, :linear])
+        crossed = gram[kept, linear:]
+        explained = np.linalg.solve(gram[np.ix_(kept, kept)], crossed)
+        weights, edf = np.zeros(len(gram) - 1), {}
+        if self.controls.smooths:
+            rest = gram[linear:, linear:] - crossed.T @ explained
+            weights[linear:], edf = self._fit_smooths(rest, gram, len(kept))
+        weights[kept] = explained[:, -1] - explained[:, :-1] @ weights[linear:]
+        slopes = self.rotation.matrix @ weights[:linear]
+        slopes[0] += self.offset - self.rotation.centre @ slopes
+        coefficients = dict(zip(self.controls.names, slopes.tolist(), strict=True))
+        return AdditiveModel(coefficients, edf, self.offset, self.rotation, weights)
+
+    def _fit_smooths(self, rest: np.ndarray, gram: np.ndarray, unpenalized: int) -> tuple[np.ndarray, dict[str, float]]:
+        rows = gram[0, 0] / self.rotation.matrix[0, 0] ** 2
+        spans = [slice(*ends) for ends in pairwise(self.edges[1:-1] - self.edges[1])]
+        penalties = []
+        for span, smooth in zip(spans, self.controls.smooths, strict=True):
+            penalty = np.zeros((len(rest) - 1, len(rest) - 1))
+            penalty[span, span] = smooth.penalty / np.exp(np.log(smooth.penalty.diagonal()).mean())
+            penalties.append(penalty)
+        rest = rest / rows  # B-splines lie between 0 and 1, so this puts the Gram matrix on the penalties' scale
+        problem = PenalizedProblem(
+            rest[:-1, :-1], rest[:-1, -1], rest[-1, -1], rows, unpenalized, penalties, self.gamma
+        )
+        coefficients, freedom = minimize_gcv(problem)
+        names = [smooth.name for smooth in self.controls.smooths]
+        return coefficients, {name: 1 + float(freedom[span].sum()) for name, span in zip(names, spans, strict=True)}
+
+
+def standardize(matrix: np.ndarray) -> Rotation:
+    """Centre and scale the columns after the intercept; if they are nearly collinear, make them orthonormal."""
+    centre = matrix.mean(axis=0)
+    centre[0] = 0
+    centred = matrix - centre
+    gram = centred.T @ centred / len(matrix)
+    spread = np.sqrt(gram.diagonal())
+    varies = spread > 1e-12 * np.abs(centre)
+    scaling = np.eye(len(gram))[:, varies] / spread[varies]
+    if np.linalg.eigvalsh(scaling.T @ gram @ scaling)[0] > WELL_CONDITIONED:
+        return Rotation(centre, scaling, {})
+    return orthonormalize(matrix, np.full(len(matrix), 1 / len(matrix)), intercept=True)
+
+
+def predict_additive(
+    controls: Controls, outcome: np.ndarray, treatment: np.ndarray, folds: np.ndarray, gamma: float
+) -> tuple[np.ndarray, list[list[AdditiveModel]]]:
+    """(2, rows) predictions, and the models by fold and arm. With one fold, that fold is also the training set."""
+    learner, count = AdditiveLearner(controls, outcome, gamma), int(folds.max()) + 1
+    fold_rows = [np.flatnonzero(folds == fold) for fold in range(count)]
+    grams = np.array([[learner.gram(rows[treatment[rows] == arm]) for arm in (0, 1)] for rows in fold_rows])
+    predictions, models = np.empty((2, len(outcome))), []
+    for fold, rows in enumerate(fold_rows):
+        training = np.delete(grams, fold, axis=0).sum(axis=0) if count > 1 else grams[0]
+        models.append([learner.fit(gram) for gram in training])
+        predictions[:, rows] = learner.predict(models[-1], rows)
+    return predictions, models

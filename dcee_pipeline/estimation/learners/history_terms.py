@@ -1,0 +1,107 @@
+"""The terms that the `history` learner builds from the plain controls.
+
+A term used to predict at decision point t is either known before treatment t, or is a sum of later coin flips
+I (A − p), each times something known before that flip. Anything else from later would be a mediator. In particular
+nothing depends on how long a participant's log turns out to be. `soon` and the totals do look ahead; they are fitted
+on training participants, and have no coefficient in a prediction.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from dcee_pipeline.estimation.controls import Controls
+from dcee_pipeline.estimation.learners.additive import standardize
+from dcee_pipeline.estimation.trial import Trial
+
+MOST_COMPONENTS = 12  # with more controls, history terms are built from their leading principal components
+DISCOUNT = 0.8  # how quickly `soon` fades, for each decision point
+HORIZON = 32
+CHUNK_ROWS = 8_192
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some participants' terms, padded to the longest log among them."""
+
+    participants: np.ndarray  # (n,)
+    rows: np.ndarray  # (n, points) positions in the trial; −1 in the padding
+    terms: np.ndarray  # (terms, n, points)
+    totals: np.ndarray  # (n, events + 2): 1, each event summed over the whole log, the outcome
+
+
+class HistoryTerms:
+    """`blocks` gives each block's place among the terms.
+
+    time     1, τ, τ², where τ runs from −1 to 1 over the longest log
+    current  the controls, and those times τ
+    means    running means of the controls, and of earlier treatments
+    state    1, the controls and the previous treatment, and those times τ
+    past     the events before t, summed; events are 1, the controls and treatment × state, and those times τ
+    later    flip × state, summed after t; plus (1 − 2p) × state, the mean of t's own flip under the weights W²
+    flip     t's own flip × state
+    soon     the events from t on, discounted
+    """
+
+    def __init__(self, trial: Trial, controls: Controls) -> None:
+        self.trial, self.lengths = trial, np.bincount(trial.member)
+        self.controls = standardize(controls.matrix)(controls.matrix).T[1:]
+        self.components = self.controls
+        if len(self.controls) > MOST_COMPONENTS:
+            variances, axes = np.linalg.eigh(self.controls @ self.controls.T / len(trial.member))
+            self.components = (axes / np.sqrt(variances))[:, -MOST_COMPONENTS:].T @ self.controls
+        rate = np.mean(trial.eligible * trial.probability)
+        self.flip_unit = np.sqrt(rate * (1 - rate))
+        self.treatment = (trial.treatment - rate) / self.flip_unit
+        self.centre, self.unit = float(trial.outcome.mean()), float(trial.outcome.std()) or 1.0
+        count = len(self.components)
+        state, events = 2 * (count + 2), 2 * (2 * count + 3)
+        sizes = {"time": 3, "current": 2 * len(self.controls), "means": count + 1, "past": events, "later": state}
+        sizes |= {"state": state, "flip": state, "soon": events, "outcome": 1}
+        ends = list(accumulate(sizes.values()))
+        self.blocks = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+        self.count = ends[-1]
+
+    def chunks(self, participants: np.ndarray) -> Iterator[Chunk]:
+        size = max(CHUNK_ROWS // self.lengths.max(), 1)
+        for start in range(0, len(participants), size):
+            yield self._chunk(participants[start : start + size])
+
+    def _chunk(self, participants: np.ndarray) -> Chunk:
+        trial, lengths = self.trial, self.lengths[participants]
+        position = np.arange(lengths.max())
+        logged = position < lengths[:, None]
+        rows = np.where(logged, trial.starts[participants, None] + position, -1)
+        tau = 2 * position / max(self.lengths.max() - 1, 1) - 1
+        terms = np.empty((self.count, *rows.shape))
+        block = {name: terms[span] for name, span in self.blocks.items()}
+
+        def with_time(*parts: np.ndarray) -> np.ndarray:
+            plain = np.concatenate(parts) * logged
+            return np.concatenate([plain, plain * tau])
+
+        components, treatment = self.components[:, rows], self.treatment[rows]
+        previous = np.zeros((1, *rows.shape))
+        previous[0, :, 1:] = treatment[:, :-1]
+        block["time"][:] = tau ** np.arange(3)[:, None, None]
+        block["current"][:] = with_time(self.controls[:, rows])
+        block["means"][:] = np.concatenate([components, previous]).cumsum(axis=2) / (position + 1)
+        state = block["state"]
+        state[:] = with_time(logged[None], components, previous)
+        events = with_time(logged[None], components, treatment * state[: len(state) // 2])
+        running = events.cumsum(axis=2)
+        block["past"][:] = running - events
+        block["flip"][:] = state * (trial.flips[rows] / self.flip_unit)
+        flips_so_far = block["flip"].cumsum(axis=2)
+        own_flip = (1 - 2 * trial.probability[rows]) / self.flip_unit
+        block["later"][:] = flips_so_far[:, :, -1:] - flips_so_far + state * own_flip
+        step = 1
+        while step < min(HORIZON, len(position)):  # each pass doubles the reach of the discounted sum
+            events[:, :, :-step] += DISCOUNT**step * events[:, :, step:]
+            step *= 2
+        block["soon"][:] = events
+        outcome = (trial.outcome[rows[:, 0]] - self.centre) / self.unit
+        block["outcome"][:] = outcome[:, None]
+        return Chunk(participants, rows, terms, np.column_stack([np.ones(len(rows)), running[:, :, -1].T, outcome]))

@@ -1,0 +1,67 @@
+"""Checks of a ready table for the mistakes that give a wrong number and no error."""
+
+import re
+
+import numpy as np
+
+from dcee_pipeline.errors import DataError
+from dcee_pipeline.estimation.dropout import compare_treatment
+from dcee_pipeline.estimation.errors import warn
+from dcee_pipeline.estimation.trial import Trial
+
+_ELIGIBILITY_NAME = re.compile(r"(^|[\W_]|is)(in|un)?(avail|elig)|^I$", re.IGNORECASE)
+IMPLAUSIBLE_Z = 4
+FEWEST_POINTS_TO_JUDGE = 20
+DROPOUT_ALPHA = 0.05
+
+
+def warn_of_unnamed_eligibility(columns: list[str]) -> None:
+    for name in filter(_ELIGIBILITY_NAME.search, columns):
+        warn(
+            f"Every decision point counts as eligible, but the data have a column '{name}'. "
+            f"If it marks the points that were randomized, pass eligible='{name}'."
+        )
+
+
+def check_randomization(trial: Trial) -> None:
+    roles, treated = trial.roles, trial.treatment == 1
+    if count := np.count_nonzero(treated & ~trial.eligible):
+        warn(f"{count:,} decision points were treated while ineligible. They add no effect; check the eligibility.")
+    p, flips = trial.probability, trial.flips
+    variance = trial.eligible * p * (1 - p)
+    points = np.count_nonzero(trial.eligible)
+    if points < FEWEST_POINTS_TO_JUDGE:
+        return
+    # Under the logged probabilities the flips are unrelated to anything known beforehand, such as p itself.
+    expected = p @ trial.eligible / points
+    tilt = p - expected
+    spread = variance @ tilt**2
+    if spread > 1e-12 * points and flips @ tilt > IMPLAUSIBLE_Z * np.sqrt(spread):
+        restored = np.where(treated, p, 1 - p)[trial.eligible]
+        if np.ptp(restored) < 1e-6:
+            raise DataError(
+                f"'{roles.probability}' looks like the probability of the arm received: {restored[0]:g} when treated "
+                f"and {1 - restored[0]:g} when not. Give the probability of treatment on every row."
+            )
+        warn(
+            f"'{roles.probability}' predicts treatment better than a true probability could. "
+            "Check that it is the probability of treatment, and not of the arm received."
+        )
+    elif abs(flips.sum()) > IMPLAUSIBLE_Z * np.sqrt(variance.sum()):
+        warn(
+            f"{expected + flips.sum() / points:.1%} of eligible decision points were treated, where the probability "
+            f"implies {expected:.1%}. Check the probability and the eligibility: the estimate relies on both."
+        )
+
+
+def warn_of_omitted_participants(trial: Trial) -> None:
+    if trial.has_outcome.all():
+        return
+    count = np.count_nonzero(~trial.has_outcome)
+    warn(f"{count:,} of {len(trial.ids):,} participants have no outcome '{trial.roles.outcome}' and were left out.")
+    p_value = compare_treatment(trial)[2]
+    if p_value is not None and p_value < DROPOUT_ALPHA:
+        warn(
+            f"Dropout is related to treatment (p = {p_value:.2g}), so leaving those participants out biases the "
+            "effect. Try missing_outcome='weight', and see shift_sensitivity()."
+        )

@@ -1,0 +1,73 @@
+"""The proximal effect by weighted and centred least squares (Boruvka et al. 2018)."""
+
+import numpy as np
+import polars as pl
+
+from dcee_pipeline.estimation.controls import build_controls
+from dcee_pipeline.estimation.curves import Moderators
+from dcee_pipeline.estimation.errors import CollinearError, warn
+from dcee_pipeline.estimation.fit import Fit
+from dcee_pipeline.estimation.formulas.design import learn_design
+from dcee_pipeline.estimation.formulas.terms import read_formula
+from dcee_pipeline.estimation.inference import Inference
+from dcee_pipeline.estimation.linear_algebra import Rotation, orthonormalize
+from dcee_pipeline.estimation.options import ProximalOptions
+from dcee_pipeline.estimation.regression import Regression, degrees_of_freedom, rotate_moderators
+from dcee_pipeline.estimation.trial import Trial, read_probability
+
+SMALL_TRIAL = 50  # up to this many participants, residuals get Mancl and DeRouen's correction, as in R
+
+
+def fit_proximal(everyone: Trial, options: ProximalOptions) -> Fit:
+    """Regress the outcome on the controls and (A − p̃) f, weighted by I (p̃/p)^A ((1 − p̃)/(1 − p))^(1 − A)."""
+    formula = read_formula(options.moderators)
+    trial = _analysed_rows(everyone, formula.columns)
+    treated, p = trial.treatment == 1, trial.probability
+    given = options.numerator_probability
+    numerator = read_probability(
+        trial, float(p[trial.eligible].mean()) if given is None else given, "numerator probability", trial.eligible
+    )
+    weights = trial.eligible * np.where(treated, numerator / p, (1 - numerator) / (1 - p))
+
+    design, blocks = learn_design(formula, trial.table, trial.refuse, moderators=True)
+    count = len(design.columns)
+    degrees_of_freedom(len(trial.ids), 2 * count)
+    matrix = design.matrix(blocks, len(weights))
+    moderator_rotation = rotate_moderators(matrix, weights, design.names, formula.intercept)
+    features = moderator_rotation(matrix)
+    controls = build_controls(trial, options.controls)
+    controls.warn_if_imputed()
+    full = np.hstack([controls.matrix, features, features * (trial.treatment - numerator)[:, None]])
+    rotation = orthonormalize(full, weights, intercept=True)  # drops the main effects that the controls already have
+    df = degrees_of_freedom(len(trial.ids), rotation.matrix.shape[1])
+    if lost := [name for column, name in enumerate(design.names, full.shape[1] - count) if column in rotation.aliases]:
+        raise CollinearError(
+            f"The effect's terms {', '.join(lost)} are collinear with the controls: treatment does not vary where they "
+            "apply, or a control repeats the treatment. Merge rare levels, or leave that control out."
+        )
+
+    regression = Regression(trial, rotation(full), weights)
+    effect = slice(-count, None)  # the rotation is triangular, so its last coordinates alone decide the effect
+    regression.warn_of_lone_participants(effect)
+    coefficients, influence = regression.solve(trial.outcome - trial.outcome[trial.eligible].mean())
+    if len(trial.ids) <= SMALL_TRIAL:
+        influence = regression.jackknife(influence)
+    to_effect = Rotation(moderator_rotation.centre, moderator_rotation.matrix @ rotation.matrix[effect, effect], {})
+    inference = Inference(to_effect, coefficients[effect], influence[:, effect], df, options.level)
+    moderators = Moderators(design, trial.table, trial.eligible.astype(float))
+    return Fit(trial.roles.outcome, options, len(trial.ids), len(weights), None, moderators, inference, trial.ids)
+
+
+def _analysed_rows(everyone: Trial, moderators: set[str]) -> Trial:
+    trial = everyone.observed()
+    if (absent := np.isnan(everyone.outcome)).any():
+        warn(
+            f"The proximal outcome '{trial.roles.outcome}' is missing on {absent.sum():,} of {len(absent):,} decision "
+            f"points ({(absent & everyone.eligible).sum():,} eligible), which were left out. "
+            "That biases the effect if treatment changes whether the outcome is recorded."
+        )
+    # An ineligible point has no weight here, so it needs no moderators.
+    complete = pl.Series(np.ones(len(trial.member), dtype=bool))
+    for name in moderators:
+        complete &= trial.table[name].is_not_null()
+    return trial.keep(trial.eligible | complete.to_numpy())
