@@ -15,6 +15,7 @@ from dcee_pipeline.estimation.fit import Fit
 from dcee_pipeline.estimation.formulas.design import learn_design
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.inference import Inference
+from dcee_pipeline.estimation.linear_algebra import triangular_root
 from dcee_pipeline.estimation.nuisance import Nuisance
 from dcee_pipeline.estimation.options import DistalOptions
 from dcee_pipeline.estimation.regression import Regression, degrees_of_freedom, rotate_moderators
@@ -34,7 +35,7 @@ def fit_distal(everyone: Trial, options: DistalOptions, nuisance: Nuisance) -> F
     matrix = design.matrix(blocks, len(weights))
     rotation = rotate_moderators(matrix, weights, design.names, formula.intercept)
     regression = Regression(trial, rotation(matrix), weights)
-    regression.warn_of_lone_participants(slice(None))
+    regression.warn_of_leverage(slice(None))
     if np.ptp(trial.outcome[trial.starts]) == 0:
         warn(f"The outcome '{trial.roles.outcome}' is the same for every participant, so the result means nothing.")
 
@@ -61,7 +62,7 @@ def _pool_repeats(estimates: np.ndarray, influences: np.ndarray) -> tuple[np.nda
     if len(estimates) == 1:
         return estimate, influence
     between = np.vstack([*(influences - influence), estimates - estimate]) / np.sqrt(len(estimates))
-    return estimate, np.vstack([influence, np.linalg.qr(between, mode="r")])
+    return estimate, np.vstack([influence, triangular_root(between)])
 
 
 def time_weights(trial: Trial, options: DistalOptions) -> np.ndarray:

@@ -7,7 +7,7 @@ import polars as pl
 from scipy.special import fdtrc, stdtr, stdtrit
 
 from dcee_pipeline.errors import DataError, TooFewParticipantsError
-from dcee_pipeline.estimation.linear_algebra import Rotation
+from dcee_pipeline.estimation.linear_algebra import Rotation, triangular_root
 
 BAND_DRAWS = 20_000
 
@@ -29,7 +29,7 @@ class Inference:
     def combine(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For (k, terms) weights: the k estimates, and a root of their covariance with k rows."""
         rotated = self.rotation(weights)
-        return rotated @ self.coefficients, rotated @ np.linalg.qr(self.noise, mode="r").T
+        return rotated @ self.coefficients, rotated @ triangular_root(self.noise).T
 
     def table(self, names: list[str], weights: np.ndarray) -> pl.DataFrame:
         estimate, root = self.combine(weights)
@@ -67,13 +67,13 @@ class Inference:
         return max(float(np.quantile(largest / scale, self.level)), self.multiplier)
 
     def wald(self, weights: np.ndarray) -> pl.DataFrame:
-        """Hotelling's F form of the Wald test, which allows for the covariance being estimated. For one row it is t²."""
+        """Hotelling's F form of the Wald test, which allows for an estimated covariance. For one row it is t²."""
         count = len(weights)
         df2 = self.df - count + 1
         if df2 < 1:
             raise TooFewParticipantsError(f"{self.df} degrees of freedom are too few to test {count} terms at once.")
         span = np.linalg.qr(self.rotation(weights).T).Q
-        root = np.linalg.qr(self.noise @ span, mode="r")
+        root = triangular_root(self.noise @ span)
         if np.linalg.matrix_rank(root, rtol=1e-8) < count:
             raise DataError("These terms cannot be tested together: a combination of them has no sampling variance.")
         distance = np.linalg.solve(root.T, self.coefficients @ span)

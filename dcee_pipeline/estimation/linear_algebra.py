@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+CHUNK_ROWS = 8_192  # so that working arrays stay in the processor's cache
 # A column is collinear when what it adds is this small beside the numbers whose rounding could have made it.
 COLLINEAR = 1e-12
 # The same for a Gram matrix, which has half the digits to spare.
@@ -33,7 +34,16 @@ class Rotation:
     aliases: dict[int, list[int]]  # each column left out, and the earlier columns it is a combination of
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return (self.matrix.T @ (rows.T - self.centre[:, None] * rows[:, 0])).T
+        rotated = np.empty((self.matrix.shape[1], len(rows)))
+        for start in range(0, len(rows), CHUNK_ROWS):
+            part = rows[start : start + CHUNK_ROWS].T
+            rotated[:, start : start + CHUNK_ROWS] = self.matrix.T @ (part - self.centre[:, None] * part[0])
+        return rotated.T
+
+
+def triangular_root(matrix: np.ndarray) -> np.ndarray:
+    """R with RᵀR = matrixᵀ matrix, found without squaring."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def orthonormalize(design: np.ndarray, weights: np.ndarray, intercept: bool) -> Rotation:
@@ -41,7 +51,10 @@ def orthonormalize(design: np.ndarray, weights: np.ndarray, intercept: bool) -> 
     count = design.shape[1]
     centre = weights @ design / weights.sum() * intercept
     centre[0] = 0
-    triangle = np.linalg.qr(((design - centre).T * np.sqrt(weights)).T, mode="r")
+    chunks = (slice(start, start + CHUNK_ROWS) for start in range(0, len(design), CHUNK_ROWS))
+    triangle = triangular_root(
+        np.vstack([triangular_root(((design[rows] - centre).T * np.sqrt(weights[rows])).T) for rows in chunks])
+    )
     sizes = np.hypot(np.linalg.norm(triangle, axis=0), centre * np.sqrt(weights.sum()))
     basis, matrix, aliases = np.zeros((len(triangle), 0)), np.zeros((count, 0)), {}
     for column in range(count):

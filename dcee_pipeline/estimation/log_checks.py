@@ -10,6 +10,7 @@ from dcee_pipeline.estimation.errors import warn
 from dcee_pipeline.estimation.trial import Trial
 
 _ELIGIBILITY_NAME = re.compile(r"(^|[\W_]|is)(in|un)?(avail|elig)|^I$", re.IGNORECASE)
+_REMEDY = "Check the eligibility, and that the probability is that of treatment and not of the arm received."
 IMPLAUSIBLE_Z = 4
 FEWEST_POINTS_TO_JUDGE = 20
 DROPOUT_ALPHA = 0.05
@@ -26,7 +27,7 @@ def warn_of_unnamed_eligibility(columns: list[str]) -> None:
 def check_randomization(trial: Trial) -> None:
     roles, treated = trial.roles, trial.treatment == 1
     if count := np.count_nonzero(treated & ~trial.eligible):
-        warn(f"{count:,} decision points were treated while ineligible. They add no effect; check the eligibility.")
+        warn(f"Decision points treated while ineligible: {count:,}. They add no effect; check the eligibility.")
     p, flips = trial.probability, trial.flips
     variance = trial.eligible * p * (1 - p)
     points = np.count_nonzero(trial.eligible)
@@ -43,14 +44,11 @@ def check_randomization(trial: Trial) -> None:
                 f"'{roles.probability}' looks like the probability of the arm received: {restored[0]:g} when treated "
                 f"and {1 - restored[0]:g} when not. Give the probability of treatment on every row."
             )
-        warn(
-            f"'{roles.probability}' predicts treatment better than a true probability could. "
-            "Check that it is the probability of treatment, and not of the arm received."
-        )
+        warn(f"'{roles.probability}' predicts treatment better than a true probability could. {_REMEDY}")
     elif abs(flips.sum()) > IMPLAUSIBLE_Z * np.sqrt(variance.sum()):
         warn(
             f"{expected + flips.sum() / points:.1%} of eligible decision points were treated, where the probability "
-            f"implies {expected:.1%}. Check the probability and the eligibility: the estimate relies on both."
+            f"implies {expected:.1%}. {_REMEDY}"
         )
 
 

@@ -102,13 +102,15 @@ def fit_nuisance(
         return Nuisance(trial, mu, folds, models, controls.imputed)
     mu, models = np.empty((len(folds), 2, len(trial.member))), {}
     for repeat, split in enumerate(folds):
-        by_fold: list[Any]
+        by_fold: list[list[Any]]
         if options.learner == "history":
-            mu[repeat], by_fold = predict_history(trial, controls, split)
+            mu[repeat], shared = predict_history(trial, controls, split)
+            by_fold = [[model, model] for model in shared]  # it predicts m itself, so both arms are one
         else:
             gamma = options.learner_options.get("gamma", 1.0)
             mu[repeat], by_fold = predict_additive(controls, trial.outcome, trial.treatment, split[trial.member], gamma)
-        models |= {(repeat + 1, fold + 1, arm): pair[arm] for fold, pair in enumerate(by_fold) for arm in (0, 1)}
+        for fold, pair in enumerate(by_fold, start=1):
+            models |= {(repeat + 1, fold, arm): model for arm, model in enumerate(pair)}
     return Nuisance(trial, mu, folds, models, controls.imputed)
 
 

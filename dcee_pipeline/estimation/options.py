@@ -1,4 +1,4 @@
-"""The options of an analysis, shared by the Python functions and the study file. Checking them imports nothing heavy."""
+"""The options of an analysis, shared by the Python functions and the study file. It imports nothing heavy."""
 
 import re
 from typing import Annotated, Any, Literal, Self, TypeVar

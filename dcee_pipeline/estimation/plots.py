@@ -49,8 +49,8 @@ def draw_curve(ax: "Axes", curve: pl.DataFrame, x_label: str, y_label: str, by_l
         labels.append("Estimate" if level is None else f"{by_label} = {level}" if by_label else level)
     if separate:
         names = [value if isinstance(value, str) else f"{value:g}" for value in values]
-        tilt = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 50 else {}
-        ax.set_xticks(range(len(values)), names, parse_math=False, **tilt)
+        tilt, side = (30, "right") if sum(map(len, names)) > 50 else (0, "center")
+        ax.set_xticks(range(len(values)), names, parse_math=False, rotation=tilt, ha=side)
         ax.set_xlim(-0.5, len(values) - 0.5)
     key = COLOURS[0] if len(groups) == 1 else GREY
     handles += [

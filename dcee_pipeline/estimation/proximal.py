@@ -48,7 +48,7 @@ def fit_proximal(everyone: Trial, options: ProximalOptions) -> Fit:
 
     regression = Regression(trial, rotation(full), weights)
     effect = slice(-count, None)  # the rotation is triangular, so its last coordinates alone decide the effect
-    regression.warn_of_lone_participants(effect)
+    regression.warn_of_leverage(effect)
     coefficients, influence = regression.solve(trial.outcome - trial.outcome[trial.eligible].mean())
     if len(trial.ids) <= SMALL_TRIAL:
         influence = regression.jackknife(influence)
@@ -61,10 +61,11 @@ def fit_proximal(everyone: Trial, options: ProximalOptions) -> Fit:
 def _analysed_rows(everyone: Trial, moderators: set[str]) -> Trial:
     trial = everyone.observed()
     if (absent := np.isnan(everyone.outcome)).any():
+        eligible = np.count_nonzero(absent & everyone.eligible)
         warn(
             f"The proximal outcome '{trial.roles.outcome}' is missing on {absent.sum():,} of {len(absent):,} decision "
-            f"points ({(absent & everyone.eligible).sum():,} eligible), which were left out. "
-            "That biases the effect if treatment changes whether the outcome is recorded."
+            f"points ({eligible:,} eligible), which were left out."
+            + (" That biases the effect if treatment changes whether the outcome is recorded." if eligible else "")
         )
     # An ineligible point has no weight here, so it needs no moderators.
     complete = pl.Series(np.ones(len(trial.member), dtype=bool))

@@ -11,6 +11,7 @@ from dcee_pipeline.estimation.linear_algebra import Rotation, orthonormalize
 from dcee_pipeline.estimation.trial import Trial
 
 FULL_LEVERAGE = 1 - 1e-8
+HIGH_LEVERAGE = 0.49  # each of two equal participants has 0.5
 
 
 def degrees_of_freedom(participants: int, coefficients: int) -> int:
@@ -59,16 +60,16 @@ class Regression:
         residuals = response - self.design @ coefficients
         return coefficients, self.trial.totals(self._weighted * residuals[:, None])
 
-    def _own_bread(self, participant: int) -> tuple[np.ndarray, np.ndarray]:
-        """Eigenvalues and eigenvectors of one participant's share Bᵢ of the bread."""
+    def _own_bread(self, participant: int) -> np.ndarray:
+        """One participant's share Bᵢ of the bread. Its eigenvalues are their leverages."""
         rows = slice(*np.searchsorted(self.trial.member, [participant, participant + 1]))
-        return np.linalg.eigh(self._weighted[rows].T @ self.design[rows])
+        return self._weighted[rows].T @ self.design[rows]
 
     @cached_property
     def _left_out_inverses(self) -> np.ndarray:
         inverses = []
         for participant in range(len(self.trial.ids)):
-            leverage, directions = self._own_bread(participant)
+            leverage, directions = np.linalg.eigh(self._own_bread(participant))
             inverses.append(directions / np.where(leverage < FULL_LEVERAGE, 1 - leverage, np.inf) @ directions.T)
         return np.array(inverses)
 
@@ -76,16 +77,16 @@ class Regression:
         """(B − Bᵢ)⁻¹ uᵢ: exactly how far β moves when participant i is left out, and Mancl and DeRouen's correction."""
         return np.einsum("ijk,ik->ij", self._left_out_inverses, scores)
 
-    def warn_of_lone_participants(self, reported: slice) -> None:
-        """Someone who alone decides a coefficient has no residual there, so its standard error misses their noise."""
-        leverage = self.trial.totals(np.einsum("ij,ij->i", self._weighted, self.design))
-        lone = []
-        for participant in np.flatnonzero(leverage > FULL_LEVERAGE).tolist():
-            values, directions = self._own_bread(participant)
-            if (np.abs(directions[reported][:, values > FULL_LEVERAGE]) > 1e-6).any():
-                lone.append(repr(self.trial.ids[participant]))
-        if lone:
+    def warn_of_leverage(self, reported: slice) -> None:
+        """Someone who decides a coefficient leaves little residual there, so its standard error misses their noise."""
+        bounds = self.trial.totals(np.einsum("ij,ij->i", self._weighted[:, reported], self.design[:, reported]))
+        dominant = [
+            repr(self.trial.ids[participant])
+            for participant in np.flatnonzero(bounds > HIGH_LEVERAGE).tolist()
+            if np.linalg.eigvalsh(self._own_bread(participant)[reported, reported])[-1] > HIGH_LEVERAGE
+        ]
+        if dominant:
             warn(
-                f"Part of the moderated effect rests on a single participant ({listing(lone, 3)}), so its standard "
-                "error is too small. Merge rare levels of the moderators, or use fewer terms."
+                f"Part of the effect rests on one or two participants ({listing(dominant, 3)}), so its standard error "
+                "is likely too small. Merge rare levels of the moderators, look for outliers, or use fewer terms."
             )

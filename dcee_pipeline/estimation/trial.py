@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,12 @@ class Roles:
     probability: str | float = "probability"
     eligible: str | None = "eligible"
     decision: str | None = "decision"
+
+    def __post_init__(self) -> None:
+        for role, name in vars(self).items():
+            optional = name is None and role in ("eligible", "decision")
+            if not (isinstance(name, str) or optional or (role == "probability" and isinstance(name, Real))):
+                raise PlanError(f"`{role}` must be the name of a column, not a {type(name).__name__}.")
 
     @classmethod
     def of(cls, outcome: "str | Roles") -> "Roles":
@@ -142,7 +149,7 @@ def _sorted_rows(table: pl.DataFrame, roles: Roles) -> Rows:
     for name in filter(None, (roles.participant, roles.decision)):
         if count := table[name].null_count():
             first = table[name].is_null().arg_true()[0] + 1
-            raise DataError(f"The column '{name}' is missing on {count:,} rows, first on row {first}. Fill it in.")
+            raise DataError(f"The column '{name}' is missing on row {first} ({count:,} in all). Fill it in.")
     runs = table[roles.participant].rle().struct.unnest()  # logs usually keep a participant's rows together
     distinct = runs["value"].unique()
     ids = as_text(distinct)
@@ -158,14 +165,15 @@ def _sorted_rows(table: pl.DataFrame, roles: Roles) -> Rows:
     if not (decision.dtype.is_numeric() or decision.dtype.is_temporal()):
         raise DataError(f"The column '{roles.decision}' orders decision points, so it must hold numbers or times.")
     when = decision.to_physical().cast(pl.Float64 if decision.dtype.is_float() else pl.Int64).to_numpy()
-    order = np.argsort(member, kind="stable")
-    member = member[order]
-    same_participant = member[1:] == member[:-1]
-    if not (same_participant & (np.diff(when[order]) <= 0)).any():
-        return Rows(roles, table[order], ids.sort(), member)
-    order = order[np.lexsort((when[order], member))]
-    rows = Rows(roles, table[order], ids.sort(), member)
-    repeated = np.append(False, same_participant & (np.diff(when[order]) == 0))
+    if when.dtype.kind == "f" or int(when.max()) - int(when.min()) >= 2**31:
+        when = np.unique(when, return_inverse=True)[1]
+    key = (member << 31) + (when - when.min())  # one whole number sorts much faster than two columns
+    if (key[1:] > key[:-1]).all():
+        return Rows(roles, table, ids.sort(), member)
+    # The stable sort is the quick one on long sorted runs. Ties do not matter, since they are refused.
+    order = np.argsort(key, kind="stable" if 10 * runs.height < table.height else "quicksort")
+    rows = Rows(roles, table[order], ids.sort(), member[order])
+    repeated = np.append(False, np.diff(key[order]) == 0)
     rows.refuse(repeated, "A row repeats another's participant and decision", "Keep one row for each decision point.")
     return rows
 
@@ -181,7 +189,7 @@ def _zero_or_one(rows: Rows, name: str, role: str, required: np.ndarray) -> np.n
 def read_probability(rows: Rows, source: str | float, role: str, eligible: np.ndarray) -> np.ndarray:
     """A number or a column, checked on the eligible rows and 0.5 on the others."""
     if not isinstance(source, str):
-        if source is None or not 0 < source < 1:
+        if not 0 < source < 1:
             raise PlanError(f"The {role} must be a column or a number strictly between 0 and 1, not {source}.")
         return np.where(eligible, float(source), 0.5)
     values = np.where(eligible, rows.numbers(source, role), 0.5)

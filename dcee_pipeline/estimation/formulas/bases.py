@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-Basis = Callable[[np.ndarray], np.ndarray]  # (rows,) -> (rows, columns)
+from dcee_pipeline.estimation.linear_algebra import CHUNK_ROWS
 
-CHUNK_ROWS = 16_384  # so that the working arrays stay in the processor's cache
+Basis = Callable[[np.ndarray], np.ndarray]  # (rows,) -> (rows, columns)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 import polars as pl
 
-from dcee_pipeline.errors import DataError, PlanError
+from dcee_pipeline.errors import PlanError
 from dcee_pipeline.estimation.errors import CollinearError, warn
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT, Formula, Variable
 from dcee_pipeline.estimation.formulas.values import Category, Evaluator, column_values, is_missing

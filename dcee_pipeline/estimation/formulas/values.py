@@ -11,7 +11,7 @@ from dcee_pipeline.errors import DataError, listing, suggestion
 from dcee_pipeline.estimation.formulas.functions import as_tuple, bind, constant
 from dcee_pipeline.estimation.formulas.syntax import Node
 
-_ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sign", "floor")},
     **{"sin": np.sin, "cos": np.cos, "tanh": np.tanh, "ceiling": np.ceil, "pmin": np.minimum, "pmax": np.maximum},
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power},

@@ -6,9 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from dcee_pipeline.estimation.controls import Controls
-from dcee_pipeline.estimation.formulas.bases import CHUNK_ROWS
 from dcee_pipeline.estimation.learners.smoothing import PenalizedProblem, minimize_gcv
-from dcee_pipeline.estimation.linear_algebra import Rotation, independent_columns, orthonormalize
+from dcee_pipeline.estimation.linear_algebra import CHUNK_ROWS, Rotation, independent_columns, orthonormalize
 
 KNOTS = 10
 WELL_CONDITIONED = 1e-5  # the least eigenvalue of the controls' correlations at which a Gram matrix is accurate
@@ -34,12 +33,15 @@ class AdditiveLearner:
         self.controls, self.gamma, self.offset = controls, gamma, float(outcome.mean())
         self.rotation = standardize(controls.matrix)
         # Each block is (columns, rows), and the outcome comes last.
-        smooths = [smooth.columns.T for smooth in controls.smooths]
+        smooths = [np.ascontiguousarray(smooth.columns.T) for smooth in controls.smooths]
         self.blocks = [self.rotation(controls.matrix).T, *smooths, (outcome - self.offset)[None]]
         self.edges = np.cumsum([0, *map(len, self.blocks)])
 
-    def columns(self, rows: np.ndarray | slice) -> np.ndarray:
-        return np.concatenate([block[:, rows] for block in self.blocks])
+    def columns(self, rows: np.ndarray) -> np.ndarray:
+        columns = np.empty((self.edges[-1], len(rows)))
+        for block, (start, stop) in zip(self.blocks, pairwise(self.edges), strict=True):
+            block.take(rows, axis=1, out=columns[start:stop], mode="clip")  # the default mode copies twice
+        return columns
 
     def gram(self, rows: np.ndarray) -> np.ndarray:
         gram = np.zeros((self.edges[-1], self.edges[-1]))
@@ -60,7 +62,8 @@ class AdditiveLearner:
         kept = independent_columns(gram[:linear, :linear])
         crossed = gram[kept, linear:]
         explained = np.linalg.solve(gram[np.ix_(kept, kept)], crossed)
-        weights, edf = np.zeros(len(gram) - 1), {}
+        weights = np.zeros(len(gram) - 1)
+        edf: dict[str, float] = {}
         if self.controls.smooths:
             rest = gram[linear:, linear:] - crossed.T @ explained
             weights[linear:], edf = self._fit_smooths(rest, gram, len(kept))
@@ -112,5 +115,5 @@ def predict_additive(
     for fold, rows in enumerate(fold_rows):
         training = np.delete(grams, fold, axis=0).sum(axis=0) if count > 1 else grams[0]
         models.append([learner.fit(gram) for gram in training])
-        predictions[:, rows] = learner.predict(models[-1], rows)
+        predictions[0, rows], predictions[1, rows] = learner.predict(models[-1], rows)
     return predictions, models

@@ -17,7 +17,8 @@ from itertools import product
 import numpy as np
 
 from dcee_pipeline.estimation.controls import Controls
-from dcee_pipeline.estimation.learners.history_terms import CHUNK_ROWS, Chunk, HistoryTerms
+from dcee_pipeline.estimation.learners.history_terms import Chunk, HistoryTerms
+from dcee_pipeline.estimation.linear_algebra import CHUNK_ROWS
 from dcee_pipeline.estimation.trial import Trial
 
 INNER_FOLDS = 4
@@ -25,8 +26,9 @@ OFF = 1e9
 # Ridge penalties on (current controls, running means), in participants: 10 shrinks as 10 more with no signal would.
 PENALTIES = ((OFF, OFF), (0.1, OFF), (2, 10), (0.3, 1))
 ACCRUAL_PENALTIES = np.logspace(-4, 3, 22)
-TIME_PRIOR = 0.4  # how large an event's change over time is expected to be, beside its mean
-SHARPNESS = 0.5  # a candidate's weight is (its held-out loss) ^ (−SHARPNESS × participants)
+TIME_PRIOR = 0.3  # how large an event's change over time is expected to be, beside its mean
+# Taken from the log weight of a candidate that uses each of HistoryModel's blocks: a block must earn its place.
+HANDICAPS = (0, 2, 3, 0)
 JITTER = 1e-8
 
 
@@ -40,8 +42,8 @@ class HistoryModel:
     later_flips: float
 
 
-def predict_history(trial: Trial, controls: Controls, folds: np.ndarray) -> tuple[np.ndarray, list[list[HistoryModel]]]:
-    """m for every row, from the other folds' participants, and each fold's model (the same for both arms)."""
+def predict_history(trial: Trial, controls: Controls, folds: np.ndarray) -> tuple[np.ndarray, list[HistoryModel]]:
+    """m for every row, from the other folds' participants, and each fold's model."""
     terms, count = HistoryTerms(trial, controls), int(folds.max()) + 1
     # With few folds, each is split into cells, so that every training set has enough of them to cross-validate.
     parts = math.ceil(INNER_FOLDS / (count - 1))
@@ -64,7 +66,7 @@ def predict_history(trial: Trial, controls: Controls, folds: np.ndarray) -> tupl
     for chunk in kept or terms.chunks(order):
         values, logged = np.einsum("nk,knt->nt", coefficients[folds[chunk.participants]], chunk.terms), chunk.rows >= 0
         prediction[chunk.rows[logged]] = values[logged]
-    return terms.centre + terms.unit * prediction, [[model, model] for _, model in fits]
+    return terms.centre + terms.unit * prediction, [model for _, model in fits]
 
 
 def _accumulate(
@@ -89,10 +91,13 @@ def _fit_fold(
     residuals[:, :, -1] = 1
     loss = ((residuals @ np.tensordot(held_out.astype(float), grams, 1)) * residuals).sum(axis=(0, 2))
     loss = np.maximum(loss, 1e-12)
-    weights = (loss.min() / loss) ** (SHARPNESS * set_totals[-1, 0, 0])
+    uses = np.array(
+        [(now < OFF, means < OFF, stage > 0, stage > 1) for (now, means), stage in product(PENALTIES, range(3))]
+    )
+    # Like a likelihood, the weights sharpen with the number of training participants.
+    weights = (loss.min() / loss) ** set_totals[-1, 0, 0] * np.exp(-(uses @ HANDICAPS))
     weights /= weights.sum()
-    uses = [(now < OFF, means < OFF, stage > 0, stage > 1) for (now, means), stage in product(PENALTIES, range(3))]
-    return weights @ candidates[-1], HistoryModel(*(weights @ np.array(uses)).tolist())
+    return weights @ candidates[-1], HistoryModel(*(weights @ uses).tolist())
 
 
 def _candidates(terms: HistoryTerms, grams: np.ndarray, totals: np.ndarray) -> np.ndarray:

@@ -14,12 +14,12 @@ import numpy as np
 
 from dcee_pipeline.estimation.controls import Controls
 from dcee_pipeline.estimation.learners.additive import standardize
+from dcee_pipeline.estimation.linear_algebra import CHUNK_ROWS
 from dcee_pipeline.estimation.trial import Trial
 
 MOST_COMPONENTS = 12  # with more controls, history terms are built from their leading principal components
-DISCOUNT = 0.8  # how quickly `soon` fades, for each decision point
+DISCOUNT = 0.75  # how quickly `soon` fades, for each decision point
 HORIZON = 32
-CHUNK_ROWS = 8_192
 
 
 @dataclass(frozen=True)

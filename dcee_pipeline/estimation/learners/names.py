@@ -23,7 +23,7 @@ def check_learner(learner: Any) -> Any:
     elif learner not in LEARNERS and not SKLEARN_NAME.fullmatch(learner):
         hint = f"R's '{learner}' is '{_FROM_R[learner]}' here." if learner in _FROM_R else suggestion(learner, LEARNERS)
         raise PlanError(
-            f"There is no learner '{learner}'. {hint} A scikit-learn regressor is named like sklearn.linear_model.Ridge."
+            f"There is no learner '{learner}'. {hint} Name a scikit-learn regressor like sklearn.linear_model.Ridge."
         )
     return learner
 

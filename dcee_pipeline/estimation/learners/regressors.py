@@ -14,7 +14,7 @@ from dcee_pipeline.estimation.learners.names import SKLEARN_NAME
 
 # Smoother than scikit-learn's defaults: a participant's rows share one outcome, so they say less than their number
 # suggests. For the same reason boosting does not stop early, which would validate on rows of the training participants.
-TREE_LEARNERS = {
+TREE_LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
     "forest": (
         "sklearn.ensemble.RandomForestRegressor",
         {"n_estimators": 100, "min_samples_leaf": 20, "max_features": "sqrt", "max_samples": 0.5},

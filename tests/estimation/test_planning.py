@@ -1,0 +1,66 @@
+"""The placebo check and power."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+from dcee_pipeline import PlanError, dcee, placebo_check, power
+from dcee_pipeline.simulation.examples import PROBABILITY, idle_history
+from dcee_pipeline.simulation.paper_model import COLUMNS
+
+DESIGN = {"decision_points": 30, "eligibility": 0.8, "probability": PROBABILITY, "outcome_sd": 2.0}
+
+
+@pytest.mark.parametrize("options", [{"learner": "lm"}, {"proximal": True, "outcome": "next_X"}])
+def test_placebo_intervals_cover_zero_whatever_the_real_treatments(options, standard):
+    arguments = COLUMNS | {"controls": "X", "level": 0.8} | options
+    result = placebo_check(standard, **arguments, draws=210).row(0, named=True)
+    assert result["draws"] == 210
+    assert abs(result["coverage"] - 0.8) < 3 * result["simulation_error"]
+    assert result["mean_std_error"] == pytest.approx(result["sd_estimate"], rel=0.15)
+    erased = standard.with_columns(treatment=0)
+    assert placebo_check(erased, **arguments, draws=3).equals(placebo_check(standard, **arguments, draws=3))
+
+
+def test_the_placebo_check_catches_a_standard_error_that_is_too_small(standard):
+    lone = standard.with_columns(first=pl.col("participant") == "1")
+    assert placebo_check(lone, **COLUMNS, moderators="first", draws=40)["coverage"][1] < 0.7
+
+
+def test_power_from_a_pilot_is_the_one_sample_t_test():
+    plan = power(effect=0.5, power=0.8, pilot_std_error=0.1, pilot_participants=100)
+    assert plan.participants == 34  # R's power.t.test(delta = 0.5, power = 0.8, type = "one.sample") gives 33.4
+    critical, signal = stats.t.ppf(0.975, 33), 0.5 * np.sqrt(34)
+    assert plan.power == pytest.approx(stats.nct.sf(critical, 33, signal) + stats.nct.cdf(-critical, 33, signal))
+
+
+def test_the_three_questions_agree():
+    plan = power(effect=-0.2, power=0.9, **DESIGN)
+    assert power(participants=plan.participants - 1, effect=0.2, **DESIGN).power < 0.9 <= plan.power
+    assert power(participants=plan.participants, power=plan.power, **DESIGN).effect == pytest.approx(0.2)
+    assert power(participants=50, effect=0, **DESIGN).power == pytest.approx(0.05)
+    assert power(participants=10**6, effect=0.5, **DESIGN).power == 1
+
+
+@pytest.mark.parametrize("effect", [0.0, 0.5])
+def test_a_designs_standard_error_is_the_simulated_one(effect):
+    table, effects = idle_history(10_000, np.random.default_rng(0), effect=effect)
+    plan = power(participants=10_000, effect=effects[0], **DESIGN | {"outcome_sd": table["Y"].std()})
+    assert plan.std_error == pytest.approx(dcee(table, **COLUMNS).estimates["std_error"][0], rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"effect": 1, **DESIGN}, "exactly two"),
+        ({"effect": 1, "power": 0.8}, "either a design"),
+        ({"effect": 1, "power": 80, **DESIGN}, "power must be between"),
+        ({"effect": 0, "power": 0.8, **DESIGN}, "too small"),
+        ({"effect": 3, "power": 0.8, **DESIGN}, "largest possible effect"),
+        ({"participants": 3, "power": 0.8, **DESIGN}, "No effect reaches"),
+    ],
+)
+def test_an_impossible_plan_is_refused(arguments, message):
+    with pytest.raises(PlanError, match=message):
+        power(**arguments)
