@@ -1,0 +1,106 @@
+"""`dcee simulate`: the simulation study of the paper."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+
+from dcee_pipeline.errors import DceeError
+from dcee_pipeline.parallel import MapTasks, task_runner
+
+PAPER_SIZES = (30, 50, 100, 200, 300, 400, 500)
+STEPS = {"truth": "True values", "gam": "GAM and comparators", "forest": "Forests"}
+
+
+@click.command()
+@click.argument("folder", type=click.Path(file_okay=False, path_type=Path), default="dcee-simulation")
+@click.option(
+    "--participants",
+    "sizes",
+    type=click.IntRange(20),
+    multiple=True,
+    default=PAPER_SIZES,
+    show_default=True,
+    help="A trial size. Repeat the option for several.",
+)
+@click.option("--replicates", type=click.IntRange(2), default=1_000, show_default=True, help="Trials of each size.")
+@click.option(
+    "--forest-replicates",
+    type=click.IntRange(0),
+    default=100,
+    show_default=True,
+    help="How many of those also get the slow forests; 0 for none.",
+)
+@click.option(
+    "--truth-draws", type=click.IntRange(1_000), default=400_000, show_default=True, help="Draws for the true values."
+)
+@click.option("--as-in-text", is_flag=True, help="Randomize as the paper's text says, not as its author's code does.")
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the simulated trials.")
+@click.option("--jobs", type=click.IntRange(1), help="Processes to use.  [default: all cores]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
+def simulate(
+    folder: Path,
+    sizes: tuple[int, ...],
+    replicates: int,
+    forest_replicates: int,
+    truth_draws: int,
+    as_in_text: bool,
+    seed: int,
+    jobs: int | None,
+    scheduler: str | None,
+) -> None:
+    """Run the simulation study of Qian (2025).
+
+    Writes the bias, SD and coverage table and the nine-panel figure to FOLDER (default: dcee-simulation).
+    Stop it at any time: the same command resumes it.
+    """
+    from rich import box
+    from rich.console import Console
+    from rich.progress import Progress
+    from rich.table import Table
+
+    from dcee_pipeline.simulation.paper_figure import TITLES, draw_study
+    from dcee_pipeline.simulation.paper_study import plan_batches, run_study, summarize
+
+    if forest_replicates == 1:
+        raise click.BadParameter("must be 0, or at least 2.", param_hint="--forest-replicates")
+    batches = plan_batches(sizes, replicates, min(forest_replicates, replicates), truth_draws, seed, as_in_text)
+    runner = task_runner(scheduler) if scheduler or jobs == 1 else _local_processes(jobs)
+    try:
+        with runner as map_tasks, Progress(console=Console(stderr=True)) as progress:
+            kinds = [batch.kind for batch in batches]
+            bars = {kind: progress.add_task(STEPS[kind], total=kinds.count(kind)) for kind in dict.fromkeys(kinds)}
+            truth, estimates = run_study(
+                batches, folder / "batches", map_tasks, lambda b: progress.advance(bars[b.kind])
+            )
+        summary = summarize(estimates, truth)
+        summary.write_csv(folder / "summary.csv")
+        (folder / "truth.csv").write_text("estimand,truth\n" + "".join(f"{k},{v}\n" for k, v in truth.items()))
+        draw_study(summary, folder / "figure.png")
+    except OSError as error:
+        raise DceeError(f"Cannot write to {folder}: {error.strerror or error}. Choose another folder.") from None
+
+    for estimand, title in TITLES.items():
+        table = Table("Method", title=f"{title} (truth {truth[estimand]:.3f})", box=box.SIMPLE_HEAD)
+        for heading in ("n", "Trials", "Bias", "SD", "Coverage"):
+            table.add_column(heading, justify="right")
+        for row in summary.filter(estimand=estimand).iter_rows(named=True):
+            cells = "{method}|{participants}|{replicates:,}|{bias:.3f} ± {bias_error:.3f}|{sd:.3f}|{coverage:.1%}"
+            table.add_row(*cells.format(**row).split("|"))
+        Console().print(table)
+    click.echo(f"± is one simulation error. Wrote summary.csv, truth.csv and figure.png to {folder}", err=True)
+
+
+@contextmanager
+def _local_processes(jobs: int | None) -> Iterator[MapTasks]:
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ProcessPoolExecutor(jobs or cores, get_context("spawn"))  # polars' threads do not survive a fork
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)
