@@ -43,3 +43,16 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, in the plural unless it is 1."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def raise_if_any(problems: Iterable[str], most: int = 20) -> None:
+    """Stop with every distinct problem at once, one a line."""
+    lines = list(dict.fromkeys(problems))
+    if lines:
+        more = [f"There are {len(lines) - most:,} more problems."] if len(lines) > most else []
+        raise DataError("\n".join(lines[:most] + more))

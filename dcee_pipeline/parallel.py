@@ -1,6 +1,8 @@
 """Where independent tasks run: in this process, or on a Dask cluster."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -12,6 +14,17 @@ MapTasks = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 CONNECT_SECONDS = 10
 WORKER_WAIT_SECONDS = 120
+MOST_THREADS = 4  # each holds up to one piece of a sensor file in memory
+
+
+def map_in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    """For tasks that spend their time outside Python: in DuckDB, numpy or hashing."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    pool = ThreadPoolExecutor(min(cores, MOST_THREADS))
+    try:
+        yield from pool.map(function, tasks)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

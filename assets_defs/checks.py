@@ -1,0 +1,34 @@
+"""The library's data checks as Dagster asset checks."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import dagster as dg
+
+from dcee_pipeline.checks import CATALOGUE, Check, Stage
+
+
+def check_specs(asset: dg.AssetKey, *stages: Stage) -> list[dg.AssetCheckSpec]:
+    return [
+        dg.AssetCheckSpec(name, asset=asset, description=kind.description, blocking=kind.severity == "error")
+        for name, kind in CATALOGUE.items()
+        if kind.stage in stages
+    ]
+
+
+def check_results(wanted: Iterable[dg.AssetCheckKey], checks: Sequence[Check]) -> Iterator[dg.AssetCheckResult]:
+    """Counts and advice only: the messages name participants, so they stay in the store."""
+    for key in sorted(wanted):
+        kind = CATALOGUE[key.name]
+        found = [one for one in checks if one["check"] == key.name]
+        failed = [one for one in found if not one["passed"]]
+        metadata: dict[str, int | str] = {"count": sum(one["count"] for one in found)}
+        if subjects := [one["subject"] for one in failed if one["subject"]]:
+            metadata["about"] = ", ".join(subjects)
+        yield dg.AssetCheckResult(
+            asset_key=key.asset_key,
+            check_name=key.name,
+            passed=all(one["severity"] == "info" for one in failed),
+            severity=dg.AssetCheckSeverity.ERROR if kind.severity == "error" else dg.AssetCheckSeverity.WARN,
+            description=failed[0]["remedy"] if failed else kind.description if found else "Does not apply here.",
+            metadata=metadata,
+        )

@@ -1,0 +1,95 @@
+"""Tables, warnings and progress on the terminal."""
+
+import math
+import re
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from dcee_pipeline.checks import Check
+
+LOG_EVERY_SECONDS = 5
+
+
+def printable(text: object) -> str:
+    """Users' text, without the control characters that would steer a terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", str(text))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
+    """The first `text_columns` are set left and the others right. Nothing is cut to fit the terminal."""
+    cells = [list(headings), *([printable("" if cell is None else cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    for row in cells:
+        padded = (
+            c.ljust(w) if i < text_columns else c.rjust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True))
+        )
+        click.echo("  ".join(padded).rstrip())
+
+
+def rounded(value: float, std_error: float) -> str:
+    """To the decimal place of the standard error's third digit, and at least one."""
+    usable = std_error > 0 and math.isfinite(std_error)
+    decimals = max(1, 2 - math.floor(math.log10(std_error))) if usable else 3
+    return f"{value:.{decimals}f}" if decimals <= 8 else f"{value:.3e}"
+
+
+def print_estimates(
+    estimates: "pl.DataFrame", levels: dict[str, float], truth: dict[tuple[str, str], float] | None
+) -> None:
+    shared = set(levels.values())
+    interval = f"{shared.pop() * 100:g}% interval" if len(shared) == 1 else "Interval"
+    rows = []
+    for row in estimates.iter_rows(named=True):
+        value, error, low, high = (
+            rounded(row[key], row["std_error"]) for key in ("estimate", "std_error", "conf_low", "conf_high")
+        )
+        level = f" {levels[row['analysis']] * 100:g}%" if interval == "Interval" else ""
+        known = truth and truth.get((row["analysis"], row["term"]))
+        true = [None if known is None else rounded(known, row["std_error"])] if truth else []  # type: ignore[arg-type]
+        p_value = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
+        rows.append(
+            [row["analysis"], row["term"], *true, value, error, f"[{low}, {high}]{level}", p_value, row["participants"]]
+        )
+    print_table(["Analysis", "Term", *(["Truth"] if truth else []), "Estimate", "SE", interval, "p", "n"], rows, 2)
+
+
+def print_warnings(checks: "Iterable[Check]") -> int:
+    """Returns the number of warnings; notes do not count."""
+    failed = [one for one in checks if not one["passed"] and one["severity"] != "error"]
+    for one in sorted(failed, key=lambda one: one["severity"] == "info"):
+        kind = "Warning" if one["severity"] == "warning" else "Note"
+        click.echo(printable(f"{kind}: {one['message']}\n  {one['remedy']}"), err=True)
+    return sum(one["severity"] == "warning" for one in failed)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """A bar on a terminal; in a log, a line every few seconds."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    logged = time.monotonic()
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("Starting", total=None)
+
+        def show(label: str, done: int, total: int) -> None:
+            nonlocal logged
+            text = printable(f"Working on {label}" + (f": {done:,} of {total:,}" if total else ""))
+            bar.update(task, description=text, completed=done, total=total + 1)
+            if not console.is_terminal and time.monotonic() - logged > LOG_EVERY_SECONDS:
+                click.echo(text, err=True)
+                logged = time.monotonic()
+
+        yield show

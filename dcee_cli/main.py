@@ -1,0 +1,65 @@
+"""Gathers the commands, and turns a user's fault into a few plain lines and exit status 1."""
+
+import io
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from dcee_cli import audit, demo, export, fit, planning, run, setup, simulate, ui
+from dcee_pipeline.errors import DceeError, DceeWarning
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")  # an id with an accent must not crash a plain terminal
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # other libraries' notices are nothing a user can act on
+            warnings.simplefilter("always", DceeWarning)
+            warnings.showwarning = lambda message, *_: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except DceeError as error:
+                raise click.ClickException(str(error)) from None
+            except BrokenPipeError:
+                raise
+            except Exception as error:
+                if message := _fault_of_the_disk(error):
+                    raise click.ClickException(message) from None
+                raise
+
+
+def _fault_of_the_disk(error: BaseException) -> str | None:
+    """Libraries wrap a failed write in exceptions of their own, so the whole chain is searched."""
+    signs = ("No space left", "disk is full", "disk I/O error", "File too large", "quota", "unable to open database")
+    chain = [error]
+    while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
+        chain.append(cause)
+    if any(sign in str(link) for link in chain for sign in signs):
+        return "Cannot write: the disk is full, or failing. Every version is intact. Free some space and run again."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="dcee-pipeline")
+def main() -> None:
+    """From the raw logs of a micro-randomized trial to versioned estimates of distal causal excursion effects.
+
+    Start with `dcee demo`. For your own logs: `dcee init FOLDER`, `dcee check STUDY`, `dcee run STUDY`.
+    """
+
+
+for command in (
+    *(demo.demo, setup.init, setup.check, run.run, export.export, ui.ui),
+    *(audit.diff, audit.label, audit.verify, audit.prune),
+    *(fit.fit, planning.calibrate, planning.power, simulate.simulate, setup.schema),
+):
+    main.add_command(command)

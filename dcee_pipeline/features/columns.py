@@ -1,0 +1,45 @@
+"""Matches the names in the plan with the columns that the logs turned out to have."""
+
+from typing import Any
+
+from dcee_pipeline.checks import Check, check
+from dcee_pipeline.errors import listing, suggestion
+from dcee_pipeline.study.consistency import Problem
+from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
+
+# A source's `columns`, and which of the plan's were `found` among them.
+Facts = dict[str, Any]
+
+
+def column_problems(study: Study, decisions: Facts, participants: Facts | None) -> list[Problem]:
+    tables = [decisions, participants] if participants else [decisions]
+    logged = [column for table in tables for column in table["columns"]]
+    found = {column for table in tables for column in table["found"]} | study.computed_columns
+    problems = []
+    for place, column in study.uses():
+        section, _, name = place.partition(".")
+        if section == "outcomes" and hasattr(study.outcomes[name], "participant_column") and participants:
+            if column not in participants["found"]:
+                hint = suggestion(column, participants["columns"])
+                problems.append((place, f"The participant table has no column '{column}'. {hint}"))
+        elif column not in found and decisions["columns"]:
+            hint = suggestion(column, [*logged, *study.computed_columns])
+            problems.append((place, f"There is no column or feature '{column}'. {hint}"))
+    for name in sorted(study.computed_columns.intersection(logged).difference(RESERVED_COLUMNS)):
+        section = "features" if name in study.features else "proximal_outcomes"
+        problems.append((f"{section}.{name}", f"This may not reuse the name of the column '{name}'. Rename it."))
+    return problems
+
+
+def ambiguous_names(study: Study, decisions: Facts, participants: Facts | None) -> Check:
+    in_both = set(decisions["found"]).intersection(participants["found"] if participants else ())
+    notes = [f"'{column}' is the decision log's, not the participant table's" for column in sorted(in_both)]
+    roles = study.sources.decisions.roles
+    shadowed = {column.casefold() for column in decisions["columns"]}.difference(map(str.casefold, roles.values()))
+    notes += [
+        f"'{column}' is the standard column, not the log's own of that name"
+        for column in sorted({column for _, column in study.uses()}.intersection(shadowed, RESERVED_COLUMNS))
+    ]
+    if "eligible" in shadowed and "eligible" not in roles and not study.eligibility:
+        notes.append("the log's column 'eligible' is not used, as sources.decisions does not name it")
+    return check("columns_one_meaning", len(notes), f"In this plan, {listing(notes)}.")

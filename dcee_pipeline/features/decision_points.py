@@ -1,0 +1,88 @@
+"""Builds the `decision_points` table: the log with its features and eligibility."""
+
+from datetime import timedelta
+
+import polars as pl
+
+from dcee_pipeline.cache import Draft
+from dcee_pipeline.checks import Check
+from dcee_pipeline.errors import PlanError
+from dcee_pipeline.features.eligibility import log_checks, with_eligibility
+from dcee_pipeline.features.history import history_feature, require_numbers
+from dcee_pipeline.features.randomization import randomization_checks
+from dcee_pipeline.features.row_expressions import evaluate
+from dcee_pipeline.ingest.text_source import FILE, LINE
+from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
+from dcee_pipeline.study.timing import ingredients, late_columns
+from dcee_pipeline.study.variables import ParticipantOutcome, ProximalColumn, RowExpression, SensorWindow
+
+
+def build_decision_points(
+    draft: Draft, study: Study, log: pl.DataFrame, roster: pl.DataFrame, windows: list[pl.DataFrame]
+) -> None:
+    """Saves `rows`: the published columns, and each row's file and line for messages."""
+    rows = _with_logged_columns(study, log, roster)
+    for columns in windows:
+        rows = rows.hstack(columns)
+    treatment_absent = rows["treatment"].is_null()
+    rows = rows.with_columns(pl.col("treatment").fill_null(0))
+    if study.sources.decisions.eligible:
+        rows = rows.with_columns(pl.col("eligible").fill_null(0))
+    after_rules = [
+        name
+        for name in study.features
+        if "eligible" in ingredients(study, (name,)) and not study.sources.decisions.eligible
+    ]
+    rows = _with_features(study, rows, [name for name in study.features if name not in after_rules])
+    rows, checks = with_eligibility(study, rows)
+    rows = _with_features(study, rows, after_rules)
+    for name, outcome in study.proximal_outcomes.items():
+        if isinstance(outcome, ProximalColumn):
+            require_numbers(rows, outcome.column, f"proximal_outcomes.{name}")
+    found: list[Check] = [*checks, *log_checks(study, rows, treatment_absent), *randomization_checks(study, rows)]
+    first = [column for column in (*RESERVED_COLUMNS, *study.features) if column in rows.columns]
+    draft.save(rows=rows.select(*first, *sorted(set(rows.columns).difference(first))))
+    draft.facts["checks"] = found
+
+
+def published(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.drop(FILE, LINE).with_columns(pl.selectors.datetime().dt.replace_time_zone("UTC"))
+
+
+def _with_logged_columns(study: Study, log: pl.DataFrame, roster: pl.DataFrame) -> pl.DataFrame:
+    whole_outcomes = {f"outcomes.{name}" for name, one in study.outcomes.items() if isinstance(one, ParticipantOutcome)}
+    by_row = {column for place, column in study.uses() if place not in whole_outcomes}
+    wanted = [column for column in study.logged_columns if column in by_row and column not in log.columns]
+    joined = roster.select("participant", *(column for column in wanted if column in roster.columns))
+    rows = log.join(joined, on="participant", how="left", maintain_order="left")
+    # A log with no rows yet may have no columns either.
+    return rows.with_columns(pl.lit(None, pl.Float64).alias(column) for column in wanted if column not in rows.columns)
+
+
+def _with_features(study: Study, rows: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    late = late_columns(study)
+    logged = rows[FILE].is_not_null()
+    position = pl.select(pl.when(logged).then(logged.cum_sum().cast(pl.Int64) - 1)).to_series()
+    for name in names:
+        feature = study.features[name]
+        if isinstance(feature, SensorWindow):
+            values = rows[name]
+        elif isinstance(feature, RowExpression):
+            values = evaluate(feature.expr, rows, f"features.{name}")
+        else:
+            (column,) = feature.inputs
+            delay = (late[column].delay if column in late else None) or timedelta(0)
+            # Gaps have no time, so they have no history and are in nobody's.
+            values = history_feature(name, feature, rows.filter(logged), delay).gather(position)
+        rows = rows.with_columns(_filled(values, feature.fill, name).alias(name))
+    return rows
+
+
+def _filled(values: pl.Series, fill: float | str | None, name: str) -> pl.Series:
+    if fill is None:
+        return values
+    if values.dtype == pl.String or (isinstance(fill, str) and values.is_null().all()):
+        return values.cast(pl.String).fill_null(fill if isinstance(fill, str) else f"{fill:g}")
+    if isinstance(fill, str) or not values.dtype.is_numeric():
+        raise PlanError(f"features.{name}.fill: '{fill}' is not of this feature's type. A number needs a number.")
+    return values.fill_null(int(fill) if values.dtype.is_integer() and fill.is_integer() else fill)

@@ -1,0 +1,46 @@
+"""Decision points that the design calls for and the log lacks."""
+
+import polars as pl
+
+from dcee_pipeline.checks import Check, check
+from dcee_pipeline.errors import counted, listing
+from dcee_pipeline.ingest.participants import FIRST_DAY, ZONE
+from dcee_pipeline.ingest.zones import study_days
+from dcee_pipeline.study.plan import Study
+
+NOT_LOGGED = "not logged"
+
+
+def with_gaps(study: Study, log: pl.DataFrame, roster: pl.DataFrame, as_of: int) -> tuple[pl.DataFrame, list[Check]]:
+    """The log, with a row that has no time for each gap if the study counts gaps as ineligible."""
+    source = study.sources.decisions
+    if source.per_day is None or log.is_empty():
+        return log, []
+    now = pl.repeat(as_of, roster.height, eager=True).cast(pl.Datetime("us"))
+    # Only days that are over, and only as far as anyone's prompts have run.
+    horizon = min(log.select(pl.max("day")).item(), study.follow_up.days if study.follow_up else float("inf"))
+    last = (study_days(roster[ZONE], roster[FIRST_DAY], now) - 1).clip(0, horizon).fill_null(0)
+    days = roster.select("participant", day=pl.int_ranges(1, last + 1)).explode("day").drop_nulls()
+    logged = log.group_by("participant", "day").agg(logged=pl.len().cast(pl.Int64))
+    short = (
+        days.join(logged, on=["participant", "day"], how="left", maintain_order="left")
+        .select("participant", "day", absent=source.per_day - pl.col("logged").fill_null(0))
+        .filter(pl.col("absent") > 0)
+    )
+    count = int(short["absent"].sum())
+    examples = listing((f"participant {one} on day {day}" for one, day, _ in short.rows()), 3)
+    message = f"The log lacks {counted(count, 'decision point')} of the {source.per_day} a day: {examples}."
+    if source.gaps == "report":
+        return log, [check("days_complete", count, message)]
+    gaps = short.select("participant", "day", slot=pl.int_ranges("absent")).explode("slot").drop("slot")
+    # A gap's time is unknown, so it goes after the last logged point of its day or of an earlier one.
+    marked = pl.concat([log, gaps], how="diagonal").with_columns(
+        pl.col("day").cum_max().over("participant").alias("__reached")
+    )
+    reached = pl.when(pl.col("time").is_null()).then("day").otherwise("__reached")
+    filled = marked.sort("participant", reached, "decision", nulls_last=True).drop("__reached")
+    filled = filled.with_columns(decision=pl.int_range(1, pl.len() + 1).over("participant"))
+    result = check("days_complete", count, message)
+    if count:
+        result.update({"severity": "info", "remedy": "They count as ineligible."})
+    return filled, [result]

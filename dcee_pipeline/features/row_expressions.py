@@ -1,0 +1,52 @@
+"""Runs the study file's SQL expressions in polars."""
+
+import polars as pl
+
+from dcee_pipeline.errors import PlanError
+from dcee_pipeline.study.expressions import columns_in, for_polars
+
+
+def evaluate(sql: str, rows: pl.DataFrame, place: str, as_condition: bool = False) -> pl.Series:
+    """One value per row: numbers (0/1 for truth values) or text, or booleans `as_condition`."""
+    aliases = {column: f"c{index}" for index, column in enumerate(columns_in(sql))}
+    # As floats, a column behaves the same on the day that its first fraction arrives.
+    inputs = pl.DataFrame({"row": pl.int_range(rows.height, eager=True)}).with_columns(
+        rows[column].cast(pl.Float64 if rows[column].dtype.is_numeric() else rows[column].dtype).alias(alias)
+        for column, alias in aliases.items()
+    )
+    # A column with no value yet has no known type: it may turn out to be text.
+    unknown = [
+        alias for alias in aliases.values() if inputs[alias].is_null().all() and inputs[alias].dtype.is_numeric()
+    ]
+    causes = []
+    for dtype in (pl.Float64, pl.String, pl.Null) if unknown else (pl.Float64,):
+        try:
+            expression = pl.sql_expr(for_polars(sql, aliases, as_condition))
+            return _plain(
+                inputs.cast(dict.fromkeys(unknown, dtype)).with_columns(result=expression)["result"], as_condition
+            )
+        except pl.exceptions.PolarsError as error:
+            causes.append(str(error).splitlines()[0])
+    if rows.is_empty():
+        return pl.Series(dtype=pl.Boolean if as_condition else pl.Float64)
+    kinds = ", ".join(f"'{column}' is {_kind(rows[column])}" for column in aliases)
+    raise PlanError(
+        f"{place}: cannot compute {sql} ({causes[0]}). Here {kinds or 'no column is used'}. "
+        "Text goes in 'single quotes', and columns of yes and no or true and false are read as 1 and 0."
+    )
+
+
+def _plain(result: pl.Series, as_condition: bool) -> pl.Series:
+    if as_condition:
+        return result.cast(pl.Boolean).fill_null(False)
+    if result.dtype == pl.String or result.dtype.is_temporal():
+        return result
+    numbers = result.cast(pl.Float64)
+    return numbers.set(~numbers.is_finite().fill_null(True), None)  # as SQL has it, x / 0 is missing
+
+
+def _kind(column: pl.Series) -> str:
+    if column.dtype != pl.String:
+        return "a number" if column.dtype.is_numeric() else "a time"
+    words = column.filter(column.cast(pl.Float64, strict=False).is_null()).drop_nulls()
+    return f"text (such as '{words[0][:40]}')" if len(words) else "text"

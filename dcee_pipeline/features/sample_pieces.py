@@ -1,0 +1,138 @@
+"""Summarizes one piece of one sensor file over the windows that reach into it."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from dcee_pipeline.cache import Draft, Entry, cache_key
+from dcee_pipeline.features.summaries import Floats, Integers, Summary, ordered_keys
+from dcee_pipeline.ingest.sample_files import SAMPLES, SampleFile, parse_sample_file
+
+SUMMARY = "summary.npy"
+
+
+@dataclass(frozen=True)
+class Piece:
+    file: SampleFile
+    file_key: str
+    number: int
+
+
+@dataclass(frozen=True)
+class PieceTask:
+    piece: Piece
+    later: tuple[Piece, ...]  # those that may repeat its samples, and overrule them; earliest first
+    participants: list[str]
+    windows: Integers  # three rows: a place in `participants`, and [start, end) in microseconds
+
+    @property
+    def key(self) -> str:
+        pieces = [(piece.file_key, piece.number) for piece in (self.piece, *self.later)]
+        return cache_key("piece", pieces, hashlib.sha256(self.windows.tobytes()).hexdigest())
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Sorted by participant and time; repeats keep their order in the file."""
+
+    groups: NDArray[Any]
+    times: Integers
+    values: Floats
+
+    def __getitem__(self, rows: Any) -> "Samples":
+        return Samples(self.groups[rows], self.times[rows], self.values[rows])
+
+    def is_last(self) -> NDArray[np.bool_]:
+        """Whether no repeat follows each sample."""
+        last = np.ones(len(self.times), bool)
+        last[:-1] = (self.times[1:] != self.times[:-1]) | (self.groups[1:] != self.groups[:-1])
+        return last
+
+
+def summarize_piece(task: PieceTask) -> Entry:
+    """An entry with a Summary of the windows, and each participant's repeats and how many of those disagreed."""
+
+    def build(draft: Draft) -> None:
+        samples = _sorted(_load(task.piece, task.participants))
+        kept = samples.is_last()
+        draft.facts["repeats"] = {}
+        if task.later or not kept.all():
+            samples, draft.facts["repeats"] = _without_repeats(samples, kept, task)
+        keys = ordered_keys(samples.groups, samples.times)
+        groups, starts, ends = task.windows
+        first, last = (np.searchsorted(keys, ordered_keys(groups, bound)) for bound in (starts, ends))
+        del keys
+        np.save(draft.folder / SUMMARY, Summary.of(samples.values, first, last, samples.times).to_array())
+
+    return task.piece.file.cache.get(task.key, build)
+
+
+def _without_repeats(
+    samples: Samples, last: NDArray[np.bool_], task: PieceTask
+) -> tuple[Samples, dict[str, list[int]]]:
+    distinct = samples[last]
+    keys = ordered_keys(distinct.groups, distinct.times)
+    winners, overruled = distinct.values.copy(), np.zeros(len(keys), bool)
+    earliest, latest = distinct.times.min(), distinct.times.max()
+    for piece in task.later:
+        other = _load(piece, task.participants)
+        other = _sorted(other[(other.times >= earliest) & (other.times <= latest)])
+        other = other[other.is_last()]
+        other_keys = ordered_keys(other.groups, other.times)
+        at = np.minimum(np.searchsorted(keys, other_keys), len(keys) - 1)
+        same = keys[at] == other_keys
+        overruled[at[same]], winners[at[same]] = True, other.values[same]
+    of_distinct = last.cumsum() - last
+    repeated = ~last | overruled[of_distinct]
+    disagreed = samples.values != winners[of_distinct]
+    repeats, changes = (
+        np.bincount(samples.groups[rows], minlength=len(task.participants)) for rows in (repeated, disagreed)
+    )
+    tally = {task.participants[group]: [int(repeats[group]), int(changes[group])] for group in np.flatnonzero(repeats)}
+    return distinct[~overruled], tally
+
+
+def _load(piece: Piece, participants: list[str]) -> Samples:
+    """The piece's samples that have a value and one of these participants, in file order."""
+    entry = parse_sample_file(piece.file)
+    size = entry.facts["piece_lines"]
+    start, end = piece.number * size, (piece.number + 1) * size
+    with (entry.folder / SAMPLES).open("rb") as handle:
+        file = pq.ParquetFile(handle, read_dictionary=["participant"])
+        lines = [file.metadata.row_group(index).column(0).statistics for index in range(file.num_row_groups)]
+        wanted = [index for index, line in enumerate(lines) if line.max >= start and line.min < end]
+        whole = all(lines[index].min >= start and lines[index].max < end for index in wanted)
+        columns = ["participant", "time", "value"] + ([] if whole else ["line"])
+        table = file.read_row_groups(wanted, columns=columns, use_threads=False)
+    known = pa.array(participants, pa.string())
+    narrow = np.int16 if len(participants) < 2**15 else np.int32  # numpy sorts 16-bit integers in linear time
+    groups = np.concatenate(
+        [
+            _numbers(pc.index_in(chunk.dictionary, known).fill_null(-1)).astype(narrow)[_numbers(chunk.indices)]
+            for chunk in table["participant"].chunks
+        ]
+    )
+    samples = Samples(groups, _numbers(table["time"].cast(pa.int64())), _numbers(table["value"]))
+    usable = (groups >= 0) & ~np.isnan(samples.values)
+    if not whole:
+        usable &= _numbers(table["line"]) // size == piece.number
+    return samples if usable.all() else samples[usable]
+
+
+def _numbers(array: Any) -> NDArray[Any]:
+    return np.asarray(array.to_numpy(zero_copy_only=False))
+
+
+def _sorted(samples: Samples) -> Samples:
+    # Exports nearly always keep each participant's samples in time order, which spares a full sort.
+    if (samples.groups[1:] < samples.groups[:-1]).any():
+        samples = samples[np.argsort(samples.groups, kind="stable")]
+    if ((samples.times[1:] < samples.times[:-1]) & (samples.groups[1:] == samples.groups[:-1])).any():
+        samples = samples[np.lexsort((samples.times, samples.groups))]
+    return samples

@@ -1,0 +1,139 @@
+"""All that a plan needs from one sensor: its windows around decision points, and its days."""
+
+from collections.abc import Sequence
+from typing import get_args
+
+import numpy as np
+import polars as pl
+
+from dcee_pipeline.cache import Draft, Entry
+from dcee_pipeline.checks import check
+from dcee_pipeline.errors import counted
+from dcee_pipeline.features.sample_index import Windows, piece_tasks
+from dcee_pipeline.features.sample_pieces import SUMMARY, summarize_piece
+from dcee_pipeline.features.summaries import Summary
+from dcee_pipeline.features.timeline import no_id_matches
+from dcee_pipeline.ingest.accounting import EXCLUDED, UNKNOWN, combined, counts, ids_set_aside
+from dcee_pipeline.ingest.participants import FIRST_DAY, ZONE
+from dcee_pipeline.ingest.sample_files import SampleFile
+from dcee_pipeline.ingest.sensors import extents_set_aside
+from dcee_pipeline.ingest.zones import day_starts, study_days
+from dcee_pipeline.parallel import MapTasks
+from dcee_pipeline.study.fields import Aggregate, microseconds
+from dcee_pipeline.study.plan import Study
+from dcee_pipeline.study.variables import ProximalWindow, SensorOutcome, SensorWindow
+
+
+def windowed_variables(study: Study, sensor: str) -> dict[str, SensorWindow | ProximalWindow]:
+    variables = (*study.features.items(), *study.proximal_outcomes.items())
+    return {n: one for n, one in variables if isinstance(one, SensorWindow | ProximalWindow) and one.sensor == sensor}
+
+
+def last_day_needed(study: Study, sensor: str) -> int | None:
+    """The last study day that an outcome or follow-up names; None if all days count."""
+    ranges = [one.days for one in study.outcomes.values() if isinstance(one, SensorOutcome) and one.sensor == sensor]
+    if None in ranges:
+        return None
+    return max([0, study.follow_up.days if study.follow_up else 0, *(days[1] for days in ranges if days)])
+
+
+def summarize_sensor(
+    draft: Draft,
+    study: Study,
+    sensor: str,
+    index: Entry,
+    files: Sequence[SampleFile],
+    timeline: Entry,
+    as_of: int,
+    map_tasks: MapTasks,
+) -> list[Entry]:
+    """Saves `days`, `set_aside` and, if the plan has any, `windows` (a row per row of the log). Returns the pieces."""
+    log, roster = timeline.table("log"), timeline.table("roster")
+    member = pl.col("participant").replace_strict(
+        roster["participant"], np.arange(roster.height), default=-1, return_dtype=pl.Int64
+    )
+    extents = index.table("extents").with_columns(member=member)
+    variables = windowed_variables(study, sensor)
+    span = microseconds(study.sources.sensors[sensor].span)
+    shapes = list(dict.fromkeys(_shape(variable, span) for variable in variables.values()))
+    members, times = log.select(member).to_series().to_numpy(), log["time"].dt.epoch("us").fill_null(0).to_numpy()
+    days = _days(roster, log, extents, last_day_needed(study, sensor))
+    windows = [Windows(members, times + start, np.minimum(times + end, as_of + 1)) for start, end in shapes]
+    windows.append(Windows(*days.select("member", "start", pl.col("end").clip(upper_bound=as_of + 1)).to_numpy().T))
+
+    tasks = piece_tasks(extents, files, [key for _, _, key in index.facts["recipes"]], windows)
+    pieces = list(map_tasks(summarize_piece, [task for _, task in tasks]))
+    parts = (
+        (at, Summary.from_array(np.load(piece.folder / SUMMARY))) for (at, _), piece in zip(tasks, pieces, strict=True)
+    )
+    summary = Summary.merged(len(shapes) * log.height + days.height, parts)
+    aggregates = pl.DataFrame({how: summary.aggregate(how) for how in get_args(Aggregate)})
+
+    columns = {}
+    for name, variable in variables.items():
+        column = aggregates[variable.aggregate].slice(shapes.index(_shape(variable, span)) * log.height, log.height)
+        if isinstance(variable, ProximalWindow):
+            ended = pl.Series(times + microseconds(variable.window) <= as_of) & log["time"].is_not_null()
+            column = pl.select(pl.when(ended).then(pl.lit(column).fill_null(pl.lit(variable.fill)))).to_series()
+        columns[name] = column
+    if columns:
+        draft.save(windows=pl.DataFrame(columns))
+    daily = days.select("participant", "day").hstack(aggregates.slice(len(shapes) * log.height))
+    draft.save(days=daily.drop_nulls("count"))
+    draft.uses += [piece.key for piece in pieces]
+    _account(draft, study, f"sensors.{sensor}", index, files, extents, pieces, roster)
+    return pieces
+
+
+def _shape(variable: SensorWindow | ProximalWindow, span: int) -> tuple[int, int]:
+    """[start, end) of the sample starts, relative to the decision point. A sample must end inside the window."""
+    length, overhang = microseconds(variable.window), max(span - 1, 0)
+    return (-length, -overhang) if isinstance(variable, SensorWindow) else (0, length - overhang)
+
+
+def _days(roster: pl.DataFrame, log: pl.DataFrame, extents: pl.DataFrame, needed: int | None) -> pl.DataFrame:
+    """Each participant's study days as instants, so that no sample's time has to be converted."""
+    reached = extents.group_by("participant").agg(pl.col("last_time").max().cast(pl.Datetime("us")))
+    people = roster.select("participant", ZONE, FIRST_DAY).with_row_index("member")
+    people = people.join(reached, on="participant", maintain_order="left").drop_nulls(FIRST_DAY)
+    last = study_days(people[ZONE], people[FIRST_DAY], people["last_time"])
+    if needed is not None:
+        last = last.clip(upper_bound=max(needed, log.select(pl.max("day")).item() or 0))
+    days = people.with_columns(day=pl.int_ranges(1, last.clip(lower_bound=0) + 2)).explode("day").drop_nulls("day")
+    days = days.with_columns(start=day_starts(days[ZONE], days[FIRST_DAY], days["day"]).dt.epoch("us"))
+    days = days.with_columns(pl.col("member").cast(pl.Int64), end=pl.col("start").shift(-1).over("member"))
+    return days.drop_nulls("end")
+
+
+def _account(
+    draft: Draft,
+    study: Study,
+    source: str,
+    index: Entry,
+    files: Sequence[SampleFile],
+    extents: pl.DataFrame,
+    pieces: Sequence[Entry],
+    roster: pl.DataFrame,
+) -> None:
+    is_known, is_excluded = pl.col("member") >= 0, pl.col("participant").is_in(list(study.exclude))
+    known, unknown = extents.filter(is_known), extents.filter(~is_known & ~is_excluded)
+    if known.is_empty() and unknown.height and roster.height:
+        raise no_id_matches(source, unknown["participant"], roster["participant"])
+    inputs = [task.file for task in files]
+    aside = combined(
+        [
+            index.table("set_aside"),
+            extents_set_aside(unknown, inputs, source, UNKNOWN),
+            extents_set_aside(extents.filter(is_excluded), inputs, source, EXCLUDED),
+        ]
+    )
+    members = set(roster["participant"])
+    tallies = [tally for piece in pieces for one, tally in piece.facts["repeats"].items() if one in members]
+    repeats, disagreed = (sum(tally[which] for tally in tallies) for which in (0, 1))
+    draft.save(set_aside=aside)
+    message = f"In {source}, {counted(disagreed, 'sample')} had another value in a later row or file."
+    draft.facts = {
+        "counts": counts(source, index.facts["rows_read"], int(known["rows"].sum()) - repeats, repeats, aside),
+        "ids": ids_set_aside(aside),
+        "checks": [check("samples_agree", disagreed, message, source)],
+    }

@@ -1,0 +1,1 @@
+"""Finds and decodes the logs, and parses them with the SQL in sql/."""

@@ -1,0 +1,191 @@
+"""Parses one sensor file into Parquet, and records what it holds for each participant."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import duckdb
+import polars as pl
+from duckdb import ConstantExpression, Expression
+
+from dcee_pipeline.cache import Cache, Draft, Entry, cache_key
+from dcee_pipeline.errors import DataError, raise_if_any
+from dcee_pipeline.ingest.file_facts import cut_off, file_facts, id_in_name
+from dcee_pipeline.ingest.files import InputFile
+from dcee_pipeline.ingest.formats import choose, load_cells, open_table, reading_of
+from dcee_pipeline.ingest.raw_table import RawTable, Reading, find_column, folded, no_such_column
+from dcee_pipeline.ingest.sql import Connection, connect, literal_path, register, run
+from dcee_pipeline.ingest.text_source import AMBIGUOUS_NUMBER
+from dcee_pipeline.ingest.times import likely_order, parse_times, stated_order
+from dcee_pipeline.study.fields import microseconds
+from dcee_pipeline.study.sources import SensorSource
+
+# No later step holds more of a file than this many samples, a piece, at once.
+PIECE_SAMPLES = 3_000_000
+SAMPLES = "samples.parquet"
+EXTENTS = pl.Schema(
+    {"piece": pl.Int64, "participant": pl.String, "has_value": pl.Boolean, "rows": pl.Int64}
+    | dict.fromkeys(("first_line", "last_line", "first_time", "last_time"), pl.Int64)
+)
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d(\.\d{1,6})?)?(Z|\+00(?::00)?|[+-]\d\d:\d\d)?")
+_NOT_FOR_PARSING = {"path", "database", "clock", "span", "quiet_after", "max_unreadable", "participant_from_name"}
+
+
+@dataclass(frozen=True)
+class SampleFile:
+    """All that is needed to parse a file, so that any later step can rebuild a damaged entry."""
+
+    file: InputFile
+    source: SensorSource
+    cache: Cache
+    day_first: tuple[str, ...] | None = None  # None: as the study file or the file's own dates say
+    zones: tuple[tuple[str, str], ...] = ()  # (participant, zone), for a local clock
+
+    @property
+    def key(self) -> str:
+        options = {name: value for name, value in self.source if name not in _NOT_FOR_PARSING}
+        named = id_in_name(self.file, self.source)
+        return cache_key("samples", self.file.sha256, options, named, self.day_first, self.zones, PIECE_SAMPLES)
+
+
+def parse_sample_file(task: SampleFile) -> Entry:
+    """An entry with the table `samples` (line, participant, time, value), and `unreadable` if any rows are."""
+    return task.cache.get(task.key, lambda draft: (_localize if task.zones else _parse)(draft, task))
+
+
+def _parse(draft: Draft, task: SampleFile) -> None:
+    source = task.source
+    with (
+        task.cache.scratch() as scratch,
+        reading_of(task.file, source, tuple(source.roles.values()), scratch) as reading,
+    ):
+        table = open_table(reading)
+        shifts = list(_value_columns(table, task).values()) or [0]
+        draft.facts = {"piece_lines": max(1, PIECE_SAMPLES // len(shifts)), "evidence": [], "day_first": []}
+        if not _parse_quickly(draft, reading, table, task):
+            table = load_cells(reading, table, lambda reread: _chosen(reread, task))
+            _parse_carefully(draft, reading, table, task, shifts)
+        draft.facts |= file_facts(table)
+
+
+def _value_columns(table: RawTable, task: SampleFile) -> dict[int, int]:
+    """Each value column's position, and how long after the row's time its sample starts."""
+    source = task.source
+    if source.column_step is None:
+        position = find_column(source.value, table.columns, task.file.name)
+        return {} if position is None else {position: 0}
+    numbered = re.compile(re.escape(folded(source.value)) + r"(\d{1,5})")
+    matches = {position: numbered.fullmatch(folded(column)) for position, column in enumerate(table.columns)}
+    return {position: int(match[1]) * microseconds(source.column_step) for position, match in matches.items() if match}
+
+
+def _chosen(table: RawTable, task: SampleFile) -> dict[str, Expression]:
+    nothing = ConstantExpression("")
+    chosen = {"participant": ConstantExpression(id_in_name(task.file, task.source) or ""), "time": nothing}
+    if not table.columns:
+        return chosen | {"value": nothing}
+    problems = []
+    for key, column in task.source.roles.items():
+        found = (
+            list(_value_columns(table, task))
+            if key == "value"
+            else [find_column(column, table.columns, task.file.name)]
+        )
+        positions = [position for position in found if position is not None]
+        if not positions:
+            problems.append(no_such_column(task.file.name, column, key, table.columns))
+        chosen |= {f"{key}{index or ''}": table.cell(position) for index, position in enumerate(positions)}
+    raise_if_any(problems)
+    return chosen
+
+
+def _sentinels(source: SensorSource) -> list[float]:
+    return pl.Series(source.missing_values, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().to_list()
+
+
+def _parse_quickly(draft: Draft, reading: Reading, table: RawTable, task: SampleFile) -> bool:
+    """One pass, if every cell is plain and every time is spelled like the first."""
+    source, connection = task.source, reading.connection
+    if source.column_step or source.time_format or source.decimal == "," or table.broken or table.open_line:
+        return False
+    choose(reading, _chosen(table, task))
+    with suppress(duckdb.InvalidInputException, duckdb.ConversionException):
+        first = connection.view("chosen").limit(1).fetchall()
+        match = _ISO_TIME.fullmatch(first[0][2] or "") if first and table.writes_points else None
+        if match is None:
+            return False
+        between, seconds, fraction, zone = match.groups("")
+        has_offset = len(zone) == 6 and bool(seconds) and not fraction
+        if zone not in ("", "Z", "+00", "+00:00") and not has_offset:
+            return False
+        pattern = f"%Y-%m-%d{between}%H:%M{':%S' * bool(seconds)}{'.%f' * bool(fraction)}{zone * (not has_offset)}"
+        run(
+            connection,
+            "samples_quick",
+            {"target": str(draft.folder / SAMPLES)},
+            quick={"pattern": pattern, "has_offset": has_offset, "is_naive": not zone},
+            sentinels=_sentinels(source),
+        )
+        extents = _record_extents(draft, connection)
+        return bool(extents["is_plain"].all()) and table.expected_rows in (None, extents["rows"].sum())
+    return False
+
+
+def _parse_carefully(draft: Draft, reading: Reading, table: RawTable, task: SampleFile, shifts: list[int]) -> None:
+    source, connection, name = task.source, reading.connection, task.file.name
+    run(
+        connection,
+        "sample_cells",
+        shifts=shifts,
+        sentinels=_sentinels(source),
+        sentinel_texts=list(source.missing_values),
+        writes_points=table.writes_points,
+    )
+    evidence = parse_times(connection, source.time_format)
+    day_first = stated_order(source.time_format)
+    if day_first is None:
+        day_first = likely_order(evidence) if task.day_first is None else list(task.day_first)
+        draft.facts |= {"evidence": evidence, "day_first": day_first}
+    run(connection, "settle_times", day_first=day_first)
+    run(connection, "parse_numbers", decimal=source.decimal or "")
+    run(connection, "samples_careful", {"target": str(draft.folder / SAMPLES)})
+    faults = run(connection, "unreadable_samples")
+    for line, text in (
+        faults.filter(pl.col("ambiguous") & (pl.col("fault") == "value")).select("line", "text").head(1).rows()
+    ):
+        raise DataError(f"{name}, line {line}, column '{source.value}': '{text}' {AMBIGUOUS_NUMBER}")
+    broken = pl.DataFrame(table.broken, schema={"line": pl.Int64, "detail": pl.String}, orient="row")
+    described = faults.select("line", detail=_description(source), rows=pl.lit(1, pl.Int64))
+    unreadable = pl.concat([described, broken.with_columns(rows=pl.lit(len(shifts), pl.Int64))])
+    extents = _record_extents(draft, connection)
+    if table.open_line in [*unreadable["line"], *extents.filter(~pl.col("has_value"))["last_line"]]:
+        raise DataError(cut_off(name, table.open_line or 0))
+    if unreadable.height:
+        draft.save(unreadable=unreadable.sort("line", maintain_order=True))
+
+
+def _description(source: SensorSource) -> pl.Expr:
+    fault = pl.col("fault")
+    column = fault.replace(source.roles)
+    value = pl.format("'{}'", pl.col("text").str.head(80)).fill_null("a missing value")
+    kind = fault.replace({"participant": "a participant id", "time": "a date or time", "value": "a number"})
+    return pl.format("in column '{}', {} is not {}", column, value, kind)
+
+
+def _localize(draft: Draft, task: SampleFile) -> None:
+    parsed = parse_sample_file(replace(task, zones=()))
+    draft.uses.append(parsed.key)
+    draft.facts = {"piece_lines": parsed.facts["piece_lines"]}
+    with task.cache.scratch() as scratch, connect(scratch) as connection:
+        register(connection, zones=pl.DataFrame(list(task.zones), schema=["participant", "zone"], orient="row"))
+        run(connection, "sample_walls", path=literal_path(parsed.folder / SAMPLES))
+        run(connection, "wall_offsets")
+        run(connection, "localize_samples", {"target": str(draft.folder / SAMPLES)})
+        _record_extents(draft, connection)
+
+
+def _record_extents(draft: Draft, connection: Connection) -> pl.DataFrame:
+    parameters = {"path": literal_path(draft.folder / SAMPLES), "piece_lines": draft.facts["piece_lines"]}
+    extents = run(connection, "sample_extents", parameters)
+    draft.facts["extents"] = extents.select(EXTENTS.names()).to_dict(as_series=False)
+    return extents

@@ -1,0 +1,210 @@
+"""The cached text of all of a source's files, from which typed columns are drawn."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import polars as pl
+
+from dcee_pipeline.cache import Entry
+from dcee_pipeline.checks import Check, check
+from dcee_pipeline.errors import counted, listing, raise_if_any
+from dcee_pipeline.ingest.file_facts import cut_off, id_in_name
+from dcee_pipeline.ingest.files import InputFile
+from dcee_pipeline.ingest.raw_table import find_column, no_such_column
+from dcee_pipeline.ingest.sql import Connection, register, run
+from dcee_pipeline.ingest.times import TIME_REMEDY, parse_times, settle_order, stated_order
+from dcee_pipeline.study.sources import Source
+
+FILE, LINE = "__file", "__line"
+_TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(("false", "f", "no", "n"), 0.0)
+AMBIGUOUS_NUMBER = "could have a decimal or a thousands mark. Set the source's 'decimal' to '.' or ','."
+
+
+class TextSource:
+    """Each method returns one value per row of `rows`, and notes what it cannot read in `problems`."""
+
+    def __init__(
+        self,
+        name: str,
+        source: Source,
+        files: Sequence[InputFile],
+        entries: Sequence[Entry],
+        optional: Sequence[str],
+        connection: Connection,
+    ) -> None:
+        self.name, self.source, self._connection = name, source, connection
+        self.problems: list[str] = []
+        self._facts = {file.name: entry.facts for file, entry in zip(files, entries, strict=True)}
+        self.columns = list(dict.fromkeys(column for entry in entries for column in entry.facts["columns"] if column))
+        self._lacking: dict[str, list[str]] = {}
+        self._mixed: list[str] = []
+        self._found: set[str] = set()
+        self._names = list(dict.fromkeys([*source.roles.values(), *optional]))
+        self._cells = pl.concat(
+            [self._select(file, entry) for file, entry in zip(files, entries, strict=True)]
+        ).rechunk()
+        raise_if_any(self.problems, most=5)
+        self._cells = self._cells.with_columns(participant=self._participants())
+
+    @property
+    def rows(self) -> pl.DataFrame:
+        return self._cells.select(FILE, LINE, "participant")
+
+    def has(self, column: str) -> bool:
+        return column in self._found
+
+    def take_out(self, participants: Sequence[str]) -> pl.DataFrame:
+        """Remove these participants' rows, so that faults in them stop nothing, and return where they were."""
+        unwanted = pl.col("participant").is_in(participants).fill_null(False)
+        taken = self.rows.filter(unwanted)
+        self._cells = self._cells.filter(~unwanted)
+        return taken
+
+    def text(self, column: str, sentinels: bool = True) -> pl.Series:
+        cells = self._cells[f"c{self._names.index(column)}"]
+        if not sentinels or not self.source.missing_values:
+            return cells
+        listed = pl.Series(self.source.missing_values)
+        as_number = cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+        missing = cells.is_in(listed.to_list()) | as_number.is_in(
+            listed.cast(pl.Float64, strict=False).drop_nulls().to_list()
+        )
+        return cells.clone().set(missing.fill_null(False), None)
+
+    def number(self, column: str, required: bool = False) -> pl.Series:
+        """Null where the cell is not a number, which is a problem only if one is `required`."""
+        text = self.text(column, sentinels=not required)
+        numbers = self._numbers(column, text)
+        if required:
+            self.complain(numbers.is_null(), column, text, "is not a number. Mend or remove the row.")
+        return numbers
+
+    def indicator(self, column: str, required: bool) -> pl.Series:
+        text = self.text(column)
+        values = self._numbers(column, text).fill_null(truth_values(text))
+        wrong = ~values.is_in([0.0, 1.0]).fill_null(False) & (text.is_not_null() | required)
+        self.complain(wrong, column, text, "is not 0 or 1 (or true, false, yes, no). Mend the row.")
+        return values.cast(pl.Int64, strict=False)
+
+    def inferred(self, column: str) -> pl.Series:
+        """Whole numbers, numbers or text: the narrowest type that holds every row."""
+        text = self.text(column)
+        noted = len(self.problems)
+        values = self._numbers(column, text)
+        if values.drop_nulls().is_in([0.0, 1.0]).all():
+            values = values.fill_null(truth_values(text))
+        words = text.filter(values.is_null()).drop_nulls()
+        if words.is_empty():
+            whole = ((values == values.round()) & (values.abs() < 2**53)).all()
+            return values.cast(pl.Int64) if whole else values
+        if not words.str.contains(r"^[+-]?\d{1,3}[.,]\d{3}$").all():
+            del self.problems[noted:]
+        if values.count() > len(words) or (values.count() and words.n_unique() == 1):
+            where = self._place((values.is_null() & text.is_not_null()).arg_true()[0])
+            self._mixed.append(f"'{column}' is read as text because of '{words[0][:40]}' ({where})")
+        return text
+
+    def times(self, column: str, required: bool) -> pl.DataFrame:
+        """`wall` as written, and `offset_seconds` where one is stated."""
+        text = self.text(column, sentinels=not required)
+        cells = pl.DataFrame({"text": text})
+        register(self._connection, time_cells=cells)
+        evidence = parse_times(self._connection, self.source.time_format)
+        day_first = stated_order(self.source.time_format)
+        if day_first is None:
+            placed = [
+                dict.fromkeys(found) | {"separator": found["separator"], kind: found[kind], "file": self._place(row)}
+                for found in evidence
+                for kind in ("day_first", "month_first", "either")
+                if found[kind] and (row := text.index_of(found[kind])) is not None
+            ]
+            day_first = settle_order(placed, column)
+        run(self._connection, "settle_times", day_first=day_first)
+        parsed = cells.join(self._connection.view("settled_times").pl(), on="text", how="left", maintain_order="left")
+        wrong = parsed["wall"].is_null() & (text.is_not_null() | required)
+        self.complain(wrong, column, text, f"is not a date or time. {TIME_REMEDY}")
+        return parsed.drop("text")
+
+    def complain(self, wrong: pl.Series, column: str, text: pl.Series, fault: str) -> None:
+        rows = wrong.arg_true()
+        if rows.is_empty():
+            return
+        row = rows[0]
+        file, line = self._cells[FILE][row], self._cells[LINE][row]
+        value = "a missing value" if text[row] is None else f"'{text[row][:80]}'"
+        others = f" {counted(len(rows), 'row')} are like this." if len(rows) > 1 else ""
+        self.problems.append(f"{self._place(row)}, column '{column}': {value} {fault}{others}")
+        if self._facts[file]["open_line"] == line:
+            self.problems.append(cut_off(file, line))
+
+    def column_checks(self) -> list[Check]:
+        lacking = [
+            f"'{column}' is taken as missing in {listing(files, 3)}"
+            for column, files in self._lacking.items()
+            if self.has(column)
+        ]
+        return [
+            check("columns_in_every_file", len(lacking), f"Column {'; '.join(lacking)}.", self.name),
+            check("columns_one_type", len(self._mixed), f"Column {'; '.join(self._mixed)}.", self.name),
+        ]
+
+    def _place(self, row: int) -> str:
+        return f"{self._cells[FILE][row]}, line {self._cells[LINE][row]}"
+
+    def _select(self, file: InputFile, entry: Entry) -> pl.DataFrame:
+        cells, header = entry.table("cells"), entry.facts["columns"]
+        keys = {column: key for key, column in self.source.roles.items()}
+        nothing = pl.Series([None], dtype=pl.String).new_from_index(0, cells.height).head(cells.height)
+        chosen = {FILE: nothing.fill_null(file.name), LINE: cells["line"]}
+        for index, name in enumerate(self._names):
+            position = find_column(name, header, file.name)
+            chosen[f"c{index}"] = nothing if position is None else cells[f"c{position}"]
+            if position is not None:
+                self._found.add(name)
+            elif name in keys and header and not (entry.facts["sparse"] and self._is_somewhere(name)):
+                self.problems.append(no_such_column(file.name, name, keys[name], header))
+            elif cells.height:
+                self._lacking.setdefault(name, []).append(file.name)
+        named = id_in_name(file, self.source)
+        return pl.DataFrame(chosen | {"participant": nothing.fill_null(named) if named else chosen["c0"]})
+
+    def _is_somewhere(self, name: str) -> bool:
+        return any(column.casefold() == name.casefold() for column in self.columns)
+
+    def _participants(self) -> pl.Series:
+        text = self._cells["participant"]
+        register(self._connection, id_cells=text.unique().to_frame("text"))
+        ids = run(self._connection, "participant_ids")
+        participants = text.replace(ids["text"], ids["participant"])
+        column = self.source.participant or "participant"
+        self.complain(participants.is_null(), column, text, "is not a participant id. Mend or remove the row.")
+        if ids["participant"].is_duplicated().any():
+            spellings = pl.DataFrame({"file": self._cells[FILE], "id": participants, "text": text})
+            clash = spellings.select(
+                (pl.col("text").n_unique().over("file", "id") > 1) & (pl.col("text") != pl.col("id"))
+            )
+            fault = "is read as the whole number, which this file also has as an id. Spell them alike, or rename one."
+            self.complain(clash.to_series(), column, text, fault)
+        return participants
+
+    @cached_property
+    def _files_writing_points(self) -> list[str]:
+        return [name for name, facts in self._facts.items() if facts["writes_points"]]
+
+    def _numbers(self, column: str, text: pl.Series) -> pl.Series:
+        files = self._cells[FILE]
+        # The file matters only to a number that could be read in two ways.
+        if not text.unique().str.contains(r"^[+\-−]?[1-9]\d{0,2}[.,]\d{3}$").any():
+            files = files.new_from_index(0, len(files)) if len(files) else files
+        cells = pl.DataFrame({"file": files, "text": text})
+        distinct = cells.unique().with_columns(writes_points=pl.col("file").is_in(self._files_writing_points))
+        register(self._connection, number_cells=distinct)
+        run(self._connection, "parse_numbers", decimal=self.source.decimal or "")
+        numbers = self._connection.table("numbers").pl()
+        parsed = cells.join(numbers, on=["file", "text"], how="left", maintain_order="left")
+        self.complain(parsed["ambiguous"], column, text, AMBIGUOUS_NUMBER)
+        return parsed["number"]
+
+
+def truth_values(text: pl.Series) -> pl.Series:
+    return text.str.to_lowercase().replace_strict(_TRUTHS, default=None, return_dtype=pl.Float64)

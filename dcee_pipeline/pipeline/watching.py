@@ -1,0 +1,34 @@
+"""A quick look at a study's inputs, to tell whether they have changed."""
+
+import time
+from contextlib import suppress
+
+from dcee_pipeline.cache import content_hash
+from dcee_pipeline.errors import DataError
+from dcee_pipeline.ingest.files import find_files, stamp_of
+from dcee_pipeline.results.store import Store
+from dcee_pipeline.study.loading import StudyFile
+
+# Within this time of its last write, a file that does not end in a line end is taken to be mid-copy.
+COPY_SECONDS = 30
+
+
+def look(study_file: StudyFile, store: Store, settled: bool = True) -> str:
+    """A value that changes with the study file or any source. Files are not hashed; databases are read."""
+    seen: list[object] = [study_file.text]
+    for name, source in study_file.study.sources.by_name().items():
+        if source.database:
+            from dcee_pipeline.ingest.database import snapshot
+
+            seen.append(snapshot(source.database, name, study_file.folder, store.cache).sha256)
+            continue
+        for file, path in find_files(study_file.folder, source.patterns, name, store.folder).items():
+            seen.append((file, stamp_of(path)))
+            with suppress(OSError):
+                is_text = path.suffix.lower() in (".csv", ".tsv", ".txt", ".jsonl", ".ndjson")
+                if settled and is_text and 0 <= time.time() - path.stat().st_mtime < COPY_SECONDS:
+                    with path.open("rb") as handle:
+                        handle.seek(max(path.stat().st_size - 2, 0))
+                        if not {*b"\r\n"} & {*handle.read()}:
+                            raise DataError(f"{file} seems to be still being copied.")
+    return content_hash(seen)[:24]

@@ -1,0 +1,1 @@
+"""The version store, its audit trail, plots and the report."""

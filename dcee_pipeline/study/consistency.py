@@ -1,0 +1,106 @@
+"""Faults between the parts of a study file, found before any data is read."""
+
+import re
+from collections.abc import Iterator
+
+from dcee_pipeline.errors import suggestion
+from dcee_pipeline.study.analyses import DistalAnalysis, pre_treatment_columns
+from dcee_pipeline.study.expressions import columns_in
+from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
+from dcee_pipeline.study.timing import ingredients, late_columns
+from dcee_pipeline.study.variables import ParticipantOutcome, RowExpression, Since
+
+Problem = tuple[str, str]  # the place in the study file, and what is wrong there
+
+
+def plan_problems(study: Study) -> list[Problem]:
+    checks = (_unknown_names, _feature_order, _uses_of_the_future, _needs_of_time)
+    return [problem for check in checks for problem in check(study)]
+
+
+def _variables(study: Study) -> Iterator[tuple[str, object]]:
+    for section in ("features", "outcomes", "proximal_outcomes"):
+        for name, variable in getattr(study, section).items():
+            yield f"{section}.{name}", variable
+
+
+def _unknown_names(study: Study) -> Iterator[Problem]:
+    for place, variable in _variables(study):
+        sensor = getattr(variable, "sensor", None)
+        if sensor is not None and sensor not in study.sources.sensors:
+            yield f"{place}.sensor", f"There is no sensor '{sensor}'. {suggestion(sensor, study.sources.sensors)}"
+        if isinstance(variable, ParticipantOutcome) and study.sources.participants is None:
+            yield place, "'participant_column' needs a participant table: add sources.participants."
+    for name, analysis in study.analyses.items():
+        distal = isinstance(analysis, DistalAnalysis)
+        known, others = study.outcomes.keys(), study.proximal_outcomes.keys()
+        if not distal:
+            known, others = study.proximal_outcomes.keys(), study.outcomes.keys()  # type: ignore[assignment]
+        if analysis.outcome not in known:
+            other_kind = f"For that outcome, set 'kind: {'proximal' if distal else 'distal'}'."
+            hint = other_kind if analysis.outcome in others else suggestion(analysis.outcome, known)
+            yield f"analyses.{name}.outcome", f"There is no {analysis.kind} outcome '{analysis.outcome}'. {hint}"
+    for name in study.proximal_outcomes:
+        if name in RESERVED_COLUMNS or name in study.features or name in study.outcomes:
+            yield f"proximal_outcomes.{name}", f"The name '{name}' is taken by a column, feature or outcome. Rename it."
+    for place, column in (*study.uses(), *((f"features.{name}", name) for name in study.features)):
+        # polars reads the first two as patterns; the others are this package's own.
+        if re.fullmatch(r"\*|\^.*\$|__(file|line|order|zone|first_day|outcome)|failed_rule", column):
+            yield place, f"'{column}' cannot be used as a column's name. Rename the column."
+
+
+def _feature_order(study: Study) -> Iterator[Problem]:
+    below = set(study.features)
+    for name, feature in study.features.items():
+        if name in RESERVED_COLUMNS or name in feature.inputs:
+            yield f"features.{name}", f"A feature may not reuse the name of the column '{name}'. Rename it."
+        below.remove(name)
+        for column in sorted(below.intersection(feature.inputs).difference(RESERVED_COLUMNS)):
+            yield f"features.{name}", f"This uses '{column}', which is defined below it. Move '{column}' up."
+    if study.sources.decisions.eligible is None:
+        for name, rule in study.eligibility.items():
+            if "eligible" in ingredients(study, columns_in(rule)):
+                yield f"eligibility.{name}", "This rule depends on 'eligible', which the rules themselves decide."
+
+
+def _uses_of_the_future(study: Study) -> Iterator[Problem]:
+    late = late_columns(study)
+    for place, column in study.uses():
+        if column not in late:
+            continue
+        section, _, name = place.partition(".")
+        reason = late[column].reason
+        if section == "eligibility" or (
+            section == "analyses" and column in pre_treatment_columns(study.analyses[name])
+        ):
+            use = "a control or moderator" if section == "analyses" else "used in an eligibility rule"
+            remedy = "Remove it, or use a lag or window feature of it."
+            yield place, f"'{column}' comes after the decision ({reason}), so it cannot be {use}. {remedy}"
+        elif (
+            section == "features" and late[column].delay is None and not isinstance(study.features[name], RowExpression)
+        ):
+            declaration = f"'known_after: {{{column}: DURATION}}' under sources.decisions"
+            yield place, f"This may see the future, as {reason}. Say when its value is complete: {declaration}."
+
+
+def _needs_of_time(study: Study) -> Iterator[Problem]:
+    decisions = study.sources.decisions
+    if decisions.time is not None:
+        return
+    places = [place for place, column in study.uses() if column in ("day", "time")]
+    for place, variable in (*_variables(study), *((f"analyses.{n}", a) for n, a in study.analyses.items())):
+        timed_window = getattr(variable, "window", "all") != "all"
+        if (
+            timed_window
+            or hasattr(variable, "sensor")
+            or isinstance(variable, Since)
+            or getattr(variable, "days", None)
+        ):
+            places.append(place)
+    settings = {
+        "follow_up": study.follow_up,
+        "sources.decisions.per_day": decisions.per_day,
+        "sources.decisions.known_after": any(decisions.known_after.values()),
+    }
+    for place in dict.fromkeys(places + [place for place, value in settings.items() if value]):
+        yield place, "This needs each decision point's time and day, and sources.decisions has no 'time' column."

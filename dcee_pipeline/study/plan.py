@@ -1,0 +1,91 @@
+"""The whole study file."""
+
+import re
+from datetime import timedelta
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from dcee_pipeline.study.analyses import Analysis
+from dcee_pipeline.study.expressions import Expression, columns_in
+from dcee_pipeline.study.fields import MAX_DAYS, Duration, Name, Section
+from dcee_pipeline.study.sources import Sources
+from dcee_pipeline.study.variables import Feature, Outcome, ProximalOutcome, ProximalWindow
+
+STANDARD_COLUMNS = ("participant", "decision", "day", "time", "treatment", "probability", "eligible")
+RESERVED_COLUMNS = (*STANDARD_COLUMNS, "failed_rule")
+
+
+class FollowUp(Section):
+    """When a participant's outcomes are final."""
+
+    days: Annotated[int, Field(ge=1, le=MAX_DAYS)]
+    """The last study day."""
+    grace: Duration = timedelta(0)
+    """How long after that day's end to wait for late data."""
+
+
+class Study(Section):
+    """A micro-randomized trial: where its logs are, and its analysis plan."""
+
+    format: Literal[1] = 1
+    """The version of this file's format."""
+    name: Name = "study"
+    """Names the report and starts every asset key."""
+    sources: Sources
+    exclude: dict[Name, Name] = {}
+    """Participants to leave out, each with the reason."""
+    follow_up: FollowUp | None = None
+    features: dict[Name, Feature] = {}
+    """What is known before each decision point's treatment. Each may use those above it."""
+    eligibility: dict[Name, Expression] = {}
+    """SQL conditions that must all be true at an eligible decision point."""
+    outcomes: dict[Name, Outcome] = {}
+    """One number per participant."""
+    proximal_outcomes: dict[Name, ProximalOutcome] = {}
+    """One number per decision point."""
+    analyses: dict[Name, Analysis] = {}
+    blinded: bool = False
+    """Publish checks and counts, and compute no effect."""
+    planned_participants: Annotated[int, Field(ge=1)] | None = None
+    """The planned size of the trial. With it, estimates carry an anytime-valid interval."""
+    schedule: Name = "0 6 * * *"
+    """When Dagster reruns the study even if no file has changed: cron, in UTC."""
+
+    @field_validator("format", mode="before")
+    @classmethod
+    def _is_not_newer(cls, number: Any) -> Any:
+        if isinstance(number, int) and number > 1:
+            raise ValueError(f"This release reads study files of format 1, not {number}. Upgrade dcee-pipeline.")
+        return number
+
+    @field_validator("exclude", "features", "eligibility", "outcomes", "proximal_outcomes", "analyses", mode="before")
+    @classmethod
+    def _may_be_left_empty(cls, section: Any) -> Any:
+        return {} if section is None else section
+
+    @field_validator("schedule")
+    @classmethod
+    def _looks_like_cron(cls, cron: str) -> str:
+        if not re.fullmatch(r"@(hourly|daily|weekly|monthly)|([\w*/,#-]+\s+){4}[\w*/,#-]+", cron):
+            raise ValueError(f"'{cron}' is not a cron schedule. It has five fields: '0 6 * * *' is 06:00 UTC daily.")
+        return cron
+
+    def uses(self) -> list[tuple[str, str]]:
+        """Each (place in the study file, column that it names)."""
+        named = [(f"eligibility.{name}", columns_in(rule)) for name, rule in self.eligibility.items()]
+        for section in ("features", "outcomes", "proximal_outcomes"):
+            named += [(f"{section}.{name}", variable.inputs) for name, variable in getattr(self, section).items()]
+        named += [(f"analyses.{name}", tuple(sorted(analysis.columns()))) for name, analysis in self.analyses.items()]
+        named.append(("sources.decisions.known_after", tuple(self.sources.decisions.known_after)))
+        return [(place, column) for place, columns in named for column in columns]
+
+    @property
+    def computed_columns(self) -> set[str]:
+        windows = {name for name, outcome in self.proximal_outcomes.items() if isinstance(outcome, ProximalWindow)}
+        return {*STANDARD_COLUMNS, *self.features, *windows}
+
+    @property
+    def logged_columns(self) -> list[str]:
+        """The columns that the plan expects to find in the decision log or the participant table."""
+        return sorted({column for _, column in self.uses()} - self.computed_columns)

@@ -1,0 +1,100 @@
+-- Reads each distinct text of `time_cells` as a wall-clock time and, if it states one, an offset from UTC.
+-- A date such as 1/2/2017 gets both readings; the caller settles the order over the whole source.
+CREATE OR REPLACE TABLE times AS
+WITH texts AS (
+    SELECT
+        text,
+        if_plausible(CASE
+            WHEN getvariable('excel') THEN try(TIMESTAMP '1899-12-30' + to_seconds(round(replace(text, ',', '.')::DOUBLE * 86400)))
+            WHEN getvariable('has_pattern') THEN try_strptime(text, getvariable('pattern'))::TIMESTAMP
+        END) AS as_told,
+        regexp_full_match(text, '\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(Z|[+-][01]\d:[0-5]\d)?') AS is_iso,
+        -- Twelve or fourteen digits are a date and a time without separators.
+        regexp_full_match(text, '(\d{9,10}|\d{13}|\d{16}|\d{19})([.,]\d+)?') AS is_epoch
+    FROM (SELECT DISTINCT text FROM time_cells WHERE text IS NOT NULL)
+),
+pieces AS (
+    SELECT text, regexp_extract(
+        regexp_replace(
+            regexp_replace(lower(replace(text, chr(8239), ' ')), '^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+', ''),
+            '^(\d{8})[t _]?(\d\d)(\d\d)(\d\d)?', '\1 \2:\3:\4'
+        ),
+        '^(.+?)(?:(?:\s+at\s+|[t\s,:_]+)(\d{1,2})[:.](\d\d)(?:[:.](\d\d)([.,]\d+)?|:)?\s*(?:([ap])\.?m\.?)?'
+            || '\s*(z|utc|gmt)?\s*(?:([+-])([01]?\d)(?::?([0-5]\d))?)?)?$',
+        ['date', 'hour', 'minute', 'second', 'fraction', 'half', 'utc', 'sign', 'offset_hours', 'offset_minutes']
+    ) AS part
+    FROM texts WHERE as_told IS NULL AND NOT is_iso AND NOT is_epoch
+),
+spelled AS (
+    SELECT
+        text,
+        regexp_replace(regexp_replace(regexp_replace(
+            part.date, '(\d)(st|nd|rd|th)\b', '\1'), '\bsept\b', 'sep'), '[\s,./-]+', ' ', 'g'
+        ) AS date,
+        nullif(regexp_extract(part.date, '^\d{1,2}([./-]) ?\d{1,2}[./-] ?\d{4}$', 1)
+            || regexp_extract(part.date, '^\d{1,2}([./])\d{1,2}[./]\d\d$', 1), '') AS separator,
+        coalesce(try_cast(part.hour AS BIGINT), 0) AS hour,
+        coalesce(try_cast(part.minute AS BIGINT), 0) AS minute,
+        coalesce(try_cast(part.second AS BIGINT), 0) AS second,
+        CASE
+            WHEN minute > 59 OR second > 60 THEN NULL
+            WHEN part.half <> '' THEN CASE WHEN hour <= 12 THEN hour % 12 + 12 * (part.half = 'p')::INT END
+            WHEN hour < 24 OR (hour = 24 AND minute + second = 0) THEN hour
+        END * 3600000000 + minute * 60000000 + second * 1000000
+            + rpad(part.fraction[2:7], 6, '0')::BIGINT AS since_midnight,
+        CASE
+            WHEN part.sign <> '' THEN (part.sign || '60')::INT
+                * (part.offset_hours::INT * 60 + coalesce(try_cast(part.offset_minutes AS INT), 0))
+            WHEN part.utc <> '' THEN 0
+        END AS offset_seconds
+    FROM pieces
+),
+readings AS (
+    SELECT text, as_told AS day_first, as_told AS month_first, NULL::VARCHAR AS separator,
+        CASE WHEN contains(lower(getvariable('pattern')), '%z') OR ends_with(text, 'Z') THEN 0 END AS offset_seconds
+    FROM texts WHERE as_told IS NOT NULL
+    UNION ALL
+    -- A plain cast of the whole text would drop the offset.
+    SELECT text, try_cast(text[:19] AS TIMESTAMP) AS wall, wall, NULL, CASE strlen(text)
+        WHEN 20 THEN 0
+        WHEN 25 THEN (text[20] || '60')::INT * (text[21:22]::INT * 60 + text[24:25]::INT)
+    END
+    FROM texts WHERE as_told IS NULL AND is_iso
+    UNION ALL
+    -- Seconds, milliseconds, microseconds or nanoseconds since 1970, told apart by their length.
+    SELECT text, make_timestamp((CASE strlen(regexp_extract(text, '^\d+'))
+        WHEN 19 THEN text[:16]::DOUBLE
+        WHEN 16 THEN replace(text, ',', '.')::DOUBLE
+        WHEN 13 THEN replace(text, ',', '.')::DOUBLE * 1e3
+        ELSE replace(text, ',', '.')::DOUBLE * 1e6
+    END)::BIGINT) AS wall, wall, NULL, 0
+    FROM texts WHERE as_told IS NULL AND is_epoch
+    UNION ALL
+    SELECT
+        text,
+        CASE
+            WHEN separator IS NOT NULL THEN try_strptime(date, ['%d %m %y', '%d %m %Y'])
+            WHEN regexp_full_match(date, '\d{8}') THEN try_strptime(date, '%Y%m%d')
+            WHEN regexp_matches(date, '^\d{4} ') THEN try_strptime(date, ['%Y %m %d', '%Y %b %d', '%Y %B %d'])
+            ELSE try_strptime(date, [
+                '%d %b %y', '%d %b %Y', '%d %B %Y', '%b %d %y', '%b %d %Y', '%B %d %Y', '%d%b%y', '%d%b%Y'
+            ])
+        END + to_microseconds(since_midnight) AS wall,
+        CASE
+            WHEN separator IS NULL THEN wall
+            ELSE try_strptime(date, ['%m %d %y', '%m %d %Y']) + to_microseconds(since_midnight)
+        END,
+        separator,
+        offset_seconds
+    FROM spelled
+)
+SELECT text, if_plausible(day_first) AS day_first, if_plausible(month_first) AS month_first, offset_seconds, separator
+FROM readings;
+
+-- For each separator, one date that can only be day first, one only month first, and one that could be either.
+SELECT
+    separator,
+    min(text) FILTER (day_first IS NOT NULL AND month_first IS NULL) AS day_first,
+    min(text) FILTER (month_first IS NOT NULL AND day_first IS NULL) AS month_first,
+    min(text) FILTER (day_first <> month_first) AS either
+FROM times WHERE separator IS NOT NULL GROUP BY separator ORDER BY separator;

@@ -1,0 +1,2 @@
+-- The samples that could not be read.
+SELECT line, fault, text, ambiguous FROM parsed WHERE fault IS NOT NULL ORDER BY line, time, text;
