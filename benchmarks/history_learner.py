@@ -15,7 +15,6 @@ from dcee_pipeline.simulation.paper_model import COLUMNS, excursion_effects, pap
 SIZES = (30, 100, 500)
 ESTIMATORS = {
     "gam, not cross-fitted": DistalOptions(controls="X + Z", cross_fit=False),
-    "gam with s(X), not cross-fitted": DistalOptions(controls="s(X) + Z", cross_fit=False),
     "gam with s(X)": DistalOptions(controls="s(X) + Z"),
     "history": DistalOptions(controls="X + Z", learner="history"),
 }
@@ -31,7 +30,8 @@ def paper_model(count: int) -> None:
     truth = true_values(pl.concat(excursion_effects(20_000, random) for random in mc.generators(20, 0)))["marginal"]
     mc.print_header("n", "Estimator", "Bias", "SD", "Variance ratio", "Sandwich coverage", "Jackknife coverage")
     for size in SIZES:
-        trials = (paper_trial(size, random) for random in mc.generators(count, size))
+        # Coverage matters most in the smallest trials, so they get twice the replicates.
+        trials = (paper_trial(size, random) for random in mc.generators(count * (1 + (size == SIZES[0])), size))
         results = np.array([[both_variances(trial, options) for options in ESTIMATORS.values()] for trial in trials])
         for name, (sandwich, jackknife) in zip(ESTIMATORS, results.transpose(1, 2, 0, 3), strict=True):
             estimates = sandwich[:, 0]

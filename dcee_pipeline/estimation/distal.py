@@ -16,10 +16,13 @@ from dcee_pipeline.estimation.formulas.design import learn_design
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.inference import Inference
 from dcee_pipeline.estimation.linear_algebra import triangular_root
-from dcee_pipeline.estimation.nuisance import Nuisance
+from dcee_pipeline.estimation.nuisance import Nuisance, fit_nuisance
 from dcee_pipeline.estimation.options import DistalOptions
 from dcee_pipeline.estimation.regression import Regression, degrees_of_freedom, rotate_moderators
 from dcee_pipeline.estimation.trial import Trial
+
+LEFT_OUT_GROUPS = 50
+SLOW_LEFT_OUT_GROUPS = 5
 
 
 def fit_distal(everyone: Trial, options: DistalOptions, nuisance: Nuisance) -> Fit:
@@ -36,24 +39,51 @@ def fit_distal(everyone: Trial, options: DistalOptions, nuisance: Nuisance) -> F
     rotation = rotate_moderators(matrix, weights, design.names, formula.intercept)
     regression = Regression(trial, rotation(matrix), weights)
     regression.warn_of_leverage(slice(None))
-    if np.ptp(trial.outcome[trial.starts]) == 0:
-        warn(f"The outcome '{trial.roles.outcome}' is the same for every participant, so the result means nothing.")
 
-    jackknife, p = options.variance == "jackknife", trial.probability
-    estimates, influences = [], []
-    for mu0, mu1 in nuisance.mu:
-        # Subtracting before weighting keeps the digits of an outcome far from zero.
-        residuals = (1 - p) * (trial.outcome - mu1) + p * (trial.outcome - mu0)
+    jackknife = options.variance == "jackknife"
+    in_sample = not options.cross_fits and options.learner != "zero" and options.mu0 is None
+    estimates, influences, errors = [], [], []
+    for mu in nuisance.mu:
+        residuals = _residuals(trial, mu)
+        errors.append(residuals**2 @ trial.eligible / np.count_nonzero(trial.eligible))
         estimate, scores = regression.solve(trial.contrast_weights * residuals)
+        if jackknife and in_sample:
+            scores = regression.solve(
+                trial.contrast_weights * _residuals(trial, _left_out_predictions(trial, options))
+            )[1]
         influence = regression.jackknife(scores) if jackknife else scores
         if dropout is not None:
             influence, own = dropout.influence(scores, jackknife), influence
             influence[dropout.observed] += own
         estimates.append(estimate)
         influences.append(influence)
+    _warn_of_useless_predictions(trial, options, float(np.mean(errors)))
     inference = Inference(rotation, *_pool_repeats(np.array(estimates), np.array(influences)), df, options.level)
     moderators, ids = Moderators(design, trial.table, weights), trial.ids if dropout is None else everyone.ids
     return Fit(trial.roles.outcome, options, participants, len(weights), nuisance, moderators, inference, ids)
+
+
+def _residuals(trial: Trial, mu: np.ndarray) -> np.ndarray:
+    """Y − m. Subtracting before weighting keeps the digits of an outcome far from zero."""
+    return (1 - trial.probability) * (trial.outcome - mu[1]) + trial.probability * (trial.outcome - mu[0])
+
+
+def _left_out_predictions(trial: Trial, options: DistalOptions) -> np.ndarray:
+    """Without cross-fitting, stage 1 has seen each outcome, so the jackknife must leave participants out of it too."""
+    groups = min(len(trial.ids), LEFT_OUT_GROUPS if options.learner in ("lm", "gam") else SLOW_LEFT_OUT_GROUPS)
+    return fit_nuisance(trial, options.model_copy(update={"cross_fit": True, "folds": groups})).mu[0]
+
+
+def _warn_of_useless_predictions(trial: Trial, options: DistalOptions, squared_error: float) -> None:
+    outcomes = trial.outcome[trial.starts]
+    if np.ptp(outcomes) == 0:
+        warn(f"The outcome '{trial.roles.outcome}' is the same for every participant, so the result means nothing.")
+    # Among a handful of participants, even the other folds' mean can miss by this much.
+    elif options.learner != "zero" and len(outcomes) >= 10 and squared_error > 3 * outcomes.var():
+        warn(
+            f"The controls predict the outcome {squared_error / outcomes.var():,.0f} times worse than its mean does, "
+            "which makes the interval needlessly wide. Look for outliers in the controls, or use fewer of them."
+        )
 
 
 def _pool_repeats(estimates: np.ndarray, influences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from dcee_pipeline.errors import DataError, TooFewParticipantsError
+from dcee_pipeline.errors import TooFewParticipantsError
 from dcee_pipeline.estimation.controls import build_controls
 from dcee_pipeline.estimation.errors import warn
 from dcee_pipeline.estimation.linear_algebra import orthonormalize
@@ -78,7 +78,10 @@ def _logistic(design: np.ndarray, observed: np.ndarray) -> np.ndarray:
         step = (observed - p + leverage * (0.5 - p)) @ spread
         while (trying := state(coefficients + step))[0] < fit and np.abs(step).max() > 1e-8:
             step /= 2
-        coefficients, (fit, p, information) = coefficients + step, trying
-        if np.abs(step).max() <= 1e-8:
+        coefficients, gain = coefficients + step, trying[0] - fit
+        fit, p, information = trying
+        if gain < 1e-10:
             return p
-    raise DataError("The model of having an outcome does not converge. Give dropout_controls fewer terms.")
+    raise TooFewParticipantsError(
+        "The model of having an outcome does not converge. Give dropout_controls fewer terms."
+    )

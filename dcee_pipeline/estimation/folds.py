@@ -46,5 +46,5 @@ def require_both_arms(trial: Trial, folds: np.ndarray) -> None:
         if np.count_nonzero(counts) < 2:
             raise TooFewParticipantsError(
                 f"All {name} decision points are in one fold, so the other folds have no rows to fit that arm on. "
-                "Turn cross-fitting off, or wait for more participants."
+                "Wait for more participants, or do without cross-fitting and the jackknife."
             )

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 from scipy.special import fdtrc, stdtr, stdtrit
 
-from dcee_pipeline.errors import DataError, TooFewParticipantsError
+from dcee_pipeline.errors import TooFewParticipantsError
+from dcee_pipeline.estimation.errors import CollinearError
 from dcee_pipeline.estimation.linear_algebra import Rotation, triangular_root
 
 BAND_DRAWS = 20_000
@@ -75,7 +76,9 @@ class Inference:
         span = np.linalg.qr(self.rotation(weights).T).Q
         root = triangular_root(self.noise @ span)
         if np.linalg.matrix_rank(root, rtol=1e-8) < count:
-            raise DataError("These terms cannot be tested together: a combination of them has no sampling variance.")
+            raise CollinearError(
+                "These terms cannot be tested together: a combination of them has no sampling variance."
+            )
         distance = np.linalg.solve(root.T, self.coefficients @ span)
         statistic = float(distance @ distance) * df2 / (self.df * count)
         return pl.DataFrame({"statistic": statistic, "df1": count, "df2": df2, "p_value": fdtrc(count, df2, statistic)})

@@ -24,6 +24,13 @@ def test_jackknife_influence_is_the_change_on_leaving_one_out(trial, fit):
     assert_allclose(full.vcov, changes.T @ changes, rtol=1e-9)
 
 
+def test_without_cross_fitting_the_jackknife_leaves_participants_out_of_stage_1(trial, fit):
+    small = trial.filter(pl.col("id") <= 12)
+    result = fit(small, controls="X", cross_fit=False, variance="jackknife")
+    assert result.estimates["estimate"].equals(fit(small, controls="X", cross_fit=False).estimates["estimate"])
+    assert_allclose(result.vcov, fit(small, controls="X", folds="id", variance="jackknife").vcov)
+
+
 def test_repeats_add_the_spread_between_splits(trial, fit):
     model = {"moderators": "Z", "controls": "X + site"}
     pooled = fit(trial, **model, repeats=3)

@@ -79,6 +79,7 @@ def test_no_rows_means_waiting(trial, fit):
     [
         ([], {"eligible": None}, "column 'eligible'|eligible decision points were treated"),
         (at_second_point("eligible", 0), {}, "treated while ineligible"),
+        (at_second_point("X", 1e5), {"controls": "X"}, "times worse than its mean"),
         ([], {"probability": 0.9}, "probability implies 90.0%"),
         (pl.when(A=1).then("p").otherwise(1 - pl.col("p")), {}, "not of the arm received"),
         ([], {"controls": "factor(id)", "cross_fit": False}, "memorize"),

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import DataError, listing, suggestion
+from dcee_pipeline.estimation.errors import CollinearError
 from dcee_pipeline.estimation.formulas.functions import as_tuple, bind, constant
 from dcee_pipeline.estimation.formulas.syntax import Node
 
@@ -133,7 +134,7 @@ class Evaluator:
             return category
         first = label(settings["ref"])
         if first not in category.levels and (node.text, "ref") not in self._learned:
-            raise DataError(f"{node.text}: the data have no level '{first}'. {suggestion(first, category.levels)}")
+            raise CollinearError(f"{node.text}: the data have no level '{first}'. {suggestion(first, category.levels)}")
         self._learned[node.text, "ref"] = 0
         return category.recoded([first, *(level for level in category.levels if level != first)])
 

@@ -6,7 +6,7 @@ The past is then known exactly, and the worth of the present state and of a coin
 the points just after it, which are many and far less noisy than Y.
 
 Candidates use none, some or all of this, each followed by a ridge regression on the controls and their running means.
-Cross-validation over the training participants weights them by Σ W² (Y − m)². All are linear in the same terms, so
+Cross-validation over the training participants weights them by squared error. All are linear in the same terms, so
 one Gram matrix for each cell of participants serves every fit. docs/method.md gives the argument for unbiasedness.
 """
 
@@ -57,11 +57,14 @@ def predict_history(trial: Trial, controls: Controls, folds: np.ndarray) -> tupl
 
     size = terms.blocks["past"].stop - terms.blocks["past"].start + 2
     grams, totals = np.zeros((count * parts, terms.count, terms.count)), np.zeros((count * parts, size, size))
+    # The rows weigh E(W²), which is steadier than W² when probabilities are extreme.
+    root_weights = trial.eligible / np.sqrt(trial.probability * (1 - trial.probability))
     for chunk in kept or terms.chunks(order):
-        _accumulate(chunk, cells, np.abs(trial.contrast_weights), grams, totals)
+        _accumulate(chunk, cells, root_weights, grams, totals)
 
     fits = [_fit_fold(terms, grams, totals, np.arange(count * parts) // parts != fold) for fold in range(count)]
     coefficients = np.array([coefficients for coefficients, _ in fits])
+    coefficients[:, terms.blocks["surprise"]] = 0  # a prediction must not know its own treatment
     prediction = np.empty(len(trial.member))
     for chunk in kept or terms.chunks(order):
         values, logged = np.einsum("nk,knt->nt", coefficients[folds[chunk.participants]], chunk.terms), chunk.rows >= 0
@@ -113,7 +116,7 @@ def _candidates(terms: HistoryTerms, grams: np.ndarray, totals: np.ndarray) -> n
     stages = np.zeros((len(grams), 3, terms.count))  # no accrual; the past and present; later flips too
     stages[:, 1:, block["past"]] = prices[:, None]
     stages[:, 1:, block["state"]] = of_state[:, None]
-    stages[:, 2, block["later"]] = of_flip
+    stages[:, 2, block["later"]] = stages[:, 2, block["surprise"]] = of_flip
     refitted = slice(0, block["means"].stop)
     unexplained = grams[:, refitted, -1:] - grams[:, refitted] @ stages.mT
     penalties = np.zeros((len(PENALTIES), refitted.stop))

@@ -2,8 +2,8 @@
 
 A term used to predict at decision point t is either known before treatment t, or is a sum of later coin flips
 I (A − p), each times something known before that flip. Anything else from later would be a mediator. In particular
-nothing depends on how long a participant's log turns out to be. `soon` and the totals do look ahead; they are fitted
-on training participants, and have no coefficient in a prediction.
+nothing depends on how long a participant's log turns out to be. `flip`, `surprise`, `soon` and the totals
+do look ahead; they serve to fit on training participants, and have no coefficient in a prediction.
 """
 
 from collections.abc import Iterator
@@ -42,6 +42,7 @@ class HistoryTerms:
     past     the events before t, summed; events are 1, the controls and treatment × state, and those times τ
     later    flip × state, summed after t; plus (1 − 2p) × state, the mean of t's own flip under the weights W²
     flip     t's own flip × state
+    surprise `flip` less that mean: part of Y, so a fit allows for it
     soon     the events from t on, discounted
     """
 
@@ -59,7 +60,7 @@ class HistoryTerms:
         count = len(self.components)
         state, events = 2 * (count + 2), 2 * (2 * count + 3)
         sizes = {"time": 3, "current": 2 * len(self.controls), "means": count + 1, "past": events, "later": state}
-        sizes |= {"state": state, "flip": state, "soon": events, "outcome": 1}
+        sizes |= {"state": state, "flip": state, "surprise": state, "soon": events, "outcome": 1}
         ends = list(accumulate(sizes.values()))
         self.blocks = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
         self.count = ends[-1]
@@ -97,6 +98,7 @@ class HistoryTerms:
         flips_so_far = block["flip"].cumsum(axis=2)
         own_flip = (1 - 2 * trial.probability[rows]) / self.flip_unit
         block["later"][:] = flips_so_far[:, :, -1:] - flips_so_far + state * own_flip
+        block["surprise"][:] = block["flip"] - state * own_flip
         step = 1
         while step < min(HORIZON, len(position)):  # each pass doubles the reach of the discounted sum
             events[:, :, :-step] += DISCOUNT**step * events[:, :, step:]
