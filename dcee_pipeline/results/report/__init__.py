@@ -1,4 +1,4 @@
-"""The report and plots of a version."""
+"""The report and plots of a version. jinja2 and matplotlib are imported only when something is drawn."""
 
 from collections.abc import Sequence
 
@@ -9,18 +9,14 @@ from dcee_pipeline.study.plan import Study
 
 
 def write_report(version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None) -> None:
-    version.report.write_text(f"<!doctype html><title>Version {version.number}</title>", "utf-8")
+    """Writes `version.report` and the files in `plots/`. `changes` compares it with the last of `earlier`."""
+    from dcee_pipeline.results.report.page import write_page
+
+    write_page(version, study, earlier, changes)
 
 
 def curve_image(study: Study, analysis: str, curve: pl.DataFrame) -> bytes:
     """A small PNG of one analysis's rows of the `curves` table."""
-    import io
+    from dcee_pipeline.results.report.curve_plots import curve_preview
 
-    from matplotlib.figure import Figure
-
-    from dcee_pipeline.estimation.plots import draw_curve
-
-    figure, image = Figure(), io.BytesIO()
-    draw_curve(figure.subplots(), curve, study.analyses[analysis].curve or "", "Effect")
-    figure.savefig(image, format="png")
-    return image.getvalue()
+    return curve_preview(study, analysis, curve)

@@ -1,0 +1,124 @@
+"""Each analysis's result in plain words."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from dcee_pipeline.errors import counted
+from dcee_pipeline.results.report import wording
+from dcee_pipeline.results.report.wording import Row
+from dcee_pipeline.results.version import Version
+from dcee_pipeline.study.analyses import DistalAnalysis, ProximalAnalysis
+from dcee_pipeline.study.plan import Study
+
+
+@dataclass(frozen=True)
+class Finding:
+    """An analysis that has been estimated."""
+
+    name: str
+    analysis: DistalAnalysis | ProximalAnalysis
+    label: str
+    unit: str | None
+    average: Row
+    moderation_p: float | None
+    is_interim: bool
+
+    @property
+    def level(self) -> str:
+        return wording.level(self.analysis.level)
+
+    @property
+    def has_anytime(self) -> bool:
+        return self.average["anytime_low"] is not None
+
+    @property
+    def deciding_interval(self) -> str:
+        """While a trial runs it is looked at again and again, which only the anytime-valid interval allows for."""
+        return "anytime" if self.is_interim and self.has_anytime else "conf"
+
+    @property
+    def is_clear(self) -> bool:
+        return excludes_zero(self.average, self.deciding_interval)
+
+    @property
+    def verdict(self) -> str:
+        if self.is_clear:
+            return "Increase" if self.average["estimate"] > 0 else "Decrease"
+        return "No clear effect yet" if self.is_interim else "No clear effect"
+
+    @property
+    def amount(self) -> str:
+        return f"{wording.estimate(self.average)} {self.unit or ''}".strip()
+
+    @property
+    def main_interval(self) -> str:
+        kind = "anytime-valid " if self.deciding_interval == "anytime" else ""
+        return f"{kind}{self.level} interval {wording.interval(self.average, self.deciding_interval)}"
+
+    @property
+    def sentence(self) -> str:
+        if not self.is_clear:
+            return (
+                f"On average, one treatment had no clear effect on {self.label}: "
+                f"the estimate is {self.amount} ({self.main_interval})."
+            )
+        if self.average["estimate"] > 0:
+            return f"On average, one treatment raised {self.label} by {self.amount} ({self.main_interval})."
+        # The sign stays on the numbers, so that they read the same here as in the tables.
+        return f"On average, one treatment lowered {self.label}: the estimate is {self.amount} ({self.main_interval})."
+
+    @property
+    def other_interval(self) -> str:
+        if not self.has_anytime:
+            return ""
+        if self.deciding_interval == "conf":
+            return f"The anytime-valid {self.level} interval is {wording.interval(self.average, 'anytime')}."
+        text = f"The ordinary {self.level} interval is {wording.interval(self.average)}"
+        if excludes_zero(self.average, "conf") and not self.is_clear:
+            return f"{text}: it excludes zero, but does not allow for repeated looks."
+        return f"{text}."
+
+    @property
+    def moderation(self) -> str:
+        if self.moderation_p is None:
+            return ""
+        columns = " or ".join(map(wording.column_label, sorted(self.analysis.moderator_columns())))
+        evidence = "evidence" if self.moderation_p < 1 - self.analysis.level else "no clear evidence"
+        looks = ", not allowing for repeated looks" if self.is_interim else ""
+        test = wording.p_statement(self.moderation_p) + looks
+        return f"There is {evidence} that the effect varies with {columns} ({test})."
+
+    @property
+    def basis(self) -> str:
+        points = counted(self.average["decision_points"], "decision point")
+        text = f"From {counted(self.average['participants'], 'participant')} and {points}"
+        if self.analysis.days or self.analysis.decisions:
+            text += f" ({wording.span(self.analysis.days, self.analysis.decisions)})"
+        if isinstance(self.analysis, ProximalAnalysis):
+            return f"{text}; the effect is among the eligible ones."
+        weights = ", with the plan's time weights" if self.analysis.time_weights else ""
+        return f"{text}; ineligible ones count as an effect of zero{weights}."
+
+
+def excludes_zero(row: Row, kind: str) -> bool:
+    low, high = row[f"{kind}_low"], row[f"{kind}_high"]
+    return low is not None and (low > 0 or high < 0)
+
+
+def is_interim(version: Version, study: Study) -> bool:
+    """Whether participants are still to finish, or still to enrol."""
+    return bool(version.manifest["finished"] < max(version.manifest["participants"], study.planned_participants or 0))
+
+
+def findings(version: Version, study: Study) -> list[Finding]:
+    tests = version.table("tests").filter(pl.col("test") == "all moderators")
+    moderation = dict(tests.select("analysis", "p_value").rows())
+    found = []
+    for average in version.table("averages").iter_rows(named=True):
+        name = average["analysis"]
+        analysis = study.analyses[name]
+        label = wording.outcome_label(study, analysis.outcome)
+        unit = wording.outcome_definition(study, analysis.outcome).unit
+        found.append(Finding(name, analysis, label, unit, average, moderation.get(name), is_interim(version, study)))
+    return found

@@ -1,0 +1,120 @@
+"""Puts the report's parts into its templates, and saves each plot that the page shows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from dcee_pipeline.errors import counted, listing
+from dcee_pipeline.results.changes import revised_outcomes
+from dcee_pipeline.results.report import wording
+from dcee_pipeline.results.report.blocks import Plot
+from dcee_pipeline.results.report.conduct import conduct
+from dcee_pipeline.results.report.coverage import coverage
+from dcee_pipeline.results.report.effect_tables import diagnostics, effect_tables
+from dcee_pipeline.results.report.findings import Finding, findings, is_interim
+from dcee_pipeline.results.report.flow import flow
+from dcee_pipeline.results.report.history_plot import history_plot
+from dcee_pipeline.results.report.looks import movement, read_looks, versions_listing
+from dcee_pipeline.results.report.methods import methods, references
+from dcee_pipeline.results.report.provenance import provenance, source_tables
+from dcee_pipeline.results.report.recent_changes import change_sentences, change_tables
+from dcee_pipeline.results.schemas import EFFECT_SCHEMAS
+from dcee_pipeline.results.version import Version
+from dcee_pipeline.study.plan import Study
+
+PLOTS = "plots"
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("dcee_pipeline.results.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters.update(counted=counted, listing=listing, moment=wording.moment, thousands="{:,}".format)
+
+
+def write_page(version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None) -> None:
+    def saved(plot: Plot) -> Plot:
+        plot.save(version.folder / PLOTS)
+        return plot
+
+    points, paragraphs = version.table("decision_points"), methods(study)
+    page = _TEMPLATES.get_template("report.html").render(
+        study=study,
+        version=version,
+        saved=saved,
+        is_interim=is_interim(version, study),
+        **_checks(version),
+        waiting=version.table("analyses").filter(status="waiting").to_dicts(),
+        **_effects(version, study, [] if study.blinded else findings(version, study)),
+        **_history(version, study, earlier, changes),
+        flow=flow(version, study),
+        decision_points=points.height,
+        conduct=conduct(points),
+        coverage=coverage(version, study, points),
+        methods=paragraphs,
+        references=references(paragraphs),
+        provenance=provenance(version),
+        source_tables=source_tables(version),
+    )
+    version.report.write_text(page, "utf-8")
+
+
+def _checks(version: Version) -> dict[str, Any]:
+    checks = version.table("checks")
+    failed = checks.filter(~pl.col("passed"))
+    paths = {one["file"]: wording.file_name(one["file"]) for one in version.manifest["inputs"]}
+    if absolute := {path: name for path, name in paths.items() if path != name}:
+        failed = failed.with_columns(pl.col("message").str.replace_many(absolute))
+    return {
+        "warnings": failed.filter(pl.col("severity") != "info").to_dicts(),
+        "notes": failed.filter(severity="info").to_dicts(),
+        "checks_passed": checks.height - failed.height,
+    }
+
+
+def _effects(version: Version, study: Study, found: list[Finding]) -> dict[str, Any]:
+    if not found:
+        return {"findings": []}  # and matplotlib is never imported
+    from dcee_pipeline.results.report.curve_plots import curve_plot, paired_plot
+    from dcee_pipeline.results.report.forest_plot import forest_plot
+
+    whole = {name: version.table(name) for name in EFFECT_SCHEMAS}
+    parts = {one.name: {name: table.filter(analysis=one.name) for name, table in whole.items()} for one in found}
+    curves = {name: tables["curves"] for name, tables in parts.items() if tables["curves"].height}
+    return {
+        "findings": found,
+        "fewest_for_anytime": _fewest_for_anytime() if study.planned_participants else None,
+        "forest": forest_plot(study, found),
+        "paired": paired_plot(study, curves),
+        "curves": {name: curve_plot(study, name, curve) for name, curve in curves.items()},
+        "effect_tables": {one.name: effect_tables(one, parts[one.name]) for one in found},
+        "diagnostics": {name: diagnostics(tables) for name, tables in parts.items()},
+    }
+
+
+def _fewest_for_anytime() -> int:
+    from dcee_pipeline.estimation.sequential import FEWEST_PARTICIPANTS  # loads scipy, which a cached run may not need
+
+    return FEWEST_PARTICIPANTS
+
+
+def _history(
+    version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None
+) -> dict[str, Any]:
+    looks = read_looks([*earlier, version], with_effects=not study.blinded)
+    readable = {look.number for look in looks}
+    return {
+        "previous": earlier[-1].number if earlier else None,
+        "looks": looks,
+        "damaged": [one.number for one in earlier if one.number not in readable],
+        "history_plots": list(filter(None, (history_plot(study, name, looks) for name in study.analyses))),
+        "versions": versions_listing(looks),
+        "change_sentences": [] if changes is None else change_sentences(changes),
+        "change_tables": ([movement(looks)] if len(looks) > 1 else [])
+        + ([] if changes is None else change_tables(changes)),
+        "revised": 0 if changes is None else revised_outcomes(changes).height,
+    }
