@@ -76,8 +76,9 @@ class Chart:
             if grid:
                 self._axis.append(f'<path d="M{self.left} {self.y(value)}H{RIGHT}" stroke="#e3e6e9"/>')
 
-    def svg(self, x_label: str, y_label: str) -> bytes:
-        key, key_rows = self._key()
+    def svg(self, x_label: str, y_label: str, title: str = "") -> bytes:
+        key, key_rows = self._key(first_row=2 if title else 1)
+        key += _text(self.left, 13, title, 'font-size="14" font-weight="bold"') if title else ""
         top, centred = key_rows * KEY_ROW + 14, 'text-anchor="middle"'
         axis = [f'<path d="M{self.left} {self.height}H{RIGHT}" stroke="{GREY}"/>']
         for tick in round_ticks(*self.x_range, most=12, whole=True):
@@ -92,8 +93,8 @@ class Chart:
             f'{key}<g transform="translate(0 {top})">{"".join([*self._axis, *self._marks, *axis])}</g></svg>'
         ).encode()
 
-    def _key(self) -> tuple[str, int]:
-        parts, x, row = [], float(self.left), 1
+    def _key(self, first_row: int) -> tuple[str, int]:
+        parts, x, row = [], float(self.left), first_row
         for symbol, label in self._keys:
             width = 30 + LETTER * sum(letter_widths(label))
             if x + width > WIDTH + 10:

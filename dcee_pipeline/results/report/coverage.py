@@ -9,7 +9,6 @@ import polars as pl
 from numpy.typing import NDArray
 
 from dcee_pipeline.errors import counted, listing
-from dcee_pipeline.ingest.zones import local_dates
 from dcee_pipeline.results.report.blocks import Plot
 from dcee_pipeline.results.report.chart import Chart, round_ticks
 from dcee_pipeline.results.report.wording import percent, shortened
@@ -18,6 +17,7 @@ from dcee_pipeline.study.fields import slug
 from dcee_pipeline.study.plan import Study
 
 MOST_DAYS, MOST_MAPS, MOST_NAMED = 730, 8, 50
+MOST_DISTINCT = 200  # with more participants the rows blur, so each day's totals are drawn too
 FEW = 0.25  # of the median day's samples
 # In order of lightness, so that the map also reads in greyscale.
 STATES = {"Not yet reached": "#ffffff", "Samples": "#bcd9ec", "Few samples": "#e69f00", "No samples": "#5c2400"}
@@ -28,31 +28,27 @@ NOT_REACHED, SAMPLES, FEW_SAMPLES, NO_SAMPLES = range(len(STATES))
 class Coverage:
     sensor: str
     summary: str
-    plot: Plot | None
+    plots: list[Plot]
 
 
-def coverage(version: Version, study: Study, points: pl.DataFrame) -> list[Coverage]:
-    people = version.table("participants").filter(pl.col("status") != "excluded")
+def coverage(version: Version, study: Study, people: pl.DataFrame, points: pl.DataFrame) -> list[Coverage]:
+    """`people` comes from `with_days_over`, and `points` is the `decision_points` table."""
+    people = people.filter(pl.col("status") != "excluded")
     if not study.sources.sensors or people.is_empty():
         return []
-    people = _with_days_over(people, version).sort("first_day", "participant", nulls_last=True)
+    people = people.sort("first_day", "participant", nulls_last=True)
     sensor_days = version.table("sensor_days")
     found = []
     for index, sensor in enumerate(study.sources.sensors):
         days = sensor_days.filter(sensor=sensor)
         last = _last_day(study, sensor, days, points)
-        states = day_states(people, days, last)
+        states = _day_states(people, days, last)
         summary = _summary(people, states)
-        found.append(Coverage(sensor, summary, _map(sensor, people, states, summary) if index < MOST_MAPS else None))
+        plots = [_map(sensor, people, states, summary)] if index < MOST_MAPS else []
+        if plots and people.height > MOST_DISTINCT and states.any():
+            plots.append(_daily_shares(sensor, states, summary))
+        found.append(Coverage(sensor, summary, plots))
     return found
-
-
-def _with_days_over(people: pl.DataFrame, version: Version) -> pl.DataFrame:
-    """Adds how many of each participant's study days had ended, in their own time zone, at the as-of time."""
-    zones = people["timezone"].unique()
-    now = pl.repeat(version.as_of, len(zones), eager=True).dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-    today = pl.col("timezone").replace_strict(zones, local_dates(zones, now))
-    return people.with_columns(days_over=(today - pl.col("first_day")).dt.total_days().fill_null(0))
 
 
 def _last_day(study: Study, sensor: str, days: pl.DataFrame, points: pl.DataFrame) -> int:
@@ -62,11 +58,11 @@ def _last_day(study: Study, sensor: str, days: pl.DataFrame, points: pl.DataFram
     if study.follow_up:
         ends.append(study.follow_up.days)
     else:
-        ends += [table.select(pl.max("day")).item() or 1 for table in (days, points)]
+        ends += [points.select(pl.max("day")).item() or days.select(pl.max("day")).item() or 1]
     return int(min(max(ends), MOST_DAYS))
 
 
-def day_states(people: pl.DataFrame, days: pl.DataFrame, last: int) -> NDArray[np.uint8]:
+def _day_states(people: pl.DataFrame, days: pl.DataFrame, last: int) -> NDArray[np.uint8]:
     """(participants, days). A day that is under way counts as not reached, since its samples are still to come."""
     is_over = np.arange(1, last + 1) <= people["days_over"].to_numpy()[:, None]
     rows = people.select("participant").with_row_index().join(days.filter(pl.col("day") <= last), on="participant")
@@ -110,6 +106,19 @@ def _map(sensor: str, people: pl.DataFrame, states: NDArray[np.uint8], summary: 
     )
     svg = chart.svg("Study day", "Participant" if is_named else "Participants, in order of start")
     return Plot(f"{slug(sensor)}_coverage", f"Map of {sensor} samples by participant and day. {summary}", caption, svg)
+
+
+def _daily_shares(sensor: str, states: NDArray[np.uint8], summary: str) -> Plot:
+    over = (states != NOT_REACHED).sum(axis=0)
+    chart, bottom = Chart((0.5, len(over) + 0.5), (0, 1), height=140), np.zeros(len(over))
+    chart.y_ticks((tick, f"{tick:.0%}") for tick in round_ticks(0, 1, 5))
+    for state, (label, colour) in list(enumerate(STATES.items()))[SAMPLES:]:
+        top = bottom + (states == state).sum(axis=0) / np.maximum(over, 1)
+        chart.boxes(((day + 0.56, day + 1.44, bottom[day], top[day]) for day in range(len(over))), colour, label)
+        bottom = top
+    caption = "The map's columns as shares of the participants who have completed each day."
+    svg = chart.svg("Study day", "Share of participants")
+    return Plot(f"{slug(sensor)}_days", f"Share of participants with {sensor} samples by day. {summary}", caption, svg)
 
 
 def _png(states: NDArray[np.uint8]) -> bytes:

@@ -84,10 +84,11 @@ def _draw(ax: Axes, study: Study, name: str, curve: pl.DataFrame, label_width: i
         curve,
         shortened(x_label if x_label == along else x_label.capitalize(), label_width),
         wording.effect_label(study, analysis.outcome, label_width, "\n"),
-        shortened(analysis.curve_by, 12) if analysis.curve_by else None,
+        shortened(analysis.curve_by, 30 - max(map(len, curve["by"]))) if analysis.curve_by else None,
     )
     if along in ("day", "decision") and curve["x"].n_unique() > MOST_SEPARATE_POINTS:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.yaxis.get_offset_text().set_horizontalalignment("right")  # clear of the legend
     legend = ax.get_legend() or ax.legend()
     for text in legend.get_texts()[-2:]:
         text.set_text(f"{wording.level(analysis.level)} {text.get_text().lower()}")

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import polars as pl
 
 from dcee_pipeline.errors import counted
+from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.results.report import wording
 from dcee_pipeline.results.report.wording import Row
 from dcee_pipeline.results.version import Version
 from dcee_pipeline.study.analyses import DistalAnalysis, ProximalAnalysis
 from dcee_pipeline.study.plan import Study
+
+ALL_MODERATORS = "all moderators"
 
 
 @dataclass(frozen=True)
@@ -42,10 +45,16 @@ class Finding:
         return excludes_zero(self.average, self.deciding_interval)
 
     @property
+    def is_provisional(self) -> bool:
+        return self.is_interim and not self.has_anytime
+
+    @property
     def verdict(self) -> str:
-        if self.is_clear:
-            return "Increase" if self.average["estimate"] > 0 else "Decrease"
-        return "No clear effect yet" if self.is_interim else "No clear effect"
+        scope = " on average" if self.analysis.moderator_columns() else ""
+        if not self.is_clear:
+            return f"No clear effect{' yet' * self.is_interim}{scope}"
+        direction = "increase" if self.average["estimate"] > 0 else "decrease"
+        return f"{'provisional ' * self.is_provisional}{direction}{scope}".capitalize()
 
     @property
     def amount(self) -> str:
@@ -81,7 +90,11 @@ class Finding:
 
     @property
     def moderation(self) -> str:
-        if self.moderation_p is None:
+        # Without an intercept, the test of all moderators asks whether there is an effect, not whether it varies.
+        is_about_variation = (
+            read_formula(self.analysis.moderators).intercept and ALL_MODERATORS not in self.analysis.tests
+        )
+        if self.moderation_p is None or not is_about_variation:
             return ""
         columns = " or ".join(map(wording.column_label, sorted(self.analysis.moderator_columns())))
         evidence = "evidence" if self.moderation_p < 1 - self.analysis.level else "no clear evidence"
@@ -93,8 +106,10 @@ class Finding:
     def basis(self) -> str:
         points = counted(self.average["decision_points"], "decision point")
         text = f"From {counted(self.average['participants'], 'participant')} and {points}"
-        if self.analysis.days or self.analysis.decisions:
-            text += f" ({wording.span(self.analysis.days, self.analysis.decisions)})"
+        if self.analysis.days:
+            text += " (study days {} to {})".format(*self.analysis.days)
+        elif self.analysis.decisions:
+            text += " (numbers {} to {})".format(*self.analysis.decisions)
         if isinstance(self.analysis, ProximalAnalysis):
             return f"{text}; the effect is among the eligible ones."
         weights = ", with the plan's time weights" if self.analysis.time_weights else ""
@@ -112,7 +127,7 @@ def is_interim(version: Version, study: Study) -> bool:
 
 
 def findings(version: Version, study: Study) -> list[Finding]:
-    tests = version.table("tests").filter(pl.col("test") == "all moderators")
+    tests = version.table("tests").filter(pl.col("test") == ALL_MODERATORS)
     moderation = dict(tests.select("analysis", "p_value").rows())
     found = []
     for average in version.table("averages").iter_rows(named=True):

@@ -27,6 +27,7 @@ class Flow:
     excluded: int
     unknown_exclusions: int
     pending: int
+    not_started: int  # of those pending
     finished: int
     next_finish: datetime | None
     last_finish: datetime | None
@@ -34,8 +35,9 @@ class Flow:
     tables: list[Table]
 
 
-def flow(version: Version, study: Study) -> Flow:
-    people, analyses = version.table("participants"), version.table("analyses")
+def flow(version: Version, study: Study, people: pl.DataFrame) -> Flow:
+    """`people` comes from `with_days_over`."""
+    analyses = version.table("analyses")
     excluded, pending, finished = (people.filter(status=status) for status in ("excluded", "pending", "finished"))
     # The table lists every id under `exclude`, even one that is in no file and so never enrolled.
     unknown = int(version.table("checks").filter(check="exclusions_match")["count"].sum())
@@ -54,6 +56,7 @@ def flow(version: Version, study: Study) -> Flow:
         excluded=excluded.height - unknown,
         unknown_exclusions=unknown,
         pending=pending.height,
+        not_started=int((pending["days_over"] < 0).sum()),
         finished=finished.height,
         next_finish=next_finish,
         last_finish=last_finish,
@@ -99,7 +102,7 @@ def _dropout(study: Study, dropout: pl.DataFrame) -> Table:
 
     return table_of(
         "Finished participants with and without an outcome",
-        dropout,
+        dropout.drop_nulls("p_value"),  # such as a variable that is the same for everyone at the start
         {
             "Outcome": lambda row: wording.outcome_label(study, row["outcome"]),
             "Variable": lambda row: row["variable"],

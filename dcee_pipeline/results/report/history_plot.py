@@ -39,14 +39,16 @@ def history_plot(study: Study, name: str, looks: Sequence[Look]) -> Plot | None:
         chart.lines((((x, low), (x, high)) for x in marks), COLOURS[1], 1.4, label, dashed=not is_unblinding)
 
     effect = wording.effect_label(study, study.analyses[name].outcome, 200)
-    caption = f"{name}: average e{effect[1:]} in each version that has an estimate."
+    caption = f"{effect}, on average, in each version that has an estimate."
     if is_cut:
         caption += " Intervals that reach the edge go on beyond it."
     if len(rows) < len(estimated):
         caption += f" Left out: {counted(len(estimated) - len(rows), 'version')} in which it had another outcome."
     values = " and ".join(f"{wording.estimate(rows[x])} in version {x}" for x in sorted({min(rows), max(rows)}))
     unit = wording.outcome_definition(study, study.analyses[name].outcome).unit
-    svg = chart.svg("Version", f"Effect ({wording.shortened(unit, 18)})" if unit else "Effect")
+    svg = chart.svg(
+        "Version", f"Effect ({wording.shortened(unit, 18)})" if unit else "Effect", wording.shortened(name, 60)
+    )
     return Plot(f"{slug(name)}_history", f"History of {name}: the average effect is {values}.", caption, svg)
 
 

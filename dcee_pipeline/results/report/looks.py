@@ -73,7 +73,7 @@ def versions_listing(looks: Sequence[Look]) -> Table:
         [
             str(look.number),
             wording.moment(look.as_of),
-            "blinded" if look.blinded else "open",
+            "blinded" if look.blinded else "shown",
             look.plan_change,
             look.participants,
             look.finished,

@@ -12,6 +12,7 @@ from dcee_pipeline.results.report import wording
 from dcee_pipeline.results.report.blocks import Plot
 from dcee_pipeline.results.report.conduct import conduct
 from dcee_pipeline.results.report.coverage import coverage
+from dcee_pipeline.results.report.days_over import with_days_over
 from dcee_pipeline.results.report.effect_tables import diagnostics, effect_tables
 from dcee_pipeline.results.report.findings import Finding, findings, is_interim
 from dcee_pipeline.results.report.flow import flow
@@ -41,7 +42,7 @@ def write_page(version: Version, study: Study, earlier: Sequence[Version], chang
         plot.save(version.folder / PLOTS)
         return plot
 
-    points, paragraphs = version.table("decision_points"), methods(study)
+    people, points, paragraphs = with_days_over(version), version.table("decision_points"), methods(study)
     page = _TEMPLATES.get_template("report.html").render(
         study=study,
         version=version,
@@ -51,10 +52,10 @@ def write_page(version: Version, study: Study, earlier: Sequence[Version], chang
         waiting=version.table("analyses").filter(status="waiting").to_dicts(),
         **_effects(version, study, [] if study.blinded else findings(version, study)),
         **_history(version, study, earlier, changes),
-        flow=flow(version, study),
+        flow=flow(version, study, people),
         decision_points=points.height,
         conduct=conduct(points),
-        coverage=coverage(version, study, points),
+        coverage=coverage(version, study, people, points),
         methods=paragraphs,
         references=references(paragraphs),
         provenance=provenance(version),

@@ -24,7 +24,7 @@ def number(value: float | None, scale: float | None = None) -> str:
     decimals = max(1, 2 - math.floor(math.log10(scale)))
     if not value:
         text = f"{0:.{min(decimals, 8)}f}"
-    elif decimals > 8 or abs(value) >= 1e12:
+    elif decimals > 8 or abs(value) >= 1e8:
         text = f"{value:.4g}"
     elif round(value, decimals):
         text = f"{value:,.{decimals}f}"
