@@ -22,7 +22,7 @@ from dcee_pipeline.study.sources import ParticipantSource, SensorSource
 def study_assets(study: Study, upstream: Mapping[str, Sequence[dg.AssetKey]]) -> list[dg.AssetsDefinition]:
     """`upstream` gives, by source, the user's own assets that it depends on."""
     keys = Keys(study.name)
-    asset = partial(_asset, keys)
+    asset = partial(_asset, study)
     sources = [keys.source(name) for name in study.sources.by_name()]
     assets = [
         *_source_assets(study, keys, upstream),
@@ -66,7 +66,7 @@ def _source_assets(
         )
         origin = "a database" if source.database else ", ".join(f"`{pattern}`" for pattern in source.patterns)
         yield _asset(
-            keys,
+            study,
             keys.source(name),
             partial(metadata.source, name),
             f"The source {name}, read from {origin}. Only new or changed files are parsed.",
@@ -79,7 +79,7 @@ def _source_assets(
 
 def _analysis_assets(study: Study, keys: Keys, name: str) -> Iterator[dg.AssetsDefinition]:
     analysis = study.analyses[name]
-    asset = partial(_asset, keys, plan=analysis)
+    asset = partial(_asset, study, plan=analysis)
     inputs = [keys.decision_points]
     if isinstance(analysis, DistalAnalysis):
         inputs.append(keys.outcomes)
@@ -110,7 +110,7 @@ def _analysis_assets(study: Study, keys: Keys, name: str) -> Iterator[dg.AssetsD
 
 
 def _asset(
-    keys: Keys,
+    study: Study,
     key: dg.AssetKey,
     compute: Callable[[Run, Keys], metadata.Described],
     description: str,
@@ -119,6 +119,8 @@ def _asset(
     plan: Any,
     stages: Sequence[Stage] = (),
 ) -> dg.AssetsDefinition:
+    keys = Keys(study.name)
+
     @dg.asset(
         key=key,
         description=description,
@@ -126,7 +128,7 @@ def _asset(
         kinds=kinds,
         group_name=slug(keys.study_name),
         code_version=f"{code_version()}-{content_hash(plan)[:8]}",
-        check_specs=check_specs(key, *stages),
+        check_specs=check_specs(study, key, *stages),
         required_resource_keys={keys.resource},
         output_required=False,
     )

@@ -1,7 +1,10 @@
 """The store's own Dagster instance, in which `dcee run` materializes the study's assets."""
 
 import shutil
-from contextlib import suppress
+import sqlite3
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import dagster as dg
@@ -48,9 +51,21 @@ def materialize(run: Run) -> None:
     if not any(source.database for source in run.study.sources.by_name().values()):
         with suppress(DceeError):
             tags[INPUTS_TAG] = look(steps.study_file, steps.store, settled=False)  # spares the sensor a repeat
-    with dg.DagsterInstance.from_config(str(instance_home(steps.store))) as instance:
+    home, run_id = instance_home(steps.store), str(uuid.uuid4())
+    with dg.DagsterInstance.from_config(str(home)) as instance, _held_open(home, run_id):
         unfinished = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
         for killed in instance.get_runs(dg.RunsFilter(statuses=unfinished, tags={COMMAND_TAG: "run"})):
             instance.report_run_failed(killed, "The process of this run was stopped.")
         quiet = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
-        definitions.resolve_job_def(keys.job).execute_in_process(run_config=quiet, instance=instance, tags=tags)
+        job = definitions.resolve_job_def(keys.job)
+        job.execute_in_process(run_config=quiet, instance=instance, tags=tags, run_id=run_id)
+
+
+@contextmanager
+def _held_open(home: Path, run_id: str) -> Iterator[None]:
+    """Dagster reconnects for every event, and SQLite rewrites its file whenever the last connection closes."""
+    with ExitStack() as stack:
+        for name in ("index", run_id):
+            database = stack.enter_context(closing(sqlite3.connect(home / "history" / "runs" / f"{name}.db")))
+            database.executescript("PRAGMA journal_mode = WAL; PRAGMA schema_version")
+        yield

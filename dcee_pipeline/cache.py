@@ -3,8 +3,8 @@
 import hashlib
 import json
 import shutil
-import tempfile
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from dcee_pipeline.provenance import code_version
 if TYPE_CHECKING:
     import polars as pl
 
-_INDEX = "entry.json"
+_INDEX = "index"  # a checksum, and then JSON
 ABANDONED_AFTER_SECONDS = 24 * 3_600
 
 
@@ -27,11 +27,15 @@ def file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
 def content_hash(*parts: Any) -> str:
     def plain(value: Any) -> Any:
         return dict(value) if isinstance(value, BaseModel) else str(value)
 
-    return hashlib.sha256(json.dumps(parts, default=plain).encode()).hexdigest()
+    return _checksum(json.dumps(parts, default=plain))
 
 
 def cache_key(*parts: Any) -> str:
@@ -71,6 +75,7 @@ class Draft:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.scratch = folder / "scratch"  # for working files, once made; it is not kept
         self.facts: dict[str, Any] = {}
         self.uses: list[str] = []  # the keys of the entries it was made from, which pruning keeps with it
 
@@ -89,30 +94,36 @@ class Cache:
         if entry := self._open(key, reused=True):
             return entry
         target = self._place(key)
-        with self.scratch() as scratch:
-            draft = Draft(scratch / "entry")
-            draft.folder.mkdir()
+        with self.scratch() as folder:
+            draft = Draft(folder)
             build(draft)
-            files = {path.name: file_hash(path) for path in sorted(draft.folder.iterdir())}
+            if draft.scratch.exists():
+                shutil.rmtree(draft.scratch)
+            files = {path.name: file_hash(path) for path in sorted(folder.iterdir())}
             index = {"files": files, "facts": draft.facts, "uses": draft.uses}
-            (draft.folder / _INDEX).write_text(json.dumps({"checksum": content_hash(index)} | index), "utf-8")
-            target.parent.mkdir(parents=True, exist_ok=True)
+            text = json.dumps(index)
+            (folder / _INDEX).write_text(f"{_checksum(text)}\n{text}", "utf-8")
             if target.exists() and self._open(key, reused=True) is None:
-                with suppress(FileNotFoundError):
-                    target.rename(scratch / "damaged")
+                with self.scratch() as bin_folder, suppress(FileNotFoundError):
+                    target.rename(bin_folder / "damaged")
             try:
-                draft.folder.rename(target)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                folder.rename(target)
             except OSError:
                 # Another run built the same entry meanwhile.
                 if entry := self._open(key, reused=False):
                     return entry
                 raise
-        return self._entry(key, json.loads(json.dumps(index)), reused=False)
+        return self._entry(key, json.loads(text), reused=False)
+
+    @property
+    def scratch_folder(self) -> Path:
+        return self.folder / "scratch"
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
-        (self.folder / "scratch").mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(dir=self.folder / "scratch"))
+        folder = self.scratch_folder / uuid.uuid4().hex
+        folder.mkdir(parents=True)
         try:
             yield folder
         finally:
@@ -120,7 +131,7 @@ class Cache:
 
     def sweep(self) -> None:
         """Remove what killed runs left behind."""
-        for folder in (self.folder / "scratch").glob("*"):
+        for folder in self.scratch_folder.glob("*"):
             with suppress(OSError):
                 if time.time() - folder.stat().st_mtime > ABANDONED_AFTER_SECONDS:
                     shutil.rmtree(folder)
@@ -144,10 +155,10 @@ class Cache:
 
     def _index(self, key: str) -> dict[str, Any] | None:
         try:
-            index = json.loads((self._place(key) / _INDEX).read_bytes())
-            return index if index.pop("checksum") == content_hash(index) else None
-        except (OSError, ValueError, KeyError, AttributeError, TypeError):
+            checksum, _, text = (self._place(key) / _INDEX).read_text("utf-8").partition("\n")
+        except (OSError, ValueError):
             return None
+        return dict(json.loads(text)) if checksum == _checksum(text) else None
 
     def _open(self, key: str, reused: bool) -> Entry | None:
         index = self._index(key)

@@ -1,11 +1,13 @@
 -- Reads each distinct (file, text) of `number_cells`, one column's cells, as a number.
 -- 1,234 and 1.234 can be read in two ways. The source's `decimal` option decides; then the column's other cells in the
 -- same file; then, for a point, whether the file is of a kind that writes decimal points. Otherwise they are ambiguous.
-CREATE OR REPLACE TABLE numbers AS
+CREATE OR REPLACE TEMP TABLE numbers AS
 WITH texts AS (
-    SELECT file, text, writes_points, regexp_replace(
-        replace(text, chr(8722), '-'), '(\d)[ ''\x{a0}\x{202f}](\d{3})', '\1\2', 'g'
-    ) AS digits
+    SELECT file, text, writes_points, translate(CASE
+        WHEN regexp_full_match(text, '\D?\d{1,3}([ ''\x{a0}\x{202f}]\d{3})+([.,]\d+)?')
+            THEN regexp_replace(text, '[ ''\x{a0}\x{202f}]', '', 'g')
+        ELSE text
+    END, '−０１２３４５６７８９．', '-0123456789.') AS digits
     FROM (SELECT DISTINCT file, text, writes_points FROM number_cells WHERE text IS NOT NULL)
 ),
 readings AS (

@@ -1,6 +1,6 @@
 -- Reads each distinct text of `time_cells` as a wall-clock time and, if it states one, an offset from UTC.
 -- A date such as 1/2/2017 gets both readings; the caller settles the order over the whole source.
-CREATE OR REPLACE TABLE times AS
+CREATE OR REPLACE TEMP TABLE times AS
 WITH texts AS (
     SELECT
         text,

@@ -1,5 +1,5 @@
 -- One row per sample, whether the file has one value column or many.
-CREATE OR REPLACE VIEW sample_cells AS
+CREATE OR REPLACE TEMP VIEW sample_cells AS
 SELECT line, participant, time, shift, CASE
     WHEN list_contains(getvariable('sentinel_texts')::VARCHAR[], value) THEN NULL
     WHEN list_contains(getvariable('sentinels')::DOUBLE[], try_cast(replace(value, ',', '.') AS DOUBLE)) THEN NULL
@@ -12,6 +12,6 @@ FROM (
     FROM cells
 );
 
-CREATE OR REPLACE VIEW time_cells AS SELECT time AS text FROM cells;
-CREATE OR REPLACE VIEW number_cells AS
+CREATE OR REPLACE TEMP VIEW time_cells AS SELECT time AS text FROM cells;
+CREATE OR REPLACE TEMP VIEW number_cells AS
 SELECT 0 AS file, value AS text, getvariable('writes_points') AS writes_points FROM sample_cells;

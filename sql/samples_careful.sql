@@ -1,5 +1,5 @@
 -- Joins each sample to its parsed time and value, and says what is wrong with those that have none.
-CREATE OR REPLACE TABLE parsed AS
+CREATE OR REPLACE TEMP TABLE parsed AS
 SELECT
     cell.line,
     cell.participant,

@@ -1,12 +1,13 @@
--- Settings and macros for every connection. Connections are in memory; all that lasts is Parquet.
-SET TimeZone = 'UTC';
-SET enable_progress_bar = false;
+-- Settings and macros for every database. Databases are in memory; all that lasts is Parquet.
+SET GLOBAL TimeZone = 'UTC';
 
 -- A cell without stray spaces or invisible marks, and null if it is one of the usual spellings of "missing".
+-- Most cells are plainly neither, and skip the slow functions.
 CREATE MACRO trimmed(cell) AS
     nfc_normalize(trim(cell, ' ' || chr(9) || chr(10) || chr(13) || chr(160) || chr(8203) || chr(8239) || chr(65279)));
 CREATE MACRO unless_missing(cell) AS CASE WHEN lower(cell) NOT IN ('', 'na', 'nan', 'null', '.') THEN cell END;
-CREATE MACRO clean(cell) AS unless_missing(trimmed(cell));
+CREATE MACRO clean(cell) AS
+    CASE WHEN regexp_full_match(cell, '[0-9A-MO-Za-mo-z]([ -~]*[!-~])?') THEN cell ELSE unless_missing(trimmed(cell)) END;
 
 -- Ids are text, but the number 7 is written 7.0 by whatever stored it as a float.
 CREATE MACRO participant_id(cell) AS regexp_replace(cell, '^(0|[1-9][0-9]*)\.0+$', '\1');

@@ -1,7 +1,7 @@
 -- The UTC offsets that each (zone, wall) of `walls` can have: `early` and `late` differ only in the hour that clocks
 -- repeat. A time that clocks skip takes the offset from before the change. Clocks change on the quarter hour, so each
 -- quarter is converted once, and each day is asked once whether they change near it.
-CREATE OR REPLACE TABLE wall_offsets AS
+CREATE OR REPLACE TEMP TABLE wall_offsets AS
 WITH quarters AS (
     SELECT DISTINCT zone, epoch_us(wall) // 900000000 AS quarter FROM walls WHERE wall IS NOT NULL AND zone IS NOT NULL
 ),

@@ -80,7 +80,10 @@ def survey(folder: Path) -> tuple[list[Kind], list[str]]:
 
 def _columns(folder: Path, name: str) -> list[Column]:
     file = InputFile(name, folder / name, "", 0, stamp_of(folder / name))
-    with tempfile.TemporaryDirectory() as scratch, reading_of(file, ReadOptions(), (), Path(scratch)) as reading:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        reading_of(file, ReadOptions(), (), Path(scratch), Path(scratch)) as reading,
+    ):
         table = load_cells(reading, open_table(reading), RawTable.every_cell)
         cells = reading.connection.table("cells").limit(SAMPLE_ROWS).pl()
         return [_column(reading.connection, name, cells[f"c{i}"]) for i, name in enumerate(table.columns) if name]

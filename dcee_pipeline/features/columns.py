@@ -4,8 +4,10 @@ from typing import Any
 
 from dcee_pipeline.checks import Check, check
 from dcee_pipeline.errors import listing, suggestion
+from dcee_pipeline.ingest.text_source import spoiled_column
 from dcee_pipeline.study.consistency import Problem
 from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
+from dcee_pipeline.study.variables import RowExpression
 
 # A source's `columns`, and which of the plan's were `found` among them.
 Facts = dict[str, Any]
@@ -15,6 +17,11 @@ def column_problems(study: Study, decisions: Facts, participants: Facts | None) 
     tables = [decisions, participants] if participants else [decisions]
     logged = [column for table in tables for column in table["columns"]]
     found = {column for table in tables for column in table["found"]} | study.computed_columns
+    spoiled = {column: word for table in tables for column, word in table["spoiled"].items()}
+    for name, feature in study.features.items():
+        passes_on = not isinstance(feature, RowExpression) or feature.expr.strip('" ') in feature.inputs
+        if passes_on and getattr(feature, "aggregate", "last") == "last":
+            spoiled |= {name: spoiled[column] for column in feature.inputs if column in spoiled}
     problems = []
     for place, column in study.uses():
         section, _, name = place.partition(".")
@@ -22,6 +29,8 @@ def column_problems(study: Study, decisions: Facts, participants: Facts | None) 
             if column not in participants["found"]:
                 hint = suggestion(column, participants["columns"])
                 problems.append((place, f"The participant table has no column '{column}'. {hint}"))
+        elif section == "analyses" and column in spoiled:
+            problems.append((place, spoiled_column(column, spoiled[column])))
         elif column not in found and decisions["columns"]:
             hint = suggestion(column, [*logged, *study.computed_columns])
             problems.append((place, f"There is no column or feature '{column}'. {hint}"))

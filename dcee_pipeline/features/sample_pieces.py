@@ -104,8 +104,12 @@ def _load(piece: Piece, participants: list[str]) -> Samples:
     size = entry.facts["piece_lines"]
     start, end = piece.number * size, (piece.number + 1) * size
     with (entry.folder / SAMPLES).open("rb") as handle:
-        file = pq.ParquetFile(handle, read_dictionary=["participant"])
-        lines = [file.metadata.row_group(index).column(0).statistics for index in range(file.num_row_groups)]
+        metadata = pq.read_metadata(handle)
+        row_groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
+        # Ids are quickest read as a dictionary, which pyarrow can do only where they were written as one.
+        as_dictionary = all(group.column(1).has_dictionary_page for group in row_groups)
+        file = pq.ParquetFile(handle, metadata=metadata, read_dictionary=["participant"] if as_dictionary else None)
+        lines = [group.column(0).statistics for group in row_groups]
         wanted = [index for index, line in enumerate(lines) if line.max >= start and line.min < end]
         whole = all(lines[index].min >= start and lines[index].max < end for index in wanted)
         columns = ["participant", "time", "value"] + ([] if whole else ["line"])
@@ -115,7 +119,7 @@ def _load(piece: Piece, participants: list[str]) -> Samples:
     groups = np.concatenate(
         [
             _numbers(pc.index_in(chunk.dictionary, known).fill_null(-1)).astype(narrow)[_numbers(chunk.indices)]
-            for chunk in table["participant"].chunks
+            for chunk in table["participant"].dictionary_encode().chunks
         ]
     )
     samples = Samples(groups, _numbers(table["time"].cast(pa.int64())), _numbers(table["value"]))

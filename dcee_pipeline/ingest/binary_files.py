@@ -47,7 +47,7 @@ def read_parquet(reading: Reading) -> RawTable:
 
 
 def read_arrow(reading: Reading) -> RawTable:
-    copy = reading.scratch / "arrow.parquet"
+    copy = reading.working_file("arrow.parquet")
     try:
         with reading.path.open("rb") as file:
             is_stream = file.read(6) != b"ARROW1"

@@ -32,7 +32,7 @@ def snapshot(database: Database, source: str, folder: Path, cache: Cache) -> Inp
         if fault := _copy_rows(database, folder, copy):
             raise DataError(f"sources.{source}: {fault}")
         if not re.search(r"\border\s+by\b", database.query or "", re.IGNORECASE):
-            with connect(scratch) as connection:
+            with connect(cache.scratch_folder) as connection:
                 run(connection, "sort_snapshot", {"path": literal_path(copy), "target": str(scratch / "sorted")})
             (scratch / "sorted").replace(copy)
         sha256 = file_hash(copy)

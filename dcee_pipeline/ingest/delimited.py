@@ -26,17 +26,17 @@ csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
 
 def read_on_trust(reading: Reading) -> RawTable | None:
     """Hand DuckDB the file itself, if it starts like clean UTF-8 with commas. The caller checks the rest."""
-    head = first_bytes(reading.path, 65_536)
+    head = first_bytes(reading.path, 65_536).rpartition(b"\n")[0]
     options = reading.options
     if marked_encoding(head) not in (None, "utf-8-sig") or options.encoding not in (None, "utf-8"):
         return None
     with suppress(UnicodeError, csv.Error, ValueError):
-        header = next(csv.reader([head[: head.index(b"\n")].decode("utf-8-sig")], strict=True))
+        header, first_row = csv.reader((line.decode("utf-8-sig") for line in head.split(b"\n", 2)[:2]), strict=True)
         if options.delimiter in (None, ",") and 1 < len(reading.wanted) == header_score(header, reading.wanted):
             line_ends, last = 0, b""
             for block in blocks(reading.path):
                 line_ends, last = line_ends + block.count(b"\n"), block[-1:]
-            table = RawTable(checked_header(header, reading.name), expected_rows=line_ends - 1)
+            table = RawTable(checked_header(header, reading.name), expected_rows=line_ends - 1, first_row=first_row)
             columns = {f"c{index}": "VARCHAR" for index in range(len(header))}
             if last == b"\n":
                 run(reading.connection, "read_csv", path=literal_path(reading.path), columns=columns, max_line=MAX_LINE)

@@ -33,12 +33,14 @@ Choice = Callable[[RawTable], dict[str, Expression]]
 
 
 @contextmanager
-def reading_of(file: InputFile, options: ReadOptions, wanted: tuple[str, ...], scratch: Path) -> Iterator[Reading]:
+def reading_of(
+    file: InputFile, options: ReadOptions, wanted: tuple[str, ...], scratch: Path, spill: Path
+) -> Iterator[Reading]:
     """Read a file, and make sure that what was read is what was hashed."""
     try:
-        path = _unzipped(file, scratch) if first_bytes(file.path, 2) == b"\x1f\x8b" else file.path
-        with connect(scratch) as connection:
-            yield Reading(connection, file.name, path, options, wanted, scratch)
+        with connect(spill) as connection:
+            reading = Reading(connection, file.name, file.path, options, wanted, scratch)
+            yield _unzipped(reading) if first_bytes(file.path, 2) == b"\x1f\x8b" else reading
     except duckdb.Error as error:
         cause = str(error).splitlines()[0]
         if re.search("No space left|Could not write|File too large|quota", cause):
@@ -48,17 +50,17 @@ def reading_of(file: InputFile, options: ReadOptions, wanted: tuple[str, ...], s
         file.require_unchanged()
 
 
-def _unzipped(file: InputFile, scratch: Path) -> Path:
-    target = scratch / "unzipped"
+def _unzipped(reading: Reading) -> Reading:
+    target = reading.working_file("unzipped")
     try:
-        with gzip.open(file.path) as source, target.open("wb") as copy:
+        with gzip.open(reading.path) as source, target.open("wb") as copy:
             while block := source.read(BLOCK_BYTES):
                 if len(block) == BLOCK_BYTES and not re.search(rb"[\r\n}]", block):
-                    raise line_too_long(file.name)
+                    raise line_too_long(reading.name)
                 copy.write(block)
     except (EOFError, gzip.BadGzipFile, zlib.error):
-        raise binary_files.damaged(file.name, "gzip") from None
-    return target
+        raise binary_files.damaged(reading.name, "gzip") from None
+    return replace(reading, path=target)
 
 
 def open_table(reading: Reading, on_trust: bool = True) -> RawTable:
@@ -79,7 +81,7 @@ def open_table(reading: Reading, on_trust: bool = True) -> RawTable:
 def choose(reading: Reading, columns: dict[str, Expression]) -> None:
     """Make the view `chosen`: the line, and these columns under these names."""
     aliased = (cell.alias(name) for name, cell in columns.items())
-    reading.connection.view("raw").select(ColumnExpression("line"), *aliased).create_view("chosen")
+    reading.connection.register("chosen", reading.connection.view("raw").select(ColumnExpression("line"), *aliased))
 
 
 def load_cells(reading: Reading, table: RawTable, choice: Choice) -> RawTable:

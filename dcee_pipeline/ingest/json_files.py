@@ -10,7 +10,7 @@ from dcee_pipeline.ingest.text_lines import MAX_LINE, TextLines
 
 def read_json(reading: Reading, is_array: bool) -> RawTable:
     lines = TextLines(reading)
-    copy = reading.scratch / "utf8.json"
+    copy = reading.working_file("utf8.json")
     with copy.open("w", encoding="utf-8", newline="") as file:
         if is_array:
             file.writelines(lines.pieces())

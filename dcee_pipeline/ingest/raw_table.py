@@ -28,6 +28,10 @@ class Reading:
     wanted: tuple[str, ...]  # columns by which to know the header row
     scratch: Path
 
+    def working_file(self, name: str) -> Path:
+        self.scratch.mkdir(exist_ok=True)
+        return self.scratch / name
+
 
 @dataclass
 class RawTable:
@@ -37,6 +41,7 @@ class RawTable:
     listed_at: list[list[int]] | None = None  # each column's places in a list of cells; None for columns c0, c1, ...
     broken: list[tuple[int, str]] = field(default_factory=list)  # lines that are not a row, and why
     expected_rows: int | None = None  # set when the file was taken on trust, and the rows must add up to this
+    first_row: list[str] | None = None  # where it is known without a query
     open_line: int | None = None  # the last line, if it has no line end
     encoding: str | None = None
     writes_points: bool = True  # whether 1.234 can be taken as a decimal
@@ -105,7 +110,7 @@ def from_rows(reading: Reading, header: Sequence[str], rows: Iterable[tuple[int,
     table = RawTable(checked_header(header, reading.name))
     width = len(table.columns)
     least = max((index + 1 for index, name in enumerate(table.columns) if name), default=width)
-    tidied = reading.scratch / "tidied.csv"
+    tidied = reading.working_file("tidied.csv")
     with tidied.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         for line, cells in rows:

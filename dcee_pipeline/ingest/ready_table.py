@@ -13,7 +13,7 @@ from dcee_pipeline.ingest.file_facts import file_checks
 from dcee_pipeline.ingest.files import identify
 from dcee_pipeline.ingest.sql import connect
 from dcee_pipeline.ingest.text_files import TextFile, parse_text_file
-from dcee_pipeline.ingest.text_source import TextSource
+from dcee_pipeline.ingest.text_source import TextSource, spoiled_column
 from dcee_pipeline.study.sources import Source
 
 
@@ -55,6 +55,8 @@ def read_ready_table(
             columns[order] = times.select(
                 pl.col("wall") - pl.duration(seconds=pl.col("offset_seconds").fill_null(0))
             ).to_series()
-        raise_if_any(text.problems)
+        raise_if_any(
+            [*text.problems, *(spoiled_column(name, text.spoiled[name]) for name in others if name in text.spoiled)]
+        )
         table = pl.DataFrame(columns | {str(source.participant): text.rows["participant"]})
         return table, text.columns, [*file_checks("table", source, files, entries), *text.column_checks()]

@@ -1,6 +1,7 @@
 """Parses one sensor file into Parquet, and records what it holds for each participant."""
 
 import re
+import unicodedata
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,7 @@ from dcee_pipeline.ingest.file_facts import cut_off, file_facts, id_in_name
 from dcee_pipeline.ingest.files import InputFile
 from dcee_pipeline.ingest.formats import choose, load_cells, open_table, reading_of
 from dcee_pipeline.ingest.raw_table import RawTable, Reading, find_column, folded, no_such_column
-from dcee_pipeline.ingest.sql import Connection, connect, literal_path, register, run
+from dcee_pipeline.ingest.sql import Connection, connect, literal_path, register, rows_of, run
 from dcee_pipeline.ingest.text_source import AMBIGUOUS_NUMBER
 from dcee_pipeline.ingest.times import likely_order, parse_times, stated_order
 from dcee_pipeline.study.fields import microseconds
@@ -28,6 +29,7 @@ EXTENTS = pl.Schema(
     | dict.fromkeys(("first_line", "last_line", "first_time", "last_time"), pl.Int64)
 )
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d(\.\d{1,6})?)?(Z|\+00(?::00)?|[+-]\d\d:\d\d)?")
+_UNTIDY_ID = re.compile(r"^ | $|^(na|nan|null|\.)$|\.0+$", re.IGNORECASE)
 _NOT_FOR_PARSING = {"path", "database", "clock", "span", "quiet_after", "max_unreadable", "participant_from_name"}
 
 
@@ -55,10 +57,8 @@ def parse_sample_file(task: SampleFile) -> Entry:
 
 def _parse(draft: Draft, task: SampleFile) -> None:
     source = task.source
-    with (
-        task.cache.scratch() as scratch,
-        reading_of(task.file, source, tuple(source.roles.values()), scratch) as reading,
-    ):
+    wanted = tuple(source.roles.values())
+    with reading_of(task.file, source, wanted, draft.scratch, task.cache.scratch_folder) as reading:
         table = open_table(reading)
         shifts = list(_value_columns(table, task).values()) or [0]
         draft.facts = {"piece_lines": max(1, PIECE_SAMPLES // len(shifts)), "evidence": [], "day_first": []}
@@ -99,10 +99,6 @@ def _chosen(table: RawTable, task: SampleFile) -> dict[str, Expression]:
     return chosen
 
 
-def _sentinels(source: SensorSource) -> list[float]:
-    return pl.Series(source.missing_values, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().to_list()
-
-
 def _parse_quickly(draft: Draft, reading: Reading, table: RawTable, task: SampleFile) -> bool:
     """One pass, if every cell is plain and every time is spelled like the first."""
     source, connection = task.source, reading.connection
@@ -110,8 +106,7 @@ def _parse_quickly(draft: Draft, reading: Reading, table: RawTable, task: Sample
         return False
     choose(reading, _chosen(table, task))
     with suppress(duckdb.InvalidInputException, duckdb.ConversionException):
-        first = connection.view("chosen").limit(1).fetchall()
-        match = _ISO_TIME.fullmatch(first[0][2] or "") if first and table.writes_points else None
+        match = _ISO_TIME.fullmatch(_first_time(reading, table, source.time)) if table.writes_points else None
         if match is None:
             return False
         between, seconds, fraction, zone = match.groups("")
@@ -124,11 +119,23 @@ def _parse_quickly(draft: Draft, reading: Reading, table: RawTable, task: Sample
             "samples_quick",
             {"target": str(draft.folder / SAMPLES)},
             quick={"pattern": pattern, "has_offset": has_offset, "is_naive": not zone},
-            sentinels=_sentinels(source),
+            sentinels=source.missing_numbers,
         )
-        extents = _record_extents(draft, connection)
-        return bool(extents["is_plain"].all()) and table.expected_rows in (None, extents["rows"].sum())
+        is_plain, extents = _record_extents(draft, connection), draft.facts["extents"]
+        is_whole = table.expected_rows in (None, sum(extents["rows"]))
+        return is_plain and is_whole and all(map(_is_plain_id, extents["participant"]))
     return False
+
+
+def _first_time(reading: Reading, table: RawTable, column: str) -> str:
+    if table.first_row is None:
+        return "".join(time or "" for _, _, time, _ in reading.connection.view("chosen").limit(1).fetchall())
+    return "".join(table.first_row[find_column(column, table.columns, reading.name) :][:1])
+
+
+def _is_plain_id(text: str | None) -> bool:
+    """Whether careful parsing would certainly leave this id as it is."""
+    return bool(text and text.isprintable() and unicodedata.is_normalized("NFC", text) and not _UNTIDY_ID.search(text))
 
 
 def _parse_carefully(draft: Draft, reading: Reading, table: RawTable, task: SampleFile, shifts: list[int]) -> None:
@@ -137,7 +144,7 @@ def _parse_carefully(draft: Draft, reading: Reading, table: RawTable, task: Samp
         connection,
         "sample_cells",
         shifts=shifts,
-        sentinels=_sentinels(source),
+        sentinels=source.missing_numbers,
         sentinel_texts=list(source.missing_values),
         writes_points=table.writes_points,
     )
@@ -157,8 +164,9 @@ def _parse_carefully(draft: Draft, reading: Reading, table: RawTable, task: Samp
     broken = pl.DataFrame(table.broken, schema={"line": pl.Int64, "detail": pl.String}, orient="row")
     described = faults.select("line", detail=_description(source), rows=pl.lit(1, pl.Int64))
     unreadable = pl.concat([described, broken.with_columns(rows=pl.lit(len(shifts), pl.Int64))])
-    extents = _record_extents(draft, connection)
-    if table.open_line in [*unreadable["line"], *extents.filter(~pl.col("has_value"))["last_line"]]:
+    _record_extents(draft, connection)
+    valueless = pl.DataFrame(draft.facts["extents"], EXTENTS).filter(~pl.col("has_value"))
+    if table.open_line in [*unreadable["line"], *valueless["last_line"]]:
         raise DataError(cut_off(name, table.open_line or 0))
     if unreadable.height:
         draft.save(unreadable=unreadable.sort("line", maintain_order=True))
@@ -176,7 +184,7 @@ def _localize(draft: Draft, task: SampleFile) -> None:
     parsed = parse_sample_file(replace(task, zones=()))
     draft.uses.append(parsed.key)
     draft.facts = {"piece_lines": parsed.facts["piece_lines"]}
-    with task.cache.scratch() as scratch, connect(scratch) as connection:
+    with connect(task.cache.scratch_folder) as connection:
         register(connection, zones=pl.DataFrame(list(task.zones), schema=["participant", "zone"], orient="row"))
         run(connection, "sample_walls", path=literal_path(parsed.folder / SAMPLES))
         run(connection, "wall_offsets")
@@ -184,8 +192,9 @@ def _localize(draft: Draft, task: SampleFile) -> None:
         _record_extents(draft, connection)
 
 
-def _record_extents(draft: Draft, connection: Connection) -> pl.DataFrame:
+def _record_extents(draft: Draft, connection: Connection) -> bool:
+    """Returns whether all times are plausible and all values finite."""
     parameters = {"path": literal_path(draft.folder / SAMPLES), "piece_lines": draft.facts["piece_lines"]}
-    extents = run(connection, "sample_extents", parameters)
-    draft.facts["extents"] = extents.select(EXTENTS.names()).to_dict(as_series=False)
-    return extents
+    rows = rows_of(connection, "sample_extents", parameters)
+    draft.facts["extents"] = {column: [row[index] for row in rows] for index, column in enumerate(EXTENTS)}
+    return all(row[-1] for row in rows)

@@ -26,7 +26,7 @@ def parse_text_file(task: TextFile) -> Entry:
 
     def build(draft: Draft) -> None:
         name = task.file.name
-        with task.cache.scratch() as scratch, reading_of(task.file, task.options, task.wanted, scratch) as reading:
+        with reading_of(task.file, task.options, task.wanted, draft.scratch, task.cache.scratch_folder) as reading:
             table = load_cells(reading, open_table(reading), RawTable.every_cell)
             cells = reading.connection.table("cells").pl()
         raise_if_any(

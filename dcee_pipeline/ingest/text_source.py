@@ -16,6 +16,7 @@ from dcee_pipeline.ingest.times import TIME_REMEDY, parse_times, settle_order, s
 from dcee_pipeline.study.sources import Source
 
 FILE, LINE = "__file", "__line"
+MOST_CODES = 5  # more distinct numbers than a rating scale has
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(("false", "f", "no", "n"), 0.0)
 AMBIGUOUS_NUMBER = "could have a decimal or a thousands mark. Set the source's 'decimal' to '.' or ','."
 
@@ -38,6 +39,7 @@ class TextSource:
         self.columns = list(dict.fromkeys(column for entry in entries for column in entry.facts["columns"] if column))
         self._lacking: dict[str, list[str]] = {}
         self._mixed: list[str] = []
+        self.spoiled: dict[str, str] = {}  # columns of measurements that a word made text, each with that word
         self._found: set[str] = set()
         self._names = list(dict.fromkeys([*source.roles.values(), *optional]))
         self._cells = pl.concat(
@@ -64,11 +66,8 @@ class TextSource:
         cells = self._cells[f"c{self._names.index(column)}"]
         if not sentinels or not self.source.missing_values:
             return cells
-        listed = pl.Series(self.source.missing_values)
         as_number = cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-        missing = cells.is_in(listed.to_list()) | as_number.is_in(
-            listed.cast(pl.Float64, strict=False).drop_nulls().to_list()
-        )
+        missing = cells.is_in(self.source.missing_values) | as_number.is_in(self.source.missing_numbers)
         return cells.clone().set(missing.fill_null(False), None)
 
     def number(self, column: str, required: bool = False) -> pl.Series:
@@ -101,6 +100,8 @@ class TextSource:
             del self.problems[noted:]
         if values.count() > len(words) or (values.count() and words.n_unique() == 1):
             where = self._place((values.is_null() & text.is_not_null()).arg_true()[0])
+            if values.drop_nulls().n_unique() > MOST_CODES:
+                self.spoiled[column] = f"'{words[0][:40]}' ({where})"
             self._mixed.append(f"'{column}' is read as text because of '{words[0][:40]}' ({where})")
         return text
 
@@ -204,6 +205,11 @@ class TextSource:
         parsed = cells.join(numbers, on=["file", "text"], how="left", maintain_order="left")
         self.complain(parsed["ambiguous"], column, text, AMBIGUOUS_NUMBER)
         return parsed["number"]
+
+
+def spoiled_column(column: str, word: str) -> str:
+    """As a category, such a column would let a model memorize participants, and pull the effect toward zero."""
+    return f"'{column}' holds numbers, but {word} makes it text. Mend that, or list it under 'missing_values'."
 
 
 def truth_values(text: pl.Series) -> pl.Series:

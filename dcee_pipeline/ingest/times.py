@@ -10,7 +10,7 @@ from dcee_pipeline.ingest.sql import Connection, run
 from dcee_pipeline.study.sources import TIME_FORMAT_WORDS
 
 SEPARATORS = ["-", ".", "/"]
-TIME_REMEDY = "Write it as 2026-10-22 05:35:00, or set the source's 'time_format'."
+TIME_REMEDY = "Write it as 2026-10-22 05:35:00, or set the source's 'time_format' (to excel, for serial days)."
 # For one separator: a date that can only be `day_first`, one only `month_first`, and one that could be `either`.
 Evidence = dict[str, Any]
 

@@ -10,6 +10,7 @@ import polars as pl
 from dcee_pipeline.cache import Draft, Entry
 from dcee_pipeline.errors import DceeError, DceeWarning, PlanError, TooFewParticipantsError
 from dcee_pipeline.estimation.errors import CollinearError
+from dcee_pipeline.estimation.formulas.terms import INTERCEPT
 from dcee_pipeline.features.outcomes import within
 from dcee_pipeline.parallel import MapTasks
 from dcee_pipeline.study.analyses import DistalAnalysis, ProximalAnalysis
@@ -121,10 +122,11 @@ def _term_tables(
     fit: "Fit", analysis: DistalAnalysis | ProximalAnalysis, unknown: list[str]
 ) -> dict[str, pl.DataFrame]:
     """Contrasts and tests. One that names a term the fit lacks, such as a site with nobody finished, is noted."""
-    tests: dict[str, tuple[str, ...] | None] = {"all moderators": None} if analysis.moderator_columns() else {}
+    # Without an intercept, that all terms are zero would not mean that the effect is constant.
+    varies = {"all moderators": None} if INTERCEPT in fit.terms and len(fit.terms) > 1 else {}
     wanted: dict[str, tuple[Callable[[Any], pl.DataFrame], dict[str, Any]]] = {
         "contrast": (fit.contrast, analysis.contrasts),
-        "test": (fit.test, tests | analysis.tests),
+        "test": (fit.test, varies | analysis.tests),
     }
     tables = {}
     for kind, (compute, named) in wanted.items():

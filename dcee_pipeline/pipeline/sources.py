@@ -74,6 +74,7 @@ class Sources:
         draft.uses += [entry.key for entry in entries]
         draft.facts |= {
             "columns": text.columns,
+            "spoiled": text.spoiled,
             "found": [column for column in columns if text.has(column)],
             "checks": [*file_checks(name, source, files, entries), *text.column_checks()],
         }

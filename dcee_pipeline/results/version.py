@@ -1,6 +1,7 @@
 """One published version."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -16,9 +17,13 @@ FORMAT = 1
 MANIFEST, MANIFEST_HASH, REPORT = "manifest.json", "manifest.sha256", "report.html"
 
 
+class DamagedError(StoreError):
+    """A stored file is missing or has changed."""
+
+
 def require_known_format(found: Any, what: str) -> None:
     if not isinstance(found, int):
-        raise StoreError(f"{what} does not say which format it has. Restore it from a backup.")
+        raise DamagedError(f"{what} does not say which format it has. Restore it from a backup.")
     if found > FORMAT:
         raise StoreError(
             f"{what} has format {found}, which is newer than this release reads (format {FORMAT}). "
@@ -63,6 +68,8 @@ class Version:
 
     def damaged_files(self) -> list[str]:
         """The files that are missing, or differ from what was published."""
+        with suppress(DamagedError):
+            _ = self.manifest  # a newer format is refused, not taken for damage
         recorded = self.folder / MANIFEST_HASH
         if not recorded.is_file() or not self._is_whole(MANIFEST, recorded.read_bytes()[:64].decode("latin-1")):
             return [MANIFEST]
@@ -72,4 +79,6 @@ class Version:
         return (self.folder / name).is_file() and file_hash(self.folder / name) == sha256
 
     def _damaged(self, name: str) -> StoreError:
-        return StoreError(f"Version {self.number} is damaged: {name} is missing or changed. Restore it from a backup.")
+        return DamagedError(
+            f"Version {self.number} is damaged: {name} is missing or changed. Restore it from a backup."
+        )

@@ -16,11 +16,12 @@ MAX_DEPTH = 100
 
 # A list of what is allowed, because polars also runs functions that read other rows, and so the future.
 FUNCTIONS = frozenset(
-    """ABS CEIL CEILING FLOOR ROUND TRUNC SIGN MOD DIV EXP LN LOG2 LOG10 LOG1P POW POWER SQRT CBRT PI SIN COS TAN ASIN
+    """ABS CEIL CEILING FLOOR ROUND TRUNC SIGN MOD EXP LN LOG2 LOG10 LOG1P POW POWER SQRT CBRT PI SIN COS TAN ASIN
     ACOS ATAN ATAN2 DEGREES RADIANS COALESCE IFNULL NULLIF IF GREATEST LEAST LOWER UPPER LENGTH LEFT RIGHT SUBSTR LTRIM
-    RTRIM REPLACE CONCAT STRPOS SPLIT_PART STARTS_WITH ENDS_WITH REGEXP_LIKE DATE DATE_PART STRFTIME""".split()  # noqa: SIM905
+    RTRIM REPLACE CONCAT STRPOS SPLIT_PART STARTS_WITH ENDS_WITH REGEXP_LIKE DATE_PART STRFTIME""".split()  # noqa: SIM905
 )
 _TRUTH_FUNCTIONS = {"STARTS_WITH", "ENDS_WITH", "REGEXP_LIKE"}
+_PARTIAL_FUNCTIONS = {"MOD", "LN", "LOG2", "LOG10", "LOG1P", "POW", "POWER", "SQRT", "ASIN", "ACOS"}
 _CONNECTIVES = (exp.And, exp.Or, exp.Not)
 _COMPARISONS = (exp.EQ, exp.NEQ, exp.GT, exp.GTE, exp.LT, exp.LTE, exp.NullSafeEQ, exp.NullSafeNEQ)
 _TESTS = (*_COMPARISONS, exp.Between, exp.In, exp.Is, exp.Like, exp.ILike)
@@ -77,10 +78,12 @@ def columns_in(sql: str) -> tuple[str, ...]:
 
 
 def _wanted_as_truth(node: Any) -> bool:
-    parent = node.parent
+    parent: Any = node.parent
     if isinstance(parent, exp.Is):
         return isinstance(parent.expression, exp.Boolean)
-    return isinstance(parent, _CONNECTIVES) or (isinstance(parent, exp.If) and node.arg_key == "this")
+    if isinstance(parent, exp.If) and node.arg_key == "this":
+        return parent.arg_key != "ifs" or parent.parent.this is None  # in CASE x WHEN 7, the 7 is a value
+    return isinstance(parent, _CONNECTIVES)
 
 
 def _is_truth(node: Any) -> bool:
@@ -99,16 +102,32 @@ def for_polars(sql: str, aliases: dict[str, str], as_condition: bool) -> str:
     for column in list(root.find_all(exp.Column)):
         column.replace(exp.column(aliases[_name(column)], quoted=True))
     for node in reversed(list(root.this.walk())):
+        node = _with_sql_arithmetic(node)
         wanted = as_condition if node.parent is root else _wanted_as_truth(node)
         if wanted != _is_truth(node):
             holder = node.replace(exp.Paren())
             inner = exp.Paren(this=node)
             as_truth = exp.NEQ(this=inner, expression=exp.Literal.number(0))
             holder.set("this", as_truth if wanted else exp.Cast(this=inner, to=exp.DataType.build("double")))
-        elif isinstance(node, exp.Literal) and node.is_number and not node.is_int:
-            # polars would take 0.1 as an exact decimal, and round what is computed from it.
-            node.replace(exp.Cast(this=exp.Literal.string(node.this), to=exp.DataType.build("double")))
     return str(root.sql(comments=False))
+
+
+def _double(text: str) -> exp.Cast:
+    return exp.Cast(this=exp.Literal.string(text), to=exp.DataType.build("double"))
+
+
+def _with_sql_arithmetic(node: Any) -> Any:
+    """Replace the node if polars would compute it otherwise than SQL does, and return what now stands there."""
+    if isinstance(node, exp.Literal) and node.is_number and not node.is_int:
+        return node.replace(_double(node.this))  # not an exact decimal, which would round what is computed from it
+    if isinstance(node, exp.Div):
+        node.set("expression", exp.Anonymous(this="NULLIF", expressions=[node.expression, exp.Literal.number(0)]))
+    elif isinstance(node, exp.Mod) or (isinstance(node, exp.Anonymous) and node.name.upper() in _PARTIAL_FUNCTIONS):
+        # To polars, NaN is greater than every number.
+        holder = node.replace(exp.Anonymous(this="NULLIF"))
+        holder.set("expressions", [node, _double("NaN")])
+        return holder
+    return node
 
 
 def _checked(sql: str) -> str:

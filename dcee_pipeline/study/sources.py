@@ -50,6 +50,13 @@ class ReadOptions(Section):
     missing_values: tuple[Annotated[str, WithJsonSchema({"type": ["string", "number"]})], ...] = ()
     """Values that mean missing, besides NA, NaN, NULL, a full stop and an empty cell."""
 
+    @property
+    def missing_numbers(self) -> list[float]:
+        """The missing values that are numbers, and so match however they are spelled."""
+        return [
+            float(text) for text in self.missing_values if re.fullmatch(r"[+-]?[0-9]*\.?[0-9]+(e[+-]?[0-9]+)?", text)
+        ]
+
     @field_validator("encoding")
     @classmethod
     def _is_a_text_encoding(cls, name: str | None) -> str | None:

@@ -22,6 +22,8 @@ def parse_yaml(text: str, file: str) -> tuple[Any, dict[Place, int]]:
         _refuse_deep_nesting(text, file)
         root = yaml.compose(text, _LOADER)
     except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # the parser looks ahead, and can meet its own limit first
+            raise _too_deep(file) from None
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise PlanError(
             f"{file}{line}: this is not valid YAML ({error.problem}). Indent with spaces, not tabs, "
@@ -39,7 +41,11 @@ def _refuse_deep_nesting(text: str, file: str) -> None:
     for event in yaml.parse(text, _LOADER):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         if depth > MAX_DEPTH:
-            raise PlanError(f"{file}: the file is nested deeper than the limit of {MAX_DEPTH} levels.")
+            raise _too_deep(file)
+
+
+def _too_deep(file: str) -> PlanError:
+    return PlanError(f"{file}: the file is nested deeper than the limit of {MAX_DEPTH} levels.")
 
 
 class _Builder:
