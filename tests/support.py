@@ -58,6 +58,10 @@ def wait_until(condition, seconds, what):
     return result
 
 
+def close_to(value):
+    return value if value is None or isinstance(value, str) else pytest.approx(value, rel=1e-12)
+
+
 def csv_text(rows, **dialect):
     text = io.StringIO()
     csv.writer(text, **{"lineterminator": "\n"} | dialect).writerows(rows)

@@ -1,0 +1,6 @@
+type: assets_defs.DceeStudy
+
+attributes:
+  study: ../../../../pilot.yaml
+  upstream:
+    decisions: app_export

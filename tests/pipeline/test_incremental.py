@@ -1,0 +1,106 @@
+import random
+import shutil
+
+import pytest
+
+from dcee_pipeline.ingest import sample_files
+from dcee_pipeline.pipeline.publication import reuse_summary
+from dcee_pipeline.pipeline.tables import version_tables
+from tests.support import FINAL, INTERIM, assert_same_tables, assert_walk_final
+
+
+def work(trial, as_of=FINAL):
+    with trial.run(as_of) as run:
+        version_tables(run)
+        return reuse_summary(run), run.steps.parts.get("windows of sensors.steps", (0, 0))[0]
+
+
+def test_only_what_changed_is_done_again(walk):
+    assert work(walk) == ("Parsed 13 files and reused 0. Fitted marginal, by_day.", 6)
+    unchanged = ("Parsed 0 files and reused 13. Reused the fit of marginal, by_day.", 0)
+    assert work(walk, "2027-01-01") == unchanged
+    (walk.folder / "steps/2026-11-23.csv").rename(walk.folder / "steps/2026-11-24.csv")
+    assert work(walk) == unchanged
+    walk.plan["analyses"]["marginal"]["controls"] = "activity"
+    assert work(walk) == ("Parsed 0 files and reused 13. Fitted marginal. Reused the fit of by_day.", 0)
+    walk.write("steps/2026-12-01.csv", "user_id,start_utc,steps", "u07,2026-11-30 10:00:00,5")
+    assert work(walk) == ("Parsed 1 file and reused 13. Reused the fit of marginal, by_day.", 1)
+
+
+def test_a_new_enrolment_leaves_local_clock_files_alone(trial):
+    trial.people("a,Asia/Kolkata,2026-10-01")
+    trial.write("decisions.csv", "id,at,sent")
+    trial.steps("a,2026-10-01 09:00:00,5", clock="local")
+    work(trial)
+    trial.people("a,Asia/Kolkata,2026-10-01", "b,America/Detroit,2026-10-01")
+    assert work(trial) == ("Parsed 1 file and reused 2.", 0)
+
+
+def test_a_correction_that_keeps_the_size_and_date_is_noticed(trial, monkeypatch):
+    monkeypatch.setattr("dcee_pipeline.ingest.files.SETTLE_SECONDS", 0)
+    trial.write("decisions.csv", "id,at,sent", "a,2026-10-01 09:00:00,1")
+    shutil.copy2(trial.folder / "decisions.csv", trial.folder / "old")
+    assert trial.column("treatment") == [1]
+    trial.write("decisions.csv", "id,at,sent", "a,2026-10-01 09:00:00,0")
+    shutil.copystat(trial.folder / "old", trial.folder / "decisions.csv")
+    assert trial.column("treatment") == [0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_sequence_of_arrivals_equals_a_rebuild(walk, tmp_path, seed, monkeypatch):
+    draw = random.Random(seed)
+    monkeypatch.setattr(sample_files, "PIECE_SAMPLES", draw.choice([1_500, 10**6]))
+    waiting = {path: path.read_bytes() for path in sorted(walk.folder.glob("*/2026-*")) if "10-26" not in path.name}
+    for path in waiting:
+        path.unlink()
+
+    def steps_file():
+        return draw.choice(sorted(walk.folder.glob("steps/*")))
+
+    def arrive():
+        for path in draw.sample(sorted(waiting), min(3, len(waiting))):
+            path.write_bytes(waiting.pop(path))
+
+    def correct():
+        lines = (path := steps_file()).read_text().splitlines()
+        path.write_text(
+            "".join(line + "0" * (index > 0 and draw.random() < 0.2) + "\n" for index, line in enumerate(lines))
+        )
+
+    def rename():
+        steps_file().rename(walk.folder / f"steps/{draw.randrange(10_000)}.csv")
+
+    def delete():
+        arrive()
+        if len(list(walk.folder.glob("steps/*"))) > 1:
+            steps_file().unlink()
+
+    def replan():
+        walk.plan["features"]["steps_30m"]["window"] = draw.choice(["20m", "30m"])
+        walk.plan["exclude"] = {draw.choice(["007", "7", "p2"]): "withdrew"}
+
+    def move_house():
+        path = walk.folder / "participants.csv"
+        path.write_text(path.read_text().replace("America/Detroit", "Asia/Tokyo", 2))
+
+    walk.sources["decisions"]["probability"] = 0.5  # the rules then decide alone, whichever files are there
+    walk.tables(INTERIM)
+    for step, change in enumerate(draw.sample([arrive, correct, rename, delete, replan, move_house], 6)):
+        change()
+        as_of = draw.choice([INTERIM, "2026-11-07T13:20:00Z", FINAL])
+        incremental = walk.tables(as_of)
+        if step % 2:
+            assert_same_tables(incremental, walk.tables(as_of, tmp_path / f"empty{step}"))
+
+
+@pytest.mark.parametrize("damage", ["flip", "delete", "empty"])
+def test_damaged_cache_files_are_rebuilt(walk, damage):
+    walk.tables(INTERIM)
+    for index, path in enumerate(sorted(path for path in walk.store.cache.folder.rglob("*") if path.is_file())):
+        content = bytearray(path.read_bytes())
+        content[len(content) // 2] ^= 1
+        if index % 2 and damage == "delete":
+            path.unlink()
+        elif path.name != "index" or index % 3 == 0:
+            path.write_bytes(content if damage == "flip" else b"")
+    assert_walk_final(walk.tables())
