@@ -50,7 +50,11 @@ def study_assets(study: Study, upstream: Mapping[str, Sequence[dg.AssetKey]]) ->
         keys.version,
         metadata.version,
         "The numbered, immutable version: Arrow tables, plots, report and manifest.",
-        deps=[keys.decision_points, keys.outcomes, *(one.key for one in results if one.key.path[-1] != "nuisance")],
+        deps=[
+            keys.decision_points,
+            keys.outcomes,
+            *(one.key for one in results if not one.key.path[-1].endswith("_nuisance")),
+        ],
         kinds={"arrow"},
         plan=study.blinded,
     )

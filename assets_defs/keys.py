@@ -12,7 +12,8 @@ class Keys:
     study_name: str
 
     def named(self, what: str) -> str:
-        return f"{slug(self.study_name)}_{what}"
+        name = f"{slug(self.study_name)}_{what}"
+        return name if name[0].isalpha() else f"study_{name}"  # a resource's key must be a public identifier
 
     def asset(self, *path: str) -> dg.AssetKey:
         return dg.AssetKey([slug(part) for part in (self.study_name, *path)])
@@ -21,7 +22,8 @@ class Keys:
         return self.asset("sources", *name.split(".", 1))
 
     def analysis(self, name: str, part: str) -> dg.AssetKey:
-        return self.asset("analyses", name, part)
+        # Dagster's graph shows only the last step of a key.
+        return self.asset("analyses", f"{slug(name)}_{part}")
 
     @property
     def decision_points(self) -> dg.AssetKey:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import dagster as dg
+from sqlalchemy import Engine, event
 
 from assets_defs.assets import study_assets
 from assets_defs.definitions import update_job
@@ -52,7 +53,7 @@ def materialize(run: Run) -> None:
         with suppress(DceeError):
             tags[INPUTS_TAG] = look(steps.study_file, steps.store, settled=False)  # spares the sensor a repeat
     home, run_id = instance_home(steps.store), str(uuid.uuid4())
-    with dg.DagsterInstance.from_config(str(home)) as instance, _held_open(home, run_id):
+    with dg.DagsterInstance.from_config(str(home)) as instance, _quick_storage(home, run_id):
         unfinished = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
         for killed in instance.get_runs(dg.RunsFilter(statuses=unfinished, tags={COMMAND_TAG: "run"})):
             instance.report_run_failed(killed, "The process of this run was stopped.")
@@ -62,9 +63,19 @@ def materialize(run: Run) -> None:
 
 
 @contextmanager
-def _held_open(home: Path, run_id: str) -> Iterator[None]:
-    """Dagster reconnects for every event, and SQLite rewrites its file whenever the last connection closes."""
+def _quick_storage(home: Path, run_id: str) -> Iterator[None]:
+    """Spares two waits for the disk per event, which would be half of a small run's time.
+
+    Dagster reconnects for each event, and SQLite rewrites its file whenever the last connection closes, so one is held
+    open. Commits are not flushed either: a power cut may lose the last events, but cannot damage the storage.
+    """
+
+    def without_flushes(connection: sqlite3.Connection, _: object) -> None:
+        connection.execute("PRAGMA synchronous = NORMAL")
+
     with ExitStack() as stack:
+        event.listen(Engine, "connect", without_flushes)
+        stack.callback(event.remove, Engine, "connect", without_flushes)
         for name in ("index", run_id):
             database = stack.enter_context(closing(sqlite3.connect(home / "history" / "runs" / f"{name}.db")))
             database.executescript("PRAGMA journal_mode = WAL; PRAGMA schema_version")

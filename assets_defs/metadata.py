@@ -27,7 +27,16 @@ class Described:
 
 
 def _table(schema: Mapping[str, Any], rows: int, origins: Origins | None = None) -> dict[str, Any]:
-    columns = [dg.TableColumn(name, str(dtype).partition("(")[0].lower()) for name, dtype in schema.items()]
+    # The open-source UI draws no column lineage, so each column's description repeats it.
+    described = {
+        name: "From " + ", ".join(f"`{key.path[-1]}.{column}`" for key, column in sorted(found))
+        for name, found in (origins or {}).items()
+        if found
+    }
+    columns = [
+        dg.TableColumn(name, str(dtype).partition("(")[0].lower(), described.get(name))
+        for name, dtype in schema.items()
+    ]
     metadata = {"dagster/column_schema": dg.TableSchema(columns), "dagster/row_count": rows}
     if origins:
         metadata["dagster/column_lineage"] = column_lineage({c: found for c, found in origins.items() if c in schema})

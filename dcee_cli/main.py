@@ -1,5 +1,7 @@
 """Gathers the commands, and turns a user's fault into a few plain lines and exit status 1."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -16,6 +18,9 @@ class _Commands(click.Group):
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
+        # The libraries make a million lasting objects. Searching them for garbage, also at exit, costs a second.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")  # an id with an accent must not crash a plain terminal

@@ -55,10 +55,12 @@ def run_study(study: Path, store: Path | None, as_of: datetime | None, scheduler
     study_file = load_study(study)
     results = open_store(study_file.path, store)
     with alone_in(results), display.progress() as progress:
-        from assets_defs.local import materialize
+        from dcee_pipeline.pipeline.ahead import working_ahead
         from dcee_pipeline.pipeline.run import start_run
 
-        with start_run(study_file, results, as_of, scheduler, progress) as started:
+        with start_run(study_file, results, as_of, scheduler, progress) as started, working_ahead(started):
+            from assets_defs.local import materialize
+
             materialize(started)
     return started
 

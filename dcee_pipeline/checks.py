@@ -55,6 +55,12 @@ CATALOGUE = {
         "No column of numbers is made text by a few words.",
         "If the words mean missing, list them under the source's 'missing_values'.",
     ),
+    "columns_one_spelling": Kind(
+        "table",
+        "warning",
+        "No two values of a text column differ only in letter case or a full stop.",
+        "They count as different values. If they are one, mend the file, or use LOWER() in a feature or rule.",
+    ),
     "columns_one_meaning": Kind(
         "decision_points",
         "warning",

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from dcee_pipeline.errors import DceeError
+from dcee_pipeline.errors import DceeError, listing
+from dcee_pipeline.provenance import code_version
 
 # Like the built-in `map`, for one picklable function over a sequence of tasks. Results keep the tasks' order.
 MapTasks = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -48,6 +49,12 @@ def task_runner(scheduler: str | None) -> Iterator[MapTasks]:
                 client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
             except TimeoutError:
                 raise DceeError(f"The Dask scheduler at {scheduler} has no workers. Start one.") from None
+            found = client.run(code_version, on_error="ignore")
+            if others := [worker for worker, version in found.items() if version != code_version()]:
+                raise DceeError(
+                    f"The Dask worker {listing(others)} has other versions of dcee-pipeline or its libraries than this "
+                    "machine. Install the same ones, and restart it."
+                )
         # Bound in a partial, a task is opaque to Dask, which would otherwise search it for keys and tuples.
         futures = [client.submit(partial(function, task), pure=False) for task in tasks]
         return (future.result() for future in futures)

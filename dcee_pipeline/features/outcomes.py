@@ -82,7 +82,8 @@ def _logged_values(
 
 
 def _worn(name: str, outcome: SensorOutcome | ColumnOutcome, used: pl.DataFrame) -> Check:
-    zeros = used.filter("all_zero") if outcome.worn_at_least is None else used.clear()
+    counts = pl.len().over("participant") >= outcome.min_count
+    zeros = used.filter("all_zero", counts) if outcome.worn_at_least is None else used.clear()
     what = counted(zeros.height, "all-zero day" if isinstance(outcome, SensorOutcome) else "zero")
     whose = listing(zeros["participant"].unique(maintain_order=True))
     return check("tracker_worn", zeros.height, f"The outcome '{name}' includes {what}, of participant {whose}.", name)

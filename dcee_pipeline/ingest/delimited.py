@@ -36,7 +36,9 @@ def read_on_trust(reading: Reading) -> RawTable | None:
             line_ends, last = 0, b""
             for block in blocks(reading.path):
                 line_ends, last = line_ends + block.count(b"\n"), block[-1:]
-            table = RawTable(checked_header(header, reading.name), expected_rows=line_ends - 1, first_row=first_row)
+            table = RawTable(
+                checked_header(header, reading.name), expected_rows=line_ends - 1, first_row=first_row, is_csv=True
+            )
             columns = {f"c{index}": "VARCHAR" for index in range(len(header))}
             if last == b"\n":
                 run(reading.connection, "read_csv", path=literal_path(reading.path), columns=columns, max_line=MAX_LINE)
@@ -56,7 +58,7 @@ def read_delimited(reading: Reading) -> RawTable:
     rows = _rows(islice(lines, start, None), delimiter, start, reading.name)
     table = from_rows(reading, next(rows)[1], rows)
     table.open_line = lines.open_line if lines.open_line != start + 1 else None
-    table.encoding, table.writes_points = lines.encoding, delimiter == ","
+    table.is_csv, table.encoding, table.writes_points = True, lines.encoding, delimiter == ","
     return table
 
 

@@ -15,8 +15,10 @@ from dcee_pipeline.study.sources import Source
 Task = TypeVar("Task")
 
 
-def file_facts(table: RawTable) -> dict[str, Any]:
-    return {"columns": table.columns, "open_line": table.open_line, "encoding": table.encoding}
+def file_facts(file: InputFile, table: RawTable) -> dict[str, Any]:
+    if table.open_line:
+        file.wait_for_copy()
+    return {"columns": table.columns, "open_line": table.open_line, "encoding": table.encoding, "csv": table.is_csv}
 
 
 def id_in_name(file: InputFile, source: Source) -> str | None:
@@ -43,6 +45,10 @@ def entry_or_fault(parse: Callable[[Task], Entry], task: Task) -> Entry | str:
 
 def file_checks(name: str, source: Source, files: Sequence[InputFile], entries: Sequence[Entry]) -> list[Check]:
     facts = [(file.name, entry.facts) for file, entry in zip(files, entries, strict=True)]
+    # A line cut inside its last value looks whole. Among files that all end in a line end, it is taken to be cut.
+    open_lines = [cut_off(file, fact["open_line"]) for file, fact in facts if fact["open_line"]]
+    if len(open_lines) == 1 and sum(fact["csv"] for _, fact in facts) > 2:
+        raise DataError(f"{open_lines[0]} The source's other files end in a line end: if it is whole, add one.")
     unended = [f"{file} (line {fact['open_line']})" for file, fact in facts if fact["open_line"]]
     assumed = [file for file, fact in facts if fact["encoding"] == LEGACY_ENCODING and not source.encoding]
     return [

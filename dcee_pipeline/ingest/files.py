@@ -29,6 +29,11 @@ class InputFile:
     size: int
     stamp: str  # changes whenever the file does
 
+    def wait_for_copy(self) -> None:
+        """Give a file that was written a moment ago the time to grow, if it is going to."""
+        time.sleep(min(max(SETTLE_SECONDS - (time.time() - self.path.stat().st_mtime), 0), SETTLE_SECONDS))
+        self.require_unchanged()
+
     def require_unchanged(self) -> None:
         if stamp_of(self.path) != self.stamp:
             raise DataError(f"{self.name} changed while it was being read. Run again once it has been copied.")

@@ -42,6 +42,7 @@ class RawTable:
     broken: list[tuple[int, str]] = field(default_factory=list)  # lines that are not a row, and why
     expected_rows: int | None = None  # set when the file was taken on trust, and the rows must add up to this
     first_row: list[str] | None = None  # where it is known without a query
+    is_csv: bool = False
     open_line: int | None = None  # the last line, if it has no line end
     encoding: str | None = None
     writes_points: bool = True  # whether 1.234 can be taken as a decimal

@@ -65,7 +65,7 @@ def _parse(draft: Draft, task: SampleFile) -> None:
         if not _parse_quickly(draft, reading, table, task):
             table = load_cells(reading, table, lambda reread: _chosen(reread, task))
             _parse_carefully(draft, reading, table, task, shifts)
-        draft.facts |= file_facts(table)
+        draft.facts |= file_facts(task.file, table)
 
 
 def _value_columns(table: RawTable, task: SampleFile) -> dict[int, int]:

@@ -37,7 +37,7 @@ def parse_text_file(task: TextFile) -> Entry:
             most=3,
         )
         draft.save(cells=cells.filter(pl.any_horizontal(pl.exclude("line").is_not_null())))
-        draft.facts = file_facts(table) | {"writes_points": table.writes_points, "sparse": table.sparse}
+        draft.facts = file_facts(task.file, table) | {"writes_points": table.writes_points, "sparse": table.sparse}
 
     options = task.options
     key = cache_key("text", task.file.sha256, options.encoding, options.delimiter, options.sheet, task.wanted)

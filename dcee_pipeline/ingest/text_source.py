@@ -39,6 +39,7 @@ class TextSource:
         self.columns = list(dict.fromkeys(column for entry in entries for column in entry.facts["columns"] if column))
         self._lacking: dict[str, list[str]] = {}
         self._mixed: list[str] = []
+        self._respelled: list[str] = []
         self.spoiled: dict[str, str] = {}  # columns of measurements that a word made text, each with that word
         self._found: set[str] = set()
         self._names = list(dict.fromkeys([*source.roles.values(), *optional]))
@@ -103,6 +104,13 @@ class TextSource:
             if values.drop_nulls().n_unique() > MOST_CODES:
                 self.spoiled[column] = f"'{words[0][:40]}' ({where})"
             self._mixed.append(f"'{column}' is read as text because of '{words[0][:40]}' ({where})")
+        levels = words.unique().sort()
+        if len(
+            alike := levels.filter(
+                levels.str.normalize("NFKC").str.to_lowercase().str.strip_chars_end(".").is_duplicated()
+            )
+        ):
+            self._respelled.append(f"'{column}' has {listing((repr(level[:40]) for level in alike), 4)}")
         return text
 
     def times(self, column: str, required: bool) -> pl.DataFrame:
@@ -147,6 +155,7 @@ class TextSource:
         return [
             check("columns_in_every_file", len(lacking), f"Column {'; '.join(lacking)}.", self.name),
             check("columns_one_type", len(self._mixed), f"Column {'; '.join(self._mixed)}.", self.name),
+            check("columns_one_spelling", len(self._respelled), f"Column {'; '.join(self._respelled)}.", self.name),
         ]
 
     def _place(self, row: int) -> str:

@@ -1,6 +1,8 @@
 """What all of a run's steps share: its settings, the cache, and the record of what was reused."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -33,6 +35,8 @@ class Steps:
     progress: Progress = lambda label, done, total: None
     entries: dict[str, Entry] = field(default_factory=dict)  # by step, in the order run
     parts: dict[str, tuple[int, int]] = field(default_factory=dict)  # by step: files or pieces computed, and in all
+    stopped: threading.Event = field(default_factory=threading.Event)  # ends any step at its next task
+    _locks: dict[str, threading.Lock] = field(default_factory=dict)
     _faults: dict[str, DceeError] = field(default_factory=dict)
 
     @property
@@ -46,20 +50,21 @@ class Steps:
 
     def run(self, step: str, inputs: Callable[[], Any], build: Callable[[Draft], Any]) -> Entry:
         """The step's entry, built only if these inputs are new. A step runs, or fails, once per run."""
-        if step in self._faults:
-            raise self._faults[step]
-        if step not in self.entries:
 
-            def announced(draft: Draft) -> None:
-                self.progress(step, 0, 0)
-                build(draft)
+        def announced(draft: Draft) -> None:
+            self._report(step, 0, 0)
+            build(draft)
 
-            try:
-                self.entries[step] = self.cache.get(cache_key(step, inputs()), announced)
-            except DceeError as fault:
-                self._faults[step] = fault
-                raise
-        return self.entries[step]
+        with self._locks.setdefault(step, threading.Lock()):
+            if step in self._faults:
+                raise self._faults[step]
+            if step not in self.entries:
+                try:
+                    self.entries[step] = self.cache.get(cache_key(step, inputs()), announced)
+                except DceeError as fault:
+                    self._faults[step] = fault
+                    raise
+            return self.entries[step]
 
     def count_parts(self, step: str, parts: Sequence[Entry]) -> None:
         self.parts[step] = (sum(not part.reused for part in parts), len(parts))
@@ -72,5 +77,10 @@ class Steps:
         self, label: str, map_tasks: MapTasks, function: Callable[[Any], Any], tasks: Sequence[Any]
     ) -> Iterator[Any]:
         for done, result in enumerate(map_tasks(function, tasks), 1):
-            self.progress(label, done, len(tasks))
+            self._report(label, done, len(tasks))
             yield result
+
+    def _report(self, label: str, done: int, total: int) -> None:
+        if self.stopped.is_set():
+            raise CancelledError
+        self.progress(label, done, total)

@@ -67,7 +67,9 @@ class Study(Section):
     @field_validator("schedule")
     @classmethod
     def _looks_like_cron(cls, cron: str) -> str:
-        if not re.fullmatch(r"@(hourly|daily|weekly|monthly)|([\w*/,#-]+\s+){4}[\w*/,#-]+", cron):
+        fields = zip(cron.split(), (59, 23, 31, 12, 7), strict=False)
+        in_range = all(int(number) <= most for field, most in fields for number in re.findall(r"[0-9]{1,9}", field))
+        if not (in_range and re.fullmatch(r"@(hourly|daily|weekly|monthly)|([\w*/,#-]+\s+){4}[\w*/,#-]+", cron)):
             raise ValueError(f"'{cron}' is not a cron schedule. It has five fields: '0 6 * * *' is 06:00 UTC daily.")
         return cron
 

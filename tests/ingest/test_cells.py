@@ -62,7 +62,7 @@ def test_the_usual_spellings_of_a_time(trial):
 def test_each_spelling_at_the_top_of_a_sensor_file_is_the_same_sample(trial):
     trial.steps()
     for number, spelling in enumerate(SPELLINGS):
-        trial.write(f"steps{number}.csv", csv_text([("id", "at", "steps"), ("a", spelling, 5)]).strip())
+        trial.write(f"steps{number}.csv", csv_text([("id", "at", "steps"), ("a", spelling, 5)]).rstrip())
     assert total(trial)["sources"]["rows_kept", "repeats"].row(1) == (1, len(SPELLINGS) - 1)
 
 
@@ -139,6 +139,12 @@ def test_a_measurement_that_a_word_made_text_is_not_fitted_as_a_category(walk, c
         walk.tables(analyses={"a": {"outcome": "final_steps", "controls": control}})
     walk.sources["participants"]["missing_values"] = ["n/a"]
     assert walk.tables()["estimates"].height == 1
+
+
+def test_values_that_differ_only_in_case_are_a_warning(trial):
+    assert (
+        "'Driving', 'driving'" in failed(extra(trial, "driving", "Driving", "still"), "columns_one_spelling")["message"]
+    )
 
 
 def test_truth_values(trial):

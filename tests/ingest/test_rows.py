@@ -138,10 +138,14 @@ def test_a_broken_file_is_never_half_read(one, name, content, message):
     assert name in str(caught.value)
 
 
-def test_a_last_line_that_only_might_be_cut_off_is_read_with_a_warning(one):
+def test_a_last_line_that_only_might_be_cut_off_is_judged_by_the_other_files(one):
     one.steps()
     one.write("steps.csv", f"id,at,steps\na,{AT},18".encode())
     assert "steps.csv (line 2)" in failed(one.tables(), "files_complete")["message"]
+    for number in (2, 3):
+        one.write(f"steps{number}.csv", "id,at,steps")
+    with pytest.raises(DataError, match=r"steps\.csv, line 2: the file is cut off"):
+        one.tables()
 
 
 def test_a_file_that_grows_while_it_is_read_stops_the_run(one):

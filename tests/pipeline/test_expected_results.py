@@ -27,7 +27,7 @@ def test_heartsteps_matches_r(tmp_path):
                 assert row[f"{count}_ours"] == row[count]
     assert failed(tables, "treated_while_ineligible")["count"] == 3
     assert failed(tables, "times_in_order")["count"] == 6
-    assert "29" in failed(tables, "tracker_worn")["message"]
+    assert "of participant 29." in failed(tables, "tracker_worn")["message"]
 
 
 def test_every_option_in_the_study_file_equals_the_python_call(walk):

@@ -34,8 +34,8 @@ def finished(tmp_path_factory):
 
 def test_estimates_are_numbers_and_curves_images(finished):
     made = materializations(finished[1])
-    assert made["walk/analyses/marginal/estimates"].metadata["Intercept: estimate"].value == pytest.approx(63.3556717)
-    assert "data:image/png;base64," in made["walk/analyses/by_day/curve"].metadata["curve"].value
+    assert made["walk/analyses/marginal_estimates"].metadata["Intercept: estimate"].value == pytest.approx(63.3556717)
+    assert "data:image/png;base64," in made["walk/analyses/by_day_curve"].metadata["curve"].value
     assert made["walk/decision_points"].metadata["dagster/row_count"].value == 1236
     assert all({"dagster/data_version", "dagster/code_version"} <= set(one.tags) for one in made.values())
 
@@ -54,8 +54,8 @@ def test_column_lineage_leads_from_an_estimate_to_the_raw_columns(finished):
         return set().union(*(raw_columns(one.asset_key.to_user_string(), one.column_name) for one in origins))
 
     logs = {"user_id", "decided_at", "sent", "prob", "connected", "activity", "start_utc", "steps"}
-    assert raw_columns("walk/analyses/marginal/estimates", "estimate") == logs | {"place", "age", "tz", "start_date"}
-    assert raw_columns("walk/analyses/by_day/curve", "estimate") == logs | {"age", "fold", "tz", "start_date"}
+    assert raw_columns("walk/analyses/marginal_estimates", "estimate") == logs | {"place", "age", "tz", "start_date"}
+    assert raw_columns("walk/analyses/by_day_curve", "estimate") == logs | {"age", "fold", "tz", "start_date"}
     assert raw_columns(next(key for key in made if "near" in key), "estimate") == logs
 
 
@@ -93,7 +93,7 @@ def test_two_studies_and_an_upstream_asset_share_a_code_location(walk, tmp_path)
     @dg.asset
     def tracker_export(): ...
 
-    other = Trial.copy_of(WALK, tmp_path / "other").saved(name="walk 2", schedule="30 4 * * 1")
+    other = Trial.copy_of(WALK, tmp_path / "other").saved(name="2nd walk", schedule="30 4 * * 1")
     merged = dg.Definitions.merge(
         build_definitions(walk.study, upstream={"sensors.steps": tracker_export, "decisions": ["app/log"]}),
         build_definitions(other),

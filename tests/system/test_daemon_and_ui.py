@@ -97,9 +97,9 @@ def test_dcee_ui_shows_the_graph_and_the_run(walk, tmp_path, page):
     with running([*DCEE, "ui", walk.study, "--port", port], tmp_path / "log") as server:
         wait_until(answers, 180, "the web server")
         shows("/runs", run.run_id[:8], "Success")
-        shows("/assets/walk/outcomes?view=lineage", "decision_points", "version")
+        shows("/asset-groups/", "decision_points", "marginal_nuisance", "by_day_curve")
         shows("/assets/walk/decision_points?view=checks", "probability_in_range")
-        shows("/assets/walk/analyses/marginal/estimates", "Intercept: estimate")
+        shows("/assets/walk/analyses/marginal_estimates", "Intercept: estimate", "marginal_nuisance.mu0")
         shows("/automation", "walk_on_change", "walk_on_schedule")
         family = psutil.Process(server.pid).children(recursive=True)
         server.terminate()
