@@ -6,7 +6,7 @@ import click
 
 from dcee_cli import display
 from dcee_cli.options import open_store, store_option, study_argument
-from dcee_cli.run import alone_in
+from dcee_cli.runs import alone_in
 from dcee_pipeline.errors import StoreError, counted, listing
 
 SHOWN_PER_KIND = 20

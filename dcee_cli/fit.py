@@ -133,7 +133,7 @@ def _fitted(table: Path, proximal: bool, given: dict[str, Any]) -> "Fit":
     from dcee_pipeline import dcee, wcls
     from dcee_pipeline.estimation.options import DistalOptions, ProximalOptions, checked_options
     from dcee_pipeline.ingest.ready_table import read_ready_table
-    from dcee_pipeline.study.loading import validated
+    from dcee_pipeline.study.problems import validated
     from dcee_pipeline.study.sources import Source
 
     roles = {name: given.pop(name) for name in _ROLES if name in given}

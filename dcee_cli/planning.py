@@ -8,7 +8,7 @@ import click
 
 from dcee_cli import display
 from dcee_cli.options import as_of_option, scheduler_option, store_option, study_argument
-from dcee_cli.setup import unpublished_run
+from dcee_cli.runs import unpublished_runs
 
 USUAL_POWER = 0.8
 
@@ -37,9 +37,11 @@ def calibrate(
     """
     from dcee_pipeline import CollinearError, TooFewParticipantsError
     from dcee_pipeline.pipeline.planning import chosen_analyses, placebo
+    from dcee_pipeline.study.loading import load_study
 
     rows, waiting = [], []
-    with unpublished_run(study, store, as_of, scheduler) as run:
+    with unpublished_runs(study, store, as_of, scheduler) as start:
+        run = start(load_study(study))
         for name in chosen_analyses(run.study, names):
             try:
                 table = placebo(run, name, draws, seed)
@@ -95,9 +97,10 @@ def power(pilot: Path | None, analysis: str | None, store: Path | None, as_of: d
 
     if pilot:
         from dcee_pipeline.pipeline.planning import pilot_noise
+        from dcee_pipeline.study.loading import load_study
 
-        with unpublished_run(pilot, store, as_of) as run:
-            name, error, size = pilot_noise(run, analysis)
+        with unpublished_runs(pilot, store, as_of) as start:
+            name, error, size = pilot_noise(start(load_study(pilot)), analysis)
         click.echo(
             display.printable(
                 f"Pilot: the analysis {name} has a standard error of {error:.4g} with {size} participants."

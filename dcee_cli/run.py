@@ -1,7 +1,5 @@
 """`dcee run`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,11 +8,11 @@ import click
 
 from dcee_cli import display
 from dcee_cli.options import as_of_option, open_store, scheduler_option, store_option, study_argument
+from dcee_cli.runs import alone_in
 from dcee_pipeline.errors import counted, listing
 
 if TYPE_CHECKING:
     from dcee_pipeline.pipeline.run import Run
-    from dcee_pipeline.results.store import Store
 
 
 @click.command()
@@ -29,24 +27,6 @@ def run(study: Path, store: Path | None, as_of: datetime | None, scheduler: str 
     the latest version, no new one is made.
     """
     print_results(run_study(study, store, as_of, scheduler))
-
-
-@contextmanager
-def alone_in(store: "Store") -> Iterator[None]:
-    """One command at a time writes to a store's cache and Dagster instance."""
-    from filelock import FileLock, Timeout
-
-    store.create()
-    lock = FileLock(store.folder / "command.lock")
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        click.echo("Waiting for another run on this store to finish.", err=True)
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def run_study(study: Path, store: Path | None, as_of: datetime | None, scheduler: str | None = None) -> "Run":

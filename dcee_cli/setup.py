@@ -1,21 +1,15 @@
 """The commands for writing a study file: `init`, `check` and `schema`."""
 
 import json
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from dcee_cli import display
-from dcee_cli.options import as_of_option, open_store, store_option, study_argument
+from dcee_cli.options import as_of_option, store_option, study_argument
+from dcee_cli.runs import unpublished_runs
 from dcee_pipeline.errors import DceeError, counted
-
-if TYPE_CHECKING:
-    from dcee_pipeline.pipeline.run import Run
 
 
 @click.command()
@@ -39,25 +33,6 @@ def init(folder: Path, output: Path | None) -> None:
     click.echo(f"Next: dcee check {output}")
 
 
-@contextmanager
-def unpublished_run(
-    study: Path, store: Path | None, as_of: datetime | None, scheduler: str | None = None
-) -> Iterator["Run"]:
-    """A run that publishes nothing. It uses the store's cache if there is one, and otherwise leaves nothing behind."""
-    from dcee_pipeline.cache import Cache
-    from dcee_pipeline.pipeline.run import start_run
-    from dcee_pipeline.study.loading import load_study
-
-    study_file = load_study(study)
-    results = open_store(study_file.path, store)
-    with ExitStack() as stack:
-        cache = results.cache
-        if not cache.folder.exists() and not scheduler:
-            cache = Cache(Path(stack.enter_context(tempfile.TemporaryDirectory())))
-        progress = stack.enter_context(display.progress())
-        yield stack.enter_context(start_run(study_file, results, as_of, scheduler, progress, cache))
-
-
 @click.command()
 @study_argument
 @store_option
@@ -68,15 +43,13 @@ def check(study: Path, store: Path | None, as_of: datetime | None) -> None:
     Publishes nothing, and shows no estimate.
     """
     from dcee_pipeline.pipeline.inspection import inspect
-    from dcee_pipeline.pipeline.tables import account_tables
 
-    with unpublished_run(study, store, as_of) as run:
-        findings = inspect(run)
-        sources = None if findings.faults else account_tables(run)["sources"]
+    with unpublished_runs(study, store, as_of) as start:
+        findings = inspect(study, start)
     warnings = display.print_warnings(findings.checks)
-    if sources is None:
+    if findings.sources is None:
         raise DceeError("\n".join(findings.faults))
-    rows = ([name, *(f"{count:,}" for count in counts)] for name, *counts in sources.rows())
+    rows = ([name, *(f"{count:,}" for count in counts)] for name, *counts in findings.sources.rows())
     display.print_table(["Source", "Files", "Rows read", "Kept", "Repeats", "Set aside"], rows)
     click.echo(f"\nThe study can run: no errors, {counted(warnings, 'warning')}.")
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 
 from dcee_cli.options import open_store, store_option, study_argument
-from dcee_cli.run import alone_in
+from dcee_cli.runs import alone_in
 from dcee_pipeline.errors import DceeError
 
 HOST = "127.0.0.1"

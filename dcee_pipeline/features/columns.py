@@ -5,8 +5,8 @@ from typing import Any
 from dcee_pipeline.checks import Check, check
 from dcee_pipeline.errors import listing, suggestion
 from dcee_pipeline.ingest.text_source import spoiled_column
-from dcee_pipeline.study.consistency import Problem
 from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
+from dcee_pipeline.study.problems import Problem
 from dcee_pipeline.study.variables import RowExpression
 
 # A source's `columns`, and which of the plan's were `found` among them.
@@ -20,8 +20,8 @@ def column_problems(study: Study, decisions: Facts, participants: Facts | None) 
     spoiled = {column: word for table in tables for column, word in table["spoiled"].items()}
     for name, feature in study.features.items():
         passes_on = not isinstance(feature, RowExpression) or feature.expr.strip('" ') in feature.inputs
-        if passes_on and getattr(feature, "aggregate", "last") == "last":
-            spoiled |= {name: spoiled[column] for column in feature.inputs if column in spoiled}
+        if passes_on and getattr(feature, "aggregate", "last") == "last" and spoiled.keys() & feature.inputs:
+            spoiled[name] = spoiled[feature.inputs[0]]
     problems = []
     for place, column in study.uses():
         section, _, name = place.partition(".")

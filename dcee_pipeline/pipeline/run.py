@@ -33,7 +33,7 @@ from dcee_pipeline.results.schemas import conformed
 from dcee_pipeline.results.store import Store
 from dcee_pipeline.study.analyses import DistalAnalysis
 from dcee_pipeline.study.fields import microseconds
-from dcee_pipeline.study.loading import StudyFile
+from dcee_pipeline.study.loading import StudyFile, StudyFileError
 from dcee_pipeline.study.sources import EventSource
 from dcee_pipeline.study.variables import ProximalWindow, SensorOutcome
 
@@ -105,7 +105,7 @@ class Run:
         if problems := column_problems(
             self.study, self.sources.entry("decisions").facts, table.facts if table else None
         ):
-            raise self.steps.study_file.error(problems)
+            raise StudyFileError(self.steps.study_file, problems)
 
     def decision_points(self) -> Entry:
         """Its checks may have failed: what builds on it calls `sound_decision_points`."""

@@ -7,10 +7,9 @@ from dcee_pipeline.errors import suggestion
 from dcee_pipeline.study.analyses import DistalAnalysis, pre_treatment_columns
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
+from dcee_pipeline.study.problems import Problem
 from dcee_pipeline.study.timing import ingredients, late_columns
 from dcee_pipeline.study.variables import ParticipantOutcome, RowExpression, Since
-
-Problem = tuple[str, str]  # the place in the study file, and what is wrong there
 
 
 def plan_problems(study: Study) -> list[Problem]:

@@ -78,11 +78,12 @@ def columns_in(sql: str) -> tuple[str, ...]:
 
 
 def _wanted_as_truth(node: Any) -> bool:
-    parent: Any = node.parent
+    parent = node.parent
     if isinstance(parent, exp.Is):
         return isinstance(parent.expression, exp.Boolean)
     if isinstance(parent, exp.If) and node.arg_key == "this":
-        return parent.arg_key != "ifs" or parent.parent.this is None  # in CASE x WHEN 7, the 7 is a value
+        case = parent.parent
+        return not (isinstance(case, exp.Case) and parent.arg_key == "ifs" and case.this)  # CASE x WHEN 7 compares
     return isinstance(parent, _CONNECTIVES)
 
 

@@ -99,12 +99,14 @@ def test_a_fault_gets_a_short_message_and_publishes_nothing(copy, fault):
 
 def test_check_lists_every_problem_at_once_and_leaves_nothing(walk):
     assert "no errors, 0 warnings" in dcee("check", walk.study).stdout
-    messages = [impossible_probability(walk), conflicting_rows(walk)]
-    output = dcee("check", walk.study, status=1).stderr
+    walk.plan["analyses"]["by_day"]["controls"] = "agee"
+    messages = [impossible_probability(walk), conflicting_rows(walk), post_treatment_control(walk), "'agee'"]
+    output = dcee("check", walk.saved(), status=1).stderr
     assert all(output.count(message) == 1 for message in messages)
     walk.sources["participants"]["enrolled"] = "startdate"
     walk.sources["sensors"]["steps"]["value"] = "step"
-    messages = [wrong_column(walk), "Did you mean 'start_date'", "Did you mean 'steps'"]
+    walk.plan["features"]["steps_30m"]["window"] = 30
+    messages = [wrong_column(walk), "not a duration", "Did you mean 'start_date'", "Did you mean 'steps'"]
     output = dcee("check", walk.saved(), status=1).stderr
     assert all(message in output for message in messages)
     assert not walk.store.folder.exists()

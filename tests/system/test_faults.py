@@ -27,7 +27,7 @@ main(sys.argv[3:])
 """
 STAGES = [
     ("alembic.command.stamp", 1),  # while Dagster's storage is being made
-    ("dagster.DagsterInstance.create_run", 1),
+    ("dagster.DagsterInstance.create_run_for_job", 1),
     ("dcee_pipeline.ingest.sample_files._record_extents", 3),
     ("dcee_pipeline.features.sample_pieces._sorted", 2),
     ("dcee_pipeline.pipeline.analyses.predict", 1),

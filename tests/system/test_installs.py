@@ -20,6 +20,8 @@ def call(*command, folder):
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_the_demo_runs_from_an_install(tmp_path, origin):
     requirement = f"git+{ROOT.as_uri()}"
+    if origin == "git" and not (ROOT / ".git").exists():
+        pytest.skip("this is not a git clone")
     if origin == "wheel":
         call(UV, "build", "--out-dir", tmp_path, folder=ROOT)
         requirement = next(tmp_path.glob("*.whl"))
