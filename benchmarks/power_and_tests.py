@@ -8,7 +8,7 @@ from dcee_pipeline.simulation.examples import PROBABILITY, idle_history
 from dcee_pipeline.simulation.paper_model import COLUMNS, paper_trial
 
 # Decision points, eligibility, and what one treatment adds to an outcome whose other noise has SD 1.
-DESIGNS = ((10, 1.0, 0.3), (30, 0.8, 0.08), (30, 0.8, 0.5), (210, 0.5, 0.06))
+DESIGNS = ((2, 1.0, 0.5), (10, 1.0, 0.3), (30, 0.8, 0.08), (30, 0.8, 0.5), (210, 0.5, 0.06))
 
 
 def detected(fit) -> bool:

@@ -1,8 +1,8 @@
 """What only estimation raises, and how it warns."""
 
+import sys
 import warnings
 from pathlib import Path
-from sys import _getframe
 
 from dcee_pipeline.errors import DataError, DceeWarning
 
@@ -15,7 +15,7 @@ class CollinearError(DataError):
 
 def warn(message: str) -> None:
     """Issue a DceeWarning that points at the caller's line, not at ours."""
-    frame, level = _getframe(), 1
+    frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DceeWarning, stacklevel=level)

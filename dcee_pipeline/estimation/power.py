@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from scipy.optimize import brentq
-from scipy.special import nctdtr, stdtrit
+from scipy.special import nctdtr, ndtr, ndtri, stdtrit
 
 from dcee_pipeline.errors import PlanError
 
@@ -109,23 +109,37 @@ class _Noise:
         return math.sqrt((self.base + self.growth * effect**2) / participants)
 
     def power(self, participants: int, effect: float) -> float:
-        return self._power_at(participants, abs(effect) / self.std_error(participants, effect))
-
-    def _power_at(self, participants: int, signal: float) -> float:
-        critical = stdtrit(participants - 1, (1 + self.level) / 2)
-        tails = (nctdtr(participants - 1, shift, -critical) for shift in (signal, -signal))
+        signal, df = abs(effect) / self.std_error(participants, effect), participants - 1
+        critical = stdtrit(df, (1 + self.level) / 2)
         # SciPy gives NaN for a tail too far out to compute.
-        wrong_side, right_side = (float(tail) for tail in tails)
-        return min((0 if math.isnan(wrong_side) else wrong_side) + (1 if math.isnan(right_side) else right_side), 1)
+        wrong_side, right_side = (float(nctdtr(df, shift, -critical)) for shift in (signal, -signal))
+        if math.isnan(right_side):
+            return 1.0
+        right_side = self._allow_for_skew(min(right_side, 1), signal / math.sqrt(participants), participants)
+        return min(right_side + (0 if math.isnan(wrong_side) else wrong_side), 1)
+
+    def _allow_for_skew(self, normal_power: float, theta: float, participants: int) -> float:
+        """Correct the t test's power for the shape of a participant's score, whose mean is `theta` of its SD.
+
+        Over many decision points the score is a product of two correlated normals: the summed flips and the outcome.
+        A large estimate then comes with a large standard error, which steadies the t statistic. Its mean and spread
+        follow from the score's skewness and kurtosis by the delta method.
+        """
+        theta = min(theta, math.sqrt(0.5))
+        r2 = theta**2 / (1 - theta**2)  # the two normals' squared correlation
+        skew = self.growth * 2 * math.sqrt(r2) * (3 + r2) / (1 + r2) ** 1.5
+        excess_kurtosis = self.growth * 6 * (1 + 6 * r2 + r2**2) / (1 + r2) ** 2
+        shift = (3 * theta * excess_kurtosis / 8 - skew / 2) / math.sqrt(participants)
+        normal_variance = 1 + theta**2 / 2
+        variance = normal_variance - skew * theta + theta**2 * excess_kurtosis / 4
+        return float(ndtr((ndtri(normal_power) * math.sqrt(normal_variance) + shift) / math.sqrt(variance)))
 
     def detectable_effect(self, participants: int, power: float) -> float:
-        high = 4.0
-        while self._power_at(participants, high) < power:
-            high *= 2
-        signal = brentq(lambda signal: self._power_at(participants, signal) - power, 0, high, xtol=1e-12)
-        if participants <= self.growth * signal**2:
-            raise PlanError(f"No effect reaches a power of {power:g} with {participants} participants. Plan for more.")
-        return signal * math.sqrt(self.base / (participants - self.growth * signal**2))
+        unit = math.sqrt(self.base / participants)
+        for high in (4, 16, 256, 65_536):
+            if self.power(participants, high * unit) > power:
+                return unit * brentq(lambda size: self.power(participants, size * unit) - power, 0, high, xtol=1e-12)
+        raise PlanError(f"No effect reaches a power of {power:g} with {participants} participants. Plan for more.")
 
     def participants_needed(self, effect: float, power: float) -> int:
         low, high = 1, MOST_PARTICIPANTS

@@ -50,6 +50,15 @@ def test_a_designs_standard_error_is_the_simulated_one(effect):
     assert plan.std_error == pytest.approx(dcee(table, **COLUMNS).estimates["std_error"][0], rel=0.04)
 
 
+def test_power_for_a_large_effect_is_the_simulated_one():
+    random, n, points, effect = np.random.default_rng(0), 24, 30, 0.5
+    flips = random.binomial(points, PROBABILITY, (20_000, n)) - points * PROBABILITY
+    outcome = effect * flips + random.standard_normal(flips.shape)
+    detected = stats.ttest_1samp(flips * outcome, 0, axis=1).pvalue < 0.05
+    plan = power(participants=n, effect=effect, **DESIGN | {"eligibility": 1, "outcome_sd": outcome.std()})
+    assert plan.power == pytest.approx(detected.mean(), abs=0.03)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

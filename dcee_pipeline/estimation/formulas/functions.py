@@ -89,9 +89,8 @@ def bind(call: Node) -> tuple[list[Node], dict[str, Any]]:
                 raise PlanError(f"in {call.text}, '{name}' must be {setting.description}.")
     if "df" in settings and "knots" in settings:
         raise PlanError(f"{call.text} gives both 'df' and 'knots'. Give one.")
-    if settings.get("df", math.inf) < settings.get("degree", 3 if call.value == "bs" else 1) + settings.get(
-        "intercept", 0
-    ):
+    least_df = settings.get("degree", 3 if call.value == "bs" else 1) + settings.get("intercept", 0)
+    if settings.get("df", least_df) < least_df:
         raise PlanError(f"in {call.text}, 'df' is too small for the spline's degree. Raise it.")
     return expressions, settings
 
