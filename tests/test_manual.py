@@ -1,0 +1,92 @@
+"""The manual's commands and snippets run, and say what they do."""
+
+import re
+import shlex
+import subprocess
+
+import pytest
+import yaml
+
+from dcee_cli.export import TABLES
+from dcee_cli.main import main
+from dcee_pipeline import open_version
+from dcee_pipeline.checks import CATALOGUE
+from dcee_pipeline.simulation.raw_logs import true_effects
+from dcee_pipeline.study.plan import Study
+from tests.support import ROOT, dcee
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    for name in ("tests", "examples"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def run_block(language, text):
+    """Returns what `dcee` printed, and what Python defined."""
+    names, printed = {}, ""
+    if language == "python":
+        exec(text, names)
+    for line in text.replace("\\\n", "").splitlines() if language == "sh" else ():
+        if line.startswith("dcee "):
+            printed += dcee(*shlex.split(line)[1:]).stdout
+        else:
+            subprocess.run(shlex.split(line), check=True)
+    return printed, names
+
+
+def test_the_readmes_demo_and_snippet(clone, capsys):
+    (_, commands), (_, shown), snippet = blocks("README.md")
+    assert [line.split("#")[0].strip() for line in commands.splitlines()] == ["make demo", "make test"]
+    recipe = subprocess.run(["make", "--dry-run", "demo"], cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    assert ".venv/bin/dcee demo" in recipe
+    assert shown in dcee("demo").stdout
+    for row in open_version("dcee-demo/study.yaml").table("estimates").to_dicts():
+        assert abs(row["estimate"] - true_effects()[row["analysis"], row["term"]]) < 3 * row["std_error"]
+    run_block(*snippet)
+    assert "Intercept" in capsys.readouterr().out
+
+
+def test_the_tutorial(clone):
+    printed = ""
+    for language, text in blocks("docs/tutorial.md"):
+        if language == "yaml":
+            study = clone / "my-trial" / "study.yaml"
+            study.write_text(yaml.safe_dump({"sources": yaml.safe_load(study.read_text())["sources"]}) + text)
+        printed += run_block(language, text)[0]
+    assert re.search(r"63\.4 +50\.0 +\[-39\.1, 165\.8\]", printed)
+    assert "every table matches" in printed
+    assert "63.35567170" in (clone / "estimates.csv").read_text()
+
+
+def test_the_other_pages_examples(clone):
+    assert "Participants" in run_block(*blocks("docs/commands.md")[0])[0]
+    (snippet,) = [block for block in blocks("docs/dagster.md") if block[0] == "python"]
+    assert len(run_block(*snippet)[1]["defs"].sensors) == 2
+
+
+def test_every_command_table_check_and_key_is_in_the_manual():
+    manual = "\n".join(page.read_text() for page in PAGES)
+    schema = Study.model_json_schema()
+    keys = {key for model in (schema, *schema["$defs"].values()) for key in model["properties"]}
+    assert [name for name in main.commands if f"`dcee {name}" not in manual] == []
+    assert [name for name in (*TABLES, *CATALOGUE) if f"`{name}`" not in manual] == []
+    assert [key for key in keys if not re.search(rf"[`{{ ]{key}[`,:.}}]", manual)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
