@@ -15,6 +15,7 @@ from assets_defs.definitions import update_job
 from assets_defs.keys import Keys
 from assets_defs.sensor import INPUTS_TAG
 from dcee_pipeline.errors import DceeError
+from dcee_pipeline.pipeline.ahead import load_what_comes_next
 from dcee_pipeline.pipeline.run import Run
 from dcee_pipeline.pipeline.watching import look
 from dcee_pipeline.results.store import Store
@@ -59,6 +60,7 @@ def materialize(run: Run) -> None:
             instance.report_run_failed(killed, "The process of this run was stopped.")
         quiet = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
         job = definitions.resolve_job_def(keys.job)
+        load_what_comes_next(run)
         job.execute_in_process(run_config=quiet, instance=instance, tags=tags, run_id=run_id)
 
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path, PurePath
 
 import duckdb
-from duckdb import ColumnExpression, Expression
 
 from dcee_pipeline.encoding import marked_encoding
 from dcee_pipeline.errors import DataError
@@ -18,7 +17,7 @@ from dcee_pipeline.ingest.delimited import read_delimited, read_on_trust
 from dcee_pipeline.ingest.files import InputFile
 from dcee_pipeline.ingest.json_files import read_json
 from dcee_pipeline.ingest.raw_table import RawTable, Reading
-from dcee_pipeline.ingest.sql import connect, run
+from dcee_pipeline.ingest.sql import connect, run, statement
 from dcee_pipeline.ingest.text_lines import BLOCK_BYTES, first_bytes, line_too_long
 from dcee_pipeline.study.sources import ReadOptions
 
@@ -29,7 +28,7 @@ _READERS_BY_START: dict[bytes, Callable[[Reading], RawTable]] = {
     b"PK\x03\x04": binary_files.read_excel,
     b"\xd0\xcf\x11\xe0": binary_files.read_excel,
 }
-Choice = Callable[[RawTable], dict[str, Expression]]
+Choice = Callable[[RawTable], dict[str, str]]
 
 
 @contextmanager
@@ -78,10 +77,10 @@ def open_table(reading: Reading, on_trust: bool = True) -> RawTable:
     return (read_on_trust(reading) if on_trust else None) or read_delimited(reading)
 
 
-def choose(reading: Reading, columns: dict[str, Expression]) -> None:
+def choose(reading: Reading, columns: dict[str, str]) -> None:
     """Make the view `chosen`: the line, and these columns under these names."""
-    aliased = (cell.alias(name) for name, cell in columns.items())
-    reading.connection.register("chosen", reading.connection.view("raw").select(ColumnExpression("line"), *aliased))
+    cells = ", ".join(f"{cell} AS {name}" for name, cell in columns.items())
+    reading.connection.execute(statement("choose_cells").replace("{cells}", cells))
 
 
 def load_cells(reading: Reading, table: RawTable, choice: Choice) -> RawTable:
@@ -91,6 +90,6 @@ def load_cells(reading: Reading, table: RawTable, choice: Choice) -> RawTable:
         run(reading.connection, "clean_cells")
         return table
     with suppress(duckdb.InvalidInputException, duckdb.ConversionException):
-        if run(reading.connection, "clean_cells").rows() == [(table.expected_rows, 0)]:
+        if run(reading.connection, "clean_cells") == [(table.expected_rows, 0)]:
             return replace(table, expected_rows=None)
     return load_cells(reading, open_table(reading, on_trust=False), choice)

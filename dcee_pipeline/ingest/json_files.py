@@ -25,7 +25,7 @@ def read_json(reading: Reading, is_array: bool) -> RawTable:
             f"{reading.name} is not a whole JSON array of objects of up to {MAX_LINE:,} bytes each. "
             "If it is still being copied, wait for it."
         ) from None
-    shapes = run(reading.connection, "json_keys").rows()
+    shapes = run(reading.connection, "json_keys")
     keys = list(dict.fromkeys(key for shape, _, _ in shapes for key in shape or ()))
     checked_header(keys, reading.name)
     places = _places_by_column(keys, [(shape, line) for shape, line, _ in shapes if shape], reading.name)

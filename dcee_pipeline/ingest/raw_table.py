@@ -7,14 +7,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from duckdb import CoalesceOperator, ColumnExpression, ConstantExpression, Expression, FunctionExpression
-
 from dcee_pipeline.errors import DataError, suggestion
 from dcee_pipeline.ingest.sql import Connection, literal_path, run
 from dcee_pipeline.study.sources import ReadOptions
 
 MAX_COLUMNS = 10_000
 HEADER_SEARCH_ROWS = 100
+NO_CELL, ID_IN_NAME = "''", "getvariable('id_in_name')"  # what can stand in for a cell
 
 
 @dataclass(frozen=True)
@@ -48,16 +47,14 @@ class RawTable:
     writes_points: bool = True  # whether 1.234 can be taken as a decimal
     sparse: bool = False  # whether a row may leave a column out, as JSON does
 
-    def cell(self, column: int) -> Expression:
+    def cell(self, column: int) -> str:
+        """How the view refers to a column."""
         if self.listed_at is None:
-            return ColumnExpression(f"c{column}")
-        cells = ColumnExpression("cells")
-        places = self.listed_at[column]
-        return CoalesceOperator(*(FunctionExpression("list_extract", cells, ConstantExpression(i + 1)) for i in places))
+            return f"c{column}"
+        return f"coalesce({', '.join(f'cells[{place + 1}]' for place in self.listed_at[column])})"
 
-    def every_cell(self) -> dict[str, Expression]:
-        cells = {f"c{index}": self.cell(index) for index in range(len(self.columns))}
-        return cells or {"c0": ConstantExpression("")}
+    def every_cell(self) -> dict[str, str]:
+        return {f"c{index}": self.cell(index) for index in range(len(self.columns))} or {"c0": NO_CELL}
 
 
 def tidy_name(name: str) -> str:

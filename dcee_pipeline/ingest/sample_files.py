@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import duckdb
 import polars as pl
-from duckdb import ConstantExpression, Expression
 
 from dcee_pipeline.cache import Cache, Draft, Entry, cache_key
 from dcee_pipeline.errors import DataError, raise_if_any
+from dcee_pipeline.ingest.extents import EXTENTS, find_extents
 from dcee_pipeline.ingest.file_facts import cut_off, file_facts, id_in_name
 from dcee_pipeline.ingest.files import InputFile
 from dcee_pipeline.ingest.formats import choose, load_cells, open_table, reading_of
-from dcee_pipeline.ingest.raw_table import RawTable, Reading, find_column, folded, no_such_column
-from dcee_pipeline.ingest.sql import Connection, connect, literal_path, register, rows_of, run
+from dcee_pipeline.ingest.raw_table import ID_IN_NAME, NO_CELL, RawTable, Reading, find_column, folded, no_such_column
+from dcee_pipeline.ingest.sql import Connection, connect, literal_path, query, register, run, set_variables
 from dcee_pipeline.ingest.text_source import AMBIGUOUS_NUMBER
 from dcee_pipeline.ingest.times import likely_order, parse_times, stated_order
 from dcee_pipeline.study.fields import microseconds
@@ -24,10 +24,6 @@ from dcee_pipeline.study.sources import SensorSource
 # No later step holds more of a file than this many samples, a piece, at once.
 PIECE_SAMPLES = 3_000_000
 SAMPLES = "samples.parquet"
-EXTENTS = pl.Schema(
-    {"piece": pl.Int64, "participant": pl.String, "has_value": pl.Boolean, "rows": pl.Int64}
-    | dict.fromkeys(("first_line", "last_line", "first_time", "last_time"), pl.Int64)
-)
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d(\.\d{1,6})?)?(Z|\+00(?::00)?|[+-]\d\d:\d\d)?")
 _UNTIDY_ID = re.compile(r"^ | $|^(na|nan|null|\.)$|\.0+$", re.IGNORECASE)
 _NOT_FOR_PARSING = {"path", "database", "clock", "span", "quiet_after", "max_unreadable", "participant_from_name"}
@@ -59,6 +55,7 @@ def _parse(draft: Draft, task: SampleFile) -> None:
     source = task.source
     wanted = tuple(source.roles.values())
     with reading_of(task.file, source, wanted, draft.scratch, task.cache.scratch_folder) as reading:
+        set_variables(reading.connection, id_in_name=id_in_name(task.file, source) or "")
         table = open_table(reading)
         shifts = list(_value_columns(table, task).values()) or [0]
         draft.facts = {"piece_lines": max(1, PIECE_SAMPLES // len(shifts)), "evidence": [], "day_first": []}
@@ -79,11 +76,10 @@ def _value_columns(table: RawTable, task: SampleFile) -> dict[int, int]:
     return {position: int(match[1]) * microseconds(source.column_step) for position, match in matches.items() if match}
 
 
-def _chosen(table: RawTable, task: SampleFile) -> dict[str, Expression]:
-    nothing = ConstantExpression("")
-    chosen = {"participant": ConstantExpression(id_in_name(task.file, task.source) or ""), "time": nothing}
+def _chosen(table: RawTable, task: SampleFile) -> dict[str, str]:
+    chosen = {"participant": ID_IN_NAME, "time": NO_CELL}
     if not table.columns:
-        return chosen | {"value": nothing}
+        return chosen | {"value": NO_CELL}
     problems = []
     for key, column in task.source.roles.items():
         found = (
@@ -156,7 +152,7 @@ def _parse_carefully(draft: Draft, reading: Reading, table: RawTable, task: Samp
     run(connection, "settle_times", day_first=day_first)
     run(connection, "parse_numbers", decimal=source.decimal or "")
     run(connection, "samples_careful", {"target": str(draft.folder / SAMPLES)})
-    faults = run(connection, "unreadable_samples")
+    faults = query(connection, "unreadable_samples")
     for line, text in (
         faults.filter(pl.col("ambiguous") & (pl.col("fault") == "value")).select("line", "text").head(1).rows()
     ):
@@ -194,7 +190,5 @@ def _localize(draft: Draft, task: SampleFile) -> None:
 
 def _record_extents(draft: Draft, connection: Connection) -> bool:
     """Returns whether all times are plausible and all values finite."""
-    parameters = {"path": literal_path(draft.folder / SAMPLES), "piece_lines": draft.facts["piece_lines"]}
-    rows = rows_of(connection, "sample_extents", parameters)
-    draft.facts["extents"] = {column: [row[index] for row in rows] for index, column in enumerate(EXTENTS)}
-    return all(row[-1] for row in rows)
+    draft.facts["extents"], is_plain = find_extents(connection, draft.folder / SAMPLES, draft.facts["piece_lines"])
+    return is_plain

@@ -10,9 +10,10 @@ from dcee_pipeline.cache import Cache, Draft, Entry
 from dcee_pipeline.checks import check
 from dcee_pipeline.errors import counted, raise_if_any
 from dcee_pipeline.ingest.accounting import combined, set_aside
+from dcee_pipeline.ingest.extents import EXTENTS
 from dcee_pipeline.ingest.file_facts import entry_or_fault, file_checks
 from dcee_pipeline.ingest.files import InputFile
-from dcee_pipeline.ingest.sample_files import EXTENTS, SampleFile, parse_sample_file
+from dcee_pipeline.ingest.sample_files import SampleFile, parse_sample_file
 from dcee_pipeline.ingest.times import settle_order
 from dcee_pipeline.parallel import MapTasks
 from dcee_pipeline.study.sources import SensorSource

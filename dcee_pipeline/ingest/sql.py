@@ -16,6 +16,7 @@ import polars as pl
 from dcee_pipeline.provenance import SQL_FOLDER
 
 Connection = duckdb.DuckDBPyConnection
+Parameters = dict[str, Any] | None
 MEMORY_LIMIT = "600MB"
 # Opening a database takes longer than parsing a small file, so a few are kept, each with the place where it spills.
 _idle: deque[tuple[Path | None, Connection]] = deque(maxlen=6)
@@ -50,17 +51,21 @@ def _open(place: Path | None) -> Connection:
     return database
 
 
-def run(connection: Connection, name: str, parameters: dict[str, Any] | None = None, **variables: Any) -> pl.DataFrame:
-    """Run a file, and return what its last statement gives. Only that one takes `parameters`; all see `variables`."""
+def run(connection: Connection, name: str, parameters: Parameters = None, **variables: Any) -> list[tuple[Any, ...]]:
+    """Run a file, and return its last statement's rows. Only that one takes `parameters`; all see `variables`."""
+    set_variables(connection, **variables)
+    return connection.execute(statement(name), parameters).fetchall()
+
+
+def query(connection: Connection, name: str, **variables: Any) -> pl.DataFrame:
+    """Like `run`, for a file that ends in a query of many rows."""
+    set_variables(connection, **variables)
+    return connection.sql(statement(name)).pl()
+
+
+def set_variables(connection: Connection, **variables: Any) -> None:
     for variable, value in variables.items():
         connection.execute(f"SET VARIABLE {variable} = ?", [value])
-    result = connection.sql(statement(name), params=parameters)
-    return pl.DataFrame() if result is None else result.pl()
-
-
-def rows_of(connection: Connection, name: str, parameters: dict[str, Any]) -> list[tuple[Any, ...]]:
-    """For a few rows, this is quicker than a frame."""
-    return connection.execute(statement(name), parameters).fetchall()
 
 
 def register(connection: Connection, **tables: pl.DataFrame) -> None:

@@ -11,7 +11,7 @@ from dcee_pipeline.errors import counted, listing, raise_if_any
 from dcee_pipeline.ingest.file_facts import cut_off, id_in_name
 from dcee_pipeline.ingest.files import InputFile
 from dcee_pipeline.ingest.raw_table import find_column, no_such_column
-from dcee_pipeline.ingest.sql import Connection, register, run
+from dcee_pipeline.ingest.sql import Connection, query, register, run
 from dcee_pipeline.ingest.times import TIME_REMEDY, parse_times, settle_order, stated_order
 from dcee_pipeline.study.sources import Source
 
@@ -184,7 +184,7 @@ class TextSource:
     def _participants(self) -> pl.Series:
         text = self._cells["participant"]
         register(self._connection, id_cells=text.unique().to_frame("text"))
-        ids = run(self._connection, "participant_ids")
+        ids = query(self._connection, "participant_ids")
         participants = text.replace(ids["text"], ids["participant"])
         column = self.source.participant or "participant"
         self.complain(participants.is_null(), column, text, "is not a participant id. Mend or remove the row.")

@@ -6,7 +6,7 @@ from typing import Any
 import duckdb
 
 from dcee_pipeline.errors import DataError, PlanError
-from dcee_pipeline.ingest.sql import Connection, run
+from dcee_pipeline.ingest.sql import Connection, query
 from dcee_pipeline.study.sources import TIME_FORMAT_WORDS
 
 SEPARATORS = ["-", ".", "/"]
@@ -19,7 +19,7 @@ def parse_times(connection: Connection, time_format: str | None) -> list[Evidenc
     """Fill the table `times` from the view `time_cells`."""
     pattern = None if time_format in TIME_FORMAT_WORDS else time_format
     try:
-        result = run(
+        result = query(
             connection, "parse_times", excel=time_format == "excel", has_pattern=bool(pattern), pattern=pattern or "%Y"
         )
     except duckdb.InvalidInputException as error:

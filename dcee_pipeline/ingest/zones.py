@@ -2,18 +2,18 @@
 
 import polars as pl
 
-from dcee_pipeline.ingest.sql import connect, register, run
+from dcee_pipeline.ingest.sql import connect, query, register, run
 
 
 def known_zones() -> dict[str, str]:
     """The IANA names, by their lower-case form."""
     with connect() as connection:
-        return {name.lower(): name for (name,) in run(connection, "time_zones").rows()}
+        return {name.lower(): name for (name,) in run(connection, "time_zones")}
 
 
 def rules_fingerprint() -> str:
     with connect() as connection:
-        return str(run(connection, "time_zone_rules").item())
+        return str(query(connection, "time_zone_rules").item())
 
 
 def instants(zones: pl.Series, walls: pl.Series) -> pl.DataFrame:
@@ -22,13 +22,13 @@ def instants(zones: pl.Series, walls: pl.Series) -> pl.DataFrame:
         table = pl.DataFrame({"zone": zones, "wall": walls.cast(pl.Datetime("us"))})
         register(connection, walls=table.with_row_index("position"))
         run(connection, "wall_offsets")
-        return run(connection, "walls_to_instants")
+        return query(connection, "walls_to_instants")
 
 
 def local_dates(zones: pl.Series, moments: pl.Series) -> pl.Series:
     with connect() as connection:
         register(connection, instants=pl.DataFrame({"zone": zones, "instant": moments}).with_row_index("position"))
-        return run(connection, "local_dates").to_series()
+        return query(connection, "local_dates").to_series()
 
 
 def day_starts(zones: pl.Series, first_days: pl.Series, days: pl.Series | int) -> pl.Series:

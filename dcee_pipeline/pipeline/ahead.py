@@ -1,9 +1,10 @@
 """Starts a run's data steps early, in the background."""
 
 import sys
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from importlib import import_module
 
 from dcee_pipeline.pipeline.run import Run
 
@@ -18,18 +19,22 @@ def working_ahead(run: Run) -> Iterator[None]:
     Whoever asks for a step waits for it. Estimation is left out, as capturing its warnings is not thread-safe.
     """
 
-    def work() -> None:
-        with suppress(Exception):  # whoever asks for the step meets the same fault
-            for name in run.study.sources.by_name():
-                run.sources.entry(name)
-            run.outcomes()
-
-    thread, usual = threading.Thread(target=work), sys.getswitchinterval()
+    usual = sys.getswitchinterval()
     sys.setswitchinterval(SWITCH_SECONDS)
-    thread.start()
-    try:
-        yield
-    finally:
-        run.steps.stopped.set()
-        thread.join()
-        sys.setswitchinterval(usual)
+    sources = run.study.sources.by_name()
+    # Results are ignored: whoever asks for a step meets the same fault.
+    with ThreadPoolExecutor(2) as pool:
+        pool.submit(lambda: [run.sources.entry(name) for name in sources if name.startswith("sensors.")])
+        pool.submit(run.outcomes)
+        try:
+            yield
+        finally:
+            run.steps.stopped.set()
+            sys.setswitchinterval(usual)
+
+
+def load_what_comes_next(run: Run) -> None:
+    """If new data are being read, spend the wait importing what a refit and its plots will need."""
+    if run.steps.has_built and run.study.analyses and not run.study.blinded:
+        import_module("dcee_pipeline.estimation.stages")
+        import_module("dcee_pipeline.results.report.curve_plots")

@@ -35,6 +35,7 @@ class Steps:
     progress: Progress = lambda label, done, total: None
     entries: dict[str, Entry] = field(default_factory=dict)  # by step, in the order run
     parts: dict[str, tuple[int, int]] = field(default_factory=dict)  # by step: files or pieces computed, and in all
+    has_built: bool = False
     stopped: threading.Event = field(default_factory=threading.Event)  # ends any step at its next task
     _locks: dict[str, threading.Lock] = field(default_factory=dict)
     _faults: dict[str, DceeError] = field(default_factory=dict)
@@ -52,6 +53,7 @@ class Steps:
         """The step's entry, built only if these inputs are new. A step runs, or fails, once per run."""
 
         def announced(draft: Draft) -> None:
+            self.has_built = True
             self._report(step, 0, 0)
             build(draft)
 

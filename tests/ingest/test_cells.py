@@ -122,7 +122,7 @@ def test_missing_values_and_sentinels(trial):
     assert values(trial, "1.5", "-9999.0", "unknown", missing_values=[-9999, "unknown"]) == [1.5, None, None]
 
 
-@pytest.mark.parametrize("cell", ["NA", "NaN", "", "-9999", "unknown"])
+@pytest.mark.parametrize("cell", ["NA", "NaN", "nan", "", "-9999", "unknown"])
 def test_a_sample_with_no_value_is_set_aside(trial, cell):
     trial.steps(f"a,{AT},5", f"a,2026-10-01 09:01:00,{cell}", missing_values=[-9999, "unknown"])
     tables = total(trial)

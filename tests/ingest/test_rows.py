@@ -101,6 +101,12 @@ def test_a_few_unreadable_samples_are_listed_with_their_true_lines(one):
     assert failed(tables, "samples_readable")["count"] == 5
 
 
+@pytest.mark.parametrize("row", [f"a,{AT},inf", f"a,{AT},-1e999", "a,1970-01-01 00:00:05,1", f"NA,{AT},1", "a,,1"])
+def test_one_bad_row_in_an_otherwise_clean_file_is_set_aside(one, row):
+    one.steps(*minutes(5), row)
+    assert one.tables()["set_aside"]["line", "reason"].rows() == [(7, "unreadable")]
+
+
 def test_many_unreadable_samples_stop_the_run(one):
     one.steps(*minutes(50), *[f"a,{AT},many"] * 11)
     with pytest.raises(DataError, match=r"steps\.csv: 11 of 61 rows are unreadable.*line 52"):
