@@ -5,7 +5,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -44,21 +44,35 @@ def rounded(value: float, std_error: float) -> str:
 def print_estimates(
     estimates: "pl.DataFrame", levels: dict[str, float], truth: dict[tuple[str, str], float] | None
 ) -> None:
+    """One line a term. The truth, and the anytime-valid interval, have a column where there is one."""
     shared = set(levels.values())
-    interval = f"{shared.pop() * 100:g}% interval" if len(shared) == 1 else "Interval"
-    rows = []
-    for row in estimates.iter_rows(named=True):
-        value, error, low, high = (
-            rounded(row[key], row["std_error"]) for key in ("estimate", "std_error", "conf_low", "conf_high")
-        )
-        level = f" {levels[row['analysis']] * 100:g}%" if interval == "Interval" else ""
-        known = truth and truth.get((row["analysis"], row["term"]))
-        true = [None if known is None else rounded(known, row["std_error"])] if truth else []  # type: ignore[arg-type]
-        p_value = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
-        rows.append(
-            [row["analysis"], row["term"], *true, value, error, f"[{low}, {high}]{level}", p_value, row["participants"]]
-        )
-    print_table(["Analysis", "Term", *(["Truth"] if truth else []), "Estimate", "SE", interval, "p", "n"], rows, 2)
+    heading = f"{min(shared) * 100:g}% interval" if len(shared) == 1 else "Interval"
+
+    def cells(row: dict[str, Any]) -> dict[str, object]:
+        def shown(value: float | None) -> str | None:
+            return None if value is None else rounded(value, row["std_error"])
+
+        def interval(kind: str) -> str | None:
+            level = f" {levels[row['analysis']] * 100:g}%" if len(shared) > 1 else ""
+            low, high = shown(row[f"{kind}_low"]), shown(row[f"{kind}_high"])
+            return low and f"[{low}, {high}]{level}"
+
+        p_value = row["p_value"]
+        return {
+            "Analysis": row["analysis"],
+            "Term": row["term"],
+            "Truth": shown((truth or {}).get((row["analysis"], row["term"]))),
+            "Estimate": shown(row["estimate"]),
+            "SE": shown(row["std_error"]),
+            heading: interval("conf"),
+            "p": None if p_value is None else "<0.001" if p_value < 0.001 else f"{p_value:.3f}",
+            "Anytime-valid": interval("anytime"),
+            "n": row["participants"],
+        }
+
+    rows = [cells(row) for row in estimates.iter_rows(named=True)]
+    headings = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+    print_table(headings, ([row[name] for name in headings] for row in rows), 2)
 
 
 def print_warnings(checks: "Iterable[Check]") -> int:

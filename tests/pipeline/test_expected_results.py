@@ -3,6 +3,7 @@ import pytest
 
 from dcee_pipeline import dcee, wcls
 from tests.support import FINAL, INTERIM, WALK, Trial, assert_expected, failed, third_party
+from tests.support import dcee as command
 
 
 @pytest.mark.parametrize(("as_of", "expected"), [(INTERIM, "interim"), (FINAL, "final")])
@@ -28,6 +29,12 @@ def test_heartsteps_matches_r(tmp_path):
     assert failed(tables, "treated_while_ineligible")["count"] == 3
     assert failed(tables, "times_in_order")["count"] == 6
     assert "of participant 29." in failed(tables, "tracker_worn")["message"]
+
+
+def test_an_outcome_that_never_varies_is_published_with_a_warning(walk):
+    walk.plan["outcomes"]["final_steps"] = {"column": "one", "aggregate": "max"}
+    walk.plan["features"]["one"] = {"expr": "1"}
+    assert "the same for every participant" in command("run", walk.saved()).stderr
 
 
 def test_every_option_in_the_study_file_equals_the_python_call(walk):

@@ -20,11 +20,11 @@ REFERENCES = {
     "Qian (2025)": "Qian T (2025). Distal causal excursion effects: modeling long-term effects of time-varying "
     "treatments in micro-randomized trials.",
     "Boruvka et al. (2018)": "Boruvka A, Almirall D, Witkiewitz K, Murphy SA (2018). Assessing time-varying causal "
-    "effect moderation in mobile health. Journal of the American Statistical Association 113, 1112–1121.",
+    "effect moderation in mobile health. Journal of the American Statistical Association.",
     "Mancl and DeRouen (2001)": "Mancl LA, DeRouen TA (2001). A covariance estimator for GEE with improved "
-    "small-sample properties. Biometrics 57, 126–134.",
+    "small-sample properties. Biometrics.",
     "Waudby-Smith et al. (2024)": "Waudby-Smith I, Arbour D, Sinha R, Kennedy EH, Ramdas A (2024). Time-uniform "
-    "central limit theory and asymptotic confidence sequences. Annals of Statistics 52, 2613–2640.",
+    "central limit theory and asymptotic confidence sequences. Annals of Statistics.",
 }
 LEARNERS = {
     "lm": "least squares",
