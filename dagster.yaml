@@ -1,3 +1,7 @@
 # Copied into each store's Dagster instance.
 telemetry:
   enabled: false
+# Steps print nothing. Capturing their output would take the terminal from the progress bar.
+compute_logs:
+  module: dagster._core.storage.noop_compute_log_manager
+  class: NoOpComputeLogManager

@@ -21,6 +21,10 @@ def package_versions() -> dict[str, str]:
 @cache
 def code_version() -> str:
     digest = hashlib.sha256(repr(package_versions()).encode())
-    for path in (*sorted(_PACKAGE.rglob("*.py")), *sorted(SQL_FOLDER.glob("*.sql"))):
+    for path in (
+        *sorted(_PACKAGE.rglob("*.py")),
+        *sorted(_PACKAGE.rglob("templates/*")),
+        *sorted(SQL_FOLDER.glob("*.sql")),
+    ):
         digest.update(path.name.encode() + path.read_bytes())
     return digest.hexdigest()[:16]

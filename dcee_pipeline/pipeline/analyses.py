@@ -13,7 +13,7 @@ from dcee_pipeline.estimation.errors import CollinearError
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT
 from dcee_pipeline.features.outcomes import within
 from dcee_pipeline.parallel import MapTasks
-from dcee_pipeline.study.analyses import DistalAnalysis, ProximalAnalysis
+from dcee_pipeline.study.analyses import ALL_MODERATORS, DistalAnalysis, ProximalAnalysis
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.variables import ProximalColumn
 
@@ -123,7 +123,7 @@ def _term_tables(
 ) -> dict[str, pl.DataFrame]:
     """Contrasts and tests. One that names a term the fit lacks, such as a site with nobody finished, is noted."""
     # Without an intercept, that all terms are zero would not mean that the effect is constant.
-    varies = {"all moderators": None} if INTERCEPT in fit.terms and len(fit.terms) > 1 else {}
+    varies = {ALL_MODERATORS: None} if INTERCEPT in fit.terms and len(fit.terms) > 1 else {}
     wanted: dict[str, tuple[Callable[[Any], pl.DataFrame], dict[str, Any]]] = {
         "contrast": (fit.contrast, analysis.contrasts),
         "test": (fit.test, varies | analysis.tests),

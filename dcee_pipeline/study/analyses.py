@@ -7,6 +7,8 @@ from pydantic import Discriminator, FiniteFloat, Tag, model_validator
 from dcee_pipeline.estimation.options import DistalOptions, EffectOptions, ProximalOptions
 from dcee_pipeline.study.fields import DayRange, Name, Range, Section
 
+ALL_MODERATORS = "all moderators"  # the joint test that an analysis gets without asking
+
 
 class BaseAnalysis(Section, EffectOptions):
     outcome: Name

@@ -5,14 +5,11 @@ from dataclasses import dataclass
 import polars as pl
 
 from dcee_pipeline.errors import counted
-from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.results.report import wording
 from dcee_pipeline.results.report.wording import Row
 from dcee_pipeline.results.version import Version
-from dcee_pipeline.study.analyses import DistalAnalysis, ProximalAnalysis
+from dcee_pipeline.study.analyses import ALL_MODERATORS, DistalAnalysis, ProximalAnalysis
 from dcee_pipeline.study.plan import Study
-
-ALL_MODERATORS = "all moderators"
 
 
 @dataclass(frozen=True)
@@ -90,11 +87,7 @@ class Finding:
 
     @property
     def moderation(self) -> str:
-        # Without an intercept, the test of all moderators asks whether there is an effect, not whether it varies.
-        is_about_variation = (
-            read_formula(self.analysis.moderators).intercept and ALL_MODERATORS not in self.analysis.tests
-        )
-        if self.moderation_p is None or not is_about_variation:
+        if self.moderation_p is None or ALL_MODERATORS in self.analysis.tests:  # the plan may redefine the test
             return ""
         columns = " or ".join(map(wording.column_label, sorted(self.analysis.moderator_columns())))
         evidence = "evidence" if self.moderation_p < 1 - self.analysis.level else "no clear evidence"
