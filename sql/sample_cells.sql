@@ -3,6 +3,8 @@ CREATE OR REPLACE TEMP VIEW sample_cells AS
 SELECT line, participant, time, shift, CASE
     WHEN list_contains(getvariable('sentinel_texts')::VARCHAR[], value) THEN NULL
     WHEN list_contains(getvariable('sentinels')::DOUBLE[], try_cast(replace(value, ',', '.') AS DOUBLE)) THEN NULL
+    WHEN lower(value) IN ('true', 'yes', 't') THEN '1'
+    WHEN lower(value) IN ('false', 'no', 'f') THEN '0'
     ELSE value
 END AS value
 FROM (

@@ -3,7 +3,7 @@
 import polars as pl
 
 from dcee_pipeline.errors import PlanError
-from dcee_pipeline.study.expressions import columns_in, for_polars
+from dcee_pipeline.study.expressions import columns_in, for_polars, is_condition
 
 
 def evaluate(sql: str, rows: pl.DataFrame, place: str, as_condition: bool = False) -> pl.Series:
@@ -22,9 +22,10 @@ def evaluate(sql: str, rows: pl.DataFrame, place: str, as_condition: bool = Fals
     for dtype in (pl.Float64, pl.String, pl.Null) if unknown else (pl.Float64,):
         try:
             expression = pl.sql_expr(for_polars(sql, aliases, as_condition))
-            return _plain(
+            result = _plain(
                 inputs.cast(dict.fromkeys(unknown, dtype)).with_columns(result=expression)["result"], as_condition
             )
+            return result.cast(pl.Int64) if is_condition(sql) and not as_condition else result
         except pl.exceptions.PolarsError as error:
             causes.append(str(error).splitlines()[0])
     if rows.is_empty():

@@ -35,7 +35,7 @@ def differing_tables(study_path: Path, store: Store, version: Version, progress:
     ):
         _use_recorded_inputs(run, version)
         tables = version_tables(run)
-    # A later release may word its messages differently, and check more.
+    # A later release may word its messages differently, check more, or hold the same numbers in another type.
     same_code = version.manifest["code_version"] == code_version()
     names = [name for name in version.table_names if same_code or name not in _WORDED_TABLES]
     return [name for name in names if not _same(version.table(name), tables[name], same_code)]
@@ -56,10 +56,16 @@ def _use_recorded_inputs(run: Run, version: Version) -> None:
             raise InputsChangedError(f"these inputs have changed or gone: {listing(changed)}.")
 
 
-def _same(stored: pl.DataFrame, computed: pl.DataFrame, with_wording: bool) -> bool:
-    columns = [column for column in stored.columns if with_wording or column not in _WORDED_COLUMNS]
+def _same(stored: pl.DataFrame, computed: pl.DataFrame, same_code: bool) -> bool:
+    columns = [column for column in stored.columns if same_code or column not in _WORDED_COLUMNS]
     try:
-        assert_frame_equal(stored.select(columns), computed.select(columns), rel_tol=RELATIVE_TOLERANCE, abs_tol=1e-12)
+        assert_frame_equal(
+            stored.select(columns),
+            computed.select(columns),
+            rel_tol=RELATIVE_TOLERANCE,
+            abs_tol=1e-12,
+            check_dtypes=same_code,
+        )
     except (AssertionError, pl.exceptions.ColumnNotFoundError):
         return False
     return True

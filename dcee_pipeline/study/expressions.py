@@ -94,6 +94,10 @@ def _is_truth(node: Any) -> bool:
     return named or isinstance(node, (*_CONNECTIVES, *_TESTS, exp.Boolean))
 
 
+def is_condition(sql: str) -> bool:
+    return _is_truth(_parse(sql).unnest())
+
+
 def for_polars(sql: str, aliases: dict[str, str], as_condition: bool) -> str:
     """The expression with columns renamed, and with numbers and truth values converted wherever one meets the other.
 

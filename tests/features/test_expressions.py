@@ -92,6 +92,10 @@ def test_anything_that_could_see_another_row_is_refused(sql):
         columns_in(sql)
 
 
+def test_a_truth_value_is_a_whole_number():
+    assert evaluate("(x > 0)", ROWS, "here").dtype == pl.Int64
+
+
 def test_a_condition_is_false_where_null():
     assert evaluate("b", ROWS, "here", as_condition=True).to_list() == [True, False, True, False]
 

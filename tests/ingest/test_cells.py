@@ -157,6 +157,11 @@ def test_truth_values(trial):
         trial.tables()
 
 
+def test_a_sensor_of_truth_values(trial):
+    trial.steps(*(f"a,2026-10-01 09:0{minute}:00,{word}" for minute, word in enumerate(["True", "FALSE", "yes", "1"])))
+    assert total(trial)["sensor_days"]["samples", "total"].rows() == [(4, 3)]
+
+
 def test_a_type_is_inferred_over_all_rows(trial):
     rows = [f"a,{1_790_000_000 + second},1,{0.6 if second == 29_999 else 1}" for second in range(30_000)]
     trial.write("decisions.csv", "id,at,sent,x", *rows)
