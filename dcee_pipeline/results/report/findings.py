@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from dcee_pipeline.errors import counted
+from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.results.report import wording
 from dcee_pipeline.results.report.wording import Row
 from dcee_pipeline.results.version import Version
@@ -87,7 +88,11 @@ class Finding:
 
     @property
     def moderation(self) -> str:
-        if self.moderation_p is None or ALL_MODERATORS in self.analysis.tests:  # the plan may redefine the test
+        # Without an intercept, the test of all moderators asks whether there is an effect, not whether it varies.
+        is_about_variation = (
+            read_formula(self.analysis.moderators).intercept and ALL_MODERATORS not in self.analysis.tests
+        )
+        if self.moderation_p is None or not is_about_variation:
             return ""
         columns = " or ".join(map(wording.column_label, sorted(self.analysis.moderator_columns())))
         evidence = "evidence" if self.moderation_p < 1 - self.analysis.level else "no clear evidence"
