@@ -1,6 +1,5 @@
 """`dcee simulate`: the simulation study of the paper."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import click
 
 from dcee_pipeline.errors import DceeError
-from dcee_pipeline.parallel import MapTasks, task_runner
+from dcee_pipeline.parallel import MapTasks, task_runner, usable_cores
 
 PAPER_SIZES = (30, 50, 100, 200, 300, 400, 500)
 STEPS = {"truth": "True values", "gam": "GAM and comparators", "forest": "Forests"}
@@ -98,8 +97,7 @@ def _local_processes(jobs: int | None) -> Iterator[MapTasks]:
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import get_context
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ProcessPoolExecutor(jobs or cores, get_context("spawn"))  # polars' threads do not survive a fork
+    pool = ProcessPoolExecutor(jobs or usable_cores(), get_context("spawn"))  # polars' threads do not survive a fork
     try:
         yield pool.map
     finally:

@@ -18,10 +18,13 @@ WORKER_WAIT_SECONDS = 120
 MOST_THREADS = 4  # each holds up to one piece of a sensor file in memory
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def map_in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
     """For tasks that spend their time outside Python: in DuckDB, numpy or hashing."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ThreadPoolExecutor(min(cores, MOST_THREADS))
+    pool = ThreadPoolExecutor(min(usable_cores(), MOST_THREADS))
     try:
         yield from pool.map(function, tasks)
     finally:

@@ -6,8 +6,6 @@ from dcee_pipeline.checks import Check, check
 from dcee_pipeline.pipeline.analyses import MODEL_COLUMNS, with_outcome
 from dcee_pipeline.study.plan import Study
 
-SIGNIFICANCE = 0.05
-
 
 def dropout(
     study: Study, outcome: str, points: pl.DataFrame, outcomes: pl.DataFrame
@@ -19,11 +17,12 @@ def dropout(
     if not 0 < rows[column].null_count() < rows.height:
         return None, check("dropout_unrelated", 0, "", outcome)
     from dcee_pipeline.estimation.dropout import compare_dropout
+    from dcee_pipeline.estimation.log_checks import DROPOUT_ALPHA
 
     table = compare_dropout(rows, column, baseline)
     p_value = table["p_value"][0]
     missing = rows.filter(pl.col(column).is_null())["participant"].n_unique()
-    count = missing if p_value is not None and p_value < SIGNIFICANCE else 0
+    count = missing if p_value is not None and p_value < DROPOUT_ALPHA else 0
     message = (
         f"Whether participants have the outcome '{outcome}' is related to their treatment (p = {p_value or 0:.2g})."
     )
