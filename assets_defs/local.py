@@ -15,9 +15,9 @@ from assets_defs.definitions import update_job
 from assets_defs.keys import Keys
 from assets_defs.sensor import INPUTS_TAG
 from dcee_pipeline.errors import DceeError
-from dcee_pipeline.pipeline.ahead import load_what_comes_next
+from dcee_pipeline.pipeline.publication import prepare_to_publish
 from dcee_pipeline.pipeline.run import Run
-from dcee_pipeline.pipeline.watching import look
+from dcee_pipeline.pipeline.watching import inputs_of
 from dcee_pipeline.results.store import Store
 
 COMMAND_TAG = "dcee/command"
@@ -50,9 +50,8 @@ def materialize(run: Run) -> None:
         resources={keys.resource: dg.ResourceDefinition.hardcoded_resource(run)},
     )
     tags = {COMMAND_TAG: "run"}
-    if not any(source.database for source in run.study.sources.by_name().values()):
-        with suppress(DceeError):
-            tags[INPUTS_TAG] = look(steps.study_file, steps.store, settled=False)  # spares the sensor a repeat
+    with suppress(DceeError):
+        tags[INPUTS_TAG] = inputs_of(run)  # spares the sensor a repeat
     home, run_id = instance_home(steps.store), str(uuid.uuid4())
     with dg.DagsterInstance.from_config(str(home)) as instance, _quick_storage(home, run_id):
         unfinished = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
@@ -60,7 +59,8 @@ def materialize(run: Run) -> None:
             instance.report_run_failed(killed, "The process of this run was stopped.")
         quiet = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
         job = definitions.resolve_job_def(keys.job)
-        load_what_comes_next(run)
+        if steps.has_built:
+            prepare_to_publish(run.study)  # while the helper is busy
         job.execute_in_process(run_config=quiet, instance=instance, tags=tags, run_id=run_id)
 
 

@@ -1,5 +1,7 @@
 """`dcee run`."""
 
+import sys
+from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -30,18 +32,27 @@ def run(study: Path, store: Path | None, as_of: datetime | None, scheduler: str 
 
 
 def run_study(study: Path, store: Path | None, as_of: datetime | None, scheduler: str | None = None) -> "Run":
-    from dcee_pipeline.study.loading import load_study
+    from dcee_pipeline.parallel import usable_cores
+    from dcee_pipeline.pipeline.helper import started_helper
 
-    study_file = load_study(study)
-    results = open_store(study_file.path, store)
-    with alone_in(results), display.progress() as progress:
-        from dcee_pipeline.pipeline.ahead import working_ahead
+    with ExitStack() as stack:
+        helper_pays = not scheduler and usable_cores() > 1 and "dagster" not in sys.modules
+        helper = stack.enter_context(started_helper()) if helper_pays else None
+        from dcee_pipeline.study.loading import load_study
+
+        study_file = load_study(study)
+        results = open_store(study_file.path, store)
+        stack.enter_context(alone_in(results))
+        progress = stack.enter_context(display.progress())
         from dcee_pipeline.pipeline.run import start_run
 
-        with start_run(study_file, results, as_of, scheduler, progress) as started, working_ahead(started):
-            from assets_defs.local import materialize
+        started = stack.enter_context(start_run(study_file, results, as_of, scheduler, progress))
+        if helper:
+            helper.work_on(started)
+            stack.callback(helper.stop)  # before the store is unlocked
+        from assets_defs.local import materialize
 
-            materialize(started)
+        materialize(started)
     return started
 
 

@@ -1,40 +1,67 @@
-"""Starts a run's data steps early, in the background."""
+"""The program of the helper process: it reads a run from standard input, and writes news of its steps as pickles."""
 
+import gc
+import os
+import pickle
 import sys
-from collections.abc import Iterator
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from dcee_pipeline.pipeline.run import Run
+if TYPE_CHECKING:
+    from dcee_pipeline.pipeline.run import Run
 
-# Each call into DuckDB or polars has to win the interpreter back from a thread that is busy importing.
-SWITCH_SECONDS = 0.0002
+GRACE_SECONDS = 2  # to finish the task in hand and tidy up
 
 
-@contextmanager
-def working_ahead(run: Run) -> Iterator[None]:
-    """Dagster takes seconds to load and to record a run, on one core. The steps that read data can use the others.
+def main() -> None:
+    gc.set_threshold(200_000)
+    news, news_lock = os.fdopen(os.dup(1), "wb"), threading.Lock()
+    os.dup2(2, 1)  # what a library prints must not reach the pipe
 
-    Whoever asks for a step waits for it. Estimation is left out, as capturing its warnings is not thread-safe.
-    """
+    def tell(*message: Any) -> None:
+        with news_lock:
+            news.write(pickle.dumps(message))
+            news.flush()
 
-    usual = sys.getswitchinterval()
-    sys.setswitchinterval(SWITCH_SECONDS)
-    sources = run.study.sources.by_name()
-    # Results are ignored: whoever asks for a step meets the same fault.
-    with ThreadPoolExecutor(2) as pool:
-        pool.submit(lambda: [run.sources.entry(name) for name in sources if name.startswith("sensors.")])
-        pool.submit(run.outcomes)
+    from dcee_pipeline.pipeline.run import start_run
+
+    import_module("dcee_pipeline.estimation.stages")  # while the first process lists the files
+    study_file, store, as_of, files = pickle.load(sys.stdin.buffer)
+    with start_run(study_file, store, as_of, progress=partial(tell, "progress")) as run:
+        run.sources.found.update(files)
+        run.steps.on_entry = lambda step, entry: tell("entry", step, entry, run.steps.parts.get(step))
+        threading.Thread(target=_end_with_the_run, args=[run], daemon=True).start()
+        _compute(run)
+
+
+def _compute(run: "Run") -> None:
+    """All but the version, with the sensors beside the decision log."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(lambda: [run.sources.entry(f"sensors.{name}") for name in run.study.sources.sensors])
         try:
-            yield
+            run.timeline()
+            run.checks()
+            for name in run.study.analyses:
+                run.analysis_rows(name)
         finally:
             run.steps.stopped.set()
-            sys.setswitchinterval(usual)
 
 
-def load_what_comes_next(run: Run) -> None:
-    """If new data are being read, spend the wait importing what a refit and its plots will need."""
-    if run.steps.has_built and run.study.analyses and not run.study.blinded:
-        import_module("dcee_pipeline.estimation.stages")
-        import_module("dcee_pipeline.results.report.curve_plots")
+def _end_with_the_run(run: "Run") -> None:
+    """Standard input closes when the first process has ended, even if it was killed."""
+    os.read(0, 1)
+    run.steps.stopped.set()
+    time.sleep(GRACE_SECONDS)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except BaseException:
+        os._exit(1)
+    os._exit(0)  # the run waits for this, and an orderly exit takes long

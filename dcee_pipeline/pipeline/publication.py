@@ -3,10 +3,19 @@
 from dcee_pipeline.cache import content_hash
 from dcee_pipeline.checks import require_passed
 from dcee_pipeline.errors import counted
+from dcee_pipeline.ingest.zones import rules_fingerprint
 from dcee_pipeline.pipeline.run import Run
 from dcee_pipeline.pipeline.tables import version_tables
 from dcee_pipeline.provenance import code_version, package_versions
 from dcee_pipeline.results.publishing import Publication, publish
+from dcee_pipeline.results.report import load_report
+from dcee_pipeline.study.plan import Study
+
+
+def prepare_to_publish(study: Study) -> None:
+    """Do the part of a new version's work that needs no results."""
+    rules_fingerprint()
+    load_report(with_plots=bool(study.analyses) and not study.blinded)
 
 
 def publish_run(run: Run) -> Publication:

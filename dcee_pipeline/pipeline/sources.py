@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from dcee_pipeline.cache import Draft, Entry
-from dcee_pipeline.errors import raise_if_any
+from dcee_pipeline.errors import DceeError, raise_if_any
 from dcee_pipeline.ingest.decisions import type_decisions
 from dcee_pipeline.ingest.file_facts import entry_or_fault, file_checks
 from dcee_pipeline.ingest.files import InputFile, find_files, identify
@@ -23,17 +23,18 @@ class Sources:
         self._steps, self._study = steps, steps.study
         self._sources = steps.study.sources.by_name()
         self.found: dict[str, list[InputFile]] = {}  # filled as needed; fill it first to choose the files
+        self._faults: dict[str, DceeError] = {}
 
     def files(self, name: str) -> list[InputFile]:
+        """A source is listed, or its database asked, once per run."""
+        if name in self._faults:
+            raise self._faults[name]
         if name not in self.found:
-            source, steps = self._sources[name], self._steps
-            if source.database:
-                from dcee_pipeline.ingest.database import snapshot
-
-                self.found[name] = [snapshot(source.database, name, steps.study_file.folder, steps.cache)]
-            else:
-                paths = find_files(steps.study_file.folder, source.patterns, name, steps.store.folder)
-                self.found[name] = identify(paths, steps.cache, name)
+            try:
+                self.found[name] = self._list(name)
+            except DceeError as fault:
+                self._faults[name] = fault
+                raise
         return self.found[name]
 
     def entry(self, name: str) -> Entry:
@@ -41,6 +42,14 @@ class Sources:
 
     def participants(self) -> Entry | None:
         return self.entry("participants") if "participants" in self._sources else None
+
+    def _list(self, name: str) -> list[InputFile]:
+        source, steps = self._sources[name], self._steps
+        if source.database:
+            from dcee_pipeline.ingest.database import snapshot
+
+            return [snapshot(source.database, name, steps.study_file.folder, steps.cache)]
+        return identify(find_files(steps.study_file.folder, source.patterns, name, steps.store.folder), steps.cache, name)
 
     def _needs_zones(self, source: Source) -> bool:
         return source.clock == "local" and not isinstance(source, ParticipantSource)

@@ -36,6 +36,8 @@ class Steps:
     entries: dict[str, Entry] = field(default_factory=dict)  # by step, in the order run
     parts: dict[str, tuple[int, int]] = field(default_factory=dict)  # by step: files or pieces computed, and in all
     has_built: bool = False
+    computed_elsewhere: Callable[[str], Entry | None] = lambda step: None  # waits for a helper's entry of the step
+    on_entry: Callable[[str, Entry], None] = lambda step, entry: None
     stopped: threading.Event = field(default_factory=threading.Event)  # ends any step at its next task
     _locks: dict[str, threading.Lock] = field(default_factory=dict)
     _faults: dict[str, DceeError] = field(default_factory=dict)
@@ -62,10 +64,12 @@ class Steps:
                 raise self._faults[step]
             if step not in self.entries:
                 try:
-                    self.entries[step] = self.cache.get(cache_key(step, inputs()), announced)
+                    key, ready = cache_key(step, inputs()), self.computed_elsewhere(step)
+                    self.entries[step] = ready if ready and ready.key == key else self.cache.get(key, announced)
                 except DceeError as fault:
                     self._faults[step] = fault
                     raise
+                self.on_entry(step, self.entries[step])
             return self.entries[step]
 
     def count_parts(self, step: str, parts: Sequence[Entry]) -> None:

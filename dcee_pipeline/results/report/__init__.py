@@ -8,6 +8,17 @@ from dcee_pipeline.results.version import Version
 from dcee_pipeline.study.plan import Study
 
 
+def load_report(with_plots: bool) -> None:
+    """Import the libraries and compile the templates, which otherwise happens on first use."""
+    from dcee_pipeline.results.report.page import compile_templates
+
+    compile_templates()
+    if with_plots:
+        from dcee_pipeline.results.report.figures import load_backends
+
+        load_backends()
+
+
 def write_report(version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None) -> None:
     """Writes `version.report` and the files in `plots/`. `changes` compares it with the last of `earlier`."""
     from dcee_pipeline.results.report.page import write_page

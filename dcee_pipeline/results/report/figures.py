@@ -37,6 +37,14 @@ def new_figure(height: float) -> Iterator[Figure]:
         yield Figure(figsize=(WIDTH, height))
 
 
+def load_backends() -> None:
+    """Drawing a word loads all that any figure will need, fonts too."""
+    with new_figure(0.2) as figure:
+        write(figure, 0, 0, "effect")
+        as_png(figure)
+        as_svg(figure)
+
+
 def place_axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
     """In inches from the figure's top left corner."""
     whole = figure.get_figheight()

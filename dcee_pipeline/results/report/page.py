@@ -37,6 +37,11 @@ _TEMPLATES = Environment(
 _TEMPLATES.filters.update(counted=counted, listing=listing, moment=wording.moment, thousands="{:,}".format)
 
 
+def compile_templates() -> None:
+    for name in _TEMPLATES.list_templates(["html"]):
+        _TEMPLATES.get_template(name)
+
+
 def write_page(version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None) -> None:
     def saved(plot: Plot) -> Plot:
         plot.save(version.folder / PLOTS)
