@@ -1,23 +1,21 @@
 """The store's own Dagster instance, in which `dcee run` materializes the study's assets."""
 
 import shutil
-import sqlite3
 import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import dagster as dg
-from sqlalchemy import Engine, event
 
 from assets_defs.assets import study_assets
 from assets_defs.definitions import update_job
 from assets_defs.keys import Keys
+from assets_defs.quick_storage import quick_storage
 from assets_defs.sensor import INPUTS_TAG
 from dcee_pipeline.errors import DceeError
-from dcee_pipeline.pipeline.publication import prepare_to_publish
 from dcee_pipeline.pipeline.run import Run
 from dcee_pipeline.pipeline.watching import inputs_of
+from dcee_pipeline.results.report import load_report
 from dcee_pipeline.results.store import Store
 
 COMMAND_TAG = "dcee/command"
@@ -53,32 +51,12 @@ def materialize(run: Run) -> None:
     with suppress(DceeError):
         tags[INPUTS_TAG] = inputs_of(run)  # spares the sensor a repeat
     home, run_id = instance_home(steps.store), str(uuid.uuid4())
-    with dg.DagsterInstance.from_config(str(home)) as instance, _quick_storage(home, run_id):
+    with dg.DagsterInstance.from_config(str(home)) as instance, quick_storage(home, run_id):
         unfinished = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
         for killed in instance.get_runs(dg.RunsFilter(statuses=unfinished, tags={COMMAND_TAG: "run"})):
             instance.report_run_failed(killed, "The process of this run was stopped.")
         quiet = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
         job = definitions.resolve_job_def(keys.job)
-        if steps.has_built:
-            prepare_to_publish(run.study)  # while the helper is busy
+        if steps.has_built:  # by the helper, which is still busy
+            load_report(with_plots=bool(run.study.analyses) and not run.study.blinded)
         job.execute_in_process(run_config=quiet, instance=instance, tags=tags, run_id=run_id)
-
-
-@contextmanager
-def _quick_storage(home: Path, run_id: str) -> Iterator[None]:
-    """Spares two waits for the disk per event, which would be half of a small run's time.
-
-    Dagster reconnects for each event, and SQLite rewrites its file whenever the last connection closes, so one is held
-    open. Commits are not flushed either: a power cut may lose the last events, but cannot damage the storage.
-    """
-
-    def without_flushes(connection: sqlite3.Connection, _: object) -> None:
-        connection.execute("PRAGMA synchronous = NORMAL")
-
-    with ExitStack() as stack:
-        event.listen(Engine, "connect", without_flushes)
-        stack.callback(event.remove, Engine, "connect", without_flushes)
-        for name in ("index", run_id):
-            database = stack.enter_context(closing(sqlite3.connect(home / "history" / "runs" / f"{name}.db")))
-            database.executescript("PRAGMA journal_mode = WAL; PRAGMA schema_version")
-        yield

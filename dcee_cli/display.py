@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -87,23 +88,31 @@ def print_warnings(checks: "Iterable[Check]") -> int:
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
     """A bar on a terminal; in a log, a line every few seconds."""
+    if not sys.stderr.isatty():
+        yield _progress_lines()
+        return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    console = Console(stderr=True)
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-    logged = time.monotonic()
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
-    ) as bar:
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("Starting", total=None)
+        yield lambda label, done, total: bar.update(
+            task, description=_working_on(label, done, total), completed=done, total=total + 1
+        )
 
-        def show(label: str, done: int, total: int) -> None:
-            nonlocal logged
-            text = printable(f"Working on {label}" + (f": {done:,} of {total:,}" if total else ""))
-            bar.update(task, description=text, completed=done, total=total + 1)
-            if not console.is_terminal and time.monotonic() - logged > LOG_EVERY_SECONDS:
-                click.echo(text, err=True)
-                logged = time.monotonic()
 
-        yield show
+def _progress_lines() -> Callable[[str, int, int], None]:
+    logged = time.monotonic()
+
+    def show(label: str, done: int, total: int) -> None:
+        nonlocal logged
+        if time.monotonic() - logged > LOG_EVERY_SECONDS:
+            click.echo(_working_on(label, done, total), err=True)
+            logged = time.monotonic()
+
+    return show
+
+
+def _working_on(label: str, done: int, total: int) -> str:
+    return printable(f"Working on {label}" + (f": {done:,} of {total:,}" if total else ""))

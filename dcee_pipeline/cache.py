@@ -19,12 +19,16 @@ if TYPE_CHECKING:
     import polars as pl
 
 _INDEX = "index"  # a checksum, and then JSON
+_BLOCK_BYTES = 1 << 20
 ABANDONED_AFTER_SECONDS = 24 * 3_600
 
 
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def file_hash(path: Path | str) -> str:
+    digest = hashlib.sha256()
+    with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+        while block := file.read(_BLOCK_BYTES):
+            digest.update(block)
+    return digest.hexdigest()
 
 
 def _checksum(text: str) -> str:
@@ -89,21 +93,22 @@ class Draft:
 class Cache:
     folder: Path
 
-    def get(self, key: str, build: Callable[[Draft], None]) -> Entry:
-        """The entry for this key, built first if it is absent or damaged."""
-        if entry := self._open(key, reused=True):
-            return entry
+    def get(self, key: str, build: Callable[[Draft], None], unread: str | None = None) -> Entry:
+        """The entry for this key, built first if it is absent or damaged. A file left `unread` is not checked."""
         target = self._place(key)
+        if entry := _open(target, reused=True, unread=unread):
+            return entry
         with self.scratch() as folder:
             draft = Draft(folder)
             build(draft)
             if draft.scratch.exists():
                 shutil.rmtree(draft.scratch)
             files = {path.name: file_hash(path) for path in sorted(folder.iterdir())}
-            index = {"files": files, "facts": draft.facts, "uses": draft.uses}
+            digest = content_hash(files, draft.facts)
+            index = {"files": files, "facts": draft.facts, "uses": draft.uses, "digest": digest}
             text = json.dumps(index)
-            (folder / _INDEX).write_text(f"{_checksum(text)}\n{text}", "utf-8")
-            if target.exists() and self._open(key, reused=True) is None:
+            (folder / _INDEX).write_bytes(f"{_checksum(text)}\n{text}".encode())
+            if target.exists() and _open(target, reused=True) is None:
                 with self.scratch() as bin_folder, suppress(FileNotFoundError):
                     target.rename(bin_folder / "damaged")
             try:
@@ -111,10 +116,10 @@ class Cache:
                 folder.rename(target)
             except OSError:
                 # Another run built the same entry meanwhile.
-                if entry := self._open(key, reused=False):
+                if entry := _open(target, reused=False):
                     return entry
                 raise
-        return self._entry(key, json.loads(text), reused=False)
+        return Entry(key, target, digest, json.loads(text)["facts"], reused=False)
 
     @property
     def scratch_folder(self) -> Path:
@@ -142,7 +147,7 @@ class Cache:
         while waiting:
             if (key := waiting.pop()) not in kept:
                 kept.add(key)
-                waiting += (self._index(key) or {}).get("uses", [])
+                waiting += (_index(self._place(key)) or {}).get("uses", [])
         unwanted = [folder for folder in self.folder.glob("entries/*/*") if folder.name not in kept]
         size = sum(path.stat().st_size for folder in unwanted for path in folder.iterdir())
         for folder in unwanted:
@@ -151,21 +156,22 @@ class Cache:
         return len(unwanted), size
 
     def _place(self, key: str) -> Path:
-        return self.folder / "entries" / key[:2] / key
+        return self.folder / f"entries/{key[:2]}/{key}"
 
-    def _index(self, key: str) -> dict[str, Any] | None:
-        try:
-            checksum, _, text = (self._place(key) / _INDEX).read_text("utf-8").partition("\n")
-        except (OSError, ValueError):
-            return None
-        return dict(json.loads(text)) if checksum == _checksum(text) else None
 
-    def _open(self, key: str, reused: bool) -> Entry | None:
-        index = self._index(key)
-        with suppress(OSError):
-            if index and all(file_hash(self._place(key) / name) == sha for name, sha in index["files"].items()):
-                return self._entry(key, index, reused)
+# A run may open thousands of entries, and joining paths as text halves the time that takes.
+def _index(folder: Path) -> dict[str, Any] | None:
+    try:
+        with open(f"{folder}/{_INDEX}", "rb") as file:  # noqa: PTH123
+            checksum, _, text = file.read().decode().partition("\n")
+    except (OSError, ValueError):
         return None
+    return dict(json.loads(text)) if checksum == _checksum(text) else None
 
-    def _entry(self, key: str, index: dict[str, Any], reused: bool) -> Entry:
-        return Entry(key, self._place(key), content_hash(index["files"], index["facts"]), index["facts"], reused)
+
+def _open(folder: Path, reused: bool, unread: str | None = None) -> Entry | None:
+    if index := _index(folder):
+        with suppress(OSError):
+            if all(name == unread or file_hash(f"{folder}/{name}") == sha for name, sha in index["files"].items()):
+                return Entry(folder.name, folder, index["digest"], index["facts"], reused)
+    return None

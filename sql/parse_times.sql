@@ -8,7 +8,7 @@ WITH texts AS (
             WHEN getvariable('excel') THEN try(TIMESTAMP '1899-12-30' + to_seconds(round(replace(text, ',', '.')::DOUBLE * 86400)))
             WHEN getvariable('has_pattern') THEN try_strptime(text, getvariable('pattern'))::TIMESTAMP
         END) AS as_told,
-        regexp_full_match(text, '\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(Z|[+-][01]\d:[0-5]\d)?') AS is_iso,
+        is_iso_time(text) AS is_iso,
         -- Twelve or fourteen digits are a date and a time without separators.
         regexp_full_match(text, '(\d{9,10}|\d{13}|\d{16}|\d{19})([.,]\d+)?') AS is_epoch
     FROM (SELECT DISTINCT text FROM time_cells WHERE text IS NOT NULL)
@@ -54,11 +54,7 @@ readings AS (
         CASE WHEN contains(lower(getvariable('pattern')), '%z') OR ends_with(text, 'Z') THEN 0 END AS offset_seconds
     FROM texts WHERE as_told IS NOT NULL
     UNION ALL
-    -- A plain cast of the whole text would drop the offset.
-    SELECT text, try_cast(text[:19] AS TIMESTAMP) AS wall, wall, NULL, CASE strlen(text)
-        WHEN 20 THEN 0
-        WHEN 25 THEN (text[20] || '60')::INT * (text[21:22]::INT * 60 + text[24:25]::INT)
-    END
+    SELECT text, iso_wall(text) AS wall, wall, NULL, iso_offset(text)
     FROM texts WHERE as_told IS NULL AND is_iso
     UNION ALL
     -- Seconds, milliseconds, microseconds or nanoseconds since 1970, told apart by their length.

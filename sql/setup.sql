@@ -16,6 +16,15 @@ CREATE MACRO participant_id(cell) AS regexp_replace(cell, '^(0|[1-9][0-9]*)\.0+$
 CREATE MACRO if_plausible(moment) AS
     CASE WHEN moment >= TIMESTAMP '1971-01-01' AND moment < TIMESTAMP '2200-01-01' THEN moment END;
 
+-- 2026-10-22T05:35:00, with or without Z or an offset. A plain cast of the whole text would drop the offset.
+CREATE MACRO is_iso_time(text) AS
+    regexp_full_match(text, '\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(Z|[+-][01]\d:[0-5]\d)?');
+CREATE MACRO iso_wall(text) AS try_cast(text[:19] AS TIMESTAMP);
+CREATE MACRO iso_offset(text) AS CASE strlen(text)
+    WHEN 20 THEN 0
+    WHEN 25 THEN (text[20] || '60')::INT * (text[21:22]::INT * 60 + text[24:25]::INT)
+END;
+
 -- All time-zone conversion happens in DuckDB, because each library carries its own rules and they disagree.
 CREATE MACRO wall_time(zone, instant) AS timezone(zone, instant::TIMESTAMPTZ);
 CREATE MACRO utc_offset(zone, instant) AS epoch_us(wall_time(zone, instant)) - epoch_us(instant);

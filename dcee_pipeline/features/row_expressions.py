@@ -3,11 +3,13 @@
 import polars as pl
 
 from dcee_pipeline.errors import PlanError
-from dcee_pipeline.study.expressions import columns_in, for_polars, is_condition
+from dcee_pipeline.study.expressions import columns_in
 
 
 def evaluate(sql: str, rows: pl.DataFrame, place: str, as_condition: bool = False) -> pl.Series:
     """One value per row: numbers (0/1 for truth values) or text, or booleans `as_condition`."""
+    from dcee_pipeline.study.sql_syntax import for_polars, is_condition
+
     aliases = {column: f"c{index}" for index, column in enumerate(columns_in(sql))}
     # As floats, a column behaves the same on the day that its first fraction arrives.
     inputs = pl.DataFrame({"row": pl.int_range(rows.height, eager=True)}).with_columns(

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
+import polars as pl
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
@@ -14,7 +13,7 @@ from dcee_pipeline.cache import Draft, Entry, cache_key
 from dcee_pipeline.features.summaries import Floats, Integers, Summary, ordered_keys
 from dcee_pipeline.ingest.sample_files import SAMPLES, SampleFile, parse_sample_file
 
-SUMMARY = "summary.npy"
+SUMMARY = "summary"
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ def summarize_piece(task: PieceTask) -> Entry:
         groups, starts, ends = task.windows
         first, last = (np.searchsorted(keys, ordered_keys(groups, bound)) for bound in (starts, ends))
         del keys
-        np.save(draft.folder / SUMMARY, Summary.of(samples.values, first, last, samples.times).to_array())
+        (draft.folder / SUMMARY).write_bytes(Summary.of(samples.values, first, last, samples.times).to_bytes())
 
     return task.piece.file.cache.get(task.key, build)
 
@@ -114,15 +113,15 @@ def _load(piece: Piece, participants: list[str]) -> Samples:
         whole = all(lines[index].min >= start and lines[index].max < end for index in wanted)
         columns = ["participant", "time", "value"] + ([] if whole else ["line"])
         table = file.read_row_groups(wanted, columns=columns, use_threads=False)
-    known = pa.array(participants, pa.string())
+    places = {participant: place for place, participant in enumerate(participants)}
     narrow = np.int16 if len(participants) < 2**15 else np.int32  # numpy sorts 16-bit integers in linear time
     groups = np.concatenate(
         [
-            _numbers(pc.index_in(chunk.dictionary, known).fill_null(-1)).astype(narrow)[_numbers(chunk.indices)]
-            for chunk in table["participant"].dictionary_encode().chunks
+            np.array([places.get(one, -1) for one in chunk.dictionary.to_pylist()], narrow)[_numbers(chunk.indices)]
+            for chunk in (table["participant"] if as_dictionary else table["participant"].dictionary_encode()).chunks
         ]
     )
-    samples = Samples(groups, _numbers(table["time"].cast(pa.int64())), _numbers(table["value"]))
+    samples = Samples(groups, _numbers(table["time"]).view(np.int64), _numbers(table["value"]))
     usable = (groups >= 0) & ~np.isnan(samples.values)
     if not whole:
         usable &= _numbers(table["line"]) // size == piece.number
@@ -130,7 +129,8 @@ def _load(piece: Piece, participants: list[str]) -> Samples:
 
 
 def _numbers(array: Any) -> NDArray[Any]:
-    return np.asarray(array.to_numpy(zero_copy_only=False))
+    """Null becomes NaN. pyarrow's own conversion would import pandas."""
+    return pl.Series(array).to_numpy()
 
 
 def _sorted(samples: Samples) -> Samples:

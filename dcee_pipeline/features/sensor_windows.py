@@ -64,7 +64,8 @@ def summarize_sensor(
     tasks = piece_tasks(extents, files, [key for _, _, key in index.facts["recipes"]], windows)
     pieces = list(map_tasks(summarize_piece, [task for _, task in tasks]))
     parts = (
-        (at, Summary.from_array(np.load(piece.folder / SUMMARY))) for (at, _), piece in zip(tasks, pieces, strict=True)
+        (at, Summary.from_bytes((piece.folder / SUMMARY).read_bytes()))
+        for (at, _), piece in zip(tasks, pieces, strict=True)
     )
     summary = Summary.merged(len(shapes) * log.height + days.height, parts)
     aggregates = pl.DataFrame({how: summary.aggregate(how) for how in get_args(Aggregate)})

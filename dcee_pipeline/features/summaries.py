@@ -93,16 +93,19 @@ class Summary:
                 whole.limbs[place][at] += limb
         return whole
 
-    def to_array(self) -> NDArray[Any]:
-        named = {name: value for name, value in vars(self).items() if name != "limbs"}
-        named |= {str(place): limb for place, limb in self.limbs.items()}
-        return np.rec.fromarrays(list(named.values()), names=list(named))  # type: ignore[call-overload]
+    def to_bytes(self) -> bytes:
+        """The number of limbs, their places, and then each array. Every item has eight bytes."""
+        head = np.array([len(self.limbs), *self.limbs], np.int64)
+        arrays = head, self.count, self.least, self.most, self.last, self.last_time, *self.limbs.values()
+        return b"".join(array.tobytes() for array in arrays)
 
     @classmethod
-    def from_array(cls, array: NDArray[Any]) -> Self:
-        names = array.dtype.names or ()
-        limbs = {int(name): array[name] for name in names if not name[0].isalpha()}
-        return cls(**{name: array[name] for name in names if name[0].isalpha()}, limbs=limbs)
+    def from_bytes(cls, data: bytes) -> Self:
+        items = np.frombuffer(data, np.int64)
+        places = items[1 : 1 + items[0]].tolist()
+        arrays = items[1 + len(places) :].reshape(5 + len(places), -1)
+        least, most, last, last_time = arrays[1:5].view(np.float64)
+        return cls(arrays[0], least, most, last, last_time, dict(zip(places, arrays[5:], strict=True)))
 
     def aggregate(self, how: Aggregate) -> pl.Series:
         """Null for an empty range."""

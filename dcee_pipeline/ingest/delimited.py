@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 
+import numpy as np
+
 from dcee_pipeline.encoding import marked_encoding
 from dcee_pipeline.errors import DataError
 from dcee_pipeline.ingest.raw_table import (
@@ -35,7 +37,8 @@ def read_on_trust(reading: Reading) -> RawTable | None:
         if options.delimiter in (None, ",") and 1 < len(reading.wanted) == header_score(header, reading.wanted):
             line_ends, last = 0, b""
             for block in blocks(reading.path):
-                line_ends, last = line_ends + block.count(b"\n"), block[-1:]
+                line_ends += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))  # quicker than `count`
+                last = block[-1:]
             table = RawTable(
                 checked_header(header, reading.name), expected_rows=line_ends - 1, first_row=first_row, is_csv=True
             )

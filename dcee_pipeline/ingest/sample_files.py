@@ -4,6 +4,7 @@ import re
 import unicodedata
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import duckdb
 import polars as pl
@@ -39,7 +40,7 @@ class SampleFile:
     day_first: tuple[str, ...] | None = None  # None: as the study file or the file's own dates say
     zones: tuple[tuple[str, str], ...] = ()  # (participant, zone), for a local clock
 
-    @property
+    @cached_property
     def key(self) -> str:
         options = {name: value for name, value in self.source if name not in _NOT_FOR_PARSING}
         named = id_in_name(self.file, self.source)
@@ -48,14 +49,20 @@ class SampleFile:
 
 def parse_sample_file(task: SampleFile) -> Entry:
     """An entry with the table `samples` (line, participant, time, value), and `unreadable` if any rows are."""
-    return task.cache.get(task.key, lambda draft: (_localize if task.zones else _parse)(draft, task))
+    return task.cache.get(task.key, partial(_localize if task.zones else _parse, task=task))
+
+
+def describe_sample_file(task: SampleFile) -> Entry:
+    """The same entry, for those who will not read `samples`. That spares hashing every sample of the trial."""
+    return task.cache.get(task.key, partial(_localize if task.zones else _parse, task=task), unread=SAMPLES)
 
 
 def _parse(draft: Draft, task: SampleFile) -> None:
     source = task.source
     wanted = tuple(source.roles.values())
     with reading_of(task.file, source, wanted, draft.scratch, task.cache.scratch_folder) as reading:
-        set_variables(reading.connection, id_in_name=id_in_name(task.file, source) or "")
+        if named := id_in_name(task.file, source):
+            set_variables(reading.connection, id_in_name=named)
         table = open_table(reading)
         shifts = list(_value_columns(table, task).values()) or [0]
         draft.facts = {"piece_lines": max(1, PIECE_SAMPLES // len(shifts)), "evidence": [], "day_first": []}

@@ -13,7 +13,7 @@ from dcee_pipeline.ingest.accounting import combined, set_aside
 from dcee_pipeline.ingest.extents import EXTENTS
 from dcee_pipeline.ingest.file_facts import entry_or_fault, file_checks
 from dcee_pipeline.ingest.files import InputFile
-from dcee_pipeline.ingest.sample_files import SampleFile, parse_sample_file
+from dcee_pipeline.ingest.sample_files import SampleFile, describe_sample_file
 from dcee_pipeline.ingest.times import settle_order
 from dcee_pipeline.parallel import MapTasks
 from dcee_pipeline.study.sources import SensorSource
@@ -80,7 +80,7 @@ def extents_set_aside(extents: pl.DataFrame, files: Sequence[InputFile], name: s
 
 
 def _parse_all(tasks: Sequence[SampleFile], map_tasks: MapTasks) -> list[Entry]:
-    results = list(map_tasks(partial(entry_or_fault, parse_sample_file), tasks))
+    results = list(map_tasks(partial(entry_or_fault, describe_sample_file), tasks))
     raise_if_any((result for result in results if isinstance(result, str)), most=5)
     return results
 

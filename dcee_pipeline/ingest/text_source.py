@@ -81,7 +81,9 @@ class TextSource:
 
     def indicator(self, column: str, required: bool) -> pl.Series:
         text = self.text(column)
-        values = self._numbers(column, text).fill_null(truth_values(text))
+        values = self._numbers(column, text)
+        if values.null_count() > text.null_count():
+            values = values.fill_null(truth_values(text))
         wrong = ~values.is_in([0.0, 1.0]).fill_null(False) & (text.is_not_null() | required)
         self.complain(wrong, column, text, "is not 0 or 1 (or true, false, yes, no). Mend the row.")
         return values.cast(pl.Int64, strict=False)
@@ -118,6 +120,14 @@ class TextSource:
         text = self.text(column, sentinels=not required)
         cells = pl.DataFrame({"text": text})
         register(self._connection, time_cells=cells)
+        parsed = None if self.source.time_format else query(self._connection, "plain_times")
+        if parsed is None or parsed["wall"].null_count() > text.null_count():
+            parsed = self._spelled_times(column, cells)
+        wrong = parsed["wall"].is_null() & (text.is_not_null() | required)
+        self.complain(wrong, column, text, f"is not a date or time. {TIME_REMEDY}")
+        return parsed
+
+    def _spelled_times(self, column: str, cells: pl.DataFrame) -> pl.DataFrame:
         evidence = parse_times(self._connection, self.source.time_format)
         day_first = stated_order(self.source.time_format)
         if day_first is None:
@@ -125,13 +135,11 @@ class TextSource:
                 dict.fromkeys(found) | {"separator": found["separator"], kind: found[kind], "file": self._place(row)}
                 for found in evidence
                 for kind in ("day_first", "month_first", "either")
-                if found[kind] and (row := text.index_of(found[kind])) is not None
+                if found[kind] and (row := cells["text"].index_of(found[kind])) is not None
             ]
             day_first = settle_order(placed, column)
         run(self._connection, "settle_times", day_first=day_first)
         parsed = cells.join(self._connection.view("settled_times").pl(), on="text", how="left", maintain_order="left")
-        wrong = parsed["wall"].is_null() & (text.is_not_null() | required)
-        self.complain(wrong, column, text, f"is not a date or time. {TIME_REMEDY}")
         return parsed.drop("text")
 
     def complain(self, wrong: pl.Series, column: str, text: pl.Series, fault: str) -> None:
@@ -202,16 +210,22 @@ class TextSource:
         return [name for name, facts in self._facts.items() if facts["writes_points"]]
 
     def _numbers(self, column: str, text: pl.Series) -> pl.Series:
-        files = self._cells[FILE]
+        cells, texts = pl.DataFrame({"file": self._cells[FILE], "text": text}), text.unique()
         # The file matters only to a number that could be read in two ways.
-        if not text.unique().str.contains(r"^[+\-−]?[1-9]\d{0,2}[.,]\d{3}$").any():
-            files = files.new_from_index(0, len(files)) if len(files) else files
-        cells = pl.DataFrame({"file": files, "text": text})
-        distinct = cells.unique().with_columns(writes_points=pl.col("file").is_in(self._files_writing_points))
+        if texts.str.contains(r"^[+\-−]?[1-9]\d{0,2}[.,]\d{3}$").any():
+            distinct, keys = cells.unique(), ["file", "text"]
+        else:
+            distinct, keys = (
+                texts.to_frame("text").with_columns(file=pl.lit(cells["file"].first(), pl.String)),
+                ["text"],
+            )
+        distinct = distinct.with_columns(writes_points=pl.col("file").is_in(self._files_writing_points))
         register(self._connection, number_cells=distinct)
         run(self._connection, "parse_numbers", decimal=self.source.decimal or "")
         numbers = self._connection.table("numbers").pl()
-        parsed = cells.join(numbers, on=["file", "text"], how="left", maintain_order="left")
+        parsed = cells.select(keys).join(
+            numbers.select(*keys, "number", "ambiguous"), on=keys, how="left", maintain_order="left"
+        )
         self.complain(parsed["ambiguous"], column, text, AMBIGUOUS_NUMBER)
         return parsed["number"]
 

@@ -1,7 +1,5 @@
 """Converts between instants and local time. Instants are naive UTC timestamps."""
 
-from functools import cache
-
 import polars as pl
 
 from dcee_pipeline.ingest.sql import connect, query, register, run
@@ -13,7 +11,6 @@ def known_zones() -> dict[str, str]:
         return {name.lower(): name for (name,) in run(connection, "time_zones")}
 
 
-@cache
 def rules_fingerprint() -> str:
     with connect() as connection:
         return str(query(connection, "time_zone_rules").item())

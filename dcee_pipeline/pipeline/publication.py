@@ -8,14 +8,6 @@ from dcee_pipeline.pipeline.run import Run
 from dcee_pipeline.pipeline.tables import version_tables
 from dcee_pipeline.provenance import code_version, package_versions
 from dcee_pipeline.results.publishing import Publication, publish
-from dcee_pipeline.results.report import load_report
-from dcee_pipeline.study.plan import Study
-
-
-def prepare_to_publish(study: Study) -> None:
-    """Do the part of a new version's work that needs no results."""
-    rules_fingerprint()
-    load_report(with_plots=bool(study.analyses) and not study.blinded)
 
 
 def publish_run(run: Run) -> Publication:
@@ -37,6 +29,7 @@ def publish_run(run: Run) -> Publication:
         "inputs": [{"source": s, "file": file.name, "sha256": file.sha256, "bytes": file.size} for s, file in files],
         "code_version": code_version(),
         "packages": package_versions(),
+        "time_zone_data": _time_zone_data(run),
         "results_key": content_hash(
             [(step, entry.digest) for step, entry in sorted(steps.entries.items()) if not step.startswith("plot of ")],
             checks,
@@ -48,6 +41,11 @@ def publish_run(run: Run) -> Publication:
     steps.store.remember_cache_use([entry.key for entry in steps.entries.values()])
     steps.cache.sweep()
     return publication
+
+
+def _time_zone_data(run: Run) -> str:
+    entry = run.steps.run("time-zone rules", tuple, lambda draft: draft.facts.update(rules=rules_fingerprint()))
+    return f"ICU in DuckDB {package_versions()['duckdb']}, rules {entry.facts['rules'][:12]}"
 
 
 def reuse_summary(run: Run) -> str:

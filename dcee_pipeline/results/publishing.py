@@ -68,7 +68,6 @@ def _write_version(
     tables: dict[str, pl.DataFrame],
     earlier: list[Version],
 ) -> pl.DataFrame | None:
-    from dcee_pipeline.ingest.zones import rules_fingerprint
     from dcee_pipeline.results.report import write_report
 
     for name, table in tables.items():
@@ -81,7 +80,6 @@ def _write_version(
         "created": datetime.now(UTC).isoformat(timespec="microseconds"),
         "participants": int((status != "excluded").sum()),
         "finished": int((status == "finished").sum()),
-        "time_zone_data": f"ICU in DuckDB {record['packages']['duckdb']}, rules {rules_fingerprint()[:12]}",
         **record,
     }
     _write_manifest(folder, manifest)

@@ -4,7 +4,8 @@ import pytest
 
 from dcee_pipeline import PlanError
 from dcee_pipeline.features.row_expressions import evaluate
-from dcee_pipeline.study.expressions import FUNCTIONS, columns_in
+from dcee_pipeline.study.expressions import columns_in
+from dcee_pipeline.study.sql_syntax import FUNCTIONS
 from tests.support import close_to
 
 ROWS = pl.DataFrame(

@@ -1,0 +1,132 @@
+"""SQL expressions on one row: what they may contain, and the form in which polars runs them."""
+
+from typing import Any
+
+from sqlglot import exp
+from sqlglot.dialects.dialect import Dialect
+from sqlglot.errors import ParseError, TokenError
+from sqlglot.parser import Parser
+
+from dcee_pipeline.errors import PlanError
+
+MAX_CHARACTERS = 10_000
+MAX_DEPTH = 100
+
+# A list of what is allowed, because polars also runs functions that read other rows, and so the future.
+FUNCTIONS = frozenset(
+    """ABS CEIL CEILING FLOOR ROUND TRUNC SIGN MOD EXP LN LOG2 LOG10 LOG1P POW POWER SQRT CBRT PI SIN COS TAN ASIN
+    ACOS ATAN ATAN2 DEGREES RADIANS COALESCE IFNULL NULLIF IF GREATEST LEAST LOWER UPPER LENGTH LEFT RIGHT SUBSTR LTRIM
+    RTRIM REPLACE CONCAT STRPOS SPLIT_PART STARTS_WITH ENDS_WITH REGEXP_LIKE DATE_PART STRFTIME""".split()  # noqa: SIM905
+)
+_TRUTH_FUNCTIONS = {"STARTS_WITH", "ENDS_WITH", "REGEXP_LIKE"}
+_PARTIAL_FUNCTIONS = {"MOD", "LN", "LOG2", "LOG10", "LOG1P", "POW", "POWER", "SQRT", "ASIN", "ACOS"}
+_CONNECTIVES = (exp.And, exp.Or, exp.Not)
+_COMPARISONS = (exp.EQ, exp.NEQ, exp.GT, exp.GTE, exp.LT, exp.LTE, exp.NullSafeEQ, exp.NullSafeNEQ)
+_TESTS = (*_COMPARISONS, exp.Between, exp.In, exp.Is, exp.Like, exp.ILike)
+_ALLOWED = (
+    *_CONNECTIVES,
+    *_TESTS,
+    *(exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Mod, exp.Neg, exp.DPipe, exp.Paren, exp.Case, exp.If),
+    *(exp.Column, exp.Identifier, exp.Literal, exp.Boolean, exp.Null, exp.Var, exp.Interval, exp.Anonymous),
+    *(exp.Cast, exp.TryCast, exp.DataType, exp.Extract, exp.Trim, exp.Substring, exp.Floor, exp.Ceil),
+)
+
+
+class _VerbatimParser(Parser):
+    """Keeps function names as they were written, where sqlglot would translate them."""
+
+    FUNCTIONS: Any = {"IF": exp.If.from_arg_list}  # type: ignore[misc]
+
+
+def _parse(sql: str) -> Any:
+    if len(sql) > MAX_CHARACTERS:
+        raise PlanError(f"The expression is longer than the limit of {MAX_CHARACTERS:,} characters.")
+    too_deep = PlanError(f"The expression is nested deeper than the limit of {MAX_DEPTH}. Split it into features.")
+    try:
+        statements = _VerbatimParser().parse(Dialect().tokenize(sql), sql)
+    except (ParseError, TokenError) as error:
+        where = f" near '{error.errors[0]['highlight']}'" if isinstance(error, ParseError) and error.errors else ""
+        raise PlanError(
+            f"This is not a SQL expression{where}: {sql}. Text goes in 'single quotes', names in \"double quotes\"."
+        ) from None
+    except RecursionError:
+        raise too_deep from None
+    if len(statements) != 1 or statements[0] is None:
+        raise PlanError("Write exactly one SQL expression.")
+    for node in statements[0].walk():
+        if node.depth > MAX_DEPTH:
+            raise too_deep
+        unlisted = isinstance(node, exp.Anonymous) and node.name.upper() not in FUNCTIONS
+        if unlisted or type(node) not in _ALLOWED or (isinstance(node, exp.In) and not node.expressions):
+            raise PlanError(
+                f"'{node.sql()}' is not allowed. An expression sees its own row alone: window and aggregate functions "
+                "would see the future. For history use a {column, window, aggregate}, {lag} or {since} feature. "
+                f"The functions are {', '.join(sorted(FUNCTIONS))}, CAST, EXTRACT and TRIM."
+            )
+    return statements[0]
+
+
+def _name(column: exp.Column) -> str:
+    return ".".join(part.name for part in column.parts)
+
+
+def column_names(sql: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(_name(column) for column in _parse(sql).find_all(exp.Column)))
+
+
+def _wanted_as_truth(node: Any) -> bool:
+    parent = node.parent
+    if isinstance(parent, exp.Is):
+        return isinstance(parent.expression, exp.Boolean)
+    if isinstance(parent, exp.If) and node.arg_key == "this":
+        case = parent.parent
+        return not (isinstance(case, exp.Case) and parent.arg_key == "ifs" and case.this)  # CASE x WHEN 7 compares
+    return isinstance(parent, _CONNECTIVES)
+
+
+def _is_truth(node: Any) -> bool:
+    if isinstance(node, exp.Cast):
+        return node.is_type("boolean")
+    named = isinstance(node, exp.Anonymous) and node.name.upper() in _TRUTH_FUNCTIONS
+    return named or isinstance(node, (*_CONNECTIVES, *_TESTS, exp.Boolean))
+
+
+def is_condition(sql: str) -> bool:
+    return _is_truth(_parse(sql).unnest())
+
+
+def for_polars(sql: str, aliases: dict[str, str], as_condition: bool) -> str:
+    """The expression with columns renamed, and with numbers and truth values converted wherever one meets the other.
+
+    polars does neither: it refuses `b AND x > 0` for a 0/1 column, and reads `NOT b` as flipping bits.
+    """
+    root = exp.Paren(this=_parse(sql))
+    for column in list(root.find_all(exp.Column)):
+        column.replace(exp.column(aliases[_name(column)], quoted=True))
+    for node in reversed(list(root.this.walk())):
+        node = _with_sql_arithmetic(node)
+        wanted = as_condition if node.parent is root else _wanted_as_truth(node)
+        if wanted != _is_truth(node):
+            holder = node.replace(exp.Paren())
+            inner = exp.Paren(this=node)
+            as_truth = exp.NEQ(this=inner, expression=exp.Literal.number(0))
+            holder.set("this", as_truth if wanted else exp.Cast(this=inner, to=exp.DataType.build("double")))
+    return str(root.sql(comments=False))
+
+
+def _double(text: str) -> exp.Cast:
+    return exp.Cast(this=exp.Literal.string(text), to=exp.DataType.build("double"))
+
+
+def _with_sql_arithmetic(node: Any) -> Any:
+    """Replace the node if polars would compute it otherwise than SQL does, and return what now stands there."""
+    if isinstance(node, exp.Literal) and node.is_number and not node.is_int:
+        return node.replace(_double(node.this))  # not an exact decimal, which would round what is computed from it
+    if isinstance(node, exp.Div):
+        node.set("expression", exp.Anonymous(this="NULLIF", expressions=[node.expression, exp.Literal.number(0)]))
+    elif isinstance(node, exp.Mod) or (isinstance(node, exp.Anonymous) and node.name.upper() in _PARTIAL_FUNCTIONS):
+        # To polars, NaN is greater than every number.
+        holder = node.replace(exp.Anonymous(this="NULLIF"))
+        holder.set("expressions", [node, _double("NaN")])
+        return holder
+    return node
