@@ -1,7 +1,6 @@
 """The store's own Dagster instance, in which `dcee run` materializes the study's assets."""
 
 import shutil
-import uuid
 from contextlib import suppress
 from pathlib import Path
 
@@ -50,8 +49,7 @@ def materialize(run: Run) -> None:
     tags = {COMMAND_TAG: "run"}
     with suppress(DceeError):
         tags[INPUTS_TAG] = inputs_of(run)  # spares the sensor a repeat
-    home, run_id = instance_home(steps.store), str(uuid.uuid4())
-    with dg.DagsterInstance.from_config(str(home)) as instance, quick_storage(home, run_id):
+    with dg.DagsterInstance.from_config(str(instance_home(steps.store))) as instance, quick_storage():
         unfinished = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
         for killed in instance.get_runs(dg.RunsFilter(statuses=unfinished, tags={COMMAND_TAG: "run"})):
             instance.report_run_failed(killed, "The process of this run was stopped.")
@@ -59,4 +57,4 @@ def materialize(run: Run) -> None:
         job = definitions.resolve_job_def(keys.job)
         if steps.has_built:  # by the helper, which is still busy
             load_report(with_plots=bool(run.study.analyses) and not run.study.blinded)
-        job.execute_in_process(run_config=quiet, instance=instance, tags=tags, run_id=run_id)
+        job.execute_in_process(run_config=quiet, instance=instance, tags=tags)

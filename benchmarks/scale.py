@@ -1,40 +1,53 @@
 """Times whole `dcee run` processes on large simulated trials: python -m benchmarks.scale [--participants N ...]
 
-Needs about 4 GB of disk at 2,000 participants. The floor is DuckDB copying the same step files to Parquet.
+Needs Linux, and about 4 GB of disk at 2,000 participants. The floor is DuckDB copying the same step files to Parquet.
+A shared machine's speed drifts, so ratios are taken within each round: the table has their median and range.
 """
 
 import argparse
 import os
-import statistics
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import duckdb
+import polars as pl
 
 from benchmarks.large_trial import write_trial
 from dcee_pipeline import open_version
 
 WALK = Path(__file__).parent.parent / "tests" / "data" / "walk" / "study.yaml"
 LAYOUTS = {"daily": (False, False), "zones": (True, False), "per-participant": (True, True)}
-NO_CHANGE_RUNS = 3
-# Linux counts a parent's memory into its child's peak, so a small process does the measuring.
-MEASURED = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); "
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
+LOOK_SECONDS = 0.1
 
 
 def dcee(*arguments: object) -> tuple[float, float]:
-    """Seconds, and peak memory in GiB."""
-    command = [sys.executable, "-S", "-c", MEASURED, sys.executable, "-m", "dcee_cli", *map(str, arguments)]
+    """Seconds, and the sum of its processes' peaks of memory in GiB, which is at least their peak together."""
+    command = [sys.executable, "-m", "dcee_cli", *map(str, arguments)]
+    peaks: dict[str, int] = {}
+    ended = threading.Event()
+
+    def watch(pid: int) -> None:
+        while not ended.wait(LOOK_SECONDS):
+            with suppress(OSError):
+                for one in [str(pid), *Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]:
+                    if peak := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{one}/status").read_text()):
+                        peaks[one] = int(peak[1])
+
     start = time.perf_counter()
-    result = subprocess.run(command, capture_output=True, text=True)
-    if result.returncode:
-        sys.exit(result.stderr)
-    return time.perf_counter() - start, int(result.stdout) / 2**20
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        threading.Thread(target=watch, args=[process.pid]).start()
+        messages = process.communicate()[1]
+    ended.set()
+    if process.returncode:
+        sys.exit(messages)
+    return time.perf_counter() - start, sum(peaks.values()) / 2**20
 
 
 def floor(folder: Path) -> float:
@@ -45,18 +58,12 @@ def floor(folder: Path) -> float:
     return seconds
 
 
-def no_change(*arguments: object) -> float:
-    return statistics.median(dcee("run", *arguments)[0] for _ in range(NO_CHANGE_RUNS))
-
-
-def measure(folder: Path, participants: int, layout: str) -> str:
-    study = write_trial(folder / "trial", participants, *LAYOUTS[layout])
+def one_round(study: Path, layout: str, folder: Path) -> dict[str, float]:
+    shutil.rmtree(study.parent / ".dcee", ignore_errors=True)
     os.sync()
-    copying = floor(study.parent)
-    cold, memory = dcee("run", study)
+    found = {"floor": floor(study.parent)}
+    found["cold"], memory = dcee("run", study)
     whole = open_version(study)
-    dcee("run", WALK, "--store", folder / "walk")
-    unchanged, small = no_change(study), no_change(WALK, "--store", folder / "walk")
 
     # The last file of each source leaves, is forgotten, and arrives again. That refits the model.
     sources = ("steps",) if layout == "per-participant" else ("steps", "decisions")
@@ -67,27 +74,47 @@ def measure(folder: Path, participants: int, layout: str) -> str:
     dcee("prune", study)
     for path, aside in newest.items():
         aside.rename(path)
-    arrival, _ = dcee("run", study)
+    found["arrival"], later_memory = dcee("run", study)
     again = open_version(study)
     if again.number != 3 or not all(again.table(name).equals(whole.table(name)) for name in whole.table_names):
         sys.exit("The incremental results differ from those of the empty store.")
-    return (
-        f"| {participants:,} | {layout} | {copying:.1f} s | {cold:.1f} s ({cold / copying:.2f}×) | {memory:.2f} GiB "
-        f"| {arrival:.1f} s ({arrival / cold:.0%}) | {unchanged:.1f} s ({unchanged / small:.2f}×) |"
-    )
+
+    found["unchanged"], found["walk"] = dcee("run", study)[0], dcee("run", WALK, "--store", folder / "walk")[0]
+    return found | {"memory": max(memory, later_memory)}
+
+
+def measure(folder: Path, participants: int, layout: str, rounds: int) -> str:
+    study = write_trial(folder / "trial", participants, *LAYOUTS[layout])
+    dcee("run", WALK, "--store", folder / "walk")
+    found = pl.DataFrame([one_round(study, layout, folder) for _ in range(rounds)])
+
+    def cell(name: str, against: str, form: str) -> str:
+        ratios = found[name] / found[against]
+        least, middle, most = (form.format(value) for value in (ratios.min(), ratios.median(), ratios.max()))
+        return f"{found[name].median():.1f} s, {middle} ({least}–{most})"
+
+    cells = [
+        f"{found['floor'].median():.1f} s",
+        cell("cold", "floor", "{:.2f}×"),
+        f"{found['memory'].max():.2f} GiB",
+        cell("arrival", "cold", "{:.1%}"),
+        cell("unchanged", "walk", "{:.2f}×"),
+    ]
+    return f"| {participants:,} | {layout} | {' | '.join(cells)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--participants", type=int, nargs="+", default=[200, 2_000])
     parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=list(LAYOUTS))
+    parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     print("| Participants | Files | Floor | Empty store (× floor) | Peak memory | One more file | No change (× walk) |")
     print("|--:|---|--:|--:|--:|--:|--:|")
     for participants in options.participants:
         for layout in options.layouts:
             with tempfile.TemporaryDirectory() as folder:
-                print(measure(Path(folder), participants, layout), flush=True)
+                print(measure(Path(folder), participants, layout, options.rounds), flush=True)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ CREATE MACRO if_plausible(moment) AS
 -- 2026-10-22T05:35:00, with or without Z or an offset. A plain cast of the whole text would drop the offset.
 CREATE MACRO is_iso_time(text) AS
     regexp_full_match(text, '\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(Z|[+-][01]\d:[0-5]\d)?');
-CREATE MACRO iso_wall(text) AS try_cast(text[:19] AS TIMESTAMP);
+CREATE MACRO iso_wall(text) AS try_cast(CASE strlen(text) WHEN 19 THEN text ELSE text[:19] END AS TIMESTAMP);
 CREATE MACRO iso_offset(text) AS CASE strlen(text)
     WHEN 20 THEN 0
     WHEN 25 THEN (text[20] || '60')::INT * (text[21:22]::INT * 60 + text[24:25]::INT)

@@ -39,7 +39,7 @@ Learner = Annotated[Any, BeforeValidator(check_learner), WithJsonSchema({"type":
 class EffectOptions(BaseModel):
     """What distal and proximal analyses have in common."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     moderators: FormulaText = Field("1", description="R-style formula for how the effect varies; 1 for its average.")
     controls: FormulaText = Field("1", description="R-style formula of pre-treatment variables that reduce noise.")

@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import polars as pl
@@ -14,6 +14,7 @@ from dcee_pipeline.features.summaries import Floats, Integers, Summary, ordered_
 from dcee_pipeline.ingest.sample_files import SAMPLES, SampleFile, parse_sample_file
 
 SUMMARY = "summary"
+_SIDES: Final = ("left", "right")
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,16 @@ class Samples:
     def __getitem__(self, rows: Any) -> "Samples":
         return Samples(self.groups[rows], self.times[rows], self.values[rows])
 
+    def first_from(self, groups: Integers, times: Integers) -> Integers:
+        """Where each group's samples from each time on begin. All are bisected at once, without a pass over samples."""
+        wanted = groups.astype(self.groups.dtype)
+        low, high = (np.searchsorted(self.groups, wanted, side) + np.zeros_like(times) for side in _SIDES)
+        while (is_open := low < high).any():
+            middle = (low + high) // 2
+            is_early = is_open & (self.times.take(middle, mode="clip") < times)
+            low, high = np.where(is_early, middle + 1, low), np.where(is_early, high, middle)
+        return low
+
     def is_last(self) -> NDArray[np.bool_]:
         """Whether no repeat follows each sample."""
         last = np.ones(len(self.times), bool)
@@ -63,10 +74,8 @@ def summarize_piece(task: PieceTask) -> Entry:
         draft.facts["repeats"] = {}
         if task.later or not kept.all():
             samples, draft.facts["repeats"] = _without_repeats(samples, kept, task)
-        keys = ordered_keys(samples.groups, samples.times)
-        groups, starts, ends = task.windows
-        first, last = (np.searchsorted(keys, ordered_keys(groups, bound)) for bound in (starts, ends))
-        del keys
+        groups, bounds = task.windows[0], task.windows[1:]
+        first, last = samples.first_from(groups, bounds)
         (draft.folder / SUMMARY).write_bytes(Summary.of(samples.values, first, last, samples.times).to_bytes())
 
     return task.piece.file.cache.get(task.key, build)

@@ -21,8 +21,9 @@ class Collapsed:
 
 def collapse(rows: pl.DataFrame, identity: list[str], keep_last: bool, labels: dict[str, str]) -> Collapsed:
     """One row per identity. Rows come in file order; `labels` are the columns' names in the files."""
-    repeated = pl.len().over(identity) > 1
-    repeats = rows.filter(repeated)
+    # Most logs have no repeats, which hashes show sooner.
+    all_differ = rows.select(identity).hash_rows().n_unique() == rows.height
+    repeats = rows.clear() if all_differ else rows.filter(pl.len().over(identity) > 1)
     if repeats.is_empty():
         return Collapsed(rows, 0, repeats, 0, "")
     values = [name for name in rows.columns if name not in (FILE, LINE, *identity)]

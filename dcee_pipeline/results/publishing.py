@@ -12,6 +12,7 @@ import polars as pl
 
 from dcee_pipeline.cache import file_hash
 from dcee_pipeline.errors import StoreError
+from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.results.changes import changes
 from dcee_pipeline.results.store import Store
 from dcee_pipeline.results.table_files import write_arrow
@@ -70,9 +71,11 @@ def _write_version(
 ) -> pl.DataFrame | None:
     from dcee_pipeline.results.report import write_report
 
-    for name, table in tables.items():
+    def write_table(name: str) -> None:
         with (folder / f"{name}.arrow").open("wb") as file:
-            write_arrow(table, file)
+            write_arrow(tables[name], file)
+
+    list(map_in_threads(write_table, list(tables)))
     status = tables["participants"]["status"]
     manifest = {
         "format": FORMAT,

@@ -15,7 +15,9 @@ _SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400}
 class Section(BaseModel):
     """A part of the study file. An unknown key is an error."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, coerce_numbers_to_str=True, use_attribute_docstrings=True, defer_build=True
+    )
 
 
 def _duration(value: Any) -> timedelta:

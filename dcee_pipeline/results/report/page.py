@@ -1,6 +1,7 @@
 """Puts the report's parts into its templates, and saves each plot that the page shows."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import polars as pl
@@ -47,7 +48,11 @@ def write_page(version: Version, study: Study, earlier: Sequence[Version], chang
         plot.save(version.folder / PLOTS)
         return plot
 
-    people, points, paragraphs = with_days_over(version), version.table("decision_points"), methods(study)
+    # One is mostly work for polars and the other for matplotlib, so they overlap.
+    with ThreadPoolExecutor(1) as pool:
+        participants = pool.submit(_participants, version, study)
+        effects = _effects(version, study, [] if study.blinded else findings(version, study))
+    paragraphs = methods(study)
     page = _TEMPLATES.get_template("report.html").render(
         study=study,
         version=version,
@@ -55,18 +60,25 @@ def write_page(version: Version, study: Study, earlier: Sequence[Version], chang
         is_interim=is_interim(version, study),
         **_checks(version),
         waiting=version.table("analyses").filter(status="waiting").to_dicts(),
-        **_effects(version, study, [] if study.blinded else findings(version, study)),
+        **effects,
         **_history(version, study, earlier, changes),
-        flow=flow(version, study, people),
-        decision_points=points.height,
-        conduct=conduct(points),
-        coverage=coverage(version, study, people, points),
+        **participants.result(),
         methods=paragraphs,
         references=references(paragraphs),
         provenance=provenance(version),
         source_tables=source_tables(version),
     )
     version.report.write_text(page, "utf-8")
+
+
+def _participants(version: Version, study: Study) -> dict[str, Any]:
+    people, points = with_days_over(version), version.table("decision_points")
+    return {
+        "flow": flow(version, study, people),
+        "decision_points": points.height,
+        "conduct": conduct(points),
+        "coverage": coverage(version, study, people, points),
+    }
 
 
 def _checks(version: Version) -> dict[str, Any]:
