@@ -1,5 +1,6 @@
 """`dcee run`."""
 
+import gc
 import sys
 from contextlib import ExitStack
 from datetime import datetime
@@ -36,6 +37,7 @@ def run_study(study: Path, store: Path | None, as_of: datetime | None, scheduler
     from dcee_pipeline.pipeline.helper import started_helper
 
     with ExitStack() as stack:
+        gc.set_threshold(1_000_000)  # a search for garbage among Dagster's objects finds none, and takes long
         helper_pays = not scheduler and usable_cores() > 1 and "dagster" not in sys.modules
         helper = stack.enter_context(started_helper()) if helper_pays else None
         from dcee_pipeline.study.loading import load_study

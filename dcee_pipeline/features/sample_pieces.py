@@ -50,6 +50,8 @@ class Samples:
 
     def first_from(self, groups: Integers, times: Integers) -> Integers:
         """Where each group's samples from each time on begin. All are bisected at once, without a pass over samples."""
+        if not groups.any() and not self.groups[-1:].any():  # a file of one participant
+            return np.searchsorted(self.times, times)
         wanted = groups.astype(self.groups.dtype)
         low, high = (np.searchsorted(self.groups, wanted, side) + np.zeros_like(times) for side in _SIDES)
         while (is_open := low < high).any():

@@ -66,7 +66,8 @@ def build_timeline(draft: Draft, study: Study, rows: pl.DataFrame, table: pl.Dat
     labels = {ORDER: source.order or "", **source.roles, "participant": "participant"}
     unique = collapse(rows, identity, source.on_conflict == "last", labels)
     aside.append(lines_set_aside(unique.overruled, SOURCE, "overruled by on_conflict"))
-    log = unique.kept.sort(identity).with_columns(decision=pl.int_range(1, pl.len() + 1).over("participant"))
+    rank = pl.col("participant").cast(pl.Enum(roster["participant"].sort())).to_physical()  # sorts quicker than text
+    log = unique.kept.sort(rank, identity[1]).with_columns(decision=pl.int_range(1, pl.len() + 1).over(rank))
 
     conflicts = f"Rows conflict at {counted(unique.conflicts, 'decision point')}"
     stops = source.on_conflict == "stop"

@@ -80,7 +80,8 @@ def extents_set_aside(extents: pl.DataFrame, files: Sequence[InputFile], name: s
 
 
 def _parse_all(tasks: Sequence[SampleFile], map_tasks: MapTasks) -> list[Entry]:
-    results = list(map_tasks(partial(entry_or_fault, describe_sample_file), tasks))
+    # New files mostly sort last. Begun first, they are parsed while the others are looked up.
+    results = list(map_tasks(partial(entry_or_fault, describe_sample_file), tasks[::-1]))[::-1]
     raise_if_any((result for result in results if isinstance(result, str)), most=5)
     return results
 
