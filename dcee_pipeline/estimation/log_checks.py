@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from dcee_pipeline.errors import DataError
+from dcee_pipeline.estimation.arm_received import describe_arm_received, looks_like_arm_received
 from dcee_pipeline.estimation.dropout import compare_treatment
 from dcee_pipeline.estimation.errors import warn
 from dcee_pipeline.estimation.trial import Trial
@@ -29,6 +30,8 @@ def check_randomization(trial: Trial) -> None:
     if count := np.count_nonzero(treated & ~trial.eligible):
         warn(f"Decision points treated while ineligible: {count:,}. They add no effect; check the eligibility.")
     p, flips = trial.probability, trial.flips
+    if looks_like_arm_received(p[trial.eligible], treated[trial.eligible]):
+        raise DataError(f"{describe_arm_received(roles.probability)} Give the probability of treatment on every row.")
     variance = trial.eligible * p * (1 - p)
     points = np.count_nonzero(trial.eligible)
     if points < FEWEST_POINTS_TO_JUDGE:
@@ -38,12 +41,6 @@ def check_randomization(trial: Trial) -> None:
     tilt = p - expected
     spread = variance @ tilt**2
     if spread > 1e-12 * points and flips @ tilt > IMPLAUSIBLE_Z * np.sqrt(spread):
-        restored = np.where(treated, p, 1 - p)[trial.eligible]
-        if np.ptp(restored) < 1e-6:
-            raise DataError(
-                f"'{roles.probability}' looks like the probability of the arm received: {restored[0]:g} when treated "
-                f"and {1 - restored[0]:g} when not. Give the probability of treatment on every row."
-            )
         warn(f"'{roles.probability}' predicts treatment better than a true probability could. {_REMEDY}")
     elif abs(flips.sum()) > IMPLAUSIBLE_Z * np.sqrt(variance.sum()):
         warn(

@@ -7,6 +7,7 @@ import polars as pl
 
 from dcee_pipeline.checks import Check, check
 from dcee_pipeline.errors import listing
+from dcee_pipeline.estimation.arm_received import describe_arm_received, looks_like_arm_received
 from dcee_pipeline.study.analyses import pre_treatment_columns
 from dcee_pipeline.study.plan import Study
 
@@ -22,23 +23,9 @@ def randomization_checks(study: Study, rows: pl.DataFrame) -> list[Check]:
 
 
 def _probability_of_treatment(study: Study, flips: pl.DataFrame) -> Check:
-    """Compares how well the column fits as P(treatment = 1) and as P(the arm received)."""
-    logged = flips["probability"].to_numpy()
-    flipped = np.where(flips["treatment"].to_numpy() == 1, logged, 1 - logged)
-
-    def fit(of_treatment: np.ndarray, of_arm: np.ndarray) -> tuple[float, int]:
-        # The log-likelihood of the probabilities, from their histogram, and of the arms given them.
-        counts = np.unique(np.round((of_treatment - 0.5) * 100), return_counts=True)[1]
-        return float(counts @ np.log(counts / len(of_arm)) + np.log(of_arm).sum()), len(counts)
-
-    (as_stated, bins), (as_received, _) = fit(logged, flipped), fit(flipped, logged)
-    is_column = isinstance(study.sources.decisions.probability, str)
-    looks_received = is_column and as_received - as_stated > 7 + bins / 2
-    message = (
-        f"The column '{study.sources.decisions.probability}' looks like the probability of the arm received "
-        "(p where treated and 1 − p where not), not the probability of treatment."
-    )
-    return check("probability_of_treatment", flips.height if looks_received else 0, message)
+    is_wrong = looks_like_arm_received(flips["probability"].to_numpy(), flips["treatment"].to_numpy() == 1)
+    message = describe_arm_received(study.sources.decisions.probability)
+    return check("probability_of_treatment", flips.height if is_wrong else 0, message)
 
 
 def _treatment_rate(flips: pl.DataFrame) -> Check:

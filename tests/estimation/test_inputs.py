@@ -37,6 +37,7 @@ def at_second_point(column, value):
         (at_second_point("fold", 9), {"folds": "fold"}, DataError, "'fold' varies within"),
         (at_second_point("omega", -1.0), {"time_weights": "omega"}, DataError, "'omega' is unusable"),
         ((0.4 + 0.2 * pl.col("A")).alias("p"), {}, DataError, "arm received"),
+        (pl.when(A=1).then("p").otherwise(1 - pl.col("p")), {}, DataError, "arm received"),
         (pl.col("t").cast(pl.Date).alias("date"), {"moderators": "date"}, DataError, "dates or times"),
         (pl.col("t").cast(pl.String), {}, DataError, "numbers or times"),
         (pl.col("X").cast(pl.String), {"controls": "X"}, DataError, "category with 1,7.. levels"),
@@ -81,7 +82,7 @@ def test_no_rows_means_waiting(trial, fit):
         (at_second_point("eligible", 0), {}, "treated while ineligible"),
         (at_second_point("X", 1e5), {"controls": "X"}, "times worse than its mean"),
         ([], {"probability": 0.9}, "probability implies 90.0%"),
-        (pl.when(A=1).then("p").otherwise(1 - pl.col("p")), {}, "not of the arm received"),
+        (pl.col("p") / 10 + 0.4, {}, "predicts treatment better"),
         ([], {"controls": "factor(id)", "cross_fit": False}, "memorize"),
         (
             pl.when(id=1).then(pl.lit("south")).otherwise("site").alias("site"),

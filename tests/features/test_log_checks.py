@@ -48,6 +48,11 @@ def test_the_probability_of_the_arm_received_stops_the_run(trial, probabilities)
         randomized(trial, lambda log: log.with_columns(p=received), probabilities)
 
 
+def test_a_wrong_constant_is_not_taken_for_the_arm_received(trial):
+    tables = randomized(trial, lambda log: log.with_columns(p=0.95))
+    assert "overall" in failed(tables, "treatment_rate")["message"]
+
+
 @pytest.mark.parametrize(
     ("where", "named"),
     [
