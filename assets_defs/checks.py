@@ -10,24 +10,10 @@ from dcee_pipeline.study.plan import Study
 
 def check_specs(study: Study, asset: dg.AssetKey, *stages: Stage) -> list[dg.AssetCheckSpec]:
     """The checks that this plan can fail. Notes, of severity info, are only in the store."""
-    sources, log = study.sources, study.sources.decisions
-    needs = {
-        "participants_known": sources.participants or sources.sensors,
-        "exclusions_match": study.exclude,
-        "decisions_agree": log.on_conflict == "stop",
-        "decisions_overruled": log.on_conflict != "stop",
-        "times_in_order": log.order and log.time,
-        "days_complete": log.per_day,
-        "probability_in_range": isinstance(log.probability, str),
-        "probability_of_treatment": isinstance(log.probability, str),
-        "eligible_were_randomized": study.eligibility and not log.eligible and isinstance(log.probability, str),
-        "rules_match_log": study.eligibility and log.eligible,
-        "outcome_within_follow_up": study.follow_up,
-    }
     return [
         dg.AssetCheckSpec(name, asset=asset, description=kind.description, blocking=kind.severity == "error")
         for name, kind in CATALOGUE.items()
-        if kind.severity != "info" and kind.stage in stages and needs.get(name, True)
+        if kind.severity != "info" and kind.stage in stages and kind.applies(study)
     ]
 
 

@@ -1,10 +1,13 @@
 """The data checks: what each looks for, where it runs and what to do when it fails."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Literal, TypedDict
+from typing import TYPE_CHECKING, Literal, TypedDict
 
 from dcee_pipeline.errors import DataError
+
+if TYPE_CHECKING:
+    from dcee_pipeline.study.plan import Study
 
 Severity = Literal["error", "warning", "info"]
 Stage = Literal["source", "table", "sensor", "decision_points", "outcome", "analysis"]
@@ -16,6 +19,11 @@ class Kind:
     severity: Severity  # a failed error stops the run
     description: str
     remedy: str
+    applies: "Callable[[Study], object]" = lambda study: True  # whether this plan can fail it
+
+
+def _logs_probability(study: "Study") -> bool:
+    return isinstance(study.sources.decisions.probability, str)
 
 
 CATALOGUE = {
@@ -72,24 +80,28 @@ CATALOGUE = {
         "warning",
         "Every id in the logs belongs to a known participant.",
         "Add them to the participant table, or list them under 'exclude'. The set_aside table has their rows.",
+        lambda study: study.sources.participants or study.sources.sensors,
     ),
     "exclusions_match": Kind(
         "decision_points",
         "warning",
         "Every excluded id is in the data.",
         "Check the spelling under 'exclude': ids are text, so 007 is not 7.",
+        lambda study: study.exclude,
     ),
     "decisions_agree": Kind(
         "decision_points",
         "error",
         "Repeats of a decision point agree.",
         "Mend the log, or set 'on_conflict: first' or 'on_conflict: last' under sources.decisions.",
+        lambda study: study.sources.decisions.on_conflict == "stop",
     ),
     "decisions_overruled": Kind(
         "decision_points",
         "warning",
         "No repeat of a decision point was overruled by on_conflict.",
         "Check that the row kept is the one that the app acted on.",
+        lambda study: study.sources.decisions.on_conflict != "stop",
     ),
     "decisions_from_day_one": Kind(
         "decision_points",
@@ -102,12 +114,14 @@ CATALOGUE = {
         "warning",
         "Timestamps do not run backwards against the order column.",
         "The order column decides. Check the phones' clocks if there are many.",
+        lambda study: study.sources.decisions.order and study.sources.decisions.time,
     ),
     "days_complete": Kind(
         "decision_points",
         "warning",
         "Each day has the planned number of decision points.",
         "Absent decision points are absent from the average. To count them as ineligible, set 'gaps: ineligible'.",
+        lambda study: study.sources.decisions.per_day,
     ),
     "samples_agree": Kind(
         "decision_points",
@@ -120,12 +134,14 @@ CATALOGUE = {
         "error",
         "The probability is strictly between 0 and 1 at eligible decision points.",
         "If these were not randomized, fix eligibility; if the column is a percentage, fix its scale.",
+        _logs_probability,
     ),
     "probability_of_treatment": Kind(
         "decision_points",
         "error",
         "The probability is that of treatment, not that of the arm received.",
         "Give P(treatment = 1) on every row: on untreated rows, 1 minus the logged value.",
+        _logs_probability,
     ),
     "treatment_logged": Kind(
         "decision_points",
@@ -144,12 +160,14 @@ CATALOGUE = {
         "warning",
         "Decision points that pass the rules have a probability.",
         "If there are many, the rules differ from the app's; log eligibility if you can.",
+        lambda study: study.eligibility and not study.sources.decisions.eligible and _logs_probability(study),
     ),
     "rules_match_log": Kind(
         "decision_points",
         "warning",
         "The eligibility rules agree with the logged eligibility.",
         "The log decides. Check the rules, and whether sensor data synced late.",
+        lambda study: study.eligibility and study.sources.decisions.eligible,
     ),
     "treatment_rate": Kind(
         "decision_points",
@@ -174,6 +192,7 @@ CATALOGUE = {
         "warning",
         "The outcome uses no data from after follow-up.",
         "Participants may be analysed before their outcome is complete. Lengthen follow_up, or shorten the outcome.",
+        lambda study: study.follow_up,
     ),
     "dropout_unrelated": Kind(
         "outcome",
