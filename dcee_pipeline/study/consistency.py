@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dcee_pipeline.errors import suggestion
 from dcee_pipeline.study.analyses import DistalAnalysis, pre_treatment_columns
 from dcee_pipeline.study.expressions import columns_in
+from dcee_pipeline.study.fields import slug
 from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
 from dcee_pipeline.study.problems import Problem
 from dcee_pipeline.study.timing import ingredients, late_columns
@@ -13,7 +14,7 @@ from dcee_pipeline.study.variables import ParticipantOutcome, RowExpression, Sin
 
 
 def plan_problems(study: Study) -> list[Problem]:
-    checks = (_unknown_names, _feature_order, _uses_of_the_future, _needs_of_time)
+    checks = (_unknown_names, _names_alike, _feature_order, _uses_of_the_future, _needs_of_time)
     return [problem for check in checks for problem in check(study)]
 
 
@@ -46,6 +47,15 @@ def _unknown_names(study: Study) -> Iterator[Problem]:
         # polars reads the first two as patterns; the others are this package's own.
         if re.fullmatch(r"\*|\^.*\$|__(file|line|order|zone|first_day|outcome)|failed_rule", column):
             yield place, f"'{column}' cannot be used as a column's name. Rename the column."
+
+
+def _names_alike(study: Study) -> Iterator[Problem]:
+    """Plots are saved under these names, and many disks take `A` and `a` for one file."""
+    for section, names in (("analyses", study.analyses), ("sources.sensors", study.sources.sensors)):
+        first: dict[str, str] = {}
+        for name in names:
+            if (other := first.setdefault(slug(name).lower(), name)) != name:
+                yield f"{section}.{name}", f"This name differs from '{other}' only in letter case. Rename one."
 
 
 def _feature_order(study: Study) -> Iterator[Problem]:

@@ -37,6 +37,7 @@ def loaded(tmp_path, text, encoding="utf-8"):
         ("name: walk", "schedule: daily", "not a cron"),
         ("name: walk", "name: a\nname: b", "appears twice"),
         ("name: walk", "name: [", "not valid YAML"),
+        ("  by_day:", "  Marginal:", "differs from 'marginal' only in letter case"),
         ("curve: day", "curve: age", "among the moderators"),
         ("  home_work:", "  day:", "may not reuse"),
         ("{lag: treatment,", "{lag: home_work,", "defined below"),
