@@ -58,35 +58,39 @@ def floor(folder: Path) -> float:
     return seconds
 
 
-def one_round(study: Path, layout: str, folder: Path) -> dict[str, float]:
+def arrival(study: Path, paths: list[Path], folder: Path) -> tuple[float, float]:
+    """These files leave, are forgotten, and arrive again. That refits the model."""
+    whole, before = open_version(study, 1), open_version(study).number
+    for path in paths:
+        path.rename(folder / path.parent.name)
+    dcee("run", study)
+    dcee("prune", study)
+    for path in paths:
+        (folder / path.parent.name).rename(path)
+    measured = dcee("run", study)
+    again = open_version(study)
+    if again.number != before + 2 or not all(again.table(name).equals(whole.table(name)) for name in whole.table_names):
+        sys.exit("The incremental results differ from those of the empty store.")
+    return measured
+
+
+def one_round(study: Path, folder: Path) -> dict[str, float]:
     shutil.rmtree(study.parent / ".dcee", ignore_errors=True)
     os.sync()
     found = {"floor": floor(study.parent)}
     found["cold"], memory = dcee("run", study)
-    whole = open_version(study)
 
-    # The last file of each source leaves, is forgotten, and arrives again. That refits the model.
-    sources = ("steps",) if layout == "per-participant" else ("steps", "decisions")
-    newest = {max((study.parent / name).iterdir()): folder / name for name in sources}
-    for path, aside in newest.items():
-        path.rename(aside)
-    dcee("run", study)
-    dcee("prune", study)
-    for path, aside in newest.items():
-        aside.rename(path)
-    found["arrival"], later_memory = dcee("run", study)
-    again = open_version(study)
-    if again.number != 3 or not all(again.table(name).equals(whole.table(name)) for name in whole.table_names):
-        sys.exit("The incremental results differ from those of the empty store.")
-
+    steps, decisions = (max((study.parent / name).iterdir()) for name in ("steps", "decisions"))
+    found["file"], peak = arrival(study, [steps], folder)
+    found["day"], other_peak = arrival(study, [steps, decisions], folder)
     found["unchanged"], found["walk"] = dcee("run", study)[0], dcee("run", WALK, "--store", folder / "walk")[0]
-    return found | {"memory": max(memory, later_memory)}
+    return found | {"memory": max(memory, peak, other_peak)}
 
 
 def measure(folder: Path, participants: int, layout: str, rounds: int) -> str:
     study = write_trial(folder / "trial", participants, *LAYOUTS[layout])
     dcee("run", WALK, "--store", folder / "walk")
-    found = pl.DataFrame([one_round(study, layout, folder) for _ in range(rounds)])
+    found = pl.DataFrame([one_round(study, folder) for _ in range(rounds)])
 
     def cell(name: str, against: str, form: str) -> str:
         ratios = found[name] / found[against]
@@ -97,7 +101,8 @@ def measure(folder: Path, participants: int, layout: str, rounds: int) -> str:
         f"{found['floor'].median():.1f} s",
         cell("cold", "floor", "{:.2f}×"),
         f"{found['memory'].max():.2f} GiB",
-        cell("arrival", "cold", "{:.1%}"),
+        cell("file", "cold", "{:.1%}"),
+        cell("day", "cold", "{:.1%}"),
         cell("unchanged", "walk", "{:.2f}×"),
     ]
     return f"| {participants:,} | {layout} | {' | '.join(cells)} |"
@@ -109,8 +114,10 @@ def main() -> None:
     parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=list(LAYOUTS))
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
-    print("| Participants | Files | Floor | Empty store (× floor) | Peak memory | One more file | No change (× walk) |")
-    print("|--:|---|--:|--:|--:|--:|--:|")
+    print(
+        "| Participants | Files | Floor | Empty store, × floor | Peak memory | One more file, of empty store "
+        "| With a day's decisions | No change, × walk |\n|--:|---|--:|--:|--:|--:|--:|--:|"
+    )
     for participants in options.participants:
         for layout in options.layouts:
             with tempfile.TemporaryDirectory() as folder:
