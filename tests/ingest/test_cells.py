@@ -59,6 +59,11 @@ def test_the_usual_spellings_of_a_time(trial):
     assert dict(zip(SPELLINGS, times(trial, *SPELLINGS), strict=True)) == dict.fromkeys(SPELLINGS, MOMENT)
 
 
+def test_a_log_of_iso_times_alone_keeps_their_offsets(trial):
+    texts = ["2016-04-13 17:05:00", "2016-04-13T17:05:00Z", "2016-04-13T22:35:00+05:30", "2016-04-13 14:35:00-02:30"]
+    assert times(trial, *texts) == [MOMENT] * 4
+
+
 def test_each_spelling_at_the_top_of_a_sensor_file_is_the_same_sample(trial):
     trial.steps()
     for number, spelling in enumerate(SPELLINGS):
@@ -83,7 +88,17 @@ def test_twelve_am_is_midnight(trial):
 
 
 @pytest.mark.parametrize(
-    "text", ["2016-02-30 10:00:00", "2016-04-13 25:00", "1.46057E+12", "17:05", "0", "2016-04-13 17:05 EST", ""]
+    "text",
+    [
+        "2016-02-30 10:00:00",
+        "2016-04-13 25:00",
+        "1.46057E+12",
+        "17:05",
+        "0",
+        "2016-04-13 17:05 EST",
+        "",
+        "1970-01-01 00:00:00",
+    ],
 )
 def test_an_unreadable_decision_time_stops_the_run(trial, text):
     with pytest.raises(DataError, match=r"decisions\.csv, line 3, column 'at'.*not a date or time"):

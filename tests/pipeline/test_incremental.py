@@ -1,6 +1,7 @@
 import random
 import shutil
 
+import polars as pl
 import pytest
 
 from dcee_pipeline.ingest import sample_files
@@ -91,6 +92,14 @@ def test_any_sequence_of_arrivals_equals_a_rebuild(walk, tmp_path, seed, monkeyp
         incremental = walk.tables(as_of)
         if step % 2:
             assert_same_tables(incremental, walk.tables(as_of, tmp_path / f"empty{step}"))
+
+
+def test_damaged_samples_are_noticed_when_they_are_next_read(walk):
+    walk.tables(INTERIM)
+    for path in walk.store.cache.folder.rglob(sample_files.SAMPLES):
+        pl.read_parquet(path).with_columns(pl.col("value") + 1).write_parquet(path)
+    walk.write("steps/new.csv", "user_id,start_utc,steps")
+    assert_walk_final(walk.tables())
 
 
 @pytest.mark.parametrize("damage", ["flip", "delete", "empty"])

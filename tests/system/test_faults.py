@@ -15,6 +15,7 @@ pytestmark = pytest.mark.system
 # Runs `dcee run`, and dies without warning on the way out of its nth call of a function.
 KILLED_AT = """
 import os, pkgutil, signal, sys
+import dagster  # so that no helper is started, and every call is made here
 from dcee_cli.main import main
 owner, _, name = sys.argv[1].rpartition(".")
 holder, calls = pkgutil.resolve_name(owner), iter(range(int(sys.argv[2]), 0, -1))
