@@ -38,6 +38,7 @@ def run_study(study: Path, store: Path | None, as_of: datetime | None, scheduler
 
     with ExitStack() as stack:
         gc.set_threshold(1_000_000)  # a search for garbage among Dagster's objects finds none, and takes long
+        # A helper gains the time in which Dagster loads, given a core to gain it on.
         helper_pays = not scheduler and usable_cores() > 1 and "dagster" not in sys.modules
         helper = stack.enter_context(started_helper()) if helper_pays else None
         from dcee_pipeline.study.loading import load_study

@@ -215,17 +215,14 @@ class TextSource:
         if texts.str.contains(r"^[+\-−]?[1-9]\d{0,2}[.,]\d{3}$").any():
             distinct, keys = cells.unique(), ["file", "text"]
         else:
-            distinct, keys = (
-                texts.to_frame("text").with_columns(file=pl.lit(cells["file"].first(), pl.String)),
-                ["text"],
-            )
+            any_file = pl.lit(cells["file"].first(), pl.String)
+            distinct, keys = texts.to_frame("text").with_columns(file=any_file), ["text"]
         distinct = distinct.with_columns(writes_points=pl.col("file").is_in(self._files_writing_points))
         register(self._connection, number_cells=distinct)
         run(self._connection, "parse_numbers", decimal=self.source.decimal or "")
         numbers = self._connection.table("numbers").pl()
-        parsed = cells.select(keys).join(
-            numbers.select(*keys, "number", "ambiguous"), on=keys, how="left", maintain_order="left"
-        )
+        readings = numbers.select(*keys, "number", "ambiguous")
+        parsed = cells.select(keys).join(readings, on=keys, how="left", maintain_order="left")
         self.complain(parsed["ambiguous"], column, text, AMBIGUOUS_NUMBER)
         return parsed["number"]
 
