@@ -1,6 +1,7 @@
 """Checks that treatment behaves like the coin flips that the log describes. None of them uses an outcome."""
 
 import math
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -8,6 +9,7 @@ import polars as pl
 from dcee_pipeline.checks import Check, check
 from dcee_pipeline.errors import listing
 from dcee_pipeline.estimation.arm_received import describe_arm_received, looks_like_arm_received
+from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.study.analyses import pre_treatment_columns
 from dcee_pipeline.study.plan import Study
 
@@ -19,7 +21,8 @@ MOST_LEVELS = 30
 def randomization_checks(study: Study, rows: pl.DataFrame) -> list[Check]:
     flips = rows.filter((pl.col("eligible") == 1) & pl.col("probability").is_between(0, 1, closed="none"))
     columns = sorted({column for analysis in study.analyses.values() for column in pre_treatment_columns(analysis)})
-    return [_probability_of_treatment(study, flips), _treatment_rate(flips), _predictors(flips, columns)]
+    checks = partial(_probability_of_treatment, study), _treatment_rate, partial(_predictors, columns=columns)
+    return list(map_in_threads(lambda one: one(flips), checks))
 
 
 def _probability_of_treatment(study: Study, flips: pl.DataFrame) -> Check:

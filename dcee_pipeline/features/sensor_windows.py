@@ -1,6 +1,7 @@
 """All that a plan needs from one sensor: its windows around decision points, and its days."""
 
 from collections.abc import Sequence
+from itertools import tee
 from typing import get_args
 
 import numpy as np
@@ -62,12 +63,12 @@ def summarize_sensor(
     windows.append(Windows(*days.select("member", "start", pl.col("end").clip(upper_bound=as_of + 1)).to_numpy().T))
 
     tasks = piece_tasks(extents, files, [key for _, _, key in index.facts["recipes"]], windows)
-    pieces = list(map_tasks(summarize_piece, [task for _, task in tasks]))
+    arriving, arrived = tee(map_tasks(summarize_piece, [task for _, task in tasks]))  # each is merged as it comes
     parts = (
         (at, Summary.from_bytes((piece.folder / SUMMARY).read_bytes()))
-        for (at, _), piece in zip(tasks, pieces, strict=True)
+        for (at, _), piece in zip(tasks, arriving, strict=True)
     )
-    summary = Summary.merged(len(shapes) * log.height + days.height, parts)
+    summary, pieces = Summary.merged(len(shapes) * log.height + days.height, parts), list(arrived)
     aggregates = pl.DataFrame({how: summary.aggregate(how) for how in get_args(Aggregate)})
 
     columns = {}

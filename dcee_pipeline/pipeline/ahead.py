@@ -29,7 +29,6 @@ def main() -> None:
 
     from dcee_pipeline.pipeline.run import start_run
 
-    import_module("dcee_pipeline.estimation.stages")  # while the first process lists the files
     study_file, store, as_of, files = pickle.load(sys.stdin.buffer)
     with start_run(study_file, store, as_of, progress=partial(tell, "progress")) as run:
         run.sources.found.update(files)
@@ -39,14 +38,20 @@ def main() -> None:
 
 
 def _compute(run: "Run") -> None:
-    """All but the version, with the sensors beside the decision log."""
+    """All but the version. What the estimates do not need next is done beside them."""
+    from dcee_pipeline.pipeline.tables import large_table_files
+
     with ThreadPoolExecutor(1) as pool:
         pool.submit(lambda: [run.sources.entry(f"sensors.{name}") for name in run.study.sources.sensors])
         try:
             run.timeline()
-            run.checks()
+            import_module("dcee_pipeline.estimation.stages")
+            run.outcomes()
+            written = pool.submit(large_table_files, run)
             for name in run.study.analyses:
                 run.analysis_rows(name)
+                run.estimates(name)
+            written.result()
         finally:
             run.steps.stopped.set()
 

@@ -11,6 +11,8 @@ def dropout(
     study: Study, outcome: str, points: pl.DataFrame, outcomes: pl.DataFrame
 ) -> tuple[pl.DataFrame | None, Check]:
     """The baseline variables are the controls and moderators of the outcome's analyses, at the first decision point."""
+    if "missing" not in outcomes["status"]:
+        return None, check("dropout_unrelated", 0, "", outcome)
     used = [analysis.pre_treatment_columns() for analysis in study.analyses.values() if analysis.outcome == outcome]
     baseline = sorted(set().union(*used).difference(MODEL_COLUMNS, ["day", "time"]))
     rows, column = with_outcome(points.select(*MODEL_COLUMNS, *baseline), outcomes, outcome)

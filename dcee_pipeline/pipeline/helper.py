@@ -19,12 +19,15 @@ if TYPE_CHECKING:
     from dcee_pipeline.pipeline.run import Run
     from dcee_pipeline.pipeline.steps import Steps
 
+# Without these, glibc returns each large array to the system, and the next one waits for fresh pages.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
+
 
 @contextmanager
 def started_helper() -> Iterator["Helper | None"]:
     """Start it before anything heavy is imported, so that both processes load their libraries at once."""
     command = [sys.executable, "-P", "-m", "dcee_pipeline.pipeline.ahead"]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    environment = _KEEP_FREED_MEMORY | os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     pipe = subprocess.PIPE
     try:
         helper = Helper(subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment))

@@ -1,11 +1,13 @@
 """The last step of a run."""
 
+from functools import partial
+
 from dcee_pipeline.cache import content_hash
 from dcee_pipeline.checks import require_passed
 from dcee_pipeline.errors import counted
 from dcee_pipeline.ingest.zones import rules_fingerprint
 from dcee_pipeline.pipeline.run import Run
-from dcee_pipeline.pipeline.tables import version_tables
+from dcee_pipeline.pipeline.tables import large_table_files, version_tables, write_tables
 from dcee_pipeline.provenance import code_version, package_versions
 from dcee_pipeline.results.publishing import Publication, publish
 
@@ -17,6 +19,7 @@ def publish_run(run: Run) -> Publication:
     require_passed(checks)
     for name in study.analyses:
         run.analysis_rows(name)
+    large_table_files(run)
     files = [(source, file) for source in study.sources.by_name() for file in run.sources.files(source)]
     record = {
         "name": study.name,
@@ -37,7 +40,8 @@ def publish_run(run: Run) -> Publication:
         ),
     }
     steps.progress("version", 0, 0)
-    run.publication = publication = publish(steps.store, study, record, lambda: version_tables(run))
+    publication = publish(steps.store, study, record, partial(version_tables, run), partial(write_tables, run))
+    run.publication = publication
     steps.store.remember_cache_use([entry.key for entry in steps.entries.values()])
     steps.cache.sweep()
     return publication

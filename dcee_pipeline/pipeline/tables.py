@@ -1,28 +1,65 @@
 """Assembles a run's steps into the tables of a version."""
 
+import shutil
+from pathlib import Path
+
 import polars as pl
 
+from dcee_pipeline.cache import Entry
 from dcee_pipeline.features.decision_points import published
 from dcee_pipeline.features.timeline import FOLLOW_UP_END
 from dcee_pipeline.ingest.accounting import combined, counts
 from dcee_pipeline.ingest.participants import FIRST_DAY, ZONE
 from dcee_pipeline.pipeline.run import Run
 from dcee_pipeline.results.schemas import EFFECT_SCHEMAS, SCHEMAS, conformed
+from dcee_pipeline.results.table_files import write_arrow
 
 
 def version_tables(run: Run) -> dict[str, pl.DataFrame]:
-    effects = [effect_tables(run, name) for name in run.study.analyses]
+    return _large_tables(run) | _small_tables(run)
+
+
+def write_tables(run: Run, folder: Path) -> None:
+    """Each of `version_tables` as an Arrow file."""
+    for path in large_table_files(run).folder.glob("*.arrow"):
+        shutil.copyfile(path, folder / path.name)
+    _write(_small_tables(run), folder)
+
+
+def large_table_files(run: Run) -> Entry:
+    """A step of its own, as these need no estimate and can be compressed during the fits."""
+    entries = [run.sound_decision_points(), *map(run.sensor_summary, run.study.sources.sensors)]
+    return run.steps.run(
+        "large tables",
+        lambda: ([entry.digest for entry in entries], list(run.study.sources.sensors)),
+        lambda draft: _write(_large_tables(run), draft.folder),
+    )
+
+
+def _write(tables: dict[str, pl.DataFrame], folder: Path) -> None:
+    for name, table in tables.items():
+        with (folder / f"{name}.arrow").open("wb") as file:
+            write_arrow(table, file)
+
+
+def _large_tables(run: Run) -> dict[str, pl.DataFrame]:
     days = (
         run.sensor_summary(sensor).table("days").with_columns(sensor=pl.lit(sensor), samples="count", total="sum")
         for sensor in run.study.sources.sensors
     )
     return {
+        "decision_points": published(run.sound_decision_points().table("rows")),
+        "sensor_days": conformed("sensor_days", *days),
+    }
+
+
+def _small_tables(run: Run) -> dict[str, pl.DataFrame]:
+    effects = [effect_tables(run, name) for name in run.study.analyses]
+    return {
         **{name: conformed(name, *(tables[name] for tables in effects)) for name in EFFECT_SCHEMAS},
         "analyses": pl.DataFrame([analysis_status(run, name) for name in run.study.analyses], SCHEMAS["analyses"]),
-        "decision_points": published(run.sound_decision_points().table("rows")),
         **run.outcomes().tables(),
         "participants": _participants(run),
-        "sensor_days": conformed("sensor_days", *days),
         "checks": pl.DataFrame(run.checks(), SCHEMAS["checks"]),
         **account_tables(run),
     }

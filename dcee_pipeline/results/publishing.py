@@ -12,10 +12,8 @@ import polars as pl
 
 from dcee_pipeline.cache import file_hash
 from dcee_pipeline.errors import StoreError
-from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.results.changes import changes
 from dcee_pipeline.results.store import Store
-from dcee_pipeline.results.table_files import write_arrow
 from dcee_pipeline.results.version import FORMAT, MANIFEST, MANIFEST_HASH, Version
 from dcee_pipeline.study.plan import Study
 
@@ -28,13 +26,16 @@ class Publication:
 
 
 def publish(
-    store: Store, study: Study, record: dict[str, Any], tables: Callable[[], dict[str, pl.DataFrame]]
+    store: Store,
+    study: Study,
+    record: dict[str, Any],
+    tables: Callable[[], dict[str, pl.DataFrame]],
+    write_tables: Callable[[Path], None],
 ) -> Publication:
-    """`record` is the manifest's account of the run. The tables are built only if they are needed."""
+    """`record` is the manifest's account of the run. The tables are built to compare, or written, only if needed."""
     with store.locked():
         earlier = store.versions()
         latest = earlier[-1] if earlier and not earlier[-1].damaged_files() else None
-        built = None
         if latest:
             _require_same_study(latest, record)
             # A run that began later has seen later data, and must stay the latest.
@@ -43,12 +44,12 @@ def publish(
             if all(latest.manifest[key] == record[key] for key in ("inputs", "plan", "code_version")):
                 if latest.manifest["results_key"] == record["results_key"]:
                     return Publication(latest, is_new=False)
-                built = tables()
-                if all(latest.table(name).equals(table) for name, table in built.items()):
+                if all(latest.table(name).equals(table) for name, table in tables().items()):
                     return Publication(latest, is_new=False)
         number = earlier[-1].number + 1 if earlier else 1
         with store.staging(number) as folder:
-            found = _write_version(folder, number, study, record, built or tables(), earlier)
+            write_tables(folder)
+            found = _complete_version(folder, number, study, record, earlier)
         return Publication(store.version(number), True, found)
 
 
@@ -61,22 +62,13 @@ def _require_same_study(latest: Version, record: dict[str, Any]) -> None:
         )
 
 
-def _write_version(
-    folder: Path,
-    number: int,
-    study: Study,
-    record: dict[str, Any],
-    tables: dict[str, pl.DataFrame],
-    earlier: list[Version],
+def _complete_version(
+    folder: Path, number: int, study: Study, record: dict[str, Any], earlier: list[Version]
 ) -> pl.DataFrame | None:
+    """Adds the manifest and the report to the tables."""
     from dcee_pipeline.results.report import write_report
 
-    def write_table(name: str) -> None:
-        with (folder / f"{name}.arrow").open("wb") as file:
-            write_arrow(tables[name], file)
-
-    list(map_in_threads(write_table, list(tables)))
-    status = tables["participants"]["status"]
+    status = pl.read_ipc((folder / "participants.arrow").read_bytes())["status"]
     manifest = {
         "format": FORMAT,
         "version": number,

@@ -32,7 +32,7 @@ STAGES = [
     ("dcee_pipeline.ingest.sample_files._record_extents", 3),
     ("dcee_pipeline.features.sample_pieces._sorted", 2),
     ("dcee_pipeline.pipeline.analyses.predict", 1),
-    ("dcee_pipeline.results.publishing.write_arrow", 4),
+    ("dcee_pipeline.pipeline.tables.write_arrow", 4),
     ("dcee_pipeline.results.publishing._write_manifest", 2),
     ("dcee_pipeline.results.store.Store.remember_cache_use", 1),  # just after the version appears
 ]
