@@ -1,6 +1,7 @@
 """`dcee run`."""
 
 import gc
+import os
 import sys
 from contextlib import ExitStack
 from datetime import datetime
@@ -38,6 +39,7 @@ def run_study(study: Path, store: Path | None, as_of: datetime | None, scheduler
 
     with ExitStack() as stack:
         gc.set_threshold(1_000_000)  # a search for garbage among Dagster's objects finds none, and takes long
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # or its idle threads spin while the libraries load
         # A helper gains the time in which Dagster loads, given a core to gain it on.
         helper_pays = not scheduler and usable_cores() > 1 and "dagster" not in sys.modules
         helper = stack.enter_context(started_helper()) if helper_pays else None

@@ -121,6 +121,10 @@ class Cache:
                 raise
         return Entry(key, target, digest, json.loads(text)["facts"], reused=False)
 
+    def has(self, key: str) -> bool:
+        """Whether there is such an entry, sound or not."""
+        return self._place(key).exists()
+
     @property
     def scratch_folder(self) -> Path:
         return self.folder / "scratch"

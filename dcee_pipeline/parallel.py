@@ -22,9 +22,13 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def thread_count() -> int:
+    return min(usable_cores(), MOST_THREADS)
+
+
 def map_in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
     """For tasks that spend their time outside Python: in DuckDB, numpy or hashing."""
-    pool = ThreadPoolExecutor(min(usable_cores(), MOST_THREADS))
+    pool = ThreadPoolExecutor(thread_count())
     try:
         yield from pool.map(function, tasks)
     finally:

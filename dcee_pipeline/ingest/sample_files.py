@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -16,7 +16,7 @@ from dcee_pipeline.ingest.file_facts import cut_off, file_facts, id_in_name
 from dcee_pipeline.ingest.files import InputFile
 from dcee_pipeline.ingest.formats import choose, load_cells, open_table, reading_of
 from dcee_pipeline.ingest.raw_table import ID_IN_NAME, NO_CELL, RawTable, Reading, find_column, folded, no_such_column
-from dcee_pipeline.ingest.sql import Connection, connect, literal_path, query, register, run, set_variables
+from dcee_pipeline.ingest.sql import Connection, connect, in_threads, literal_path, query, register, run, set_variables
 from dcee_pipeline.ingest.text_source import AMBIGUOUS_NUMBER
 from dcee_pipeline.ingest.times import likely_order, parse_times, stated_order
 from dcee_pipeline.study.fields import microseconds
@@ -24,6 +24,7 @@ from dcee_pipeline.study.sources import SensorSource
 
 # No later step holds more of a file than this many samples, a piece, at once.
 PIECE_SAMPLES = 3_000_000
+SHARED_ROWS = range(200_000, 5_000_000)  # enough to share out among threads, and few enough to hold in memory
 SAMPLES = "samples.parquet"
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d(\.\d{1,6})?)?(Z|\+00(?::00)?|[+-]\d\d:\d\d)?")
 _UNTIDY_ID = re.compile(r"^ | $|^(na|nan|null|\.)$|\.0+$", re.IGNORECASE)
@@ -39,6 +40,7 @@ class SampleFile:
     cache: Cache
     day_first: tuple[str, ...] | None = None  # None: as the study file or the file's own dates say
     zones: tuple[tuple[str, str], ...] = ()  # (participant, zone), for a local clock
+    threads: int = 1
 
     @cached_property
     def key(self) -> str:
@@ -117,14 +119,13 @@ def _parse_quickly(draft: Draft, reading: Reading, table: RawTable, task: Sample
         if zone not in ("", "Z", "+00", "+00:00") and not has_offset:
             return False
         pattern = f"%Y-%m-%d{between}%H:%M{':%S' * bool(seconds)}{'.%f' * bool(fraction)}{zone * (not has_offset)}"
-        run(
-            connection,
-            "samples_quick",
-            {"target": str(draft.folder / SAMPLES)},
-            quick={"pattern": pattern, "has_offset": has_offset, "is_naive": not zone},
-            sentinels=source.missing_numbers,
-        )
-        is_plain, extents = _record_extents(draft, connection), draft.facts["extents"]
+        quick = {"pattern": pattern, "has_offset": has_offset, "is_naive": not zone}
+        run(connection, "quick_samples", quick=quick, sentinels=source.missing_numbers)
+        is_shared = task.threads > 1 and table.is_csv and (table.expected_rows or 0) in SHARED_ROWS
+        with in_threads(connection, task.threads) if is_shared else nullcontext():
+            step = "samples_in_parallel" if is_shared else "samples_quick"
+            run(connection, step, {"target": str(draft.folder / SAMPLES)})
+            is_plain, extents = _record_extents(draft, connection), draft.facts["extents"]
         is_whole = table.expected_rows in (None, sum(extents["rows"]))
         return is_plain and is_whole and all(map(_is_plain_id, extents["participant"]))
     return False

@@ -15,7 +15,7 @@ from dcee_pipeline.ingest.file_facts import entry_or_fault, file_checks
 from dcee_pipeline.ingest.files import InputFile
 from dcee_pipeline.ingest.sample_files import SampleFile, describe_sample_file
 from dcee_pipeline.ingest.times import settle_order
-from dcee_pipeline.parallel import MapTasks
+from dcee_pipeline.parallel import MapTasks, thread_count
 from dcee_pipeline.study.sources import SensorSource
 
 # So few unreadable rows never stop a run, unless they are most of their file.
@@ -27,7 +27,7 @@ def index_sensor(
 ) -> list[Entry]:
     """Saves `extents` and `set_aside`, and returns each file's first entry."""
     source, files = tasks[0].source, [task.file for task in tasks]
-    first = _parse_all(tasks, map_tasks)
+    first = _parse_all(_with_threads(tasks), map_tasks)
     evidence = [
         found | {"file": file.name}
         for file, entry in zip(files, first, strict=True)
@@ -77,6 +77,14 @@ def extents_set_aside(extents: pl.DataFrame, files: Sequence[InputFile], name: s
     """A participant's samples in a file are set aside together, as there can be millions."""
     names = pl.Series([file.name for file in files])
     return set_aside(extents.with_columns(file=names.gather(extents["file"]), line="first_line"), name, reason)
+
+
+def _with_threads(tasks: list[SampleFile]) -> list[SampleFile]:
+    """Files are parsed side by side, a core each. A file that arrives alone gets all the cores."""
+    new = [task for task in tasks if not task.cache.has(task.key)]
+    if len(new) != 1:
+        return tasks
+    return [replace(task, threads=thread_count()) if task is new[0] else task for task in tasks]
 
 
 def _parse_all(tasks: Sequence[SampleFile], map_tasks: MapTasks) -> list[Entry]:

@@ -94,6 +94,24 @@ def test_any_sequence_of_arrivals_equals_a_rebuild(walk, tmp_path, seed, monkeyp
             assert_same_tables(incremental, walk.tables(as_of, tmp_path / f"empty{step}"))
 
 
+@pytest.mark.parametrize(
+    "odd_row", ["b,2026-10-01 00:00:00,", "b,2026-10-01 00:00:00,x", '"b\n",2026-10-01 00:00:00,1']
+)
+def test_a_large_file_that_arrives_alone_is_read_as_among_others(trial, tmp_path, odd_row):
+    """Alone, it is shared out among threads. Its lines must keep their numbers, and later repeats must win."""
+    seconds = pl.int_range(400_000, eager=True)
+    at = ((seconds % 300_000 + 1_790_812_800) * 1_000_000).cast(pl.Datetime("us")).dt.to_string("%F %T")
+    rows = ("a," + at + "," + seconds.cast(pl.String)).to_list()
+    trial.write("decisions.csv", "id,at,sent", "a,2026-10-01 09:00:00,1")
+    trial.steps("a,2026-10-01 00:00:00,1")
+    trial.tables(outcomes={"y": {"sensor": "steps", "daily": "sum", "aggregate": "sum"}})
+    trial.write("steps2.csv", "id,at,steps", *rows[:350_000], odd_row, *rows[350_000:])
+    alone = trial.tables()
+    assert alone["outcomes"]["value"].to_list() == [sum(range(100_000, 400_000))]
+    assert alone["set_aside"]["line"].to_list() == [350_002]
+    assert_same_tables(alone, trial.tables(store=tmp_path / "together"))
+
+
 def test_damaged_samples_are_noticed_when_they_are_next_read(walk):
     walk.tables(INTERIM)
     for path in walk.store.cache.folder.rglob(sample_files.SAMPLES):
