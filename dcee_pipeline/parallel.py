@@ -15,7 +15,7 @@ MapTasks = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 CONNECT_SECONDS = 10
 WORKER_WAIT_SECONDS = 120
-MOST_THREADS = 4  # each holds up to one piece of a sensor file in memory
+MOST_THREADS = 3  # each holds up to one piece of a sensor file, and a fourth would bring a run near 2 GiB
 
 
 def usable_cores() -> int:
