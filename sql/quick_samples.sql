@@ -6,7 +6,7 @@ SELECT
     CASE
         WHEN NOT getvariable('quick').has_offset THEN strptime(time, getvariable('quick').pattern)
         WHEN regexp_full_match(time, '.{19}[+-][01]\d:[0-5]\d') THEN strptime(time[:19], getvariable('quick').pattern)
-            - to_minutes((time[20] || '1')::INT * (time[21:22]::INT * 60 + time[24:]::INT))
+            - to_seconds(iso_offset(time))
         ELSE error('not plain')
     END AS time,
     getvariable('quick').is_naive AS is_naive,

@@ -123,7 +123,7 @@ def _parse_quickly(draft: Draft, reading: Reading, table: RawTable, task: Sample
         run(connection, "quick_samples", quick=quick, sentinels=source.missing_numbers)
         is_shared = task.threads > 1 and table.is_csv and (table.expected_rows or 0) in SHARED_ROWS
         with in_threads(connection, task.threads) if is_shared else nullcontext():
-            step = "samples_in_parallel" if is_shared else "samples_quick"
+            step = "samples_in_parallel" if is_shared else "samples_in_one_pass"
             run(connection, step, {"target": str(draft.folder / SAMPLES)})
             is_plain, extents = _record_extents(draft, connection), draft.facts["extents"]
         is_whole = table.expected_rows in (None, sum(extents["rows"]))

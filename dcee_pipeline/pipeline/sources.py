@@ -49,9 +49,8 @@ class Sources:
             from dcee_pipeline.ingest.database import snapshot
 
             return [snapshot(source.database, name, steps.study_file.folder, steps.cache)]
-        return identify(
-            find_files(steps.study_file.folder, source.patterns, name, steps.store.folder), steps.cache, name
-        )
+        paths = find_files(steps.study_file.folder, source.patterns, name, steps.store.folder)
+        return identify(paths, steps.cache, name)
 
     def _needs_zones(self, source: Source) -> bool:
         return source.clock == "local" and not isinstance(source, ParticipantSource)
