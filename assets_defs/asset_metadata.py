@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import dagster as dg
+import polars as pl
 
 from assets_defs.asset_keys import Keys, as_code
 from assets_defs.column_lineage import Lineage, Origins, column_lineage
@@ -44,9 +45,7 @@ def _table(schema: Mapping[str, Any], rows: int, origins: Origins | None = None)
 def _stored(entry: Entry, table: str, origins: Origins) -> dict[str, Any]:
     schema, rows = entry.shape(table)
     shown = {
-        name: "string" if name == "failed_rule" else dtype
-        for name, dtype in schema.items()
-        if not name.startswith("__")
+        name: "string" if dtype == pl.Enum else dtype for name, dtype in schema.items() if not name.startswith("__")
     }
     return _table(shown, rows, origins) | {"reused": entry.reused}
 

@@ -9,6 +9,7 @@ import polars as pl
 from dcee_pipeline.checks.arm_received import describe_arm_received, looks_like_arm_received
 from dcee_pipeline.checks.catalogue import Check, check
 from dcee_pipeline.errors import listing
+from dcee_pipeline.parallel import ROWS_AT_ONCE, map_in_threads
 
 # The chance that one check warns about a sound trial, shared out over all of its tests.
 FALSE_ALARM_RATE = 0.01
@@ -42,8 +43,7 @@ def randomization_checks(
         found = [f"'{probability}' predicts treatment better than a true probability could"] * _is_too_flat(p, treated)
         found += _unlikely_rates(rows, flips, p, treated, false_alarms)
         rates += [f"in the arm {arm}, {one}" if arm else one for one in found]
-        surprise, variance = treated - p, p * (1 - p)
-        tails = {name: _tails(column.filter(flips), surprise, variance) for name, column in sorted(settled.items())}
+        tails = {name: _tails(column.filter(flips), treated, p) for name, column in sorted(settled.items())}
         least = false_alarms / max(sum(map(len, tails.values())), 1)
         predictors |= {f"'{name}'": None for name, values in tails.items() if min(values) < least}
     return [
@@ -65,7 +65,7 @@ def times_precede_treatment(rows: pl.DataFrame) -> Check:
     flips = rows.head(MOST_ROWS_TIMED).select(wait=wait, p="probability", treated="treatment", is_judged=is_judged)
     flips = flips.filter("is_judged")
     p = flips["p"].to_numpy()
-    is_late = flips.height > 0 and min(_tails(flips["wait"], flips["treated"].to_numpy() - p, p * (1 - p))) < TIMED_RATE
+    is_late = flips.height > 0 and min(_tails(flips["wait"], flips["treated"].to_numpy(), p)) < TIMED_RATE
     message = "A row's own treatment can be predicted, beyond its probability, from the time since the row before."
     return check("times_precede_treatment", is_late, message)
 
@@ -115,22 +115,31 @@ def _binomial_tail(size: int, observed: float, expected: float) -> float:
     return math.erfc(math.sqrt(max(deviance, 0.0)))
 
 
-def _tails(column: pl.Series, surprise: np.ndarray, variance: np.ndarray) -> list[float]:
+def _tails(column: pl.Series, treated: np.ndarray, p: np.ndarray) -> list[float]:
     """Tests of whether the value is missing, and of each common level of a text or else of the ranks of a number."""
     known = column.drop_nulls()
     sample = known.gather_every(len(known) // 20_000 + 1)
     if is_text := column.dtype in (pl.String, pl.Enum, pl.Categorical):
         counts = sample.alias("level").value_counts().sort("count", "level", descending=True)
         levels = counts["level"].head(MOST_LEVELS)
-        bins = column.replace_strict(levels, range(len(levels)), default=len(levels), return_dtype=pl.Int64).to_numpy()
     else:
         # Narrow bins rank as well as a sort does. With ranks, outliers neither hide a link nor fake one.
         levels = sample.to_physical().cast(pl.Float64).unique().sort()
         levels = levels.gather_every(len(levels) // MOST_BINS + 1)
-        bins = np.searchsorted(levels.to_numpy(), column.to_physical().cast(pl.Float64).to_numpy())
     size = len(levels) + 2  # the last two are for all other values, and for missing ones
-    bins = np.where(column.is_null().to_numpy(), size - 1, bins) if len(known) < len(column) else bins
-    rows, surprise, variance = (np.bincount(bins, weights, size) for weights in (None, surprise, variance))
+
+    def totals(start: int) -> list[np.ndarray]:
+        part, at = column.slice(start, ROWS_AT_ONCE), slice(start, start + ROWS_AT_ONCE)
+        if is_text:
+            bins = part.replace_strict(
+                levels, range(len(levels)), default=len(levels), return_dtype=pl.Int64
+            ).to_numpy()
+        else:
+            bins = np.searchsorted(levels.to_numpy(), part.to_physical().cast(pl.Float64).to_numpy())
+        bins = np.where(part.is_null().to_numpy(), size - 1, bins) if part.has_nulls() else bins
+        return [np.bincount(bins, weights, size) for weights in (None, treated[at] - p[at], p[at] * (1 - p[at]))]
+
+    rows, surprise, variance = np.sum(list(map_in_threads(totals, range(0, len(column), ROWS_AT_ONCE))), axis=0)
     ranks = np.append(rows[:-1].cumsum() - (rows[:-1] - 1) / 2, (len(known) + 1) / 2)
     signals = [*np.eye(size)[: len(levels)]] if is_text else [ranks]
     signals += [np.eye(size)[-1]] * (len(known) < len(column))

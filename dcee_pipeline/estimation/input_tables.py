@@ -20,8 +20,8 @@ def column_names(data: Any) -> list[str]:
     raise DataError(f"The data must be a polars, pandas, pyarrow or DuckDB table, not {type(data).__name__}.")
 
 
-def select_columns(data: Any, wanted: Iterable[str]) -> pl.DataFrame:
-    """Only the wanted columns are converted, so the others cannot fail an analysis."""
+def select_columns(data: Any, wanted: Iterable[str], ids: str | None = None) -> pl.DataFrame:
+    """Only the wanted columns are converted, so the others cannot fail an analysis. `ids` may stay an Enum."""
     names, wanted = column_names(data), sorted(set(wanted))
     for name in wanted:
         if name not in names:
@@ -31,7 +31,8 @@ def select_columns(data: Any, wanted: Iterable[str]) -> pl.DataFrame:
     if isinstance(data, pl.LazyFrame):
         data = data.select(pl.nth([names.index(name) for name in wanted])).collect()
     if isinstance(data, pl.DataFrame):
-        columns = [_plain(data.get_column(name)) for name in wanted]
+        columns = [data.get_column(name) for name in wanted]
+        columns = [one if one.name == ids and one.dtype == pl.Enum else _plain(one) for one in columns]
     else:
         if hasattr(data, "to_arrow_table"):  # a DuckDB relation
             data = data.select(", ".join('"' + name.replace('"', '""') + '"' for name in wanted)).to_arrow_table()

@@ -24,7 +24,7 @@ def predict_nuisance(
     kind = kind_of(options)
     with one_thread():
         nuisance = kind.predict(kind.read(data, Roles.of(outcome), options), options, map_tasks)
-        return {} if nuisance is None else {"predictions": nuisance.predictions, "summary": nuisance.summary}
+        return {} if nuisance is None else {"predictions": nuisance.coded_predictions(), "summary": nuisance.summary}
 
 
 def estimate_effect(

@@ -21,7 +21,8 @@ def read_trial(
                 f"The {role} '{name}' is not known before treatment, so it cannot be a moderator, control or weight. "
                 "Use a value from an earlier decision point."
             )
-    table = select_columns(data, roles.columns | options.columns() | set(also))
+    others = options.columns() | set(also)
+    table = select_columns(data, roles.columns | others, None if roles.participant in others else roles.participant)
     if table.is_empty():
         raise TooFewParticipantsError("There are no decision points to analyse.")
     for name in sorted(options.columns()):
@@ -35,13 +36,7 @@ def read_trial(
     treatment = _numbered(rows, roles.treatment, "treatment", len(chances), required=eligible)
     outcome, teams = _outcome(rows, outcome_per_participant), _teams(rows, options.cluster)
     # The other roles are in the arrays now.
-    kept = {
-        roles.treatment,
-        *filter(None, [roles.decision, roles.analysed]),
-        *roles.computed,
-        *options.columns(),
-        *also,
-    }
+    kept = {roles.treatment, *filter(None, [roles.decision, roles.analysed]), *roles.computed, *others}
     return Trial(
         roles, rows.table.select(sorted(kept)), rows.ids, rows.member, eligible, treatment, chances, outcome, teams
     )
@@ -67,11 +62,11 @@ def _sorted_rows(table: pl.DataFrame, roles: Roles) -> Rows:
     if not (decision.dtype.is_numeric() or decision.dtype.is_temporal()):
         raise DataError(f"The column '{roles.decision}' orders decision points, so it must hold numbers or times.")
     when = decision.to_physical().cast(pl.Float64 if decision.dtype.is_float() else pl.Int64).to_numpy()
+    if position.is_sorted() and ((when[1:] > when[:-1]) | (member[1:] > member[:-1])).all():
+        return Rows(roles, table, ids.sort(), member)
     if when.dtype.kind == "f" or int(when.max()) - int(when.min()) >= 2**31:
         when = np.unique(when, return_inverse=True)[1]
     key = (member << 31) + (when - when.min())  # one whole number sorts much faster than two columns
-    if (key[1:] > key[:-1]).all():
-        return Rows(roles, table, ids.sort(), member)
     # The stable sort is the quick one on long sorted runs. Ties do not matter, since they are refused.
     order = np.argsort(key, kind="stable" if 10 * runs.height < table.height else "quicksort")
     rows = Rows(roles, table[order], ids.sort(), member[order])
@@ -87,7 +82,7 @@ def _numbered(rows: Rows, name: str, role: str, last: int, required: np.ndarray)
     bad = ~np.any([values == number for number in range(last + 1)], axis=0) & (required | ~absent)
     arms = " For more arms, give a list of probabilities, one for each arm but 0." * (role == "treatment")
     rows.refuse(bad, f"The {role} '{name}' is not {allowed} or {last}", f"Code it as {allowed} and {last}.{arms}", name)
-    return np.where(absent, 0, values)
+    return np.where(absent, 0, values) if absent.any() else values
 
 
 def _teams(rows: Rows, name: str | None) -> pl.Series | None:

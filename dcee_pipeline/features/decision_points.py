@@ -10,6 +10,7 @@ from dcee_pipeline.errors import PlanError, listing
 from dcee_pipeline.features.eligibility import with_eligibility
 from dcee_pipeline.features.history_features import history_feature, require_numbers
 from dcee_pipeline.features.row_expressions import evaluate, transformed
+from dcee_pipeline.ingest.lookups import for_each_row
 from dcee_pipeline.internal_columns import FILE, LINE
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.late_columns import ingredients, late_columns
@@ -51,11 +52,11 @@ def build_decision_points(
             rows = rows.hstack(_in_one_piece(sensor, "windows"))
     rows = _with_proximal_outcomes(study, rows, ProximalSamples)
     treatment_absent = rows["treatment"].is_null()
-    rows = rows.with_columns(pl.col("treatment").fill_null(0))
+    rows = rows.with_columns(pl.col("treatment").fill_null(0).cast(pl.Int64))
     if source.arms:
         rows = rows.with_columns(pl.col(ARM).fill_null(pl.lit(next(iter(source.arms)))))
     if source.eligible:
-        rows = rows.with_columns(pl.col("eligible").fill_null(0))
+        rows = rows.with_columns(pl.col("eligible").fill_null(0).cast(pl.Int64))
     after_rules = [name for name in study.features if "eligible" in ingredients(study, (name,)) and not source.eligible]
     rows = _with_features(study, rows, [name for name in study.features if name not in after_rules])
     rows, checks = with_eligibility(study, rows)
@@ -74,11 +75,9 @@ def build_decision_points(
     draft.facts["checks"] = checks
 
 
-def published(rows: pl.DataFrame) -> pl.DataFrame:
+def published(rows: pl.LazyFrame) -> pl.LazyFrame:
     instants = pl.selectors.datetime() - pl.selectors.by_name("local_time", require_all=False)
-    return rows.drop(FILE, LINE).with_columns(
-        instants.dt.replace_time_zone("UTC"), pl.col("failed_rule").cast(pl.String)
-    )
+    return rows.drop(FILE, LINE).with_columns(instants.dt.replace_time_zone("UTC"), pl.selectors.enum().cast(pl.String))
 
 
 def _in_one_piece(entry: Entry, table: str) -> pl.DataFrame:
@@ -88,8 +87,7 @@ def _in_one_piece(entry: Entry, table: str) -> pl.DataFrame:
 
 def _with_logged_columns(columns: list[str], log: pl.DataFrame, roster: pl.DataFrame) -> pl.DataFrame:
     wanted = [column for column in columns if column not in log.columns]
-    joined = roster.select("participant", *(column for column in wanted if column in roster.columns))
-    rows = log.join(joined, on="participant", how="left", maintain_order="left") if joined.width > 1 else log
+    rows = log.hstack(for_each_row(log, roster.select("participant", *filter(roster.columns.__contains__, wanted))))
     # A log with no rows yet may have no columns either.
     return rows.with_columns(pl.lit(None, pl.Float64).alias(column) for column in wanted if column not in rows.columns)
 
@@ -126,6 +124,7 @@ def _with_features(study: Study, rows: pl.DataFrame, names: list[str]) -> pl.Dat
             (column,) = feature.inputs
             delay = (late[column].delay if column in late else None) or timedelta(0)
             values = history_feature(name, feature, rows, delay)
+            values = values.cast(pl.String) if values.dtype == pl.Enum else values
         rows = rows.with_columns(_filled(values, feature.fill, name).alias(name))
     return rows
 

@@ -4,6 +4,7 @@ import polars as pl
 
 from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.decision_log_checks import days_complete
+from dcee_pipeline.ingest.lookups import with_coded_ids, with_text_ids
 from dcee_pipeline.ingest.time_zones import Zones
 from dcee_pipeline.internal_columns import FILE, FIRST_DAY
 from dcee_pipeline.study.plan import Study
@@ -23,7 +24,7 @@ def with_gaps(
     horizon = min(log.select(pl.max("day")).item() or 0, study.follow_up.days if study.follow_up else float("inf"))
     last = (zones.study_days(roster["participant"], roster[FIRST_DAY], now) - 1).clip(0, horizon).fill_null(0)
     days = roster.select("participant", day=pl.int_ranges(1, last + 1)).explode("day").drop_nulls()
-    logged = log.group_by("participant", "day").agg(logged=pl.len().cast(pl.Int64))
+    logged = with_text_ids(log.group_by("participant", "day").agg(logged=pl.len().cast(pl.Int64)))
     short = (
         days.join(logged, on=["participant", "day"], how="left", maintain_order="left")
         .select("participant", "day", absent=source.per_day - pl.col("logged").fill_null(0))
@@ -34,10 +35,10 @@ def with_gaps(
         return log, checks
     gaps = short.select("participant", "day", slot=pl.int_ranges("absent")).explode("slot").drop("slot")
     # A gap's time is unknown, so it goes after the last logged point of its day or of an earlier one.
-    marked = pl.concat([log, gaps], how="diagonal").with_columns(
+    marked = pl.concat([with_text_ids(log), gaps], how="diagonal").with_columns(
         pl.col("day").cum_max().over("participant").alias("__reached")
     )
     reached = pl.when(pl.col(FILE).is_null()).then("day").otherwise("__reached")
     filled = marked.sort("participant", reached, "decision", nulls_last=True).drop("__reached")
     filled = filled.with_columns(decision=pl.int_range(1, pl.len() + 1).over("participant"))
-    return filled, checks
+    return with_coded_ids(filled), checks

@@ -7,6 +7,7 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.outcome_checks import outcome_within_follow_up, tracker_worn
 from dcee_pipeline.features.history_features import require_numbers
 from dcee_pipeline.features.row_expressions import evaluate, transformed
+from dcee_pipeline.ingest.lookups import with_text_ids
 from dcee_pipeline.internal_columns import LAST_DAY_END, micros
 from dcee_pipeline.samples.range_summaries import Summary, as_floats
 from dcee_pipeline.store.table_schemas import OUTCOMES
@@ -71,7 +72,7 @@ def build_outcome(
 
 
 def _daily_values(study: Study, outcome: SensorOutcome, days: pl.DataFrame, points: pl.DataFrame) -> pl.DataFrame:
-    ends = points.group_by("participant").agg(end=pl.max("day"))
+    ends = with_text_ids(points.group_by("participant").agg(end=pl.max("day")))
     days = days.join(ends, on="participant", how="left", maintain_order="left")
     last_day = study.follow_up.days if study.follow_up else None
     return days.filter(within(outcome.days, None, pl.col("end"))).select(
@@ -85,7 +86,7 @@ def _daily_values(study: Study, outcome: SensorOutcome, days: pl.DataFrame, poin
 def _logged_values(
     study: Study, name: str, outcome: ColumnOutcome, points: pl.DataFrame, roster: pl.DataFrame
 ) -> pl.DataFrame:
-    points = points.filter(within(outcome.days, outcome.decisions))
+    points = with_text_ids(points.filter(within(outcome.days, outcome.decisions)))
     require_numbers(points, outcome.column, f"outcomes.{name}")
     value = pl.col(outcome.column).cast(pl.Float64)
     too_late: pl.Expr = pl.lit(False)

@@ -13,10 +13,8 @@ def evaluate(sql: str, rows: pl.DataFrame, place: str, as_condition: bool = Fals
     from dcee_pipeline.study.sql_syntax import for_polars, is_condition
 
     aliases = {column: f"c{index}" for index, column in enumerate(columns_in(sql))}
-    # As floats, a column behaves the same on the day that its first fraction arrives.
     inputs = pl.DataFrame({"row": pl.int_range(rows.height, eager=True)}).with_columns(
-        rows[column].cast(pl.Float64 if rows[column].dtype.is_numeric() else rows[column].dtype).alias(alias)
-        for column, alias in aliases.items()
+        _as_input(rows[column]).alias(alias) for column, alias in aliases.items()
     )
     # A column with no value yet has no known type: it may turn out to be text.
     unknown = [
@@ -34,11 +32,18 @@ def evaluate(sql: str, rows: pl.DataFrame, place: str, as_condition: bool = Fals
             causes.append(str(error).splitlines()[0])
     if rows.is_empty():
         return pl.Series(dtype=pl.Boolean if as_condition else pl.Float64)
-    kinds = ", ".join(f"'{column}' is {_kind(rows[column])}" for column in aliases)
+    kinds = ", ".join(f"'{column}' is {_kind(inputs[alias])}" for column, alias in aliases.items())
     raise PlanError(
         f"{place}: cannot compute {sql} ({causes[0]}). Here {kinds or 'no column is used'}. "
         "Text goes in 'single quotes', and columns of yes and no or true and false are read as 1 and 0."
     )
+
+
+def _as_input(column: pl.Series) -> pl.Series:
+    """As floats, a column behaves the same on the day that its first fraction arrives."""
+    if column.dtype.is_numeric():
+        return column.cast(pl.Float64)
+    return column.cast(pl.String) if column.dtype == pl.Enum else column
 
 
 def _plain(result: pl.Series, as_condition: bool) -> pl.Series:

@@ -15,11 +15,14 @@ from dcee_pipeline.checks.decision_log_checks import (
 )
 from dcee_pipeline.checks.identity_checks import UNKNOWN, ids_distinct
 from dcee_pipeline.features.gaps import with_gaps
+from dcee_pipeline.ingest.lookups import looked_up, with_text_ids
 from dcee_pipeline.ingest.people import People
 from dcee_pipeline.ingest.repeated_rows import collapse
 from dcee_pipeline.ingest.row_account import combined, ids_set_aside, lines_set_aside, no_id_matches
 from dcee_pipeline.ingest.time_zones import Zones, local_dates, wall_times
 from dcee_pipeline.internal_columns import FIRST_DAY, FOLLOW_UP_END, LAST_DAY_END, ORDER, ZONE, micros
+from dcee_pipeline.parallel import map_in_threads
+from dcee_pipeline.samples.grouped_times import is_ordered
 from dcee_pipeline.samples.range_summaries import spread
 from dcee_pipeline.samples.small_hours import night_decisions
 from dcee_pipeline.store.cache import Draft, Entry
@@ -44,13 +47,14 @@ def build_timeline(
     `columns` are the logged ones that the plan uses. `today`, an instant, is needed only to tell which days are over.
     """
     source = study.sources.decisions
-    rows, table = decisions.table("rows"), people.table.table("rows") if people.table else None
+    identity = ["participant", ORDER if source.order else "time"]
+    rows, table = _sorted(decisions, identity[1]), people.table.table("rows") if people.table else None
     zones = people.zones()
     aside: list[pl.DataFrame] = []
 
     def put_aside(unwanted: pl.Expr, reason: str) -> int:
         nonlocal rows
-        marked = rows.select(unwanted).to_series()
+        marked = rows.lazy().select(unwanted).collect().to_series()
         aside.append(lines_set_aside(rows.filter(marked), SOURCE, reason))
         rows = rows.filter(~marked) if marked.any() else rows
         return aside[-1].height
@@ -76,13 +80,12 @@ def build_timeline(
     roster = _roster(study, rows, table, zones)
     early = 0
     if source.time:
-        first_days = rows["participant"].replace_strict(roster["participant"], roster[FIRST_DAY], default=None)
+        first_days = looked_up(rows["participant"], roster["participant"], roster[FIRST_DAY])
         rows = rows.with_columns(day=zones.study_days(rows["participant"], first_days, rows["time"]))
         if rows["time"].has_nulls():
             rows = rows.with_columns(pl.col("day").forward_fill().backward_fill().over("participant", order_by=ORDER))
         early = put_aside((pl.col("day") < 1).fill_null(False), "before day 1")
 
-    identity = ["participant", ORDER if source.order else "time"]
     labels = {
         ORDER: ", ".join(column for key, column in source.roles.items() if key.startswith("order")),
         **source.roles,
@@ -94,9 +97,8 @@ def build_timeline(
         *conflict_checks(source, unique.conflicts, unique.description, unique.overruled.height / max(rows.height, 1)),
         from_day_one(early),
     ]
-    columns_kept, repeats = unique.kept.get_columns(), unique.agreeing
+    log, repeats = _numbered(unique.kept), unique.agreeing
     del rows, unique
-    log = _numbered(columns_kept, identity[1], roster["participant"])
     if table is None:
         checks.append(ids_distinct(roster["participant"].to_list()))
     if source.time:
@@ -127,25 +129,34 @@ def build_timeline(
     draft.facts["checks"] = checks + gap_checks
 
 
-def _numbered(columns: list[pl.Series], by: str, ids: pl.Series) -> pl.DataFrame:
-    """Sorted by participant and `by`. The list is emptied on the way, so that a long log is never held twice."""
-    keys = pl.DataFrame([column for column in columns if column.name in ("participant", by)])
-    keys = keys.with_columns(pl.col("participant").cast(pl.Enum(ids.sort())).to_physical())  # sorts quicker than text
-    order, sizes = (
-        keys.select(pl.arg_sort_by("participant", by)).to_series(),
-        np.bincount(keys["participant"].to_numpy()),
-    )
-    del keys
-    log = pl.DataFrame([columns.pop(0).gather(order) for _ in range(len(columns))])
-    return log.with_columns(decision=spread(np.ones_like(sizes), sizes + 1))
+def _sorted(decisions: Entry, by: str) -> pl.DataFrame:
+    """By participant and `by`, with repeats in file order. It reads a column at a time, so as not to hold two logs."""
+    keys = decisions.table("rows", ["participant", by])
+    order = pl.Series(np.argsort(keys["participant"].to_physical().to_numpy(), kind="stable"), dtype=pl.UInt32)
+    keys = keys[order]
+    # Logs nearly always keep each participant's rows in order, which spares a full sort.
+    members, moments = keys["participant"].to_physical(), keys[by].to_physical()
+    if moments.dtype.is_nested() or not is_ordered(members.to_numpy(), moments.to_numpy()):
+        further = keys.select(pl.arg_sort_by("participant", by, maintain_order=True)).to_series()
+        keys, order = keys[further], order.gather(further)
+
+    def in_order(name: str) -> pl.Series:
+        return keys[name] if name in keys.columns else decisions.table("rows", [name]).to_series().gather(order)
+
+    return pl.DataFrame(list(map_in_threads(in_order, decisions.shape("rows")[0].names())))
+
+
+def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
+    sizes = rows["participant"].to_physical().rle().struct.field("len").to_numpy().astype(np.int64)
+    return rows.with_columns(decision=spread(np.ones_like(sizes), sizes + 1))
 
 
 def _roster(study: Study, rows: pl.DataFrame, table: pl.DataFrame | None, zones: Zones) -> pl.DataFrame:
     if table is None:
-        table = rows.select(pl.col("participant").unique().sort())
+        table = rows.select(pl.col("participant").unique().cast(pl.String).sort())
         table = table.with_columns(pl.lit("UTC").alias(ZONE), pl.lit(None, pl.Date).alias(FIRST_DAY))
     if study.sources.decisions.time and table[FIRST_DAY].has_nulls():
-        earliest = rows.group_by("participant").agg(pl.col("time").min())
+        earliest = with_text_ids(rows.group_by("participant").agg(pl.col("time").min()))
         first = table.select("participant").join(earliest, on="participant", how="left", maintain_order="left")
         dates = local_dates(zones.at(table["participant"], first["time"]), first["time"])
         table = table.with_columns(pl.col(FIRST_DAY).fill_null(dates))

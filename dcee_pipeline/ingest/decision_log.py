@@ -14,13 +14,13 @@ from dcee_pipeline.study.source_keys import DecisionSource
 
 
 def type_decisions(draft: Draft, text: TextSource, source: DecisionSource, columns: list[str], zones: Zones) -> None:
-    """Saves `rows` and `set_aside`."""
+    """Saves `rows`, in which ids are an Enum and flags one byte, and `set_aside`."""
     chances = {key: text.number(one) if isinstance(one, str) else one for key, one in source.probabilities.items()}
-    rows = text.rows.with_columns(**{"treatment": None, "probability": pl.lit(None, pl.Float64)} | chances)
+    rows = text.coded_rows.with_columns(**{"treatment": None, "probability": pl.lit(None, pl.Float64)} | chances)
     if source.arms:
         arm = _arms(text, source)
         treated = arm.replace_strict(
-            {name: min(at, 1) for at, name in enumerate(source.arms)}, default=None, return_dtype=pl.Int64
+            {name: min(at, 1) for at, name in enumerate(source.arms)}, default=None, return_dtype=pl.Int8
         )
         others = pl.sum_horizontal(list(chances)[1:], ignore_nulls=False)
         rows = rows.with_columns(arm.alias(ARM), treatment=treated, probability=others)
@@ -52,7 +52,7 @@ def _arms(text: TextSource, source: DecisionSource) -> pl.Series:
 def _instants(rows: pl.DataFrame, times: pl.DataFrame, clock: str | None, zones: Zones) -> pl.Series:
     as_utc = pl.col("wall") - pl.duration(seconds=pl.col("offset_seconds").fill_null(0))
     if not times["offset_seconds"].has_nulls() or (clock == "UTC" and not times["is_date"].any()):
-        return times.select(as_utc).to_series()
+        return times.select(as_utc).to_series() if times["offset_seconds"].count() else times["wall"]
     table = pl.concat([rows.select(FILE, "participant"), times], how="horizontal")
     # Among times of day, a bare date is how some writers spell midnight.
     is_local = pl.col("is_date").all().over(FILE) | (clock is None)
@@ -69,6 +69,6 @@ def _instants(rows: pl.DataFrame, times: pl.DataFrame, clock: str | None, zones:
 
 def _logged_offsets(rows: pl.DataFrame, times: pl.DataFrame) -> list[tuple[Any, ...]]:
     """Each participant's offsets from UTC, with the first and last instant that each is logged at."""
-    logged = rows.select("participant", micros("time"), offset=times["offset_seconds"]).filter(pl.col("offset") != 0)
-    spans = logged.group_by("participant", "offset").agg(first=pl.min("time"), last=pl.max("time"))
+    logged = rows.select("participant", "time", offset=times["offset_seconds"]).filter(pl.col("offset") != 0)
+    spans = logged.group_by("participant", "offset").agg(first=micros("time").min(), last=micros("time").max())
     return spans.sort("participant", "offset").rows()

@@ -15,12 +15,12 @@ def save_distinct(
 ) -> None:
     """Saves `rows` and `set_aside`, and the source's counts. `labels` are the columns' names in the files."""
     raise_if_any(text.problems)
-    unique = collapse(rows, identity, False, labels)
+    unique = collapse(rows.sort(identity, maintain_order=True), identity, False, labels)
     if unique.conflicts:
         raise DataError(
             f"sources.{text.name} has conflicting rows for {counted(unique.conflicts, 'participant')}:\n"
             f"{unique.description}\nKeep one row for each: choose an event with the source's 'where', "
             "and give each survey its own entry under sources.surveys."
         )
-    draft.save(rows=unique.kept.drop(FILE, LINE).sort(identity), set_aside=text.set_aside)
+    draft.save(rows=unique.kept.drop(FILE, LINE), set_aside=text.set_aside)
     draft.facts["counts"] = counts(text.name, text.rows_read, unique.kept.height, unique.agreeing, text.set_aside)

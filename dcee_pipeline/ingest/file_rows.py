@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import Self, TypeVar
 from urllib.parse import unquote
@@ -13,6 +15,7 @@ import polars as pl
 
 from dcee_pipeline.errors import DataError
 from dcee_pipeline.ingest.archives import decompressed, extract
+from dcee_pipeline.ingest.coded_cells import Cells, FileCells
 from dcee_pipeline.ingest.formats.raw_table import (
     NO_CELL,
     RawTable,
@@ -33,8 +36,8 @@ READ_KEYS = tuple(ReadOptions.model_fields)
 # What DuckDB raises for a file that should not have been taken on trust.
 MISREAD = (duckdb.InvalidInputException, duckdb.ConversionException)
 Choice = Callable[[RawTable], dict[str, str]]
-Cells = TypeVar("Cells")
-Read = Callable[[Connection], tuple[Cells, int, int]]  # the view `chosen`, cleaned; its rows; the blank ones among them
+Loaded = TypeVar("Loaded")
+Read = Callable[[Connection], tuple[Loaded, int, int]]  # the view `chosen`, cleaned; its rows; how many are blank
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ class FileRows:
                 return self.open(reading, on_trust=False)
         return table
 
-    def load(self, reading: Reading, table: RawTable, choice: Choice, read: Read[Cells]) -> tuple[RawTable, Cells]:
+    def load(self, reading: Reading, table: RawTable, choice: Choice, read: Read[Loaded]) -> tuple[RawTable, Loaded]:
         """What `read` makes of the chosen columns. The file is read again if trusting it was a mistake."""
         choose(reading, table, choice(table))
         if table.expected_rows is None:
@@ -118,15 +121,17 @@ def into_table(connection: Connection) -> tuple[None, int, int]:
     return None, rows, blank
 
 
-def into_memory(connection: Connection) -> tuple[pl.DataFrame, int, int]:
-    """Without the blank rows. Logs repeat their cells, so each distinct one is cleaned once."""
-    cells = connection.view("chosen").pl()
-    texts = [column.cast(pl.String).unique().alias("text") for column in cells.drop("line")]
-    register(connection, distinct_cells=pl.concat(texts).to_frame())
+def into_memory(connection: Connection) -> tuple[FileCells, int, int]:
+    """Without the blank rows."""
+    lines, *texts = connection.view("chosen").to_arrow_table().columns
+    columns = [Cells.of(column) for column in texts]
+    register(connection, distinct_cells=pl.concat([column.texts for column in columns]).to_frame())
     if (unclean := query(connection, "cells/unclean_cells")).height:
-        cells = cells.with_columns(pl.exclude("line").replace(unclean["text"], unclean["cleaned"]))
-    kept = cells.filter(pl.any_horizontal(pl.exclude("line").is_not_null()))
-    return kept, cells.height, cells.height - kept.height
+        columns = [replace(one, texts=one.texts.replace(unclean["text"], unclean["cleaned"])) for one in columns]
+    cells = FileCells(pl.Series("line", lines).cast(pl.UInt32), columns)
+    if all(column.texts.has_nulls() for column in columns):
+        cells = cells.filter(reduce(or_, (column.by_row(column.texts.is_not_null()) for column in columns)))
+    return cells, len(lines), len(lines) - len(cells.lines)
 
 
 def choose(reading: Reading, table: RawTable, columns: dict[str, str]) -> None:

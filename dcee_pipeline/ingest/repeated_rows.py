@@ -20,10 +20,10 @@ class Collapsed:
 
 
 def collapse(rows: pl.DataFrame, identity: list[str], keep_last: bool, labels: dict[str, str]) -> Collapsed:
-    """One row per identity. Rows come in file order; `labels` are the columns' names in the files."""
-    # Most logs have no repeats, which hashes show sooner.
-    all_differ = rows.select(identity).hash_rows().n_unique() == rows.height
-    repeats = rows.clear() if all_differ else rows.filter(pl.len().over(identity) > 1)
+    """One row per identity. Rows come sorted by it, and then in file order; `labels` are the files' column names."""
+    as_before = pl.all_horizontal(pl.col(key) == pl.col(key).shift() for key in identity)
+    is_again = rows.select(as_before.fill_null(False)).to_series()
+    repeats = rows.filter(is_again | is_again.shift(-1, fill_value=False))
     if repeats.is_empty():
         return Collapsed(rows, 0, repeats, 0, "")
     values = [name for name in rows.columns if name not in (FILE, LINE, *identity)]
@@ -32,7 +32,7 @@ def collapse(rows: pl.DataFrame, identity: list[str], keep_last: bool, labels: d
         False, *(pl.col(name).ne_missing(winner(pl.col(name)).over(identity)) for name in values)
     )
     overruled = repeats.filter(differs)
-    kept = rows.unique(identity, keep="last" if keep_last else "first", maintain_order=True)
+    kept = rows.filter(~is_again.shift(-1, fill_value=False) if keep_last else ~is_again)
     conflicts = overruled.select(identity).unique(maintain_order=True)
     lines = []
     for key in conflicts.head(SHOWN).iter_slices(1):

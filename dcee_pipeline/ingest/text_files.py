@@ -12,13 +12,15 @@ from dcee_pipeline.ingest.input_files import InputFile
 from dcee_pipeline.store.cache import Cache, Draft, Entry
 from dcee_pipeline.study.source_keys import Source
 
+CELLS = "cells.arrow"
+
 
 def text_rows(file: InputFile, source: Source, also: tuple[str, ...] = ()) -> FileRows:
     return FileRows.of(file, source.only(*READ_KEYS), (*source.roles.values(), *also))
 
 
 def parse_text_file(cache: Cache, rows: FileRows) -> Entry:
-    """An entry with the table `cells`: `line`, and a text column c0, c1, ... for each of the file's columns."""
+    """An entry with the `FileCells` of all its columns, in CELLS."""
     return cache.get(_parse, rows)
 
 
@@ -33,7 +35,7 @@ def _parse(draft: Draft, rows: FileRows) -> None:
         ),
         most=3,
     )
-    draft.save(cells=cells)
+    cells.write(draft.folder / CELLS)
     draft.facts = file_facts(rows.file, table) | {"writes_points": table.writes_points, "sparse": table.sparse}
 
 

@@ -6,7 +6,9 @@ from functools import cache
 import polars as pl
 
 from dcee_pipeline.errors import PlanError, suggestion
+from dcee_pipeline.ingest.lookups import looked_up
 from dcee_pipeline.ingest.sql_runner import connect, query, register, run
+from dcee_pipeline.internal_columns import micros
 
 QUARTER_HOUR = 900 * 10**6  # in microseconds. Every local day starts on one
 # A row for each stay in a zone, from its first instant and from that instant's wall-clock time. The first has neither.
@@ -25,12 +27,12 @@ class Zones:
         """The zone at each instant, or with the clock "wall" at each wall-clock time."""
         homes, moves = self.spells.filter(pl.col("since").is_null()), self.spells.drop_nulls("since")
         names = pl.Enum(sorted({*self.spells["zone"], "UTC"}))
-        zones = participants.replace_strict(
-            homes["participant"], homes["zone"].cast(names), default=pl.lit("UTC", names)
-        )
+        zones = looked_up(participants, homes["participant"], homes["zone"].cast(names), "UTC")
         if moves.is_empty():
             return zones
-        asked = pl.DataFrame({"participant": participants, clock: moments.cast(pl.Datetime("us"))}).with_row_index()
+        asked = pl.DataFrame(
+            {"participant": participants.cast(pl.String), clock: moments.cast(pl.Datetime("us"))}
+        ).with_row_index()
         found = (
             asked.drop_nulls()
             .sort(clock)
@@ -40,7 +42,9 @@ class Zones:
 
     def study_days(self, participants: pl.Series, first_days: pl.Series, moments: pl.Series) -> pl.Series:
         """The study day on which each instant falls."""
-        return (local_dates(self.at(participants, moments), moments) - first_days).dt.total_days() + 1
+        table, wall = _on_the_wall(self.at(participants, moments), moments)
+        day = (wall.dt.date() - pl.col("first_day")).dt.total_days() + 1
+        return table.with_columns(first_day=first_days).lazy().select(day).collect().to_series()
 
     def day_starts(self, participants: pl.Series, first_days: pl.Series, days: pl.Series | int) -> pl.Series:
         """The instant at which each study day begins."""
@@ -84,12 +88,17 @@ def instants(zones: pl.Series, walls: pl.Series) -> pl.DataFrame:
 
 
 def wall_times(zones: pl.Series, moments: pl.Series) -> pl.Series:
-    """Clocks change on the quarter hour, so each of those is looked up once."""
+    table, wall = _on_the_wall(zones, moments)
+    return table.lazy().select(wall.alias(moments.name)).collect().to_series()
+
+
+def _on_the_wall(zones: pl.Series, moments: pl.Series) -> tuple[pl.DataFrame, pl.Expr]:
+    """A table of both, and its wall-clock times. Clocks change on the quarter hour, so each is looked up once."""
     zones = zones if zones.dtype == pl.Enum else zones.cast(pl.Enum(zones.drop_nulls().unique()))
-    names = zones.dtype.categories  # type: ignore[attr-defined]
-    keys = moments.dt.epoch("us") // QUARTER_HOUR * len(names) + zones.to_physical()
-    if (distinct := keys.drop_nulls().unique()).is_empty():
-        return moments.clear(len(moments))
+    table, names = pl.DataFrame({"zone": zones, "moment": moments}), zones.dtype.categories  # type: ignore[attr-defined]
+    key = micros("moment") // QUARTER_HOUR * len(names) + pl.col("zone").to_physical()
+    if (distinct := table.lazy().select(key.unique().drop_nulls()).collect().to_series()).is_empty():
+        return table, pl.when(False).then("moment")
     quarters = {
         "key": distinct,
         "zone": names.gather(distinct % len(names)),
@@ -98,7 +107,8 @@ def wall_times(zones: pl.Series, moments: pl.Series) -> pl.Series:
     with connect() as connection:
         register(connection, quarters=pl.DataFrame(quarters))
         offsets = query(connection, "calendar/quarter_offsets")
-    return moments + keys.replace_strict(offsets["key"], offsets["ahead"], default=None).cast(pl.Duration("us"))
+    ahead = key.replace_strict(offsets["key"], offsets["ahead"], default=None).cast(pl.Duration("us"))
+    return table, pl.col("moment") + ahead
 
 
 def local_dates(zones: pl.Series, moments: pl.Series) -> pl.Series:

@@ -81,10 +81,8 @@ def plain_times(connection: Connection, cells: pl.DataFrame) -> pl.DataFrame:
     """Each `text` that is in the one spelling that needs no comparison with the others."""
 
     def read(part: pl.DataFrame) -> pl.DataFrame:
-        coded = part["text"].to_arrow().dictionary_encode("encode")  # participants often share their decision times
         with connection.cursor() as own:
-            register(own, time_cells=pl.DataFrame({"text": coded.dictionary}))
-            found = query(own, "cells/plain_times")
-        return found if part.is_empty() else found[pl.Series(coded.indices)]
+            register(own, time_cells=part)
+            return query(own, "cells/plain_times")
 
     return pl.concat(map_in_threads(read, [*cells.iter_slices(ROWS_AT_ONCE)] or [cells]))

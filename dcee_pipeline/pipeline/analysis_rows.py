@@ -7,6 +7,7 @@ import polars as pl
 from dcee_pipeline.checks.analysis_checks import decisions_precede_outcome, fills_have_samples, ranges_from_start
 from dcee_pipeline.features.outcomes import within
 from dcee_pipeline.features.row_expressions import evaluate
+from dcee_pipeline.ingest.lookups import looked_up, with_coded_ids
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.expressions import columns_in
@@ -25,9 +26,7 @@ def with_outcome(points: pl.DataFrame, outcomes: pl.DataFrame, outcome: str) -> 
     finished = outcomes.filter(pl.col("outcome") == outcome, pl.col("status") != "pending")
     has_finished = points["participant"].is_in(finished["participant"].implode())
     rows = points if has_finished.all() else points.filter(has_finished)
-    values = rows["participant"].replace_strict(
-        finished["participant"], finished["value"], default=None, return_dtype=pl.Float64
-    )
+    values = looked_up(rows["participant"], finished["participant"], finished["value"])
     return rows.with_columns(values.alias(column)), column
 
 
@@ -89,7 +88,7 @@ def select_rows(
         rows, outcome = with_outcome(rows, outcomes.table("outcomes"), outcome)
     observed = rows["participant"].filter(rows[outcome].is_not_null() & (rows[_ANALYSED] if analysis.reach else True))
     during, after = (int((timing == when).sum()) for when in (_DURING, _AFTER))
-    draft.save(rows=rows)
+    draft.save(rows=with_coded_ids(rows))
     draft.facts = {
         "roles": roles | {"outcome": outcome},
         "participants": observed.n_unique(),

@@ -21,6 +21,7 @@ from dcee_pipeline.checks.source_checks import freshness
 from dcee_pipeline.errors import DataError, PlanError
 from dcee_pipeline.features.decision_points import build_decision_points, columns_by_row
 from dcee_pipeline.features.timeline import build_timeline, pending
+from dcee_pipeline.ingest.lookups import with_text_ids
 from dcee_pipeline.ingest.time_zones import QUARTER_HOUR, Zones
 from dcee_pipeline.parallel import map_on_all_cores, task_runner
 from dcee_pipeline.pipeline import analysis_steps
@@ -219,7 +220,7 @@ class Run:
 
     def _rows_of(self, source: str) -> pl.DataFrame:
         if source == "decisions":
-            rows = self.decision_points().table("rows", ["participant", "decision", "time"])
+            rows = with_text_ids(self.decision_points().table("rows", ["participant", "decision", "time"]))
             return rows.with_columns(pl.selectors.datetime().dt.replace_time_zone("UTC"))
         if source.startswith("sensors."):
             return self.sensor_summary(source.removeprefix("sensors.")).table("days")

@@ -13,7 +13,7 @@ from dcee_pipeline.study.plan import Study
 
 
 def version_tables(run: Run) -> dict[str, pl.DataFrame]:
-    points = published(run.sound_decision_points().table("rows"))
+    points = published(run.sound_decision_points().scan("rows")).collect()
     days = (
         run.sensor_summary(sensor).table("days").with_columns(sensor=pl.lit(sensor), samples="count", total="sum")
         for sensor in run.study.sources.sensors

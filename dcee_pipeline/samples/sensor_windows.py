@@ -10,6 +10,7 @@ from dcee_pipeline.checks.clock_checks import nights_quiet
 from dcee_pipeline.checks.identity_checks import EXCLUDED, UNKNOWN
 from dcee_pipeline.checks.sample_checks import samples_not_codes, tally_checks, totals_have_span, windows_hold_samples
 from dcee_pipeline.ingest.input_files import InputFile
+from dcee_pipeline.ingest.lookups import for_each_row, looked_up
 from dcee_pipeline.ingest.row_account import combined, counts, ids_set_aside, no_id_matches, set_aside
 from dcee_pipeline.ingest.time_zones import Zones
 from dcee_pipeline.internal_columns import FIRST_DAY
@@ -92,10 +93,9 @@ def summarize_sensor(
     for one in needs.variables.values():
         if not isinstance(one, ProximalDay):
             reaches.setdefault(_reach(one), set()).add(one.aggregate)
-    members, times = (
-        _for_each_point(log, roster.select("participant", member=member))["member"].to_numpy(),
-        log["time"].dt.epoch("us").fill_null(0).to_numpy(),
-    )
+    places = pl.int_range(roster.height, dtype=pl.Int32, eager=True)
+    members = looked_up(log["participant"], roster["participant"], places).to_numpy()
+    times = log["time"].dt.epoch("us").fill_null(0).to_numpy()
     ahead = max((one.day for one in needs.variables.values() if isinstance(one, ProximalDay)), default=0)
     days = _days(roster, zones, log, extents, needs.last_day, ahead)
     windows = [
@@ -126,7 +126,7 @@ def summarize_sensor(
     for name, variable in needs.variables.items():
         if isinstance(variable, ProximalDay):
             day = _days_later(log, daily, variable.day)
-            first_days = _for_each_point(log, roster.select("participant", FIRST_DAY))[FIRST_DAY]
+            first_days = looked_up(log["participant"], roster["participant"], roster[FIRST_DAY])
             found, ends = day, zones.day_starts(log["participant"], first_days, day["day"] + 1).dt.epoch("us")
         else:
             summary = summaries[list(reaches).index(_reach(variable))]
@@ -192,27 +192,22 @@ def _windows(
     wanted = tuple(sorted(aggregates))
     if rules.has_lengths:
         return Windows(wanted, members, starts, np.minimum(ends, as_of + 1), ends)
-    return Windows(wanted, members, starts, np.minimum(ends - max(rules.span - 1, 0), as_of + 1))
+    latest = ends - max(rules.span - 1, 0)
+    return Windows(wanted, members, starts, np.minimum(latest, as_of + 1, out=latest))
 
 
 def _days_later(log: pl.DataFrame, daily: pl.DataFrame, later: int) -> pl.DataFrame:
     """For each decision point, the summary of its own day or of a later one."""
     wanted = log.select("participant", pl.col("day") + later)
+    daily = daily.cast({"participant": wanted["participant"].dtype}, strict=False)
     return wanted.join(daily, on=["participant", "day"], how="left", maintain_order="left")
 
 
 def _is_covered(log: pl.DataFrame, extents: pl.DataFrame) -> pl.Series:
     """Whether each decision point is within a day of the time over which its participant has samples."""
     spans = extents.group_by("participant").agg(pl.min("first_time") - DAY, pl.max("last_time") + DAY)
-    ends = _for_each_point(log, spans)
-    return log["time"].dt.epoch("us").is_between(ends["first_time"], ends["last_time"]).fill_null(False)
-
-
-def _for_each_point(log: pl.DataFrame, table: pl.DataFrame) -> pl.DataFrame:
-    """The other columns of a table that has a row for each participant. The log keeps each one's rows together."""
-    runs = log["participant"].rle().struct.unnest()
-    values = runs.select(participant="value").join(table, on="participant", how="left", maintain_order="left")
-    return values.drop("participant")[np.arange(runs.height, dtype=np.uint32).repeat(runs["len"].to_numpy())]
+    first, last = for_each_row(log, spans)
+    return log["time"].dt.epoch("us").is_between(first, last).fill_null(False)
 
 
 def _days(

@@ -39,12 +39,12 @@ class Entry:
 
     def table(self, name: str, columns: Iterable[str] | None = None) -> "pl.DataFrame":
         """With `columns`, only those of them that it has."""
-        scan = self._scan(name)
+        scan = self.scan(name)
         return (
             scan if columns is None else scan.select(*filter(set(columns).__contains__, scan.collect_schema()))
         ).collect()
 
-    def _scan(self, name: str) -> "pl.LazyFrame":
+    def scan(self, name: str) -> "pl.LazyFrame":
         import polars as pl
 
         return pl.scan_parquet(self.folder / f"{name}.parquet", glob=False, hive_partitioning=False)
@@ -53,7 +53,7 @@ class Entry:
         """A table's columns and its number of rows, without reading it."""
         import polars as pl
 
-        scan = self._scan(name)
+        scan = self.scan(name)
         return scan.collect_schema(), scan.select(pl.len()).collect().item()
 
     def tables(self) -> "dict[str, pl.DataFrame]":

@@ -44,5 +44,5 @@ def _contents(value: Any) -> Any:
     if isinstance(value, timedelta | date):
         return str(value)
     if hasattr(value, "tobytes"):
-        return str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+        return str(value.dtype), value.shape, hashlib.sha256(value.ravel()).hexdigest()
     raise TypeError(f"A {type(value).__name__} cannot be part of a cache key.")

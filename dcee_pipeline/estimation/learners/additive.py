@@ -42,8 +42,7 @@ class AdditiveLearner:
     def columns(self, rows: np.ndarray) -> np.ndarray:
         """(columns, rows): the linear ones, each smooth's, and the outcome."""
         smooths = (smooth.columns(rows).T for smooth in self.controls.smooths)
-        linear = self.rotation(self.controls.matrix.T.take(rows, axis=1).T).T
-        return np.vstack([linear, *smooths, self._outcome[rows] - self.offset])
+        return np.vstack([self._linear(rows), *smooths, self._outcome[rows] - self.offset])
 
     def gram(self, rows: np.ndarray) -> np.ndarray:
         gram = np.zeros((self.edges[-1], self.edges[-1]))
@@ -55,8 +54,18 @@ class AdditiveLearner:
     def predict(self, models: list[AdditiveModel], rows: np.ndarray) -> np.ndarray:
         """(models, rows)."""
         weights = np.array([model._weights for model in models])
-        parts = [weights @ self.columns(rows[at : at + CHUNK_ROWS])[:-1] for at in range(0, len(rows), CHUNK_ROWS)]
-        return self.offset + np.hstack(parts)
+        linear, *others = (weights[:, start:end] for start, end in pairwise(self.edges[:-1]))
+        # A weighted sum of a smooth's columns is one spline, which is quicker to evaluate than they are.
+        curves = [(one.x, one.spline.combined(own.T)) for one, own in zip(self.controls.smooths, others, strict=True)]
+        predictions = np.empty((len(models), len(rows)))
+        for start in range(0, len(rows), CHUNK_ROWS):
+            part = rows[start : start + CHUNK_ROWS]
+            smooth = sum(spline(x[part]).T for x, spline in curves)
+            predictions[:, start : start + CHUNK_ROWS] = linear @ self._linear(part) + smooth + self.offset
+        return predictions
+
+    def _linear(self, rows: np.ndarray) -> np.ndarray:
+        return self.rotation(self.controls.matrix.T.take(rows, axis=1).T).T
 
     def fit(self, gram: np.ndarray, participants: int) -> AdditiveModel:
         linear = self.edges[1]

@@ -40,10 +40,14 @@ class Nuisance:
     @cached_property
     def predictions(self) -> pl.DataFrame:
         """participant, decision (if given), repeat, fold, mu0, mu1 and so on, and whatever else was predicted."""
+        return self.coded_predictions().cast({"participant": pl.String})
+
+    def coded_predictions(self) -> pl.DataFrame:
+        """The same with the ids as an Enum, which suits a long log."""
         return pl.concat(
             _row_keys(self.trial).with_columns(
                 repeat=pl.lit(repeat + 1, pl.Int64),
-                fold=self.folds[repeat][self.trial.member] + 1,
+                fold=(self.folds[repeat] + 1)[self.trial.member],
                 **{f"mu{arm}": values for arm, values in enumerate(mu)},
                 **{name: values[repeat] for name, values in self.others.items()},
             )
@@ -81,7 +85,7 @@ class Nuisance:
 
 
 def _row_keys(trial: Trial) -> pl.DataFrame:
-    keys = {"participant": trial.ids.gather(trial.member)}
+    keys = {"participant": trial.ids.cast(pl.Enum(trial.ids)).gather(trial.member)}
     if trial.roles.decision is not None:
         keys["decision"] = trial.table[trial.roles.decision]
     return pl.DataFrame(keys)
