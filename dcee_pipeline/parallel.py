@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from dcee_pipeline.errors import DceeError, listing
 from dcee_pipeline.provenance import code_version
 
 # Like the built-in `map`, for one picklable function over a sequence of tasks. Results keep the tasks' order.
 MapTasks = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+Part = TypeVar("Part")
 
 ROWS_AT_ONCE = 200_000  # of a long table, so that what is made on the way stays small
 CONNECT_SECONDS = 10
@@ -38,6 +39,12 @@ def map_in_threads(
         yield from results
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_parts(function: Callable[[slice], Part], rows: int, size: int = ROWS_AT_ONCE) -> Iterator[Part]:
+    """What `function` makes of each run of rows. The runs never depend on the machine, so no sum's last bits do."""
+    parts = [slice(start, start + size) for start in range(0, max(rows, 1), size)]
+    return map_in_threads(function, parts) if rows > ROWS_AT_ONCE else map(function, parts)
 
 
 def map_on_all_cores(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 import polars as pl
@@ -9,7 +10,7 @@ import polars as pl
 from dcee_pipeline.checks.arm_received import describe_arm_received, looks_like_arm_received
 from dcee_pipeline.checks.catalogue import Check, check
 from dcee_pipeline.errors import listing
-from dcee_pipeline.parallel import ROWS_AT_ONCE, map_in_threads
+from dcee_pipeline.parallel import in_parts
 
 # The chance that one check warns about a sound trial, shared out over all of its tests.
 FALSE_ALARM_RATE = 0.01
@@ -41,7 +42,7 @@ def randomization_checks(
             continue  # another check stops the run
         is_wrong |= not arm and looks_like_arm_received(p, treated)
         found = [f"'{probability}' predicts treatment better than a true probability could"] * _is_too_flat(p, treated)
-        found += _unlikely_rates(rows, flips, p, treated, false_alarms)
+        found += _unlikely_rates(rows, p, treated, false_alarms)
         rates += [f"in the arm {arm}, {one}" if arm else one for one in found]
         tails = {name: _tails(column.filter(flips), treated, p) for name, column in sorted(settled.items())}
         least = false_alarms / max(sum(map(len, tails.values())), 1)
@@ -70,9 +71,7 @@ def times_precede_treatment(rows: pl.DataFrame) -> Check:
     return check("times_precede_treatment", is_late, message)
 
 
-def _unlikely_rates(
-    rows: pl.DataFrame, flips: pl.Series, p: np.ndarray, treated: np.ndarray, false_alarms: float
-) -> list[str]:
+def _unlikely_rates(rows: pl.DataFrame, p: np.ndarray, treated: np.ndarray, false_alarms: float) -> list[str]:
     groupings = {"participant": pl.col("participant")}
     if "day" in rows.columns:
         groupings |= {"day": pl.col("day"), "the UTC date": pl.col("time").dt.date()}
@@ -83,7 +82,7 @@ def _unlikely_rates(
             f"{p.mean():.1%})"
         )
     for label, groups in groupings.items():
-        runs = rows.select(groups).to_series().filter(flips).rle().struct.unnest()
+        runs = rows.lazy().filter(_IS_FLIP).select(groups.rle().struct.unnest()).collect()
         starts = (runs["len"].cum_sum() - runs["len"]).to_numpy()
         runs = runs.with_columns(treated=np.add.reduceat(treated, starts, dtype=np.int64), p=np.add.reduceat(p, starts))
         totals = runs.drop_nulls().group_by("value").sum().sort("value").select("value", "len", "treated", "p")
@@ -128,18 +127,16 @@ def _tails(column: pl.Series, treated: np.ndarray, p: np.ndarray) -> list[float]
         levels = levels.gather_every(len(levels) // MOST_BINS + 1)
     size = len(levels) + 2  # the last two are for all other values, and for missing ones
 
-    def totals(start: int) -> list[np.ndarray]:
-        part, at = column.slice(start, ROWS_AT_ONCE), slice(start, start + ROWS_AT_ONCE)
+    def totals(at: slice) -> np.ndarray:
+        part = column[at]
         if is_text:
-            bins = part.replace_strict(
-                levels, range(len(levels)), default=len(levels), return_dtype=pl.Int64
-            ).to_numpy()
+            bins = part.replace_strict(levels, range(size - 2), default=size - 2, return_dtype=pl.Int64).to_numpy()
         else:
             bins = np.searchsorted(levels.to_numpy(), part.to_physical().cast(pl.Float64).to_numpy())
         bins = np.where(part.is_null().to_numpy(), size - 1, bins) if part.has_nulls() else bins
-        return [np.bincount(bins, weights, size) for weights in (None, treated[at] - p[at], p[at] * (1 - p[at]))]
+        return np.array([np.bincount(bins, one, size) for one in (None, treated[at] - p[at], p[at] * (1 - p[at]))])
 
-    rows, surprise, variance = np.sum(list(map_in_threads(totals, range(0, len(column), ROWS_AT_ONCE))), axis=0)
+    rows, surprise, variance = reduce(np.add, in_parts(totals, len(column)))
     ranks = np.append(rows[:-1].cumsum() - (rows[:-1] - 1) / 2, (len(known) + 1) / 2)
     signals = [*np.eye(size)[: len(levels)]] if is_text else [ranks]
     signals += [np.eye(size)[-1]] * (len(known) < len(column))

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 CHUNK_ROWS = 8_192  # so that working arrays stay in the processor's cache
+BLOCK_ROWS = 4 * CHUNK_ROWS  # enough work between two lines of Python for threads to gain
 # A column is collinear when what it adds is this small beside the numbers whose rounding could have made it.
 COLLINEAR = 1e-12
 # The same for a Gram matrix, which has half the digits to spare.

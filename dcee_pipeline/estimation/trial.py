@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError, TooFewParticipantsError
+from dcee_pipeline.estimation.formulas.formula_values import as_floats
 from dcee_pipeline.estimation.options import listed
 
 ROLES = ("outcome", "participant", "treatment", "probability", "eligible", "decision")
@@ -66,6 +67,10 @@ class Rows:
         """(rows, ...) summed to (participants, ...)."""
         return np.add.reduceat(values, self.starts, axis=0)
 
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """(participants,) repeated to (rows,)."""
+        return values.repeat(np.diff(self.starts, append=len(self.member)))
+
     def never_varies(self, values: np.ndarray) -> bool:
         """Whether each participant has one value, missing ones aside."""
         return not (np.fmax.reduceat(values, self.starts) > np.fmin.reduceat(values, self.starts)).any()
@@ -88,7 +93,7 @@ class Rows:
         """A numeric column, with NaN where it is missing."""
         column = self.table[name]
         if column.dtype.is_numeric():
-            return column.cast(pl.Float64).to_numpy()
+            return as_floats(column)
         text = column.cast(pl.String).str.strip_chars()
         numbers = text.cast(pl.Float64, strict=False)
         unreadable = (numbers.is_null() & text.is_not_null()).to_numpy()
@@ -133,7 +138,9 @@ class Trial(Rows):
 
     def followed(self, arm: int) -> np.ndarray:
         """(rows,) ρ: 1 / p where this arm was drawn, 0 where another was, and 1 where nothing was drawn."""
-        return np.where(self.eligible, self.assigned[arm] / self.chance_of(arm), 1)
+        ratios = self.assigned[arm] / self.chance_of(arm)
+        np.putmask(ratios, ~self.eligible, 1)
+        return ratios
 
     @property
     def has_outcome(self) -> np.ndarray:

@@ -102,13 +102,15 @@ def _teams(rows: Rows, name: str | None) -> pl.Series | None:
 
 def read_chances(rows: Rows, sources: Sequence[str | float], role: str, eligible: np.ndarray) -> np.ndarray:
     """(arms − 1, rows), from a number or a column for each arm but the reference."""
-    chances = np.array([_probability(rows, one, role, eligible, 1 / (len(sources) + 1)) for one in sources])
-    if len(sources) > 1:
-        rows.refuse(
-            chances.sum(axis=0) > 1 - 1e-9,
-            f"Each arm's {role} ({listing(sources)}) leaves nothing for arm 0",
-            "List those of arms 1, 2 and so on, without the reference arm's. Every arm must always be possible.",
-        )
+    each = [_probability(rows, one, role, eligible, 1 / (len(sources) + 1)) for one in sources]
+    if len(each) == 1:
+        return each[0][None]
+    chances = np.array(each)
+    rows.refuse(
+        chances.sum(axis=0) > 1 - 1e-9,
+        f"Each arm's {role} ({listing(sources)}) leaves nothing for arm 0",
+        "List those of arms 1, 2 and so on, without the reference arm's. Every arm must always be possible.",
+    )
     return chances
 
 
@@ -132,7 +134,7 @@ def _outcome(rows: Rows, per_participant: bool) -> np.ndarray:
     values = rows.numbers(name, "outcome")
     rows.refuse(np.isinf(values), f"The outcome '{name}' is infinite", "Correct it, or make it missing.", name)
     if per_participant:
-        first = values[rows.starts][rows.member]
+        first = rows.by_row(values[rows.starts])
         rows.refuse(
             (values != first) & ~(np.isnan(values) & np.isnan(first)),
             f"The outcome '{name}' varies within a participant: it differs from their first value",

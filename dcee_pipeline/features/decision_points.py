@@ -12,6 +12,7 @@ from dcee_pipeline.features.history_features import history_feature, require_num
 from dcee_pipeline.features.row_expressions import evaluate, transformed
 from dcee_pipeline.ingest.lookups import for_each_row
 from dcee_pipeline.internal_columns import FILE, LINE
+from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.late_columns import ingredients, late_columns
 from dcee_pipeline.study.plan import ARM, RESERVED_COLUMNS, Study
@@ -81,8 +82,9 @@ def published(rows: pl.LazyFrame) -> pl.LazyFrame:
 
 
 def _in_one_piece(entry: Entry, table: str) -> pl.DataFrame:
-    """polars copies a whole table to line up columns that are in different chunks. This copies one at a time."""
-    return pl.DataFrame([entry.table(table, [name]).to_series().rechunk() for name in entry.shape(table)[0]])
+    """polars copies a whole table to line up columns that are in different chunks. This copies column by column."""
+    names = entry.shape(table)[0].names()
+    return pl.DataFrame(list(map_in_threads(lambda name: entry.table(table, [name]).to_series().rechunk(), names)))
 
 
 def _with_logged_columns(columns: list[str], log: pl.DataFrame, roster: pl.DataFrame) -> pl.DataFrame:

@@ -90,9 +90,9 @@ def _earlier(
         return timed.clear(log.height).scatter(np.flatnonzero(is_timed), timed)
     times = log["time"].dt.epoch("us").to_numpy()
     earliest = np.zeros_like(times) if window is None else times - microseconds(window)
-    latest = times - max(microseconds(delay), 1)
-    first, last = first_from(groups, times, groups, np.array([earliest, latest + 1]))
-    last = np.minimum(last, ends)
+    latest, first = times - max(microseconds(delay), 1), first_from(groups, times, groups, earliest)
+    all_are_complete = ((times[:-1] <= latest[1:]) | (groups[1:] != groups[:-1])).all()  # by the next decision point
+    last = ends if all_are_complete else np.minimum(first_from(groups, times, groups, latest + 1), ends)
     # Where time runs backwards, a window is no longer a run of rows: those participants are done row by row.
     backwards = groups[1:][(times[1:] < times[:-1]) & (groups[1:] == groups[:-1])]
     picked: list[Integers] = []

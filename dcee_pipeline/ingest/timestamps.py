@@ -8,7 +8,7 @@ import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError
 from dcee_pipeline.ingest.sql_runner import Connection, query, register, run
-from dcee_pipeline.parallel import ROWS_AT_ONCE, map_in_threads
+from dcee_pipeline.parallel import in_parts
 from dcee_pipeline.study.source_keys import TIME_FORMAT_WORDS
 
 SEPARATORS = ["-", ".", "/"]
@@ -80,9 +80,9 @@ def settle_order(evidence: list[Evidence], column: str) -> list[str]:
 def plain_times(connection: Connection, cells: pl.DataFrame) -> pl.DataFrame:
     """Each `text` that is in the one spelling that needs no comparison with the others."""
 
-    def read(part: pl.DataFrame) -> pl.DataFrame:
+    def read(rows: slice) -> pl.DataFrame:
         with connection.cursor() as own:
-            register(own, time_cells=part)
+            register(own, time_cells=cells[rows])
             return query(own, "cells/plain_times")
 
-    return pl.concat(map_in_threads(read, [*cells.iter_slices(ROWS_AT_ONCE)] or [cells]))
+    return pl.concat(in_parts(read, cells.height))

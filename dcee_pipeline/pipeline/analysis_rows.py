@@ -8,6 +8,7 @@ from dcee_pipeline.checks.analysis_checks import decisions_precede_outcome, fill
 from dcee_pipeline.features.outcomes import within
 from dcee_pipeline.features.row_expressions import evaluate
 from dcee_pipeline.ingest.lookups import looked_up, with_coded_ids
+from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.expressions import columns_in
@@ -78,12 +79,13 @@ def select_rows(
     if not isinstance(outcomes, Entry):
         columns[analysis.outcome] = pl.col(outcomes).cast(pl.Float64)
     del points
-    # One at a time, so that a long log is never held twice.
-    kept = (
-        entry.table("rows", one.meta.root_names()).select(one.alias(key)).to_series().filter(is_kept)
-        for key, one in columns.items()
-    )
-    rows, outcome = pl.DataFrame(list(kept)), analysis.outcome
+
+    def kept(column: pl.Expr) -> pl.Series:
+        return entry.table("rows", column.meta.root_names()).select(column).to_series().filter(is_kept)
+
+    # Column by column, so that a long log is never held twice.
+    rows = pl.DataFrame(list(map_in_threads(kept, [one.alias(key) for key, one in columns.items()])))
+    outcome = analysis.outcome
     if isinstance(outcomes, Entry):
         rows, outcome = with_outcome(rows, outcomes.table("outcomes"), outcome)
     observed = rows["participant"].filter(rows[outcome].is_not_null() & (rows[_ANALYSED] if analysis.reach else True))

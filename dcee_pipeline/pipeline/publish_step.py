@@ -8,7 +8,7 @@ from dcee_pipeline.checks.catalogue import require_passed
 from dcee_pipeline.errors import DataError, StoreError, counted, listing
 from dcee_pipeline.ingest.time_zones import rules_fingerprint
 from dcee_pipeline.pipeline.study_run import Run
-from dcee_pipeline.pipeline.version_tables import version_tables
+from dcee_pipeline.pipeline.version_tables import lazy_tables
 from dcee_pipeline.provenance import METHODS, code_version, package_versions
 from dcee_pipeline.report import write_report
 from dcee_pipeline.store.bucket_copies import copy_versions
@@ -61,8 +61,8 @@ def publish_run(run: Run) -> Publication:
         raise DataError(f"{listing(back)} was erased, and is in the logs again. Remove their rows, or exclude them.")
     steps.progress("version", 0, 0)
 
-    def tables() -> dict[str, pl.DataFrame]:
-        return {name: without(erased, name, table) for name, table in version_tables(run).items()}
+    def tables() -> dict[str, pl.LazyFrame]:
+        return {name: without(erased, name, table) for name, table in lazy_tables(run).items()}
 
     def report(version: Version, earlier: list[Version], changes: pl.DataFrame | None) -> None:
         write_report(version, study, earlier, None if changes is None else changes_without(erased, changes))

@@ -13,15 +13,19 @@ from dcee_pipeline.study.plan import Study
 
 
 def version_tables(run: Run) -> dict[str, pl.DataFrame]:
-    points = published(run.sound_decision_points().scan("rows")).collect()
+    return {name: table.collect() for name, table in lazy_tables(run).items()}
+
+
+def lazy_tables(run: Run) -> dict[str, pl.LazyFrame]:
+    """The decision points, which may be millions, can go from the cache to a file without being held."""
+    points = published(run.sound_decision_points().scan("rows"))
     days = (
         run.sensor_summary(sensor).table("days").with_columns(sensor=pl.lit(sensor), samples="count", total="sum")
         for sensor in run.study.sources.sensors
     )
     effects = [effect_tables(run, name) for name in run.study.analyses]
     joined_effects = {name: conformed(name, *(tables[name] for tables in effects)) for name in EFFECT_SCHEMAS}
-    return {
-        "decision_points": points,
+    others = {
         "sensor_days": conformed("sensor_days", *days),
         **joined_effects | {"averages": _with_holm(run.study, joined_effects["averages"])},
         "analyses": pl.DataFrame([analysis_status(run, name) for name in run.study.analyses], SCHEMAS["analyses"]),
@@ -30,6 +34,7 @@ def version_tables(run: Run) -> dict[str, pl.DataFrame]:
         "checks": pl.DataFrame(run.checks(), SCHEMAS["checks"]),
         **account_tables(run),
     }
+    return {"decision_points": points} | {name: table.lazy() for name, table in others.items()}
 
 
 def effect_tables(run: Run, analysis: str) -> dict[str, pl.DataFrame]:

@@ -14,7 +14,7 @@ from dcee_pipeline.ingest.lookups import for_each_row, looked_up
 from dcee_pipeline.ingest.row_account import combined, counts, ids_set_aside, no_id_matches, set_aside
 from dcee_pipeline.ingest.time_zones import Zones
 from dcee_pipeline.internal_columns import FIRST_DAY
-from dcee_pipeline.parallel import release_freed_memory
+from dcee_pipeline.parallel import in_parts, release_freed_memory
 from dcee_pipeline.samples.piece_planning import Windows, piece_tasks
 from dcee_pipeline.samples.piece_samples import Rules
 from dcee_pipeline.samples.piece_summaries import NO_LIMIT, SUMMARY, TALLIED, TALLIES, PieceTask, summarize_piece
@@ -127,13 +127,14 @@ def summarize_sensor(
         if isinstance(variable, ProximalDay):
             day = _days_later(log, daily, variable.day)
             first_days = looked_up(log["participant"], roster["participant"], roster[FIRST_DAY])
-            found, ends = day, zones.day_starts(log["participant"], first_days, day["day"] + 1).dt.epoch("us")
+            ends = zones.day_starts(log["participant"], first_days, day["day"] + 1).dt.epoch("us")
+            column, has_samples = day[variable.aggregate], day["count"].is_not_null()
+            has_ended = (ends <= as_of).fill_null(False)
         else:
             summary = summaries[list(reaches).index(_reach(variable))]
-            found = pl.DataFrame({how: summary.aggregate(how) for how in {variable.aggregate, "count"}})
-            ends = log["time"].dt.epoch("us") + _reach(variable)[1]
-        has_ended = (ends <= as_of).fill_null(False)
-        column, judged = found[variable.aggregate].set(~has_ended, None), is_covered & has_ended
+            column, has_samples = summary.aggregate(variable.aggregate), pl.Series(summary.count > 0)
+            has_ended = (log["time"].dt.epoch("us") <= as_of - _reach(variable)[1]).fill_null(False)
+        column, judged = column if has_ended.all() else column.set(~has_ended, None), is_covered & has_ended
         if not isinstance(variable, SensorWindow) and variable.fill is not None:
             is_filled = has_ended & column.is_null()
             on_empty_days = is_filled & _days_later(log, daily, getattr(variable, "day", 0))["count"].is_null()
@@ -142,7 +143,7 @@ def summarize_sensor(
             )
             if variable.fill_empty_days is None and rules.has_values:
                 filled[name] = on_empty_days
-        columns[name], held[name] = column, (found["count"].filter(judged).count(), int(judged.sum()))
+        columns[name], held[name] = column, (int((has_samples & judged).sum()), int(judged.sum()))
     if columns:
         draft.save(windows=pl.DataFrame(columns))
     if filled:
@@ -206,8 +207,12 @@ def _days_later(log: pl.DataFrame, daily: pl.DataFrame, later: int) -> pl.DataFr
 def _is_covered(log: pl.DataFrame, extents: pl.DataFrame) -> pl.Series:
     """Whether each decision point is within a day of the time over which its participant has samples."""
     spans = extents.group_by("participant").agg(pl.min("first_time") - DAY, pl.max("last_time") + DAY)
-    first, last = for_each_row(log, spans)
-    return log["time"].dt.epoch("us").is_between(first, last).fill_null(False)
+
+    def of_part(rows: slice) -> pl.Series:
+        first, last = for_each_row(log[rows], spans)
+        return log["time"][rows].dt.epoch("us").is_between(first, last).fill_null(False)
+
+    return pl.concat(in_parts(of_part, log.height))
 
 
 def _days(

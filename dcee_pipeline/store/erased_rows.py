@@ -2,10 +2,11 @@
 
 import hashlib
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
+Table = TypeVar("Table", pl.DataFrame, pl.LazyFrame)
 REMOVED = "This named a participant who has been erased."
 _FREE_TEXT = ("message", "detail", "notes", "file")
 
@@ -24,10 +25,10 @@ def mention(ids: Collection[str]) -> str:
     return rf"(?:^|[\W_])(?:{'|'.join(map(pl.escape_regex, ids))})(?:[\W_]|$)"
 
 
-def without(ids: Collection[str], name: str, table: pl.DataFrame) -> pl.DataFrame:
+def without(ids: Collection[str], name: str, table: Table) -> Table:
     if not ids:
         return table
-    if "participant" in table.columns:
+    if "participant" in table.collect_schema():
         is_theirs = pl.col("participant").is_in(list(ids)).fill_null(False)
         # The account of rows must still add up, so there they lose only their name and contents.
         blanked = pl.when(~is_theirs).then(pl.col("participant", "detail")).name.keep()
@@ -36,7 +37,7 @@ def without(ids: Collection[str], name: str, table: pl.DataFrame) -> pl.DataFram
     return table.with_columns(
         pl.when(pl.col(column).str.contains(mention(ids))).then(pl.lit(REMOVED)).otherwise(column).alias(column)
         for column in texts
-        if column in table.columns
+        if column in table.collect_schema()
     )
 
 

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -35,7 +35,7 @@ def publish(
     store: Store,
     study_path: Path,
     record: dict[str, Any],
-    build_tables: Callable[[], dict[str, pl.DataFrame]],
+    build_tables: Callable[[], dict[str, pl.LazyFrame]],
     write_report: WriteReport,
 ) -> Publication:
     """`record` is the manifest's account of the run. The tables are built only if they are needed."""
@@ -52,18 +52,17 @@ def publish(
             if all(latest.manifest[key] == record[key] for key in ("inputs", "plan", "code_version")):
                 if latest.manifest["results_key"] == record["results_key"]:
                     return Publication(latest, is_new=False)
-                if all(latest.table(name).equals(table) for name, table in tables().items()):
+                if all(latest.table(name).equals(table.collect()) for name, table in tables().items()):
                     return Publication(latest, is_new=False)
         number = store.highest_number + 1
         with store.staging(number) as folder:
             write_tables(folder, tables())
-            tables.cache_clear()  # the report reads what it needs
             found = _complete_version(folder, number, record, earlier, write_report)
         store.record(highest_version=number)
         return Publication(store.version(number), True, found)
 
 
-def write_tables(folder: Path, tables: dict[str, pl.DataFrame]) -> None:
+def write_tables(folder: Path, tables: Mapping[str, pl.DataFrame | pl.LazyFrame]) -> None:
     for name, table in tables.items():
         with (folder / f"{name}.arrow").open("wb") as file:
             write_arrow(table, file)

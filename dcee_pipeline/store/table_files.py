@@ -12,9 +12,9 @@ _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
-def write_arrow(table: pl.DataFrame, file: BinaryIO) -> None:
+def write_arrow(table: pl.DataFrame | pl.LazyFrame, file: BinaryIO) -> None:
     # The oldest level avoids string views, which older Arrow readers refuse.
-    table.write_ipc(file, compression="zstd", compat_level=pl.CompatLevel.oldest(), record_batch_size=250_000)
+    table.lazy().sink_ipc(file, compression="zstd", compat_level=pl.CompatLevel.oldest(), record_batch_size=250_000)
 
 
 def write_csv(table: pl.DataFrame, file: BinaryIO) -> None:

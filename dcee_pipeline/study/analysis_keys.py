@@ -71,7 +71,11 @@ class BaseAnalysis(Section, EffectOptions):
 
 def _model_of(kind: Kind[Any, Any]) -> type[BaseAnalysis]:
     name: Any = (Literal[kind.name], kind.name if kind.name == DEFAULT_KIND else ...)
-    return create_model(_model_name(kind.name), __base__=(kind.keys, BaseAnalysis), __doc__=kind.__doc__, kind=name)
+    # It has no source, and a search for its keys' docstrings would slow every command.
+    settings, bases = {"use_attribute_docstrings": False}, (kind.keys, BaseAnalysis)
+    return create_model(
+        _model_name(kind.name), __base__=bases, __doc__=kind.__doc__, __cls_kwargs__=settings, kind=name
+    )
 
 
 def _model_name(kind: object) -> str:

@@ -14,4 +14,5 @@ COPY (
         END AS value,
         {optional}
     FROM chosen
-) TO $target (FORMAT parquet, PARQUET_VERSION v2, WRITE_BLOOM_FILTER false);
+-- A dictionary pays for ids and counts. A low limit gives it up sooner for lines and times.
+) TO $target (FORMAT parquet, PARQUET_VERSION v2, WRITE_BLOOM_FILTER false, DICTIONARY_SIZE_LIMIT 4096);

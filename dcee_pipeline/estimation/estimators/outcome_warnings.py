@@ -1,10 +1,13 @@
 """What in a distal outcome, or in its predictions, makes an interval untrustworthy."""
 
+from functools import partial
+
 import numpy as np
 
 from dcee_pipeline.errors import counted, warn
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.options import TwoStageOptions
+from dcee_pipeline.parallel import in_parts
 
 SKEWED, PARTICIPANTS_PER_SKEW = 1.5, 40  # a mean is near normal from some tens of participants per squared skewness
 FEWEST_EVENTS = 10
@@ -30,10 +33,17 @@ def warn_of_outcome(nuisance: Nuisance, options: TwoStageOptions) -> None:
         )
     # Among a handful of participants, even the other folds' mean can miss by this much.
     if options.learner != "zero" and len(outcomes) >= 10:
-        shares = [(1 - trial.chance_of(arm)) / len(trial.chances) for arm in range(len(trial.arms))]
-        errors = [sum(map(np.multiply, shares, trial.outcome - mu)) ** 2 @ trial.eligible for mu in nuisance.mu]
-        if (ratio := np.mean(errors) / np.count_nonzero(trial.eligible) / outcomes.var()) > 3:
+        error = sum(in_parts(partial(_squared_error, nuisance), len(trial.member)))
+        if (ratio := error / np.count_nonzero(trial.eligible) / outcomes.var()) > 3:
             warn(
                 f"The controls predict the outcome {ratio:,.0f} times worse than its mean does, which makes the "
                 "interval needlessly wide. Look for outliers in the controls, or use fewer of them."
             )
+
+
+def _squared_error(nuisance: Nuisance, rows: slice) -> float:
+    """Of the mix of predictions that the estimate rests on: the sum over eligible rows, and the mean over repeats."""
+    trial, chances = nuisance.trial, nuisance.trial.chances[:, rows]
+    shares = np.vstack([chances.sum(axis=0), 1 - chances]) / len(chances)
+    errors = (shares * (trial.outcome[rows] - nuisance.mu[..., rows])).sum(axis=1)
+    return float(np.mean(errors**2 @ trial.eligible[rows]))

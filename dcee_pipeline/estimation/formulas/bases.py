@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from dcee_pipeline.estimation.linear_algebra import CHUNK_ROWS
+from dcee_pipeline.estimation.linear_algebra import BLOCK_ROWS
 
 Basis = Callable[[np.ndarray], np.ndarray]  # (rows,) -> (rows, columns)
 
@@ -22,11 +22,11 @@ class Spline:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         values = np.empty((self.coefficients.shape[1], len(x)))
         widths = np.diff(self.breaks)
-        for start in range(0, len(x), CHUNK_ROWS):
-            part = x[start : start + CHUNK_ROWS]
+        for start in range(0, len(x), BLOCK_ROWS):
+            part = x[start : start + BLOCK_ROWS]
             piece = np.searchsorted(self.breaks[1:-1], part, side="right")
             u = (part - self.breaks[piece]) / widths[piece]
-            for column, out in enumerate(values[:, start : start + CHUNK_ROWS]):
+            for column, out in enumerate(values[:, start : start + BLOCK_ROWS]):
                 self.coefficients[-1, column].take(piece, out=out, mode="clip")
                 for lower in self.coefficients[-2::-1, column]:
                     out *= u

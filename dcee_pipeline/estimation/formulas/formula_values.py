@@ -58,9 +58,15 @@ def as_category(value: np.ndarray | Category) -> Category:
     return Category(np.where(np.isnan(value), -1, np.searchsorted(levels, value)), [label(x) for x in levels])
 
 
+def as_floats(column: pl.Series) -> np.ndarray:
+    """NaN where it is missing. Chunk by chunk, a long column is copied once at most."""
+    chunks = [chunk.cast(pl.Float64).to_numpy() for chunk in column.get_chunks() or [column]]
+    return np.concatenate(chunks) if chunks[1:] else chunks[0]
+
+
 def column_values(column: pl.Series) -> np.ndarray | Category:
     if column.dtype.is_numeric():
-        return column.cast(pl.Float64).to_numpy()
+        return as_floats(column)
     levels = column.drop_nulls().unique().sort().to_list()
     codes = column.cast(pl.String).cast(pl.Enum(levels)).to_physical().cast(pl.Int64).fill_null(-1)
     return Category(codes.to_numpy(), levels)

@@ -1,14 +1,22 @@
 """`lm` and `gam`. One pass over the rows gives a Gram matrix for each fold and arm; every fit is a sum of those."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import reduce
+from itertools import chain, pairwise
 
 import numpy as np
 
 from dcee_pipeline.estimation.learners.controls import Controls
 from dcee_pipeline.estimation.learners.smoothing import PenalizedProblem, minimize_gcv
-from dcee_pipeline.estimation.linear_algebra import CHUNK_ROWS, Rotation, independent_columns, orthonormalize
+from dcee_pipeline.estimation.linear_algebra import (
+    BLOCK_ROWS,
+    CHUNK_ROWS,
+    Rotation,
+    independent_columns,
+    orthonormalize,
+)
 from dcee_pipeline.estimation.trial import Trial
+from dcee_pipeline.parallel import in_parts
 
 KNOTS = 10
 # A participant-level smooth is fitted to as many outcomes as there are participants. So few that GCV often undersmooths
@@ -45,11 +53,11 @@ class AdditiveLearner:
         return np.vstack([self._linear(rows), *smooths, self._outcome[rows] - self.offset])
 
     def gram(self, rows: np.ndarray) -> np.ndarray:
-        gram = np.zeros((self.edges[-1], self.edges[-1]))
-        for start in range(0, len(rows), CHUNK_ROWS):
-            columns = self.columns(rows[start : start + CHUNK_ROWS])
-            gram += columns @ columns.T
-        return gram
+        def of_chunks(block: slice) -> list[np.ndarray]:
+            columns = self.columns(rows[block])
+            return [chunk @ chunk.T for chunk in np.hsplit(columns, range(CHUNK_ROWS, columns.shape[1], CHUNK_ROWS))]
+
+        return reduce(np.add, chain.from_iterable(in_parts(of_chunks, len(rows), BLOCK_ROWS)))
 
     def predict(self, models: list[AdditiveModel], rows: np.ndarray) -> np.ndarray:
         """(models, rows)."""
@@ -57,12 +65,12 @@ class AdditiveLearner:
         linear, *others = (weights[:, start:end] for start, end in pairwise(self.edges[:-1]))
         # A weighted sum of a smooth's columns is one spline, which is quicker to evaluate than they are.
         curves = [(one.x, one.spline.combined(own.T)) for one, own in zip(self.controls.smooths, others, strict=True)]
-        predictions = np.empty((len(models), len(rows)))
-        for start in range(0, len(rows), CHUNK_ROWS):
-            part = rows[start : start + CHUNK_ROWS]
-            smooth = sum(spline(x[part]).T for x, spline in curves)
-            predictions[:, start : start + CHUNK_ROWS] = linear @ self._linear(part) + smooth + self.offset
-        return predictions
+
+        def of_block(block: slice) -> np.ndarray:
+            smooth = sum(spline(x[rows[block]]).T for x, spline in curves)
+            return linear @ self._linear(rows[block]) + smooth + self.offset
+
+        return np.hstack(list(in_parts(of_block, len(rows), BLOCK_ROWS)))
 
     def _linear(self, rows: np.ndarray) -> np.ndarray:
         return self.rotation(self.controls.matrix.T.take(rows, axis=1).T).T
@@ -126,8 +134,8 @@ def predict_additive(
 
     `training` has the rows that each arm's model may use, and `split` each participant's fold.
     """
-    learner, folds, sizes = AdditiveLearner(controls, trial.outcome, gamma), split[trial.member], np.bincount(split)
-    fold_rows = [np.flatnonzero(folds == fold) for fold in range(len(sizes))]
+    learner, sizes = AdditiveLearner(controls, trial.outcome, gamma), np.bincount(split)
+    fold_rows = [np.flatnonzero(trial.by_row(split == fold)) for fold in range(len(sizes))]
     grams = np.array([[learner.gram(rows[arm[rows]]) for arm in training] for rows in fold_rows])
     predictions, models = np.empty(training.shape), []
     for fold, rows in enumerate(fold_rows):

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError, listing, warn
+from dcee_pipeline.estimation.formulas.formula_values import as_floats
 from dcee_pipeline.estimation.formulas.terms import joined
 from dcee_pipeline.estimation.learner_names import stack_members
 from dcee_pipeline.estimation.learners.additive import KNOTS, predict_additive
@@ -47,7 +48,7 @@ class Nuisance:
         return pl.concat(
             _row_keys(self.trial).with_columns(
                 repeat=pl.lit(repeat + 1, pl.Int64),
-                fold=(self.folds[repeat] + 1)[self.trial.member],
+                fold=self.trial.by_row(self.folds[repeat] + 1),
                 **{f"mu{arm}": values for arm, values in enumerate(mu)},
                 **{name: values[repeat] for name, values in self.others.items()},
             )
@@ -68,15 +69,19 @@ class Nuisance:
 
     @classmethod
     def from_predictions(cls, trial: Trial, predictions: pl.DataFrame) -> "Nuisance":
-        keys, repeats = _row_keys(trial), predictions["repeat"].n_unique()
+        keys, repeats = _row_keys(trial), predictions.select(pl.max("repeat")).item()
         expected = pl.concat([keys] * repeats, rechunk=False)
         if not (predictions["repeat"].is_sorted() and predictions.select(keys.columns).equals(expected)):
             predictions = predictions.sort("repeat", *keys.columns)
             if not predictions.select(keys.columns).equals(expected):
                 raise DataError("The nuisance predictions were made for other decision points. Predict them again.")
-        values = {one.name: one.to_numpy().reshape(repeats, -1) for one in predictions.drop("repeat", *keys.columns)}
-        mu = np.stack([values.pop(f"mu{arm}") for arm in range(len(trial.arms))], axis=1)
-        return cls(trial, mu, values.pop("fold")[:, trial.starts] - 1, others=values)
+        arms = [f"mu{arm}" for arm in range(len(trial.arms))]
+        mu = np.empty((repeats, len(arms), keys.height))
+        for arm, name in enumerate(arms):
+            mu[:, arm] = as_floats(predictions[name]).reshape(repeats, -1)
+        folds = np.array([predictions["fold"].gather(trial.starts + repeat * keys.height) for repeat in range(repeats)])
+        others = predictions.drop("repeat", "fold", *keys.columns, *arms)
+        return cls(trial, mu, folds - 1, others={one.name: as_floats(one).reshape(repeats, -1) for one in others})
 
     def randomized(self, repeat: int) -> Trial:
         """The trial, with the estimated probabilities if there are any."""
