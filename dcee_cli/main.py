@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import sys
 import warnings
 from typing import Any
@@ -30,6 +31,7 @@ class _Commands(click.Group):
         # The libraries make a million lasting objects. Searching them for garbage, also at exit, costs a second.
         gc.set_threshold(1_000_000)
         atexit.register(gc.freeze)
+        os.environ.setdefault("POLARS_THP", "1")  # huge pages for long columns, as numpy asks for by default
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")  # an id with an accent must not crash a plain terminal

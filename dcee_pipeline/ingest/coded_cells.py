@@ -18,7 +18,7 @@ class Cells:
 
     @classmethod
     def of(cls, column: pa.ChunkedArray) -> Self:
-        return cls.of_coded(column.cast(pa.large_string()).combine_chunks().dictionary_encode("encode"))
+        return cls.of_coded(column.cast(pa.large_string()).dictionary_encode("encode").combine_chunks())
 
     @classmethod
     def of_coded(cls, coded: pa.DictionaryArray) -> Self:

@@ -32,6 +32,7 @@ from dcee_pipeline.study.expressions import cells_in
 from dcee_pipeline.study.source_keys import ReadOptions
 
 FILE_COLUMN, LINE_COLUMN = "_file", "_line"
+BATCH_ROWS = 16_384  # small batches reuse their memory
 READ_KEYS = tuple(ReadOptions.model_fields)
 # What DuckDB raises for a file that should not have been taken on trust.
 MISREAD = (duckdb.InvalidInputException, duckdb.ConversionException)
@@ -123,7 +124,7 @@ def into_table(connection: Connection) -> tuple[None, int, int]:
 
 def into_memory(connection: Connection) -> tuple[FileCells, int, int]:
     """Without the blank rows."""
-    lines, *texts = connection.view("chosen").to_arrow_table().columns
+    lines, *texts = connection.view("chosen").to_arrow_table(BATCH_ROWS).columns
     columns = [Cells.of(column) for column in texts]
     register(connection, distinct_cells=pl.concat([column.texts for column in columns]).to_frame())
     if (unclean := query(connection, "cells/unclean_cells")).height:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.samples.grouped_times import first_from, is_ordered, ordered_keys
 from dcee_pipeline.samples.piece_samples import Piece, Rules
 from dcee_pipeline.samples.piece_summaries import PieceTask
@@ -43,16 +44,17 @@ def piece_tasks(
     reaches = [_Reach(one, extents) for one in windows]
     bounds = np.searchsorted(extents["id"].to_numpy(), np.arange(len(pieces) + 1))
     participants, members = extents["participant"].to_list(), extents["member"].to_numpy()
-    tasks = []
-    for index, piece in enumerate(pieces):
+
+    def task_of(index: int) -> tuple[list[Integers], Integers, PieceTask]:
         rows = slice(bounds[index], bounds[index + 1])
         found = [reach.windows_of(rows) for reach in reaches]
         bounded = [(one.wanted, own) for one, (_, own) in zip(windows, found, strict=True)]
         others = {other: (pieces[other], places[other][0] == places[index][0]) for other in sorted(neighbours[index])}
         earlier, later = (tuple(others[other] for other in others if (other > index) == side) for side in (False, True))
-        task = PieceTask(piece, earlier, later, participants[rows], bounded, rules)
-        tasks.append(([at for at, _ in found], members[rows], task))
-    return tasks
+        task = PieceTask(pieces[index], earlier, later, participants[rows], bounded, rules)
+        return [at for at, _ in found], members[rows], task
+
+    return list(map_in_threads(task_of, range(len(pieces))))
 
 
 class _Reach:

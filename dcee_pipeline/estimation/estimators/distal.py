@@ -162,7 +162,8 @@ def pseudo_outcomes(options: TwoStageOptions, nuisance: Nuisance, repeat: int) -
     for arm, mu in enumerate(nuisance.mu[repeat]):
         for rise, rows in _rises(trial, arm, options.steps):
             # Subtracting before weighting keeps the digits of an outcome far from zero.
-            phi[arm] += rise * (trial.outcome - mu)[rows]
+            terms = (trial.outcome - mu)[rows]
+            phi[arm] += np.multiply(rise, terms, out=terms)
     return phi + trial.outcome if options.scale == "ratio" else phi[1:] - phi[0]
 
 

@@ -141,5 +141,6 @@ def predict_additive(
     for fold, rows in enumerate(fold_rows):
         others = (np.arange(len(sizes)) != fold) | (len(sizes) == 1)
         models.append([learner.fit(gram, sizes[others].sum()) for gram in grams[others].sum(axis=0)])
-        predictions[:, rows] = learner.predict(models[-1], rows)
+        for of_arm, values in zip(predictions, learner.predict(models[-1], rows), strict=True):
+            of_arm[rows] = values  # several times quicker than indexing both axes
     return predictions, models
