@@ -41,8 +41,9 @@ def map_in_threads(
         pool.shutdown(cancel_futures=True)
 
 
-def in_parts(function: Callable[[slice], Part], rows: int, size: int = ROWS_AT_ONCE) -> Iterator[Part]:
+def in_parts(function: Callable[[slice], Part], rows: int, size: int | None = None) -> Iterator[Part]:
     """What `function` makes of each run of rows. The runs never depend on the machine, so no sum's last bits do."""
+    size = size or ROWS_AT_ONCE
     parts = [slice(start, start + size) for start in range(0, max(rows, 1), size)]
     return map_in_threads(function, parts) if rows > ROWS_AT_ONCE else map(function, parts)
 

@@ -118,6 +118,14 @@ def test_column_types_do_not_matter(trial, fit):
         assert_allclose(estimates.drop("term"), expected.drop("term"), rtol=1e-12)
 
 
+def test_ids_as_an_enum_in_any_order_are_the_same_ids(trial, fit):
+    text = trial.cast({"id": pl.String})
+    coded = text.cast({"id": pl.Enum(["unused", *text["id"].unique().sort(descending=True)])})
+    expected, found = fit(text, **MODEL), fit(coded, **MODEL)
+    assert found.estimates.equals(expected.estimates)
+    assert found.influence.equals(expected.influence)
+
+
 def test_a_categorical_of_numbers_is_a_category(trial, fit):
     frame = trial.with_columns(dose=pl.col("t") % 3 * 5).to_pandas().astype({"dose": "category"})
     assert fit(frame, moderators="dose").terms == ["Intercept", "dose[5]", "dose[10]"]

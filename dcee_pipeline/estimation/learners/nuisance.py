@@ -61,7 +61,7 @@ class Nuisance:
         records = []
         for arm, rows in enumerate(self.trial.assigned):
             outcome = self.trial.outcome[rows]
-            error, spread = np.mean((outcome - self.mu[:, arm, rows]) ** 2), outcome.var()
+            error, spread = np.mean((outcome - self.mu[:, arm].compress(rows, axis=1)) ** 2), outcome.var()
             r_squared = float(1 - error / spread) if spread > 0 else None
             records.append((arm, len(outcome), r_squared, bool(self.folds.any()), sum(self.imputed.values())))
         schema = {"arm": int, "decision_points": int, "r_squared": float, "out_of_fold": bool, "imputed_values": int}
