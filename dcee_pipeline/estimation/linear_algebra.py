@@ -1,5 +1,6 @@
 """Least-squares building blocks that keep their accuracy whatever the columns' units and origins."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
@@ -8,6 +9,8 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from dcee_pipeline.parallel import in_parts
 
 CHUNK_ROWS = 8_192  # so that working arrays stay in the processor's cache
 BLOCK_ROWS = 4 * CHUNK_ROWS  # enough work between two lines of Python for threads to gain
@@ -28,6 +31,17 @@ def one_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
+def by_parts(function: Callable[[slice], np.ndarray | float], *shape: int) -> np.ndarray:
+    """An array with the rows as its last axis. Made in parts, it takes all cores and no other array as long."""
+    whole = np.empty(shape)
+
+    def fill(rows: slice) -> None:
+        whole[..., rows] = function(rows)
+
+    list(in_parts(fill, shape[-1]))
+    return whole
+
+
 @dataclass(frozen=True)
 class Rotation:
     """Takes rows of a design to orthonormal coordinates: (row − row[0] · centre) @ matrix."""
@@ -38,9 +52,12 @@ class Rotation:
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         rotated = np.empty((self.matrix.shape[1], len(rows)))
-        for start in range(0, len(rows), CHUNK_ROWS):
-            part = rows[start : start + CHUNK_ROWS].T
-            rotated[:, start : start + CHUNK_ROWS] = self.matrix.T @ (part - self.centre[:, None] * part[0])
+
+        def rotate(at: slice) -> None:
+            part = rows[at].T
+            rotated[:, at] = self.matrix.T @ (part - self.centre[:, None] * part[0])
+
+        list(in_parts(rotate, len(rows), BLOCK_ROWS))
         return rotated.T
 
 

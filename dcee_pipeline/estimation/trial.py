@@ -10,6 +10,7 @@ import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError, TooFewParticipantsError
 from dcee_pipeline.estimation.formulas.formula_values import as_floats
+from dcee_pipeline.estimation.linear_algebra import by_parts
 from dcee_pipeline.estimation.options import listed
 
 ROLES = ("outcome", "participant", "treatment", "probability", "eligible", "decision")
@@ -123,8 +124,8 @@ class Trial(Rows):
         """(rows,) of any arm but the reference."""
         return self.chances.sum(axis=0) if len(self.chances) > 1 else self.chances[0]
 
-    def chance_of(self, arm: int) -> np.ndarray:
-        return self.chances[arm - 1] if arm else 1 - self.probability
+    def chance_of(self, arm: int, rows: slice = slice(None)) -> np.ndarray:
+        return np.asarray(self.chances[arm - 1, rows] if arm else 1 - self.chances[:, rows].sum(axis=0))
 
     @cached_property
     def assigned(self) -> np.ndarray:
@@ -138,9 +139,8 @@ class Trial(Rows):
 
     def followed(self, arm: int) -> np.ndarray:
         """(rows,) ρ: 1 / p where this arm was drawn, 0 where another was, and 1 where nothing was drawn."""
-        ratios = self.assigned[arm] / self.chance_of(arm)
-        np.putmask(ratios, ~self.eligible, 1)
-        return ratios
+        drawn = self.assigned[arm]
+        return by_parts(lambda at: np.where(self.eligible[at], drawn[at] / self.chance_of(arm, at), 1), len(drawn))
 
     @property
     def has_outcome(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError, TooFewParticipantsError, listing
 from dcee_pipeline.estimation.input_tables import as_text, select_columns
+from dcee_pipeline.estimation.linear_algebra import by_parts
 from dcee_pipeline.estimation.options import EffectOptions, listed
 from dcee_pipeline.estimation.trial import Roles, Rows, Trial
 
@@ -77,7 +78,9 @@ def _sorted_rows(table: pl.DataFrame, roles: Roles) -> Rows:
 
 def _numbered(rows: Rows, name: str, role: str, last: int, required: np.ndarray) -> np.ndarray:
     """Whole numbers from 0 to `last`, with 0 where one is missing and not required."""
-    values = rows.numbers(name, role)
+    values, column = rows.numbers(name, role), rows.table[name]
+    if column.dtype.is_integer() and not column.has_nulls() and column.is_between(0, last).all():
+        return values
     absent, allowed = np.isnan(values), ", ".join(map(str, range(last)))
     bad = ~np.any([values == number for number in range(last + 1)], axis=0) & (required | ~absent)
     arms = " For more arms, give a list of probabilities, one for each arm but 0." * (role == "treatment")
@@ -119,7 +122,8 @@ def _probability(rows: Rows, source: str | float, role: str, eligible: np.ndarra
         if not 0 < source < 1:
             raise PlanError(f"The {role} must be a column or a number strictly between 0 and 1, not {source}.")
         return np.where(eligible, float(source), otherwise)
-    values = np.where(eligible, rows.numbers(source, role), otherwise)
+    logged = rows.numbers(source, role)
+    values = by_parts(lambda at: np.where(eligible[at], logged[at], otherwise), len(logged))
     rows.refuse(
         ~((values > 0) & (values < 1)),
         f"The {role} '{source}' is not strictly between 0 and 1",
@@ -133,7 +137,7 @@ def _outcome(rows: Rows, per_participant: bool) -> np.ndarray:
     name = rows.roles.outcome
     values = rows.numbers(name, "outcome")
     rows.refuse(np.isinf(values), f"The outcome '{name}' is infinite", "Correct it, or make it missing.", name)
-    if per_participant:
+    if per_participant and (np.minimum.reduceat(values, rows.starts) != np.maximum.reduceat(values, rows.starts)).any():
         first = rows.by_row(values[rows.starts])
         rows.refuse(
             (values != first) & ~(np.isnan(values) & np.isnan(first)),

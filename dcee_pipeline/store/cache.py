@@ -73,7 +73,7 @@ class Draft:
     def save(self, **tables: "pl.DataFrame") -> None:
         for name, table in tables.items():
             with (self.folder / f"{name}.parquet").open("wb") as file:
-                table.write_parquet(file, compression="lz4", statistics=False, row_group_size=250_000)
+                table.write_parquet(file, compression="lz4", statistics=False, row_group_size=100_000)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from dcee_pipeline.estimation.inference.moderator_grids import Moderators
 from dcee_pipeline.estimation.learners.nuisance import LEAST_PROBABILITY, Nuisance
 from dcee_pipeline.estimation.options import DistalOptions, TwoStageOptions
 from dcee_pipeline.estimation.trial import Trial
+from dcee_pipeline.parallel import in_parts
 
 FEWEST_RUNS = 30
 
@@ -158,20 +159,26 @@ class Distal(TwoStage[DistalOptions, DistalKeys]):
 
 
 def pseudo_outcomes(options: TwoStageOptions, nuisance: Nuisance, repeat: int) -> np.ndarray:
-    trial, phi = nuisance.randomized(repeat), np.zeros_like(nuisance.mu[repeat])
-    for arm, mu in enumerate(nuisance.mu[repeat]):
-        for rise, rows in _rises(trial, arm, options.steps):
-            # Subtracting before weighting keeps the digits of an outcome far from zero.
-            terms = (trial.outcome - mu)[rows]
-            phi[arm] += np.multiply(rise, terms, out=terms)
+    trial, phi = nuisance.randomized(repeat), np.zeros(nuisance.mu[repeat].shape)
+
+    def add(arm: int, rise: np.ndarray, later: np.ndarray | None, at: slice) -> None:
+        rows = at if later is None else later[at]
+        # Subtracting before weighting keeps the digits of an outcome far from zero.
+        phi[arm, at] += rise[at] * (trial.outcome[rows] - nuisance.mu[repeat, arm, rows])
+
+    for arm in range(len(phi)):
+        for rise, later in _rises(trial, arm, options.steps):
+            list(in_parts(partial(add, arm, rise, later), len(rise)))
     return phi + trial.outcome if options.scale == "ratio" else phi[1:] - phi[0]
 
 
-def _rises(trial: Trial, arm: int, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray | slice]]:
-    """Rⱼ − Rⱼ₋₁, with the rows at t + j. A decision point that the log lacks counts as ineligible."""
+def _rises(trial: Trial, arm: int, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+    """Rⱼ − Rⱼ₋₁, with the rows at t + j if j > 0. A decision point that the log lacks counts as ineligible."""
+    yield trial.followed(arm) - 1, None
+    if steps == 1:
+        return
     run = followed = trial.followed(arm)
-    yield run - 1, slice(None)
-    for rows in trial.later_rows(steps - 1, "steps") if steps > 1 else ():
+    for rows in trial.later_rows(steps - 1, "steps"):
         before, run = run, run * np.where(rows < 0, 1, followed[rows])
         yield run - before, rows
 

@@ -12,6 +12,7 @@ from dcee_pipeline.errors import CollinearError, PlanError, warn
 from dcee_pipeline.estimation.formulas.formula_values import Category, Evaluator, column_values, is_missing
 from dcee_pipeline.estimation.formulas.formula_variables import MAX_COLUMNS, Encoding, learn_encoding, variable_value
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT, Formula, Variable
+from dcee_pipeline.parallel import in_parts
 
 Blocks = dict[int, np.ndarray]  # each variable's (rows, columns)
 Refuse = Callable[[np.ndarray, str, str], None]  # raises, naming the first of these rows, with a fault and a remedy
@@ -41,10 +42,15 @@ class Design:
         return self.encodings[index].columns(variable_value(self.formula.variables[index], self.evaluator, table))
 
     def matrix(self, blocks: Blocks, rows: int) -> np.ndarray:
-        matrix = np.ones((len(self.columns), rows))
-        for values, column in zip(matrix, self.columns, strict=True):
-            for index, position in column.factors:
-                values *= blocks[index][:, position]
+        matrix = np.empty((len(self.columns), rows))
+
+        def fill(at: slice) -> None:
+            for values, column in zip(matrix[:, at], self.columns, strict=True):
+                values[:] = 1
+                for index, position in column.factors:
+                    values *= np.broadcast_to(blocks[index][:, position], rows)[at]
+
+        list(in_parts(fill, rows))
         return matrix.T
 
 

@@ -10,6 +10,7 @@ import polars as pl
 from dcee_pipeline.errors import CollinearError, DataError, listing, suggestion
 from dcee_pipeline.estimation.formulas.formula_functions import as_tuple, bind, constant
 from dcee_pipeline.estimation.formulas.formula_syntax import Node
+from dcee_pipeline.estimation.linear_algebra import by_parts
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sign", "floor")},
@@ -59,9 +60,10 @@ def as_category(value: np.ndarray | Category) -> Category:
 
 
 def as_floats(column: pl.Series) -> np.ndarray:
-    """NaN where it is missing. Chunk by chunk, a long column is copied once at most."""
-    chunks = [chunk.cast(pl.Float64).to_numpy() for chunk in column.get_chunks() or [column]]
-    return np.concatenate(chunks) if chunks[1:] else chunks[0]
+    """NaN where it is missing. A long column is copied once at most."""
+    if column.n_chunks() == 1:
+        return column.cast(pl.Float64).to_numpy()
+    return by_parts(lambda rows: column[rows].cast(pl.Float64).to_numpy(), len(column))
 
 
 def column_values(column: pl.Series) -> np.ndarray | Category:

@@ -59,18 +59,20 @@ class AdditiveLearner:
 
         return reduce(np.add, chain.from_iterable(in_parts(of_chunks, len(rows), BLOCK_ROWS)))
 
-    def predict(self, models: list[AdditiveModel], rows: np.ndarray) -> np.ndarray:
-        """(models, rows)."""
+    def predict(self, models: list[AdditiveModel], rows: np.ndarray, predictions: np.ndarray) -> None:
+        """Fills these rows of the (models, all rows) predictions."""
         weights = np.array([model._weights for model in models])
         linear, *others = (weights[:, start:end] for start, end in pairwise(self.edges[:-1]))
         # A weighted sum of a smooth's columns is one spline, which is quicker to evaluate than they are.
         curves = [(one.x, one.spline.combined(own.T)) for one, own in zip(self.controls.smooths, others, strict=True)]
 
-        def of_block(block: slice) -> np.ndarray:
-            smooth = sum(spline(x[rows[block]]).T for x, spline in curves)
-            return linear @ self._linear(rows[block]) + smooth + self.offset
+        def fill(block: slice) -> None:
+            at = rows[block]
+            found = linear @ self._linear(at) + sum(spline(x[at]).T for x, spline in curves) + self.offset
+            for of_model, values in zip(predictions, found, strict=True):
+                of_model[at] = values  # several times quicker than indexing both axes
 
-        return np.hstack(list(in_parts(of_block, len(rows), BLOCK_ROWS)))
+        list(in_parts(fill, len(rows), BLOCK_ROWS))
 
     def _linear(self, rows: np.ndarray) -> np.ndarray:
         return self.rotation(self.controls.matrix.T.take(rows, axis=1).T).T
@@ -141,6 +143,5 @@ def predict_additive(
     for fold, rows in enumerate(fold_rows):
         others = (np.arange(len(sizes)) != fold) | (len(sizes) == 1)
         models.append([learner.fit(gram, sizes[others].sum()) for gram in grams[others].sum(axis=0)])
-        for of_arm, values in zip(predictions, learner.predict(models[-1], rows), strict=True):
-            of_arm[rows] = values  # several times quicker than indexing both axes
+        learner.predict(models[-1], rows, predictions)
     return predictions, models
