@@ -1,5 +1,6 @@
 """Evaluates a formula's expressions on a table. A missing number is NaN, and stays so as R's NA does."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     **{"%%": np.mod, "%/%": np.floor_divide, "as.numeric": np.positive},
     "sinpi": lambda x: np.sin(np.pi * x),
     "cospi": lambda x: np.cos(np.pi * x),
-    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    "log": lambda x, base=math.e: np.log(x) / np.log(base),
     "round": lambda x, digits=0: np.round(x, int(digits)),
     "ifelse": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)),
     "&": lambda a, b: np.where((a == 0) | (b == 0), 0.0, np.abs(np.sign(a * b))),
