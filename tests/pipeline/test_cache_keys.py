@@ -35,10 +35,10 @@ REFUSED = {
 
 
 def every_key():
-    """`make test` tries the top-level keys and those of a distal analysis, and `make test-system` all the others."""
+    """`make test` tries the top-level keys, and `make test-system` all the others."""
     for model in dict.fromkeys(models_in(Study)):
         for key in (key for key in model.model_fields if key not in ONE_VALUE_ONLY):
-            marks = [pytest.mark.system] * (model.__name__ not in ("Study", "DistalAnalysis"))
+            marks = [pytest.mark.system] * (model is not Study)
             yield pytest.param(model, key, marks=marks, id=f"{model.__name__}.{key}")
 
 
