@@ -31,14 +31,14 @@ def one_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def by_parts(function: Callable[[slice], np.ndarray | float], *shape: int) -> np.ndarray:
+def by_parts(function: Callable[[slice], np.ndarray], *shape: int, size: int | None = None) -> np.ndarray:
     """An array with the rows as its last axis. Made in parts, it takes all cores and no other array as long."""
     whole = np.empty(shape)
 
     def fill(rows: slice) -> None:
         whole[..., rows] = function(rows)
 
-    list(in_parts(fill, shape[-1]))
+    list(in_parts(fill, shape[-1], size))
     return whole
 
 
@@ -51,14 +51,11 @@ class Rotation:
     aliases: dict[int, list[int]]  # each column left out, and the earlier columns it is a combination of
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        rotated = np.empty((self.matrix.shape[1], len(rows)))
-
-        def rotate(at: slice) -> None:
+        def rotated(at: slice) -> np.ndarray:
             part = rows[at].T
-            rotated[:, at] = self.matrix.T @ (part - self.centre[:, None] * part[0])
+            return self.matrix.T @ (part - self.centre[:, None] * part[0])
 
-        list(in_parts(rotate, len(rows), BLOCK_ROWS))
-        return rotated.T
+        return by_parts(rotated, self.matrix.shape[1], len(rows), size=BLOCK_ROWS).T
 
 
 def triangular_root(matrix: np.ndarray) -> np.ndarray:

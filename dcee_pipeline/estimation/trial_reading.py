@@ -80,7 +80,7 @@ def _numbered(rows: Rows, name: str, role: str, last: int, required: np.ndarray)
     """Whole numbers from 0 to `last`, with 0 where one is missing and not required."""
     values, column = rows.numbers(name, role), rows.table[name]
     if column.dtype.is_integer() and not column.has_nulls() and column.is_between(0, last).all():
-        return values
+        return values  # the usual case, without the several passes that finding a faulty row takes
     absent, allowed = np.isnan(values), ", ".join(map(str, range(last)))
     bad = ~np.any([values == number for number in range(last + 1)], axis=0) & (required | ~absent)
     arms = " For more arms, give a list of probabilities, one for each arm but 0." * (role == "treatment")
@@ -137,6 +137,7 @@ def _outcome(rows: Rows, per_participant: bool) -> np.ndarray:
     name = rows.roles.outcome
     values = rows.numbers(name, "outcome")
     rows.refuse(np.isinf(values), f"The outcome '{name}' is infinite", "Correct it, or make it missing.", name)
+    # Comparing each participant's extremes is quicker than comparing every row. A NaN makes them differ.
     if per_participant and (np.minimum.reduceat(values, rows.starts) != np.maximum.reduceat(values, rows.starts)).any():
         first = rows.by_row(values[rows.starts])
         rows.refuse(

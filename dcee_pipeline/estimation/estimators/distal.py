@@ -174,11 +174,9 @@ def pseudo_outcomes(options: TwoStageOptions, nuisance: Nuisance, repeat: int) -
 
 def _rises(trial: Trial, arm: int, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
     """Rⱼ − Rⱼ₋₁, with the rows at t + j if j > 0. A decision point that the log lacks counts as ineligible."""
-    yield trial.followed(arm) - 1, None
-    if steps == 1:
-        return
     run = followed = trial.followed(arm)
-    for rows in trial.later_rows(steps - 1, "steps"):
+    yield run - 1, None
+    for rows in trial.later_rows(steps - 1, "steps") if steps > 1 else ():
         before, run = run, run * np.where(rows < 0, 1, followed[rows])
         yield run - before, rows
 
