@@ -165,7 +165,7 @@ class TextSource:
         self._refuse(wrong, column, cells, f"is not a date or time. {TIME_REMEDY}")
         if parsed["wall"].count():
             self._has_wall_times = bool((parsed["wall"].is_not_null() & parsed["offset_seconds"].is_null()).any())
-        return pl.DataFrame([cells.by_row(part) for part in parsed])
+        return pl.DataFrame(list(map_in_threads(cells.by_row, parsed.get_columns())))
 
     def _spelled_times(self, column: str, cells: Cells) -> pl.DataFrame:
         """One row for each of their texts."""
@@ -234,7 +234,7 @@ class TextSource:
         file_names = pl.Series([file.name for file in files], dtype=pl.String)
         of_rows = np.arange(len(files), dtype=np.uint32).repeat([len(part) for part in lines[1:]])
         places = {FILE: file_names.cast(pl.Enum(file_names)).gather(of_rows), LINE: pl.concat(lines, rechunk=True)}
-        joined = {name: Cells.joined(parts) for name, parts in columns.items()}
+        joined = dict(zip(columns, map_in_threads(Cells.joined, list(columns.values())), strict=True))
         written = Cells.joined(ids) if self.source.participant_from_name else joined[names[0]]
         return pl.DataFrame(places), joined, written
 

@@ -23,8 +23,11 @@ _OF_NOTHING = {"min": np.inf, "max": -np.inf, "last": np.nan, "last_time": -np.i
 
 def spread(starts: Integers, ends: Integers) -> Integers:
     """The integers of each range [start, end), one range after another."""
+    starts, ends = starts[ends > starts], ends[ends > starts]
     lengths = ends - starts
-    return np.arange(lengths.sum()) + np.repeat(starts - (lengths.cumsum() - lengths), lengths)
+    steps = np.ones(lengths.sum(), np.int64)
+    steps[lengths.cumsum() - lengths] = starts - np.append(0, ends[:-1] - 1)
+    return steps.cumsum(out=steps)
 
 
 @dataclass

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dcee_pipeline.parallel import MapTasks
+from dcee_pipeline.parallel import ROWS_AT_ONCE, MapTasks
 from dcee_pipeline.store.cache_keys import content_hash, file_hash, step_key
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class Draft:
     def save(self, **tables: "pl.DataFrame") -> None:
         for name, table in tables.items():
             with (self.folder / f"{name}.parquet").open("wb") as file:
-                table.write_parquet(file, compression="lz4", statistics=False, row_group_size=100_000)
+                table.write_parquet(file, compression="lz4", statistics=False, row_group_size=ROWS_AT_ONCE)
 
 
 @dataclass(frozen=True)

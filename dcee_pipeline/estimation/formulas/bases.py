@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from dcee_pipeline.estimation.linear_algebra import BLOCK_ROWS
+from dcee_pipeline.parallel import in_parts
 
 Basis = Callable[[np.ndarray], np.ndarray]  # (rows,) -> (rows, columns)
 
@@ -88,7 +89,7 @@ def penalized_spline(x: np.ndarray, knots: int) -> tuple[Spline, np.ndarray] | N
     With the line this spans mgcv's `bs = "cr"`. B-splines keep it well conditioned however skewed x is.
     None if x has fewer than three values.
     """
-    distinct = np.unique(x)
+    distinct = np.unique(np.concatenate(list(in_parts(lambda rows: np.unique(x[rows]), len(x)))))
     knots = min(knots, len(distinct))
     if knots < 3:
         return None

@@ -130,18 +130,19 @@ def standardize(matrix: np.ndarray) -> Rotation:
 
 
 def predict_additive(
-    controls: Controls, trial: Trial, training: np.ndarray, split: np.ndarray, gamma: float
-) -> tuple[np.ndarray, list[list[AdditiveModel]]]:
-    """(arms, rows) predictions, and the models by fold and arm. With one fold, that fold is also the training set.
+    controls: Controls, trial: Trial, training: np.ndarray, split: np.ndarray, gamma: float, mu: np.ndarray
+) -> list[list[AdditiveModel]]:
+    """Fills the (arms, rows) predictions `mu`, and returns the models by fold and arm.
 
-    `training` has the rows that each arm's model may use, and `split` each participant's fold.
+    `training` has the rows that each arm's model may use, and `split` each participant's fold. With one fold, that
+    fold is also the training set.
     """
     learner, sizes = AdditiveLearner(controls, trial.outcome, gamma), np.bincount(split)
     fold_rows = [np.flatnonzero(trial.by_row(split == fold)) for fold in range(len(sizes))]
     grams = np.array([[learner.gram(rows[arm[rows]]) for arm in training] for rows in fold_rows])
-    predictions, models = np.empty(training.shape), []
+    models = []
     for fold, rows in enumerate(fold_rows):
         others = (np.arange(len(sizes)) != fold) | (len(sizes) == 1)
         models.append([learner.fit(gram, sizes[others].sum()) for gram in grams[others].sum(axis=0)])
-        learner.predict(models[-1], rows, predictions)
-    return predictions, models
+        learner.predict(models[-1], rows, mu)
+    return models

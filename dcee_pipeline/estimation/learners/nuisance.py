@@ -136,8 +136,8 @@ def fit_nuisance(
             nuisance.mu[repeat], models = predict_history(nuisance.randomized(repeat), controls, split)
             by_fold = [[model] * len(training) for model in models]  # it predicts m itself, so all arms are one
         else:
-            nuisance.mu[repeat], by_fold = predict_arms(
-                trial, options, controls, training, split, map_tasks, keep_models
+            by_fold = predict_arms(
+                trial, options, controls, training, split, map_tasks, keep_models, nuisance.mu[repeat]
             )
         for fold, arms in enumerate(by_fold, start=1):
             nuisance.models.update({(repeat + 1, fold, arm): one for arm, one in enumerate(arms) if one is not None})
@@ -205,20 +205,21 @@ def predict_arms(
     split: np.ndarray,
     map_tasks: MapTasks,
     keep_models: bool,
-) -> tuple[np.ndarray, list[list[Any]]]:
-    """(arms, rows) predictions, and the models by fold and arm."""
+    mu: np.ndarray,
+) -> list[list[Any]]:
+    """Fills the (arms, rows) predictions `mu`, and returns the models by fold and arm."""
     if options.learner in ("lm", "gam"):
-        return predict_additive(controls, trial, training, split, options.learner_options.get("gamma", 1.0))
+        return predict_additive(controls, trial, training, split, options.learner_options.get("gamma", 1.0), mu)
     everything, held_out = training_set(trial, options, controls), split[trial.member] == np.unique(split)[:, None]
     tasks = [
         ArmTask(everything, rows & (~held if split.any() else held), held, keep_models)
         for held in held_out
         for rows in training
     ]
-    results, mu = iter(run_arm_tasks(tasks, map_tasks)), np.empty(training.shape)
+    results = iter(run_arm_tasks(tasks, map_tasks))
     models: list[list[Any]] = []
     for held in held_out:
         predictions, fitted = zip(*islice(results, len(training)), strict=True)
         mu[:, held] = predictions
         models.append(list(fitted))
-    return mu, models
+    return models
