@@ -23,8 +23,10 @@ _OF_NOTHING = {"min": np.inf, "max": -np.inf, "last": np.nan, "last_time": -np.i
 
 def spread(starts: Integers, ends: Integers) -> Integers:
     """The integers of each range [start, end), one range after another."""
-    starts, ends = starts[ends > starts], ends[ends > starts]
+    has_any = ends > starts
+    starts, ends = starts[has_any], ends[has_any]
     lengths = ends - starts
+    # A running sum makes only one long array: each step is 1, but for the jump to a range's start.
     steps = np.ones(lengths.sum(), np.int64)
     steps[lengths.cumsum() - lengths] = starts - np.append(0, ends[:-1] - 1)
     return steps.cumsum(out=steps)
