@@ -11,7 +11,7 @@ from dcee_pipeline.ingest.formats.raw_table import Reading
 from dcee_pipeline.text_encoding import marked_encoding, undecodable, unmarked_encoding
 
 MAX_LINE = 1_000_000
-BLOCK_BYTES = 1 << 22
+BLOCK_BYTES = 1 << 20  # a larger one takes new pages from the system each time, which triples the time
 
 
 def blocks(path: Path) -> Iterator[bytes]:
