@@ -34,14 +34,15 @@ def marked_encoding(head: bytes) -> str | None:
 def unmarked_encoding(blocks: Iterable[bytes], file: str) -> str:
     """UTF-8 if all the bytes are valid as that, or else cp1252."""
     decoder = codecs.getincrementaldecoder("utf-8")()
-    line, invalid_line, has_utf8 = 1, None, False
+    line, invalid_line, has_utf8, tail = 1, None, False, b""
     for block in blocks:
-        has_utf8 = has_utf8 or (not block.isascii() and _UTF8_LETTER.search(block) is not None)
+        has_utf8 = has_utf8 or (not block.isascii() and _UTF8_LETTER.search(tail + block) is not None)
+        tail = (tail + block[-2:])[-2:]  # a letter may begin in one block and end in the next
         if invalid_line is None:
             try:
                 decoder.decode(block)
             except UnicodeDecodeError as error:
-                invalid_line = line + block.count(b"\n", 0, error.start)
+                invalid_line = line + error.object.count(b"\n", 0, error.start)
             line += block.count(b"\n")
     if invalid_line is None:
         return "utf-8"
