@@ -32,7 +32,9 @@ def check_table(trial: Trial, settled: set[str]) -> None:
         return
     arrays = {"treatment": np.minimum(trial.treatment, 1), "probability": trial.probability, "eligible": trial.eligible}
     rows = pl.DataFrame(arrays | {"participant": trial.ids.cast(pl.Enum(trial.ids)).gather(trial.member)})
-    arms = [(trial.arms[arm], pl.Series(trial.assigned[arm]), pl.Series(p)) for arm, p in enumerate(trial.chances, 1)]
+    arms = [
+        (trial.arms[arm], pl.Series(trial.assigned[arm]), pl.Series(p)) for arm, p in enumerate(trial.probabilities, 1)
+    ]
     columns = {name: trial.table[name] for name in sorted(settled)}
     for result in randomization_checks(rows, listing(listed(roles.probability)), columns, arms, FALSE_ALARM_RATE):
         if not result["passed"]:

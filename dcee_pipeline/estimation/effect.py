@@ -41,7 +41,7 @@ class Effect:
     nuisance: Nuisance | None = None  # stage 1 of a distal fit: `.summary`, `.predictions` and `.models`
     _moderators: Moderators | EachDecision
     _inference: Inference
-    _ids: pl.Series  # whose influences are the first rows of the inference's noise
+    _ids: pl.Series  # whose influences are the first rows of the inference's influence
     _comparisons: Mapping[str, Sequence[float]] = field(default_factory=dict)  # of the parts, by name
     _controls: ControlFit | None = None
 
@@ -102,7 +102,7 @@ class Effect:
     def influence(self) -> pl.DataFrame:
         """participant, term, influence: about how much higher the estimate is with that participant, or team."""
         count = len(self.terms)
-        values = self._inference.noise[: len(self._ids)] @ self._inference.rotated(np.eye(count)).T
+        values = self._inference.influence[: len(self._ids)] @ self._inference.rotated(np.eye(count)).T
         participant = self._ids.gather(np.arange(values.size) // count)
         return pl.DataFrame({"participant": participant, "term": self.terms * len(values), "influence": values.ravel()})
 

@@ -19,7 +19,7 @@ class Regression:
     controls: Controls
     centred: np.ndarray  # (arms − 1, rows) A − p̃
     exposure: np.ndarray  # (arms − 1, rows) what multiplies a log ratio
-    steady_slopes: bool  # whether the jackknife has the adjustment of Qian et al. (2021)
+    steady_jacobian: bool  # whether the jackknife has the adjustment of Qian et al. (2021)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ class _Root:
 @dataclass(frozen=True)
 class _ControlTerms:
     names: list[str]
-    readout: np.ndarray  # (names, coefficients)
+    contrast_matrix: np.ndarray  # (names, coefficients)
     ranges: np.ndarray  # (names,) of their columns
 
 
@@ -59,7 +59,7 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
     rotation = terms_of._inference.rotation if terms_of else rotate_moderators(matrix, weights, design)
     if signal.regression:
         link, controls = _regression(signal, signal.regression, weights, design.names, matrix, rotation, units)
-        df = units - link.readout.shape[1]
+        df = units - link.contrast_matrix.shape[1]
     else:
         link, controls = _projection(signal, weights, rotation(matrix)), None
     del matrix
@@ -67,17 +67,17 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
     estimates, influences = [], []
     for values in signal.values:
         roots = _roots(signal, link, values, design)
-        estimates.append(np.concatenate([link.readout @ root.coefficients for root in roots]))
+        estimates.append(np.concatenate([link.contrast_matrix @ root.coefficients for root in roots]))
         if signal.unseen is not None:
             roots = _roots(signal, link, signal.unseen[0], design)
-        influences.append(np.hstack([_influence(signal, root, link.readout) for root in roots]))
+        influences.append(np.hstack([_influence(signal, root, link.contrast_matrix) for root in roots]))
     inference = Inference(
         rotation,
         *_pooled(np.array(estimates), np.array(influences)),
         df=df,
         level=options.level,
-        spread=Spread.stacked([root.equations.spread(signal.variance, link.readout) for root in roots]),
-        guard=signal.guard(link.equations.row_weights(link.readout)) if signal.guard else None,
+        spread=Spread.stacked([root.equations.spread(signal.variance, link.contrast_matrix) for root in roots]),
+        guard=signal.guard(link.equations.row_weights(link.contrast_matrix)) if signal.guard else None,
         most_df=df if signal.most_units else np.inf,
     )
     ids = (signal.weighting or trial).units
@@ -104,20 +104,20 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
 def added(effect: Effect, other: Effect, times: float, times_influence: np.ndarray | None = None) -> Effect:
     """effect + times · other, for effects with the same terms and units. `times_influence` is (units,)."""
     first, second = effect._inference, other._inference
-    noise = np.zeros((max(len(first.noise), len(second.noise)), len(first.coefficients)))
-    noise[: len(first.noise)] += first.noise
-    noise[: len(second.noise)] += times * second.noise
+    influence = np.zeros((max(len(first.influence), len(second.influence)), len(first.coefficients)))
+    influence[: len(first.influence)] += first.influence
+    influence[: len(second.influence)] += times * second.influence
     if times_influence is not None:
-        noise[: len(times_influence)] += np.outer(times_influence, second.coefficients)
+        influence[: len(times_influence)] += np.outer(times_influence, second.coefficients)
     coefficients = first.coefficients + times * second.coefficients
-    return replace(effect, _inference=replace(first, coefficients=coefficients, noise=noise), _controls=None)
+    return replace(effect, _inference=replace(first, coefficients=coefficients, influence=influence), _controls=None)
 
 
 def from_refits(trial: Trial, options: EffectOptions, terms: EachDecision, refits: np.ndarray, scale: str) -> Effect:
     """For an estimate that solves no equation. `refits` has it without each unit in turn, and then with all."""
     *left_out, estimate = refits
     df = degrees_of_freedom(len(left_out), 1, trial.unit_name)
-    noise = (np.mean(left_out, axis=0) - left_out) * np.sqrt(df / len(left_out))
+    influence = (np.mean(left_out, axis=0) - left_out) * np.sqrt(df / len(left_out))
     return Effect(
         outcome=trial.roles.outcome,
         options=options,
@@ -125,7 +125,7 @@ def from_refits(trial: Trial, options: EffectOptions, terms: EachDecision, refit
         decision_points=len(trial.member),
         scale=scale,
         _moderators=terms,
-        _inference=Inference(Rotation.identity(len(estimate)), estimate, noise, df, options.level),
+        _inference=Inference(Rotation.identity(len(estimate)), estimate, influence, df, options.level),
         _ids=trial.units,
     )
 
@@ -149,10 +149,10 @@ def _moderators_like(effect: Effect, trial: Trial) -> tuple[Design, np.ndarray]:
 
 def _projection(signal: Signal, weights: np.ndarray, features: np.ndarray) -> Link:
     equations = Equations.least_squares(features, weights, signal.trial.starts, signal.trial.team_numbers)
-    readout = np.eye(features.shape[1])
+    contrast_matrix = np.eye(features.shape[1])
     if not is_ratio(signal.scale):
-        return IdentityLink(equations, readout)
-    return LogLink(equations, readout, _log_size(signal.values[0, 0]), features[:, :0], equations.slopes)
+        return IdentityLink(equations, contrast_matrix)
+    return LogLink(equations, contrast_matrix, _log_size(signal.values[0, 0]), features[:, :0], equations.jacobian)
 
 
 def _regression(
@@ -179,9 +179,9 @@ def _regression(
     if is_ratio(signal.scale):
         # The rotation is triangular, so its first columns span the controls. The last of θ are then β itself.
         exposure = np.hstack([features * (arm * used)[:, None] for arm in regression.exposure])
-        spanning, to_columns[:, -count:] = equations.slopes[:, :-count], 0
-        readout = np.eye(size)[-count:]
-        link = LogLink(equations, readout, _log_size(outcome), spanning, exposure, regression.steady_slopes)
+        spanning, to_columns[:, -count:] = equations.jacobian[:, :-count], 0
+        contrast_matrix = np.eye(size)[-count:]
+        link = LogLink(equations, contrast_matrix, _log_size(outcome), spanning, exposure, regression.steady_jacobian)
     else:
         link = IdentityLink(equations, rotation.matrix[-count:], outcome.mean())
     to_columns[0] -= rotation.centre @ to_columns
@@ -210,12 +210,12 @@ def _roots(signal: Signal, link: Link, values: np.ndarray, design: Design) -> li
     return roots
 
 
-def _influence(signal: Signal, root: _Root, readout: np.ndarray) -> np.ndarray:
+def _influence(signal: Signal, root: _Root, contrast_matrix: np.ndarray) -> np.ndarray:
     """(units, reported), from the effect's equations and the weighting's together."""
-    own = root.equations.influence(root.residuals, signal.variance, readout)
+    own = root.equations.influence(root.residuals, signal.variance, contrast_matrix)
     if not (weighting := signal.weighting):
         return own
-    contributions = root.equations.row_weights(readout) * root.weighted_residuals[:, None]
+    contributions = root.equations.row_weights(contrast_matrix) * root.weighted_residuals[:, None]
     influence = weighting.influence(contributions, corrected=signal.variance != "sandwich")
     influence[weighting.units.search_sorted(signal.trial.units).to_numpy()] += own
     return influence
@@ -231,16 +231,18 @@ def _pooled(estimates: np.ndarray, influences: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _control_fit(signal: Signal, link: Link, terms: _ControlTerms, root: _Root, effect: Inference) -> ControlFit:
-    estimates = terms.readout @ root.coefficients
+    estimates = terms.contrast_matrix @ root.coefficients
     estimates[0] += link.intercept
     inference = replace(
         effect,
         rotation=Rotation.identity(len(estimates)),
         coefficients=estimates,
-        noise=_influence(signal, root, terms.readout),
-        spread=root.equations.spread(signal.variance, terms.readout) if signal.variance in SMALL_SAMPLE else None,
+        influence=_influence(signal, root, terms.contrast_matrix),
+        spread=root.equations.spread(signal.variance, terms.contrast_matrix)
+        if signal.variance in SMALL_SAMPLE
+        else None,
     )
     is_finite = np.ones(len(estimates), dtype=bool)
     if is_ratio(signal.scale):
-        is_finite = np.abs(terms.readout @ root.equations.solve(root.residuals)) * terms.ranges < UNSETTLED
+        is_finite = np.abs(terms.contrast_matrix @ root.equations.solve(root.residuals)) * terms.ranges < UNSETTLED
     return ControlFit(terms.names, inference, is_finite)

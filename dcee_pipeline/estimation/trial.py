@@ -108,26 +108,28 @@ class Rows:
 class Trial(Rows):
     eligible: np.ndarray  # (rows,) bool
     treatment: np.ndarray  # (rows,) the arm's number as logged, where 0.0 is the reference
-    chances: np.ndarray  # (arms − 1, rows) of each arm but the reference; all equal where ineligible, and never used
+    probabilities: (
+        np.ndarray
+    )  # (arms − 1, rows) of each arm but the reference; all equal where ineligible, and never used
     outcome: np.ndarray  # (rows,) NaN where missing
     teams: pl.Series | None  # (participants,) as text
 
     @property
     def arms(self) -> list[str]:
-        return list(self.roles.arms) or [str(arm) for arm in range(len(self.chances) + 1)]
+        return list(self.roles.arms) or [str(arm) for arm in range(len(self.probabilities) + 1)]
 
     @property
     def compared_arms(self) -> list[str]:
         """What each effect's terms start with. With two arms there is one effect, which needs no name."""
-        return [f"arm[{name}]" for name in self.arms[1:]] if len(self.chances) > 1 else []
+        return [f"arm[{name}]" for name in self.arms[1:]] if len(self.probabilities) > 1 else []
 
     @property
     def probability(self) -> np.ndarray:
         """(rows,) of any arm but the reference."""
-        return self.chances.sum(axis=0) if len(self.chances) > 1 else self.chances[0]
+        return self.probabilities.sum(axis=0) if len(self.probabilities) > 1 else self.probabilities[0]
 
-    def chance_of(self, arm: int, rows: slice = slice(None)) -> np.ndarray:
-        return np.asarray(self.chances[arm - 1, rows] if arm else 1 - self.chances[:, rows].sum(axis=0))
+    def probability_of(self, arm: int, rows: slice = slice(None)) -> np.ndarray:
+        return np.asarray(self.probabilities[arm - 1, rows] if arm else 1 - self.probabilities[:, rows].sum(axis=0))
 
     @cached_property
     def assigned(self) -> np.ndarray:
@@ -137,12 +139,12 @@ class Trial(Rows):
     @property
     def flips(self) -> np.ndarray:
         """(arms − 1, rows) I (A − p): the coin flips, which have mean zero given any history."""
-        return self.eligible * (self.assigned[1:] - self.chances)
+        return self.eligible * (self.assigned[1:] - self.probabilities)
 
     def followed(self, arm: int) -> np.ndarray:
         """(rows,) ρ: 1 / p where this arm was drawn, 0 where another was, and 1 where nothing was drawn."""
         drawn = self.assigned[arm]
-        return by_parts(lambda at: np.where(self.eligible[at], drawn[at] / self.chance_of(arm, at), 1), len(drawn))
+        return by_parts(lambda at: np.where(self.eligible[at], drawn[at] / self.probability_of(arm, at), 1), len(drawn))
 
     @property
     def contrasts(self) -> np.ndarray:
@@ -203,7 +205,9 @@ class Trial(Rows):
         if rows.all():
             return self
         present, member = np.unique(self.member[rows], return_inverse=True)
-        arrays = {name: getattr(self, name)[..., rows] for name in ("eligible", "treatment", "chances", "outcome")}
+        arrays = {
+            name: getattr(self, name)[..., rows] for name in ("eligible", "treatment", "probabilities", "outcome")
+        }
         ids, teams = self.ids.gather(present), None if self.teams is None else self.teams.gather(present)
         return replace(self, table=self.table.filter(rows), ids=ids, teams=teams, member=member, **arrays)
 

@@ -33,14 +33,22 @@ def read_trial(
     eligible = np.ones(table.height, dtype=bool)
     if roles.eligible is not None:
         eligible = _numbered(rows, roles.eligible, "eligibility column", 1, required=eligible) == 1
-    chances = read_chances(rows, listed(roles.probability) or (0.5,), "probability", eligible)
-    treatment = _numbered(rows, roles.treatment, "treatment", len(chances), required=eligible)
+    probabilities = read_probabilities(rows, listed(roles.probability) or (0.5,), "probability", eligible)
+    treatment = _numbered(rows, roles.treatment, "treatment", len(probabilities), required=eligible)
     outcome, teams = _outcome(rows, outcome_per_participant), _teams(rows, options.cluster)
     # The other roles are in the arrays now.
     still_read = (roles.treatment, roles.decision, roles.analysed, roles.due, roles.overlap, *roles.computed, *others)
     kept = {name for name in still_read if isinstance(name, str)}
     return Trial(
-        roles, rows.table.select(sorted(kept)), rows.ids, rows.member, eligible, treatment, chances, outcome, teams
+        roles,
+        rows.table.select(sorted(kept)),
+        rows.ids,
+        rows.member,
+        eligible,
+        treatment,
+        probabilities,
+        outcome,
+        teams,
     )
 
 
@@ -104,18 +112,18 @@ def _teams(rows: Rows, name: str | None) -> pl.Series | None:
     return as_text(teams)
 
 
-def read_chances(rows: Rows, sources: Sequence[str | float], role: str, eligible: np.ndarray) -> np.ndarray:
+def read_probabilities(rows: Rows, sources: Sequence[str | float], role: str, eligible: np.ndarray) -> np.ndarray:
     """(arms − 1, rows), from a number or a column for each arm but the reference."""
     each = [_probability(rows, one, role, eligible, 1 / (len(sources) + 1)) for one in sources]
     if len(each) == 1:
         return each[0][None]
-    chances = np.array(each)
+    probabilities = np.array(each)
     rows.refuse(
-        chances.sum(axis=0) > 1 - 1e-9,
+        probabilities.sum(axis=0) > 1 - 1e-9,
         f"Each arm's {role} ({listing(sources)}) leaves nothing for arm 0",
         "List those of arms 1, 2 and so on, without the reference arm's. Every arm must always be possible.",
     )
-    return chances
+    return probabilities
 
 
 def _probability(rows: Rows, source: str | float, role: str, eligible: np.ndarray, otherwise: float) -> np.ndarray:

@@ -97,7 +97,7 @@ def _search_arm(rows: _Searched, level: float, seed: int) -> Search:
     )
     flipping, statistics, p_values = terms.test(seed)
     sequential = scipy.special.stdtr(df[-1], -estimate[-1] / error[-1]) if error[-1] else 1.0
-    searches = len(trial.chances)  # the arms share the test's level equally
+    searches = len(trial.probabilities)  # the arms share the test's level equally
     p_value = min(searches * flipping / (1 - SEQUENTIAL_SHARE), searches * sequential / SEQUENTIAL_SHARE, 1)
     p_values = np.minimum(searches * p_values / (1 - SEQUENTIAL_SHARE), 1)
     thirds = _thirds(scored(terms, coefficients, slice(None)), rows.weights)
@@ -158,8 +158,8 @@ def _thirds(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _change(rows: _Searched, holds: np.ndarray) -> np.ndarray:
     """δ that moves the arm's prompts to where the rule holds, and keeps their number."""
-    up = np.where(holds, np.minimum(STEP, rows.trial.chance_of(0)), 0)
-    down = np.where(holds, 0, np.minimum(STEP, rows.trial.chance_of(rows.arm)))
+    up = np.where(holds, np.minimum(STEP, rows.trial.probability_of(0)), 0)
+    down = np.where(holds, 0, np.minimum(STEP, rows.trial.probability_of(rows.arm)))
     raised, lowered = up @ rows.stands_for, down @ rows.stands_for
     return min(raised, lowered) * (up / raised - down / lowered) if raised and lowered else np.zeros(len(holds))
 

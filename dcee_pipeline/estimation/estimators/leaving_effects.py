@@ -61,7 +61,7 @@ def _loss_signal(signal: Signal, follow_up: FollowUp) -> Signal:
     """Of δ if prompts stop: the average, additive benefit of all of a whole log's treatments, taken away."""
     trial = signal.trial
     length = np.bincount(trial.member)[trial.has_outcome].mean()
-    values = -length * (trial.chances * signal.values).sum(axis=1, keepdims=True)
+    values = -length * (trial.probabilities * signal.values).sum(axis=1, keepdims=True)
     return Signal(trial, values, 1 / follow_up.share_due(follow_up.step), signal.variance, parts=(), comparisons={})
 
 

@@ -61,8 +61,8 @@ def _recorded_errors(nuisance: Nuisance) -> np.ndarray:
     trial = nuisance.trial
 
     def of_rows(rows: slice) -> np.ndarray:
-        chances = trial.chances[:, rows]
-        shares = np.vstack([chances.sum(axis=0), 1 - chances]) / len(chances)
+        probabilities = trial.probabilities[:, rows]
+        shares = np.vstack([probabilities.sum(axis=0), 1 - probabilities]) / len(probabilities)
         errors = (shares * (trial.outcome[rows] - nuisance.mu[..., rows])).sum(axis=1)
         return np.sqrt(np.mean(errors**2, axis=0))
 

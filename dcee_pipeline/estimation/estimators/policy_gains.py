@@ -58,17 +58,17 @@ def _guard(of_rows: Callable[[np.ndarray], Spread], trial: Trial, changes: np.nd
 
 def _changes(trial: Trial, name: str, columns: Sequence[str]) -> np.ndarray:
     """(arms − 1, rows) δ, which is 0 where nothing is randomized."""
-    if len(columns) not in (1, len(trial.chances)):
+    if len(columns) not in (1, len(trial.probabilities)):
         raise PlanError(
             f"The change '{name}' lists {len(columns)} values. Give one, or one for each arm but the reference: "
-            f"{len(trial.chances)}."
+            f"{len(trial.probabilities)}."
         )
     changes = np.array([np.where(trial.eligible, trial.numbers(column, "change"), 0) for column in columns])
     missing = np.isnan(changes).any(axis=0)
     trial.refuse(missing, f"The change '{name}' is missing", "Give every eligible point one, be it 0.")
-    if len(changes) < len(trial.chances):
-        changes = changes * trial.chances / trial.probability
-    moved = trial.chances + changes
+    if len(changes) < len(trial.probabilities):
+        changes = changes * trial.probabilities / trial.probability
+    moved = trial.probabilities + changes
     trial.refuse(
         (moved < -ROUNDING).any(axis=0) | (moved.sum(axis=0) > 1 + ROUNDING),
         f"The change '{name}' takes the probability outside [0, 1]",

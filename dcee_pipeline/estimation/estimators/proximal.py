@@ -22,7 +22,7 @@ from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.options import ProximalOptions, listed
 from dcee_pipeline.estimation.signal import Regression, Signal
 from dcee_pipeline.estimation.trial import Trial
-from dcee_pipeline.estimation.trial_reading import read_chances
+from dcee_pipeline.estimation.trial_reading import read_probabilities
 
 SMALL_TRIAL = 50  # up to this many participants, WCLS's residuals get Mancl and DeRouen's correction, as in R
 ROWS_PER_CELL, UNEXPLAINED = 10, 0.25
@@ -48,8 +48,8 @@ class Proximal(Kind[ProximalOptions, ProximalKeys]):
         known = [everyone.table[name].is_not_null().to_numpy() for name in options.moderator_columns()]
         kept = ~np.isnan(everyone.outcome) & (everyone.eligible | np.all(known, axis=0))
         trial, weighting = everyone.keep(kept), weighting_of_decision_points(everyone, kept, options)
-        centre = trial.chances if options.centred else _numerators(trial, options)
-        received = [(1 - centre.sum(axis=0)) / trial.chance_of(0), *(centre / trial.chances)]
+        centre = trial.probabilities if options.centred else _numerators(trial, options)
+        received = [(1 - centre.sum(axis=0)) / trial.probability_of(0), *(centre / trial.probabilities)]
         weights = trial.eligible * weights[kept] * (trial.assigned * received).sum(axis=0)
         for arm, rows in enumerate(trial.assigned):
             if not weights[rows].any():
@@ -63,7 +63,7 @@ class Proximal(Kind[ProximalOptions, ProximalKeys]):
             controls,
             centred,
             exposure=centred if options.centred else trial.assigned[1:],
-            steady_slopes=options.variance is None and not options.centred,
+            steady_jacobian=options.variance is None and not options.centred,
         )
         is_corrected = options.is_ratio or len(trial.units) <= SMALL_TRIAL
         variance = options.variance or ("jackknife" if is_corrected else "sandwich")
@@ -95,10 +95,12 @@ def _lagged(trial: Trial, options: ProximalOptions) -> tuple[Trial, np.ndarray]:
 
 
 def _numerators(trial: Trial, options: ProximalOptions) -> np.ndarray:
-    given = listed(options.numerator_probability) or trial.chances[:, trial.eligible].mean(axis=1).tolist()
-    if len(given) != len(trial.chances):
-        raise PlanError(f"numerator_probability needs one value for each arm but the reference: {len(trial.chances)}.")
-    centre = read_chances(trial, given, "numerator probability", trial.eligible)
+    given = listed(options.numerator_probability) or trial.probabilities[:, trial.eligible].mean(axis=1).tolist()
+    if len(given) != len(trial.probabilities):
+        raise PlanError(
+            f"numerator_probability needs one value for each arm but the reference: {len(trial.probabilities)}."
+        )
+    centre = read_probabilities(trial, given, "numerator probability", trial.eligible)
     for name, values in zip(given, centre, strict=True):
         if isinstance(name, str) and not _is_function_of(
             values[trial.eligible],

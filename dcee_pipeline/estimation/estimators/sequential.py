@@ -76,7 +76,7 @@ def _forecasts(nuisance: Nuisance, repeat: int) -> tuple[np.ndarray, np.ndarray]
     if "forecast" in nuisance.others:
         return nuisance.others["forecast"][repeat], nuisance.others["flip_worth"][repeat]
     trial, mu = nuisance.trial, nuisance.mu[repeat]
-    return mu[0] + (trial.eligible * trial.chances * (mu[1:] - mu[0])).sum(axis=0), np.zeros(mu.shape[1])
+    return mu[0] + (trial.eligible * trial.probabilities * (mu[1:] - mu[0])).sum(axis=0), np.zeros(mu.shape[1])
 
 
 def _counted(follow_up: FollowUp, staying_to_the_end: np.ndarray) -> str:

@@ -4,7 +4,7 @@ uᵢ = Σₜ D r        Kᵢ = Σₜ D Jᵀ        K = Σᵢ Kᵢ        V = Σ�
 sandwich: dᵢ = K⁻¹ uᵢ        jackknife: dᵢ = (K − Kᵢ)⁻¹ uᵢ        small_sample: dᵢ = K⁻¹ Dᵢᵀ Aᵢ rᵢ
 
 Aᵢ is the inverse root of i's block of (I − H)(I − H)ᵀ, with H = J K⁻¹ Dᵀ (Bell and McCaffrey 2002).
-A `readout` is a matrix whose rows are the combinations of θ that are reported.
+A `contrast_matrix` is a matrix whose rows are the combinations of θ that are reported.
 """
 
 from dataclasses import dataclass
@@ -24,54 +24,54 @@ SMALL_SAMPLE = ("small_sample", "guarded")
 @dataclass(frozen=True)
 class Equations:
     instruments: np.ndarray  # (rows, coefficients) D
-    slopes: np.ndarray  # (rows, coefficients) J
+    jacobian: np.ndarray  # (rows, coefficients) J
     starts: np.ndarray  # (participants,) each one's first row
     teams: np.ndarray | None = None  # (participants,) each one's team, counted from 0
-    steady_slopes: np.ndarray | None = None  # in place of J in the jackknife's Kᵢ
+    steady_jacobian: np.ndarray | None = None  # in place of J in the jackknife's Kᵢ
 
     @classmethod
     def least_squares(
         cls, design: np.ndarray, weights: np.ndarray, starts: np.ndarray, teams: np.ndarray | None
     ) -> "Equations":
-        slopes = design if weights.all() else design * (weights > 0)[:, None]
-        return cls(design if (weights == 1).all() else design * weights[:, None], slopes, starts, teams)
+        jacobian = design if weights.all() else design * (weights > 0)[:, None]
+        return cls(design if (weights == 1).all() else design * weights[:, None], jacobian, starts, teams)
 
     @cached_property
     def inverse(self) -> np.ndarray:
-        return np.linalg.inv(self.instruments.T @ self.slopes)
+        return np.linalg.inv(self.instruments.T @ self.jacobian)
 
     def solve(self, response: np.ndarray) -> np.ndarray:
         """θ, where r = response − Jᵀθ."""
         return self.inverse @ (response @ self.instruments)
 
-    def row_weights(self, readout: np.ndarray) -> np.ndarray:
+    def row_weights(self, contrast_matrix: np.ndarray) -> np.ndarray:
         """(rows, reported): the weight of each row's residual in the estimate."""
-        return self.instruments @ (readout @ self.inverse).T
+        return self.instruments @ (contrast_matrix @ self.inverse).T
 
-    def influence(self, residuals: np.ndarray, variance: Variance, readout: np.ndarray) -> np.ndarray:
+    def influence(self, residuals: np.ndarray, variance: Variance, contrast_matrix: np.ndarray) -> np.ndarray:
         """(units, reported) dᵢ."""
         scores = self.totals(self.instruments * residuals[:, None])
         if variance in SMALL_SAMPLE:
-            moments = np.hstack([self.totals(self.slopes * residuals[:, None]), scores * self._balance])
-            return np.einsum("ijk,ij->ik", self._corrected(readout), moments)
+            moments = np.hstack([self.totals(self.jacobian * residuals[:, None]), scores * self._balance])
+            return np.einsum("ijk,ij->ik", self._corrected(contrast_matrix), moments)
         plain = scores @ self.inverse.T
-        return (self._left_out(plain) if variance == "jackknife" else plain) @ readout.T
+        return (self._left_out(plain) if variance == "jackknife" else plain) @ contrast_matrix.T
 
-    def spread(self, variance: Variance, readout: np.ndarray) -> Spread:
+    def spread(self, variance: Variance, contrast_matrix: np.ndarray) -> Spread:
         if variance not in SMALL_SAMPLE:
-            weights = self.row_weights(readout)
+            weights = self.row_weights(contrast_matrix)
             return Spread(self._products(weights, weights))
-        (grams, core, _), recipes = self._correction, self._corrected(readout)
+        (grams, core, _), recipes = self._correction, self._corrected(contrast_matrix)
         moments = grams @ recipes
         return Spread(recipes.mT @ moments, moments, core)
 
     def _left_out(self, plain: np.ndarray) -> np.ndarray:
         """The jackknife's influences, from the sandwich's."""
-        slopes = self.slopes if self.steady_slopes is None else self.steady_slopes
-        if len(plain) == len(slopes) and self.teams is None:  # with one row to a unit, no matrix need be inverted
-            spare = 1 - (slopes @ self.inverse * self.instruments).sum(axis=1, keepdims=True)
+        jacobian = self.jacobian if self.steady_jacobian is None else self.steady_jacobian
+        if len(plain) == len(jacobian) and self.teams is None:  # with one row to a unit, no matrix need be inverted
+            spare = 1 - (jacobian @ self.inverse * self.instruments).sum(axis=1, keepdims=True)
             return plain / np.where(np.abs(spare) > FULL_LEVERAGE, spare, np.inf)
-        own = self._products(self.instruments, slopes)
+        own = self._products(self.instruments, jacobian)
         left, values, right = np.linalg.svd(np.eye(len(self.inverse)) - self.inverse @ own)
         inverses = right.mT / np.where(values > FULL_LEVERAGE, values, np.inf)[:, None] @ left.mT
         return np.einsum("ijk,ik->ij", inverses, plain)
@@ -79,7 +79,7 @@ class Equations:
     @cached_property
     def _balance(self) -> float:
         """Scaling D changes no result, and this keeps the digits of both D and J in one Gram matrix."""
-        return float(np.linalg.norm(self.slopes) / np.linalg.norm(self.instruments))
+        return float(np.linalg.norm(self.jacobian) / np.linalg.norm(self.instruments))
 
     @cached_property
     def _correction(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,7 +87,7 @@ class Equations:
 
         So no matrix has a row and a column for each decision point.
         """
-        both, inverse = np.hstack([self.slopes, self.instruments * self._balance]), self.inverse / self._balance
+        both, inverse = np.hstack([self.jacobian, self.instruments * self._balance]), self.inverse / self._balance
         grams, size = self._products(both, both), len(inverse)
         shared = inverse @ grams[:, size:, size:].sum(axis=0) @ inverse.T
         core = np.block([[shared, -inverse], [-inverse.T, np.zeros_like(inverse)]])
@@ -100,10 +100,10 @@ class Equations:
         turned = core @ roots @ vectors
         return grams, core, turned * rest[:, None] @ turned.mT - core / 2
 
-    def _corrected(self, readout: np.ndarray) -> np.ndarray:
+    def _corrected(self, contrast_matrix: np.ndarray) -> np.ndarray:
         """Tᵢ, where Uᵢ Tᵢ is the unit's corrected row weights."""
         grams, _, middle = self._correction
-        plain = np.vstack([np.zeros_like(self.inverse), self.inverse.T / self._balance]) @ readout.T
+        plain = np.vstack([np.zeros_like(self.inverse), self.inverse.T / self._balance]) @ contrast_matrix.T
         return plain + middle @ (grams @ plain)
 
     def totals(self, values: np.ndarray) -> np.ndarray:

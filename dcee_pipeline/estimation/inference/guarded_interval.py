@@ -26,7 +26,7 @@ def randomization_spread(trial: Trial, row_weights: np.ndarray, errors: np.ndarr
     spans = list(pairwise([*trial.starts.tolist(), len(scaled)]))
 
     def of_arm(arm: int) -> np.ndarray:
-        columns = scaled / np.sqrt(trial.chance_of(arm))[:, None]
+        columns = scaled / np.sqrt(trial.probability_of(arm))[:, None]
         return trial.by_unit(np.array([columns[start:end].T @ columns[start:end] for start, end in spans]))
 
     reference, *others = map(of_arm, range(len(trial.arms)))

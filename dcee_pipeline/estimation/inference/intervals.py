@@ -1,4 +1,4 @@
-"""From coefficients and their participant-level noise to intervals, bands and tests."""
+"""From coefficients and their participant-level influence to intervals, bands and tests."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ class Inference:
 
     rotation: Rotation  # of one effect's terms; several effects stand side by side
     coefficients: np.ndarray  # (terms,)
-    noise: np.ndarray  # (sources, terms): the units' influences, and any other source; V = noiseᵀ noise
+    influence: np.ndarray  # (sources, terms): the units' influences, and any other source; V = noiseᵀ influence
     df: int
     level: float
     spread: Spread | None = None
@@ -38,10 +38,10 @@ class Inference:
         """The estimates, and a root of their covariance with a row for each."""
         rotated = self.rotated(weights)
         if further is None:
-            return rotated @ self.coefficients, rotated @ triangular_root(self.noise).T
-        noise = self.noise @ rotated.T
-        noise[: len(further)] += further
-        return rotated @ self.coefficients, triangular_root(noise).T
+            return rotated @ self.coefficients, rotated @ triangular_root(self.influence).T
+        influence = self.influence @ rotated.T
+        influence[: len(further)] += further
+        return rotated @ self.coefficients, triangular_root(influence).T
 
     @property
     def _satterthwaite(self) -> Spread | None:
@@ -106,7 +106,7 @@ class Inference:
         df = min(self._satterthwaite.degrees_of_freedom(span.T), self.most_df) if self._satterthwaite else self.df
         if (df2 := df - count + 1) <= 0:
             raise TooFewParticipantsError(f"{df:.3g} degrees of freedom are too few to test {count} terms at once.")
-        root = triangular_root(self.noise @ span)
+        root = triangular_root(self.influence @ span)
         if np.linalg.matrix_rank(root, rtol=1e-8) < count:
             raise CollinearError(
                 "These terms cannot be tested together: a combination of them has no sampling variance."

@@ -23,7 +23,7 @@ class NoRootError(Exception):
 @dataclass(frozen=True)
 class IdentityLink:
     equations: Equations
-    readout: np.ndarray  # what of θ is the effect
+    contrast_matrix: np.ndarray  # what of θ is the effect
     intercept: float = 0.0  # is subtracted from y first, which avoids rounding error in an outcome far from zero
 
     def responses(self, values: np.ndarray) -> np.ndarray:
@@ -34,17 +34,17 @@ class IdentityLink:
         return self.equations, self.equations.solve(response - self.intercept)
 
     def residuals(self, response: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        return response - self.intercept - self.equations.slopes @ coefficients
+        return response - self.intercept - self.equations.jacobian @ coefficients
 
 
 @dataclass(frozen=True)
 class LogLink:
     equations: Equations
-    readout: np.ndarray
+    contrast_matrix: np.ndarray
     intercept: float  # the log of a typical y, by which y is divided so that θ = 0 is a good start
     controls: np.ndarray  # (rows, α)
     exposure: np.ndarray  # (rows, β)
-    steady_slopes: bool = False
+    steady_jacobian: bool = False
 
     def responses(self, values: np.ndarray) -> list[np.ndarray]:
         """y and y₀ for each set of equations."""
@@ -61,19 +61,19 @@ class LogLink:
         def step_at(coefficients: np.ndarray) -> tuple[np.ndarray, bool]:
             with np.errstate(over="ignore", invalid="ignore"):
                 undone, base = self._means(response, coefficients)
-                score, bread = (undone - base) @ instruments, instruments.T @ self._slopes(undone, base)
+                score, bread = (undone - base) @ instruments, instruments.T @ self._jacobian(undone, base)
             if not (np.isfinite(bread).all() and np.isfinite(score).all()) or np.linalg.cond(bread) > 1e15:
                 raise NoRootError
             step = np.linalg.solve(bread, score)
-            has_converged = max(np.abs(self.readout @ step).max(), np.abs(score / sizes).max()) < CONVERGED
+            has_converged = max(np.abs(self.contrast_matrix @ step).max(), np.abs(score / sizes).max()) < CONVERGED
             return np.zeros_like(step) if has_converged else step, has_converged
 
         coefficients, has_converged = newton(step_at, len(sizes), most_steps=200, longest_step=1)
         if not has_converged:
             raise NoRootError
         undone, base = self._means(response, coefficients)
-        steady = self._slopes(base, base) if self.steady_slopes else None
-        return replace(self.equations, slopes=self._slopes(undone, base), steady_slopes=steady), coefficients
+        steady = self._jacobian(base, base) if self.steady_jacobian else None
+        return replace(self.equations, jacobian=self._jacobian(undone, base), steady_jacobian=steady), coefficients
 
     def residuals(self, response: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         return np.subtract(*self._means(response, coefficients))
@@ -83,7 +83,7 @@ class LogLink:
         alpha, beta = np.split(coefficients, [self.controls.shape[1]])
         return response[0] * np.exp(-self.exposure @ beta), response[1] * np.exp(self.controls @ alpha)
 
-    def _slopes(self, undone: np.ndarray, base: np.ndarray) -> np.ndarray:
+    def _jacobian(self, undone: np.ndarray, base: np.ndarray) -> np.ndarray:
         return np.hstack([self.controls * base[:, None], self.exposure * undone[:, None]])
 
 

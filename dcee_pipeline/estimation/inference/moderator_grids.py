@@ -18,7 +18,7 @@ class Moderators:
     table: pl.DataFrame  # the analysed rows
     weights: np.ndarray  # (rows,) as in the fit
     starts: np.ndarray  # (participants,) each one's first row
-    units: np.ndarray  # (participants,) each one's row of the inference's noise
+    units: np.ndarray  # (participants,) each one's row of the inference's influence
 
     @property
     def names(self) -> list[str]:

@@ -70,7 +70,7 @@ def fit_history(trial: Trial, controls: Controls, folds: np.ndarray) -> HistoryF
     size = terms.blocks["past"].stop - terms.blocks["past"].start + 2
     grams, totals = np.zeros((count * parts, terms.count, terms.count)), np.zeros((count * parts, size, size))
     # The rows weigh E(W²), which is steadier than W² when probabilities are extreme.
-    root_weights = trial.eligible * np.sqrt(1 / trial.chance_of(0) + (1 / trial.chances).mean(axis=0))
+    root_weights = trial.eligible * np.sqrt(1 / trial.probability_of(0) + (1 / trial.probabilities).mean(axis=0))
     for chunk in kept or terms.chunks(known):
         _accumulate(chunk, cells, root_weights, grams, totals)
 

@@ -54,10 +54,10 @@ class HistoryTerms:
         is_fixed = np.array([trial.never_varies(column) for column in self.controls], dtype=bool)
         varying, fixed = _leading(self.controls[~is_fixed], MOST_VARYING), _leading(self.controls[is_fixed], MOST_FIXED)
         self.components, self.varying = np.vstack([varying, fixed]), len(varying)
-        rate = np.mean(trial.eligible * trial.chances, axis=1, keepdims=True)
+        rate = np.mean(trial.eligible * trial.probabilities, axis=1, keepdims=True)
         unit = np.sqrt(rate * (1 - rate))
         self.treatment, self.flips = (trial.assigned[1:] - rate) / unit, trial.flips / unit
-        self.own_flip = (1 - 2 * trial.chances) / unit
+        self.own_flip = (1 - 2 * trial.probabilities) / unit
         self.centre, self.unit = float(np.nanmean(trial.outcome)), float(np.nanstd(trial.outcome)) or 1.0
         count, arms = len(self.components), len(rate)
         state = 2 * (1 + count + arms)

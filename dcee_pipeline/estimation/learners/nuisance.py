@@ -86,7 +86,7 @@ class Nuisance:
     def randomized(self, repeat: int) -> Trial:
         """The trial, with the estimated probabilities if there are any."""
         estimated = self.others.get("probability")
-        return self.trial if estimated is None else replace(self.trial, chances=estimated[repeat][None])
+        return self.trial if estimated is None else replace(self.trial, probabilities=estimated[repeat][None])
 
 
 def _row_keys(trial: Trial) -> pl.DataFrame:

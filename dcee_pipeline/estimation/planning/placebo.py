@@ -98,7 +98,7 @@ def _run_batch(batch: _Batch) -> list[pl.DataFrame | Exception]:
 
 def _redrawn(trial: Trial, random: np.random.Generator) -> Trial:
     draws = random.random(len(trial.member))
-    drawn = (1 + (draws >= trial.chances.cumsum(axis=0)).sum(axis=0)) % len(trial.arms)
+    drawn = (1 + (draws >= trial.probabilities.cumsum(axis=0)).sum(axis=0)) % len(trial.arms)
     treatment = np.where(trial.eligible, drawn, trial.treatment)
     table = trial.table.with_columns(pl.Series(trial.roles.treatment, treatment))  # dropout_controls may read it
     return replace(trial, treatment=treatment, table=table)
