@@ -22,9 +22,10 @@ if TYPE_CHECKING:
     import polars as pl
 
 Record = TypeVar("Record", covariant=True, default=Any)
-_INDEX = "index"  # a checksum, and then JSON
+_INDEX = "index"  # a file in each entry: a line with a checksum, and then JSON
 ABANDONED_AFTER_SECONDS = 24 * 3_600
-RECENT_RUNS = 3  # each of another plan. Their entries are kept, so that undoing a change of plan costs nothing
+# The cache keeps what the last run of this many plans used, so that undoing a change of plan costs nothing.
+RECENT_RUNS = 3
 
 
 def _checksum(text: str) -> str:
@@ -47,11 +48,12 @@ class Entry(Generic[Record]):
         return (self.folder / f"{table}.parquet").exists()
 
     def table(self, name: str, columns: Iterable[str] | None = None) -> "pl.DataFrame":
-        """With `columns`, only those of them that it has."""
+        """Read a table: all of it, or those of `columns` that it has, in its own order."""
         scan = self.scan(name)
-        return (
-            scan if columns is None else scan.select(*filter(set(columns).__contains__, scan.collect_schema()))
-        ).collect()
+        if columns is not None:
+            wanted = set(columns)
+            scan = scan.select(column for column in scan.collect_schema() if column in wanted)
+        return scan.collect()
 
     def scan(self, name: str) -> "pl.LazyFrame":
         import polars as pl
@@ -59,7 +61,7 @@ class Entry(Generic[Record]):
         return pl.scan_parquet(self.folder / f"{name}.parquet", glob=False, hive_partitioning=False)
 
     def shape(self, name: str) -> "tuple[pl.Schema, int]":
-        """A table's columns and its number of rows, without reading it."""
+        """Return a table's columns and its number of rows, without reading it."""
         import polars as pl
 
         scan = self.scan(name)
@@ -73,9 +75,12 @@ class Draft:
     """An entry being built, and the tools to build it with."""
 
     def __init__(self, folder: Path, cache: "Cache", map_tasks: MapTasks) -> None:
-        self.folder, self.cache, self.map_tasks = folder, cache, map_tasks
-        self.work: tuple[int, int] | None = None  # of the files or tasks that it is made of: those computed, and all
-        self.scratch = folder / "scratch"  # for working files, once made; it is not kept
+        self.folder = folder
+        self.cache = cache
+        self.map_tasks = map_tasks
+        # For an entry that is made of files or tasks: how many of them were computed, and how many there are.
+        self.work: tuple[int, int] | None = None
+        self.scratch = folder / "scratch"  # a step may make this folder for working files, which are not kept
         self.uses: list[str] = []  # the keys of other entries it was made from, which pruning keeps with it
 
     def save(self, **tables: "pl.DataFrame") -> None:
@@ -86,6 +91,8 @@ class Draft:
 
 @dataclass(frozen=True)
 class Cache:
+    """A folder of entries, each named by the key of the step that made it."""
+
     folder: Path
     used: set[str] = field(default_factory=set, compare=False)  # the keys asked for, and those they were made from
 
@@ -95,46 +102,58 @@ class Cache:
     def get(
         self,
         build: Callable[..., Record],
+        /,
         *inputs: Any,
         unread: str | None = None,
         map_tasks: MapTasks = map,
         on_build: Callable[[], None] = lambda: None,
+        **named_inputs: Any,
     ) -> Entry[Record]:
-        """What `build(draft, *inputs)` makes, built first if absent or damaged. A file left `unread` is not checked."""
-        key = step_key(build, *inputs)
-        target = self._place(key)
-        if (entry := _open(target, build, reused=True, unread=unread)) is None:
+        """Return what `build(draft, *inputs, **named_inputs)` makes, building it first if it is absent or damaged.
+
+        The key is made from the code and from all the inputs, by position and by name. The file that `unread` names
+        is not checked for damage, because the caller will not read it. `on_build` is called before any building.
+        """
+        key = step_key(build, *inputs, **named_inputs)
+        target = self._entry_folder(key)
+        entry = _open_entry(target, build, reused=True, unread=unread)
+        if entry is None:
             on_build()
-            entry = self._build(target, build, inputs, map_tasks)
+            entry = self._build(target, build, inputs, named_inputs, map_tasks)
         self.used.update([key, *entry.uses])
         return entry
 
     def _build(
-        self, target: Path, build: Callable[..., Record], inputs: tuple[Any, ...], map_tasks: MapTasks
+        self,
+        target: Path,
+        build: Callable[..., Record],
+        inputs: tuple[Any, ...],
+        named_inputs: dict[str, Any],
+        map_tasks: MapTasks,
     ) -> Entry[Record]:
+        """Build an entry in a scratch folder, and move it to `target` in one step."""
         with self.scratch() as folder:
             draft = Draft(folder, self, map_tasks)
-            record = _record_type(build).dump_python(build(draft, *inputs), warnings="error")
+            record = build(draft, *inputs, **named_inputs)
+            stored_record = _record_type(build).dump_python(record, warnings="error")
             if draft.scratch.exists():
                 shutil.rmtree(draft.scratch)
-            files = {path.name: file_hash(path) for path in sorted(folder.iterdir())}
-            digest = content_hash(files, record)
-            uses = sorted(set(draft.uses))
-            index = {"files": files, "record": record, "uses": uses, "digest": digest}
-            text = json.dumps(index)
-            (folder / _INDEX).write_bytes(f"{_checksum(text)}\n{text}".encode())
-            if target.exists() and _open(target, build, reused=True) is None:
+            index = _write_index(draft, stored_record)
+            is_damaged = target.exists() and _open_entry(target, build, reused=True) is None
+            if is_damaged:
                 with self.scratch() as bin_folder, suppress(FileNotFoundError):
                     target.rename(bin_folder / "damaged")
             try:
                 target.parent.mkdir(parents=True, exist_ok=True)
                 folder.rename(target)
             except OSError:
-                # Another run built the same entry meanwhile.
-                if entry := _open(target, build, reused=False):
-                    return entry
-                raise
-        return replace(_entry(target, build, json.loads(text), reused=False), parts=draft.work)
+                # Another run may have built the same entry meanwhile.
+                built_meanwhile = _open_entry(target, build, reused=False)
+                if built_meanwhile is None:
+                    raise
+                return built_meanwhile
+        entry = _entry_from_index(target, build, index, reused=False)
+        return replace(entry, parts=draft.work)
 
     @property
     def scratch_folder(self) -> Path:
@@ -142,6 +161,7 @@ class Cache:
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
+        """Lend an empty folder on the cache's disk, from which a file can be moved into place in one step."""
         folder = self.scratch_folder / uuid.uuid4().hex
         folder.mkdir(parents=True)
         try:
@@ -158,64 +178,106 @@ class Cache:
 
     def remember_use(self, *request: Any) -> None:
         """Note the entries that this run used. It supersedes earlier runs of the same request, whose logs are older."""
-        mark = content_hash(*request)[:16]
-        (self.folder / "used").mkdir(parents=True, exist_ok=True)
+        request_mark = content_hash(*request)[:16]
+        notes_folder = self.folder / "used"
+        notes_folder.mkdir(parents=True, exist_ok=True)
         with self.scratch() as scratch:
-            (scratch / "keys").write_text("\n".join(sorted(self.used)), "ascii")
-            (scratch / "keys").replace(self.folder / "used" / f"{time.time_ns():020}-{mark}")
-        superseded = [path for path in self._notes_of_use() if path.name.endswith(mark)][1:]
-        others = [path for path in self._notes_of_use() if path not in superseded]
-        for path in (*superseded, *others[RECENT_RUNS:]):
+            note = scratch / "keys"
+            note.write_text("\n".join(sorted(self.used)), "ascii")
+            note.replace(notes_folder / f"{time.time_ns():020}-{request_mark}")
+        notes = self._notes_of_use()
+        of_this_request = [path for path in notes if path.name.endswith(request_mark)]
+        superseded = of_this_request[1:]
+        current = [path for path in notes if path not in superseded]
+        for path in (*superseded, *current[RECENT_RUNS:]):
             path.unlink(missing_ok=True)
 
     def keep_recent(self, runs: int = RECENT_RUNS) -> tuple[int, int]:
-        """Remove what the last few runs did not use. Returns the entries and bytes removed.
+        """Remove what the last few runs did not use, and return how many entries and bytes that was.
 
         No other run may be under way: see `Leases`.
         """
-        kept = {key for path in self._notes_of_use()[:runs] for key in path.read_text("ascii", "ignore").split()}
-        unwanted = [folder for folder in self.folder.glob("entries/*/*") if folder.name not in kept]
-        size = sum(path.stat().st_size for folder in unwanted for path in folder.rglob("*"))
+        kept_keys: set[str] = set()
+        for note in self._notes_of_use()[:runs]:
+            kept_keys.update(note.read_text("ascii", "ignore").split())
+        unwanted = [folder for folder in self.folder.glob("entries/*/*") if folder.name not in kept_keys]
+        removed_bytes = 0
         for folder in unwanted:
+            removed_bytes += sum(path.stat().st_size for path in folder.rglob("*"))
             shutil.rmtree(folder, ignore_errors=True)
         self.sweep()
-        return len(unwanted), size
+        return len(unwanted), removed_bytes
 
     def _notes_of_use(self) -> list[Path]:
-        """The newest first."""
+        """Return the files that list each recent run's keys, the newest first."""
         return sorted(self.folder.glob("used/*"), reverse=True)
 
     def empty(self) -> None:
         """Remove everything but the folder, which may be a disk of its own."""
         for path in self.folder.glob("*"):
-            if path.name != "lost+found":
-                (shutil.rmtree if path.is_dir() else Path.unlink)(path)
+            if path.name == "lost+found":
+                continue
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
 
-    def _place(self, key: str) -> Path:
+    def _entry_folder(self, key: str) -> Path:
         return self.folder / f"entries/{key[:2]}/{key}"
 
 
-# A run may open thousands of entries, and joining paths as text halves the time that takes.
-def _index(folder: Path) -> dict[str, Any] | None:
+def _write_index(draft: Draft, stored_record: Any) -> dict[str, Any]:
+    """Write the index of a finished draft, and return it as a later run would read it."""
+    file_hashes = {path.name: file_hash(path) for path in sorted(draft.folder.iterdir())}
+    index = {
+        "files": file_hashes,
+        "record": stored_record,
+        "uses": sorted(set(draft.uses)),
+        "digest": content_hash(file_hashes, stored_record),
+    }
+    text = json.dumps(index)
+    (draft.folder / _INDEX).write_bytes(f"{_checksum(text)}\n{text}".encode())
+    return dict(json.loads(text))
+
+
+def _read_index(folder: Path) -> dict[str, Any] | None:
+    """Return an entry's index, or None if it is absent or damaged."""
     try:
+        # A run may open thousands of entries, and joining paths as text halves the time that takes.
         with open(f"{folder}/{_INDEX}", "rb") as file:  # noqa: PTH123
             checksum, _, text = file.read().decode().partition("\n")
     except (OSError, ValueError):
         return None
-    return dict(json.loads(text)) if checksum == _checksum(text) else None
+    if checksum != _checksum(text):
+        return None
+    return dict(json.loads(text))
 
 
-def _open(folder: Path, build: Callable[..., Record], reused: bool, unread: str | None = None) -> Entry[Record] | None:
-    if index := _index(folder):
-        with suppress(OSError):
-            if all(name == unread or file_hash(f"{folder}/{name}") == sha for name, sha in index["files"].items()):
-                return _entry(folder, build, index, reused)
-    return None
+def _open_entry(
+    folder: Path, build: Callable[..., Record], reused: bool, unread: str | None = None
+) -> Entry[Record] | None:
+    """Return the entry in this folder, or None unless its index and files are all whole."""
+    index = _read_index(folder)
+    if index is None:
+        return None
+    try:
+        for name, expected_hash in index["files"].items():
+            if name != unread and file_hash(f"{folder}/{name}") != expected_hash:
+                return None
+    except OSError:
+        return None
+    return _entry_from_index(folder, build, index, reused)
 
 
-def _entry(folder: Path, build: Callable[..., Record], index: dict[str, Any], reused: bool) -> Entry[Record]:
-    record = _record_type(build).validate_python(index["record"])
-    return Entry(folder.name, folder, index["digest"], record, reused, index["uses"])
+def _entry_from_index(folder: Path, build: Callable[..., Record], index: dict[str, Any], reused: bool) -> Entry[Record]:
+    return Entry(
+        key=folder.name,
+        folder=folder,
+        digest=index["digest"],
+        record=_record_type(build).validate_python(index["record"]),
+        reused=reused,
+        uses=index["uses"],
+    )
 
 
 @cache
