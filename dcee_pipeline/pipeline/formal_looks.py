@@ -41,11 +41,20 @@ class FormalLooks:
         taken = [self._look(name) for name in self.study.primary_analyses if self._is_a_look(name)]
         return conformed("looks", self.earlier.table.filter(pl.col("as_of") <= self.as_of), *taken)
 
-    def with_repeated_intervals(self, name: str, averages: pl.DataFrame) -> pl.DataFrame:
-        """Adds them at a look, and once the trial is complete. In between, only an anytime-valid interval holds."""
+    def decides(self, name: str) -> bool:
+        """Whether the analysis has a repeated interval: at a look, and once the trial is complete.
+
+        In between, only an anytime-valid interval holds.
+        """
         is_complete = self._is_final or self.earlier.final_label(self.as_of) is not None
-        if not (is_complete or self._is_a_look(name)) or (effects := self.averages(name)) is None:
+        return (is_complete or self._is_a_look(name)) and self.averages(name) is not None
+
+    def with_repeated_intervals(self, name: str, averages: pl.DataFrame) -> pl.DataFrame:
+        """The analysis's `averages` with the look's estimates and repeated intervals, where those decide."""
+        if not self.decides(name):
             return averages
+        effects = self.averages(name)
+        assert effects is not None
         final = self.earlier.table.filter("final", analysis=name)
         boundaries = dict(self._look(name)["effect", "boundary"].rows()) | dict(final["effect", "boundary"].rows())
         level = self.study.analyses[name].level

@@ -285,8 +285,16 @@ class Run:
             self.steps.study_file, self.steps.as_of, self.lock, earlier, finished, self._finished_averages
         )
 
+    def deciding_fit(self, name: str) -> Entry[Fitted] | None:
+        """The fit that the conclusion rests on: the look's where the repeated interval decides, else the usual one."""
+        return self._look_fit(name) if self.look_decides(name) else self.estimates(name)
+
+    def look_decides(self, name: str) -> bool:
+        """Whether this analysis has a repeated interval, which is of those who have finished."""
+        return self.looks is not None and name in self.study.primary_analyses and self.looks.decides(name)
+
     @once
-    def _finished_averages(self, name: str) -> pl.DataFrame | None:
+    def _look_fit(self, name: str) -> Entry[Fitted]:
         entry = self._estimates(name)
         if self.standing.pending:
             rows = self.steps.run(
@@ -295,6 +303,11 @@ class Run:
             nuisance = self._predict(f"{LOOK_STEP}nuisance of {name}", name, rows)
             inputs = name, self.study.analyses[name], rows, nuisance
             entry = self.steps.run(f"{LOOK_STEP}estimates of {name}", analysis_steps.estimate, *inputs)
+        return entry
+
+    @once
+    def _finished_averages(self, name: str) -> pl.DataFrame | None:
+        entry = self._look_fit(name)
         if entry.record.waiting:
             return None
         averages = entry.table("averages")
