@@ -6,10 +6,25 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+from dcee_pipeline.messages import Message, Text
+
 _PACKAGE = str(Path(__file__).parent)
 
 
-class DceeError(Exception):
+class _WithMessage(Exception):
+    """An error or warning that keeps its typed message. Its `args` hold plain text, as any exception's do."""
+
+    def __init__(self, message: Text = "", *details: object) -> None:
+        super().__init__(str(message), *details)
+        self.message = message if isinstance(message, Message) else Message.of(str(message))
+
+    def add_lines(self, lines: Iterable[Text]) -> None:
+        """Add lines to the end of the message."""
+        self.message = Message.join("\n", [self.message, *lines])
+        self.args = (str(self.message), *self.args[1:])
+
+
+class DceeError(_WithMessage):
     """Base of every error that names a fault in the user's plan, data or store."""
 
 
@@ -37,43 +52,48 @@ class StoreError(DceeError):
     """The result store cannot be read or written."""
 
 
-class DceeWarning(UserWarning):
+class DceeWarning(_WithMessage, UserWarning):
     """A result stands, but the analyst should know something about it."""
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else lists the known names."""
-    by_folded = {option.casefold(): option for option in known}
-    if near := difflib.get_close_matches(name.casefold(), by_folded, n=1):
-        return f"Did you mean '{by_folded[near[0]]}'?"
-    if not by_folded:
+    """Return a sentence that offers the nearest known name, or else lists the known names."""
+    by_folded_name = {option.casefold(): option for option in known}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded_name, n=1)
+    if nearest:
+        return f"Did you mean '{by_folded_name[nearest[0]]}'?"
+    if not by_folded_name:
         return "None is defined."
-    return f"Choose from: {listing(by_folded.values(), most=12)}."
+    return f"Choose from: {listing(by_folded_name.values(), most=12)}."
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
-    """The first few items, and how many more there are."""
-    texts = [str(item) for item in items]
-    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
+    """Return the first few items, and how many more there are, as plain text."""
+    return str(Message.listing(items, most))
 
 
 def counted(number: int, noun: str) -> str:
-    """A number with its noun, in the plural unless it is 1."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    """Return a number with its noun, in the plural unless it is 1."""
+    ending = "" if number == 1 else "s"
+    return f"{number:,} {noun}{ending}"
 
 
-def raise_if_any(problems: Iterable[str], most: int = 20) -> None:
+def raise_if_any(problems: Iterable[Text], most: int = 20) -> None:
     """Stop with every distinct problem at once, one a line."""
-    lines = list(dict.fromkeys(problems))
-    if lines:
-        more = [f"There are {len(lines) - most:,} more problems."] if len(lines) > most else []
-        raise DataError("\n".join(lines[:most] + more))
+    distinct = list(dict.fromkeys(problems))
+    if not distinct:
+        return
+    lines = distinct[:most]
+    if len(distinct) > most:
+        lines.append(f"There are {len(distinct) - most:,} more problems.")
+    raise DataError(Message.join("\n", lines))
 
 
-def warn(message: str) -> None:
+def warn(message: Text) -> None:
     """Issue a DceeWarning that points at the caller's line, not at ours."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DceeWarning, stacklevel=level)
+        frame = frame.f_back
+        level += 1
+    warnings.warn(DceeWarning(message), stacklevel=level)

@@ -70,13 +70,21 @@ class Steps:
         return {step: entry.parts for step, entry in self.entries.items() if entry.parts}
 
     def run(
-        self, step: str, build: Callable[..., Record], *inputs: Any, local: MapTasks = map_in_threads
+        self,
+        step: str,
+        build: Callable[..., Record],
+        /,
+        *inputs: Any,
+        local: MapTasks = map_in_threads,
+        **named_inputs: Any,
     ) -> Entry[Record]:
         """What `build(draft, *inputs)` makes, built only if these inputs are new."""
         announce = partial(self.progress, step, 0, 0)
         tables = [entry.record for entry in self.entries.values() if isinstance(entry.record, TableRecord)]
         with naming_stray_words(self.study, {column: word for one in tables for column, word in one.strays.items()}):
-            self.entries[step] = self.cache.get(build, *inputs, map_tasks=self.mapper(step, local), on_build=announce)
+            self.entries[step] = self.cache.get(
+                build, *inputs, map_tasks=self.mapper(step, local), on_build=announce, **named_inputs
+            )
         return self.entries[step]
 
     def tidy_cache(self) -> None:
