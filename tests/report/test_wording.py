@@ -136,3 +136,13 @@ def test_a_curve_is_read_by_its_simultaneous_band():
         "The estimate is 5.0 at study day 1 and −3.0 at study day 7. "
         "The 95% simultaneous band lies above zero at study day 1 to 3, and below zero at study day 7."
     )
+
+
+def test_a_half_is_rounded_away_from_zero():
+    assert digits.count_and_percent(5, 16) == "5 (31.3%)"
+    assert [digits.percent(share, decimals=0) for share in (0.125, 0.285, 0.675)] == ["13%", "29%", "68%"]
+    assert [digits.number(value, 10) for value in (2.5, -2.5, 0.5)] == ["3", "−3", "1"]
+    assert digits.number(2.675, 0.1) == "2.68"
+    assert digits.p_value(0.0625) == "0.063"
+    assert digits.TERMINAL.number(-1234.25, 50) == "-1234.3"
+    assert digits.PYTHON.number(1.0625, 50) == "1.063"
