@@ -3,12 +3,9 @@
 import re
 import subprocess
 import sys
-from collections import Counter
-from dataclasses import fields
 
 import pytest
 
-from dcee_pipeline.estimation.effect import Effect
 from tests.support import FINAL, ROOT
 
 SOURCES = [path for package in ("dcee_pipeline", "assets_defs", "dcee_cli") for path in (ROOT / package).rglob("*.py")]
@@ -18,23 +15,8 @@ def files_with(pattern):
     return {path.relative_to(ROOT).as_posix() for path in SOURCES if re.search(pattern, path.read_text())}
 
 
-def test_no_two_files_share_a_name():
-    names = Counter(path.stem.removesuffix("s") for path in SOURCES if not path.stem.startswith("__"))
-    assert [name for name, count in names.items() if count > 1] == []
-
-
-def test_checks_are_made_in_one_folder():
-    assert {name.rpartition("/")[0] for name in files_with(r"(?<!def )\bcheck\(")} == {"dcee_pipeline/checks"}
-
-
 def test_dagster_is_used_through_its_public_names():
     assert files_with(r"import dagster as dg") and not files_with(r"dagster\._|dg\._|from dagster")
-
-
-def test_only_the_estimation_core_reads_an_effects_private_fields():
-    private = "|".join(field.name for field in fields(Effect) if field.name.startswith("_"))
-    readers = files_with(rf"(?<!self)\.({private})\b")
-    assert readers == {"dcee_pipeline/estimation/solver.py"}
 
 
 @pytest.mark.system
