@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -13,17 +12,23 @@ _DASHES = ("-", "--", "-.", ":")  # so that the curves differ in black and white
 
 
 def save_power_plot(path: Path, curves: Mapping[str, Sequence[Power]], marked: Sequence[Power], x_label: str) -> None:
-    """One curve for each effect, under its label, with a dot for each of the `marked` plans."""
+    """Save a plot with one labelled curve for each effect, and a dot for each of the `marked` plans."""
+    alpha = 1 - marked[0].level
     with new_figure(3.6, layout="constrained") as figure:
-        axes = figure.subplots()
-        for at, (label, plans) in enumerate(curves.items()):
-            style: dict[str, Any] = {"color": COLOURS[at % len(COLOURS)], "linestyle": _DASHES[at % len(_DASHES)]}
-            axes.plot([plan.participants for plan in plans], [plan.power for plan in plans], label=label, **style)
-        axes.scatter([plan.participants for plan in marked], [plan.power for plan in marked], 14, "black", zorder=3)
-        axes.set(xlabel=x_label, ylabel=f"Power of a two-sided {1 - marked[0].level:.3g} test", ylim=(0, 1.02))
-        axes.set_xlim(left=0)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-        axes.grid()
+        ax = figure.subplots()
+        for index, (label, plans) in enumerate(curves.items()):
+            ax.plot(
+                [plan.participants for plan in plans],
+                [plan.power for plan in plans],
+                label=label,
+                color=COLOURS[index % len(COLOURS)],
+                linestyle=_DASHES[index % len(_DASHES)],
+            )
+        ax.scatter([plan.participants for plan in marked], [plan.power for plan in marked], s=14, c="black", zorder=3)
+        ax.set(xlabel=x_label, ylabel=f"Power of a two-sided {alpha:.3g} test", ylim=(0, 1.02))
+        ax.set_xlim(left=0)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.grid()
         figure.legend(loc="outside right upper")
         figure.savefig(path, dpi=PRINT_DPI)

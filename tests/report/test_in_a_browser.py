@@ -2,13 +2,16 @@
 
 import re
 import shutil
+from base64 import b64decode
 
 import pytest
 
 pytestmark = pytest.mark.system
 
 
-PHONE, LAPTOP = {"width": 390, "height": 720}, {"width": 1280, "height": 650}
+PHONE = {"width": 390, "height": 720}
+LAPTOP = {"width": 1280, "height": 650}
+SMALLEST_LABEL = 8.5  # px. A plot that is merely shrunk to a phone's width has labels of 5 to 6.5 px.
 # The words in tables and headings that are drawn on two lines. A hyphen, or a word too long for a phone, may break.
 BROKEN_WORDS = """() => {
   const broken = [], walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT);
@@ -24,6 +27,18 @@ BROKEN_WORDS = """() => {
   return broken;
 }"""
 HIDDEN_COLUMNS = "all => all.filter(one => one.scrollWidth > one.clientWidth + 1).map(one => one.innerText)"
+# The text of an SVG that is not wholly inside it.
+CUT_LABELS = """svg => {
+  const frame = svg.getBoundingClientRect();
+  const isCut = box => box.left < frame.left - 1 || box.right > frame.right + 1
+    || box.top < frame.top - 1 || box.bottom > frame.bottom + 1;
+  return [...svg.querySelectorAll("text")].filter(text => isCut(text.getBoundingClientRect())).map(t => t.textContent);
+}"""
+# The size in px of an SVG's smallest text, when the SVG is drawn this wide.
+SMALLEST_TEXT = """(svg, width) => {
+  const sizes = [...svg.querySelectorAll("text")].map(text => parseFloat(getComputedStyle(text).fontSize));
+  return Math.min(...sizes) * width / svg.viewBox.baseVal.width;
+}"""
 
 
 @pytest.fixture(params=["closed", "final", "hostile"])
@@ -77,3 +92,28 @@ def test_it_opens_alone_fits_the_window_and_prints(report, page, tmp_path):
     page.set_viewport_size({"width": 673, "height": 900})  # A4 within its margins
     assert page.evaluate("document.documentElement.scrollWidth") <= 673
     assert 2 <= len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) <= 20
+
+
+@pytest.mark.parametrize("media", ["screen", "print"])
+def test_a_result_bars_label_is_whole(monitored_reports, three_arms, page, media):
+    page.emulate_media(media=media)
+    for version in (monitored_reports["closed"].version, three_arms.store.version()):
+        page.goto(version.report.as_uri())
+        bars = page.locator(".bar").all()
+        assert bars
+        for bar in bars:
+            assert bar.text_content().strip() == "no effect"
+            assert bar.evaluate(CUT_LABELS) == []
+
+
+def test_a_plots_labels_are_whole_and_large_enough_on_a_phone(monitored_reports, walk_reports, three_arms, page):
+    page.set_viewport_size(PHONE)
+    for version in (monitored_reports["closed"].version, walk_reports["final"].version, three_arms.store.version()):
+        page.goto(version.report.as_uri())
+        images = page.eval_on_selector_all("img", "all => all.map(one => [one.currentSrc, one.width, one.alt])")
+        assert len(images) >= 5
+        for address, width, description in images:
+            page.set_content(b64decode(address.partition(",")[2]).decode())
+            svg = page.locator("svg")
+            assert svg.evaluate(SMALLEST_TEXT, width) >= SMALLEST_LABEL, description
+            assert svg.evaluate(CUT_LABELS) == [], description

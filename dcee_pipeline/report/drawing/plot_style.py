@@ -16,7 +16,8 @@ PRINT_DPI = 300
 CJK_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Arial Unicode MS", "Microsoft YaHei", "Malgun Gothic")
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-GREY, PALE_BLUE = "#555555", "#bcd9ec"
+GREY = "#555555"
+PALE_BLUE = "#bcd9ec"
 STYLE = {
     "font.size": 9,
     "axes.edgecolor": GREY,
@@ -43,11 +44,13 @@ _SAVING: dict[str, dict[str, Any]] = {
 
 
 @contextmanager
-def _our_style() -> Iterator[None]:
-    installed = {font.name for font in fontManager.ttflist}
-    fonts = ["DejaVu Sans", *(name for name in CJK_FONTS if name in installed), "sans-serif"]
+def our_style() -> Iterator[None]:
+    """Apply `STYLE` inside the block, in place of the user's own matplotlib settings."""
+    installed_fonts = {font.name for font in fontManager.ttflist}
+    cjk_fonts = [name for name in CJK_FONTS if name in installed_fonts]
     settings: dict[Any, Any] = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
-    settings.update(STYLE | {"font.family": fonts})
+    settings.update(STYLE)
+    settings["font.family"] = ["DejaVu Sans", *cjk_fonts, "sans-serif"]
     with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         yield
@@ -55,24 +58,27 @@ def _our_style() -> Iterator[None]:
 
 @contextmanager
 def new_figure(height: float, width: float = WIDTH, **options: Any) -> Iterator[Figure]:
-    """Draw inside the block, where the user's own matplotlib settings do not apply."""
-    with _our_style():
+    """Yield a figure of this size in inches. Draw inside the block, where the style applies."""
+    with our_style():
         yield Figure(figsize=(width, height), **options)
 
 
 def place_axes(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
-    """In inches from the figure's top left corner. A layout engine would draw everything twice."""
-    whole = figure.get_figheight()
-    return figure.add_axes((left / WIDTH, 1 - (top + height) / whole, width / WIDTH, height / whole))
+    """Add axes at a place given in inches from the top left corner. A layout engine would draw everything twice."""
+    figure_width = figure.get_figwidth()
+    figure_height = figure.get_figheight()
+    bottom = 1 - (top + height) / figure_height
+    return figure.add_axes((left / figure_width, bottom, width / figure_width, height / figure_height))
 
 
 def write(figure: Figure, left: float, top: float, text: str, **style: Any) -> None:
-    figure.text(left / WIDTH, 1 - top / figure.get_figheight(), text, va="center", **style)
+    """Write text whose middle is `top` inches below the figure's top, and `left` inches from its left edge."""
+    figure.text(left / figure.get_figwidth(), 1 - top / figure.get_figheight(), text, va="center", **style)
 
 
 def image_file(figure: Figure, suffix: str, dpi: int = PRINT_DPI) -> bytes:
-    """The figure as a png, svg or pdf file."""
+    """Return the figure as a png, svg or pdf file."""
     file = io.BytesIO()
-    with _our_style():
+    with our_style():
         figure.savefig(file, format=suffix, dpi=dpi if suffix == "png" else "figure", **_SAVING[suffix])
     return file.getvalue()

@@ -3,6 +3,9 @@
 import math
 from base64 import b64encode
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 import polars as pl
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -16,6 +19,7 @@ from dcee_pipeline.report.content.provenance_section import provenance, source_t
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.results.results_section import results
 from dcee_pipeline.report.content.trial.trial_section import conduct
+from dcee_pipeline.report.drawing.phone_layout import can_be_narrowed, narrow
 from dcee_pipeline.report.drawing.plot_style import image_file
 from dcee_pipeline.report.words.digits import Row
 from dcee_pipeline.report.words.phrases import capitalized, moment
@@ -23,9 +27,44 @@ from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.plan import Study
 
 PLOTS = "plots"
-MOST_ROWS, MOST_BRANCHES = 25, 6
+MOST_ROWS = 25  # of a table that names where its other rows are
+MOST_BRANCHES = 6  # of the flow
 LONGEST_WORD = 32  # letters. A longer one may break anywhere, or it would not fit a phone.
-PHONE_LETTERS, TABLET_LETTERS = 42, 76  # across a table, where the gap between two columns counts as 2
+
+# A table's width is counted in letters.
+PHONE_LETTERS = 42
+TABLET_LETTERS = 76
+GAP_LETTERS = 2  # between two columns
+WRAPPED_LETTERS = 12  # text is not wrapped into a narrower column than this
+
+# A result's bar is measured in percent of its width. The left margin leaves room for the label "no effect".
+BAR_MARGIN = 12
+BAR_LENGTH = 84
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A plot as the page shows it. Each address holds the image itself."""
+
+    address: str
+    phone_address: str | None  # None if the plot cannot be drawn narrower, so that a phone must scroll it
+
+
+def _save_plot(plot: Plot, folder: Path) -> Picture:
+    """Write the plot's files in the folder, and return its picture for the page."""
+    svg = image_file(plot.figure, "svg")
+    folder.mkdir(exist_ok=True)
+    (folder / f"{plot.name}.svg").write_bytes(svg)
+    if plot.has_png:
+        (folder / f"{plot.name}.png").write_bytes(image_file(plot.figure, "png"))
+    if not can_be_narrowed(plot.figure):
+        return Picture(_data_address(svg), phone_address=None)
+    narrow(plot.figure)
+    return Picture(_data_address(svg), phone_address=_data_address(image_file(plot.figure, "svg")))
+
+
+def _data_address(svg: bytes) -> str:
+    return f"data:image/svg+xml;base64,{b64encode(svg).decode()}"
 
 
 def _longest_word(text: str) -> int:
@@ -33,25 +72,30 @@ def _longest_word(text: str) -> int:
 
 
 def _width_class(table: Table) -> str:
-    """On a screen that a table is too wide for, its rows are stacked, so that no column is out of sight."""
-    width = 0
-    for at, heading in enumerate(table.headings):
-        cells = table.cells_in(at)
-        # Text wraps between words, and numbers do not wrap.
-        widths = (min(max(_longest_word(one), 12), len(one)) if at < table.text_columns else len(one) for one in cells)
-        width += max(_longest_word(heading), *widths, 0) + 2
+    """Return the CSS class that stacks the table's rows on a screen too narrow for it, so no column is out of sight."""
+    width = sum(_column_letters(table, column) + GAP_LETTERS for column in range(len(table.headings)))
     if width > TABLET_LETTERS:
         return "wider"
     return "wide" if width > PHONE_LETTERS else ""
 
 
+def _column_letters(table: Table, column: int) -> int:
+    """Return the least width of a column. Text wraps between words, and numbers do not wrap."""
+    widths = [_longest_word(table.headings[column])]
+    for cell in table.cells_in(column):
+        wrapped = max(_longest_word(cell), WRAPPED_LETTERS)
+        widths.append(min(wrapped, len(cell)) if column < table.text_columns else len(cell))
+    return max(widths)
+
+
 def _bar(row: Row) -> dict[str, float] | None:
-    """Where no effect, the estimate and the interval's ends lie along a bar, in percent."""
+    """Return where no effect, the estimate and the interval's ends lie along a bar, or None if any is unknown."""
     values = {"zero": 0, "estimate": row["estimate"], "low": row["conf_low"], "high": row["conf_high"]}
     if not all(value is not None and math.isfinite(value) for value in values.values()):
         return None
-    left, right = min(values.values()), max(values.values())
-    return {name: round(12 + 84 * (value - left) / (right - left or 1), 1) for name, value in values.items()}
+    lowest = min(values.values())
+    spread = max(values.values()) - lowest or 1
+    return {name: round(BAR_MARGIN + BAR_LENGTH * (value - lowest) / spread, 1) for name, value in values.items()}
 
 
 _TEMPLATES = Environment(
@@ -69,22 +113,14 @@ _PAGES = {name: _TEMPLATES.get_template(name) for name in _TEMPLATES.list_templa
 
 
 def write_page(version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None) -> None:
-    def saved(plot: Plot) -> str:
-        """Writes the plot's files, and returns an address that holds the picture itself."""
-        folder, svg = version.folder / PLOTS, image_file(plot.figure, "svg")
-        folder.mkdir(exist_ok=True)
-        (folder / f"{plot.name}.svg").write_bytes(svg)
-        if plot.has_png:
-            (folder / f"{plot.name}.png").write_bytes(image_file(plot.figure, "png"))
-        return f"data:image/svg+xml;base64,{b64encode(svg).decode()}"
-
+    """Write the version's report, and the files of the plots that it shows."""
     published = Published(version, study)
     past = history(published, earlier, changes)
     page = _PAGES["report.html"].render(
         published=published,
         study=study,
         version=version,
-        saved=saved,
+        save_plot=partial(_save_plot, folder=version.folder / PLOTS),
         unestimated=published.table("analyses").filter(pl.col("status").is_in(["waiting", "failed"])).to_dicts(),
         results=results(published),
         notices=notices(published, past),
