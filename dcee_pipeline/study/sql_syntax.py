@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from sqlglot import exp
@@ -15,11 +16,22 @@ MAX_CHARACTERS = 10_000
 MAX_DEPTH = 100
 
 # A cell is text that may hold any of the others.
-Type = Literal["cell", "number", "integer", "text", "truth", "time", "interval", "any"]
+SqlType = Literal["cell", "number", "integer", "text", "truth", "time", "interval", "any"]
 
 
-def _signatures(names: str, result: Type, *arguments: Type) -> dict[str, tuple[Type, tuple[Type, ...]]]:
-    return dict.fromkeys(names.split(), (result, arguments))
+@dataclass(frozen=True)
+class Signature:
+    """The types that a function takes and gives."""
+
+    result: SqlType
+    arguments: tuple[SqlType, ...]  # the last of them repeats
+
+    def argument_type(self, position: int) -> SqlType:
+        return self.arguments[min(position, len(self.arguments) - 1)]
+
+
+def _signatures(names: str, result: SqlType, *arguments: SqlType) -> dict[str, Signature]:
+    return dict.fromkeys(names.split(), Signature(result, arguments))
 
 
 # Each is DATE_PART with this part.
@@ -29,7 +41,7 @@ DATE_PARTS = {
 DATE_PARTS |= {"DAYOFWEEK": "dow", "WEEKDAY": "dow", "DAYOFMONTH": "day", "DAYOFYEAR": "doy", "EPOCH": "epoch"}
 DATE_NAMES = {"DAYNAME": "%A", "MONTHNAME": "%B"}
 INTERVAL_SECONDS = {"TO_SECONDS": 1, "TO_MINUTES": 60, "TO_HOURS": 3_600, "TO_DAYS": 86_400}
-# Each function's result, and its arguments; the last of them repeats.
+# Each line has the names of some functions, the type of their result, and the types of their arguments.
 SIGNATURES = (
     _signatures("ABS SIGN MOD EXP LN LOG2 LOG10 LOG1P POW POWER SQRT CBRT GREATEST LEAST", "number", "number")
     | _signatures("ROUND TRUNC", "number", "number", "integer")
@@ -53,7 +65,8 @@ CHOICES = frozenset({"COALESCE", "IFNULL", "NULLIF"})  # their value is one of t
 FUNCTIONS = frozenset({*SIGNATURES, *CHOICES, "IF"})
 _CALENDAR_FUNCTIONS = {*DATE_PARTS, *DATE_NAMES, "DATE_PART", "STRFTIME"}
 CONNECTIVES = (exp.And, exp.Or, exp.Not)
-COMPARISONS = (exp.EQ, exp.NEQ, exp.GT, exp.GTE, exp.LT, exp.LTE, exp.NullSafeEQ, exp.NullSafeNEQ)
+INEQUALITIES = (exp.GT, exp.GTE, exp.LT, exp.LTE)
+COMPARISONS = (exp.EQ, exp.NEQ, *INEQUALITIES, exp.NullSafeEQ, exp.NullSafeNEQ)
 TESTS = (*COMPARISONS, exp.Between, exp.In, exp.Is, exp.Like, exp.ILike)
 _ALLOWED = (
     *CONNECTIVES,
@@ -71,6 +84,17 @@ class _VerbatimParser(Parser):
 
 
 def parse_expression(sql: str) -> Any:
+    """Return the tree of one SQL expression, or raise a PlanError if it holds anything that is not allowed."""
+    root = _parse(sql).transform(_as_nested_column)
+    for node in root.walk():
+        _require_allowed(node)
+        if isinstance(node, exp.Literal) and node.is_string:
+            # Every cell is in this form, and text in another would never match it.
+            node.set("this", unicodedata.normalize("NFC", node.this))
+    return root
+
+
+def _parse(sql: str) -> Any:
     if len(sql) > MAX_CHARACTERS:
         raise PlanError(f"The expression is longer than the limit of {MAX_CHARACTERS:,} characters.")
     too_deep = PlanError(f"The expression is nested deeper than the limit of {MAX_DEPTH}. Split it into features.")
@@ -87,27 +111,32 @@ def parse_expression(sql: str) -> Any:
         raise PlanError("Write exactly one SQL expression.")
     if any(node.depth > MAX_DEPTH for node in statements[0].walk()):
         raise too_deep
-    root = statements[0].transform(_as_nested_column)
-    for node in root.walk():
-        if isinstance(node, exp.Literal) and node.is_string:
-            node.set("this", unicodedata.normalize("NFC", node.this))  # as every cell is, or the two would never match
-        if isinstance(node, exp.AtTimeZone):
-            raise PlanError("AT TIME ZONE is not needed: local_time, hour and weekday are in each participant's zone.")
-        unlisted = isinstance(node, exp.Anonymous) and node.name.upper() not in FUNCTIONS
-        if unlisted or type(node) not in _ALLOWED or (isinstance(node, exp.In) and not node.expressions):
-            raise PlanError(
-                f"'{node.sql()}' is not allowed. An expression sees its own row alone: window and aggregate functions "
-                "would see the future. For history use a {column, window, aggregate}, {lag} or {since} feature. "
-                f"The functions are {', '.join(sorted(FUNCTIONS))}, CAST, EXTRACT and TRIM."
-            )
-    return root
+    return statements[0]
+
+
+def _require_allowed(node: Any) -> None:
+    if isinstance(node, exp.AtTimeZone):
+        raise PlanError("AT TIME ZONE is not needed: local_time, hour and weekday are in each participant's zone.")
+    is_unlisted_function = isinstance(node, exp.Anonymous) and function_name(node) not in FUNCTIONS
+    looks_in_other_rows = isinstance(node, exp.In) and not node.expressions  # as in `x IN y`
+    if type(node) not in _ALLOWED or is_unlisted_function or looks_in_other_rows:
+        raise PlanError(
+            f"'{node.sql()}' is not allowed. An expression sees its own row alone: window and aggregate functions "
+            "would see the future. For history use a {column, window, aggregate}, {lag} or {since} feature. "
+            f"The functions are {', '.join(sorted(FUNCTIONS))}, CAST, EXTRACT and TRIM."
+        )
 
 
 def _as_nested_column(node: Any) -> Any:
-    """`value[0].intVal` is one column's name."""
-    if isinstance(node, exp.Bracket | exp.Dot) and re.fullmatch(r"\w+(\.\w+|\[\d+\])+", name := node.sql()):
-        return exp.column(name, quoted=True)
+    """Read a path such as `value[0].intVal` as one column's name."""
+    if isinstance(node, exp.Bracket | exp.Dot) and re.fullmatch(r"\w+(\.\w+|\[\d+\])+", node.sql()):
+        return exp.column(node.sql(), quoted=True)
     return node
+
+
+def function_name(node: Any) -> str:
+    """Return the name, in capitals, of the function that a node calls, or "" if it is no call."""
+    return node.name.upper() if isinstance(node, exp.Anonymous) else ""
 
 
 def column_name(column: exp.Column) -> str:
@@ -115,19 +144,24 @@ def column_name(column: exp.Column) -> str:
 
 
 def column_names(sql: str) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(column_name(column) for column in parse_expression(sql).find_all(exp.Column)))
+    """Return the columns that an expression reads, each once."""
+    columns = parse_expression(sql).find_all(exp.Column)
+    return tuple(dict.fromkeys(map(column_name, columns)))
 
 
 def reads_calendar_of(sql: str, column: str) -> bool:
-    """Whether an hour, a weekday or a date is taken from this column as it stands."""
+    """Return whether an hour, a weekday or a date is taken from this column as it stands."""
     for node in parse_expression(sql).find_all(exp.Column):
         reader = node.parent
         while isinstance(reader, exp.Paren):
             reader = reader.parent
-        if column_name(node) != column or reader is None:
-            continue
-        is_date = isinstance(reader, exp.Cast) and reader.is_type("date", "time")
-        is_part = isinstance(reader, exp.Anonymous) and reader.name.upper() in _CALENDAR_FUNCTIONS
-        if is_date or ((is_part or isinstance(reader, exp.Extract)) and "epoch" not in reader.sql().lower()):
+        if column_name(node) == column and _reads_a_calendar(reader):
             return True
     return False
+
+
+def _reads_a_calendar(node: Any) -> bool:
+    if isinstance(node, exp.Cast):
+        return node.is_type("date", "time")
+    takes_a_part = isinstance(node, exp.Extract) or function_name(node) in _CALENDAR_FUNCTIONS
+    return takes_a_part and "epoch" not in node.sql().lower()  # an epoch is the same in every zone
