@@ -2,7 +2,7 @@
 
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
@@ -12,6 +12,8 @@ from dcee_cli.store_access import with_no_run_in
 from dcee_pipeline.errors import PlanError, StoreError, counted, listing
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from dcee_pipeline.store.store import Store
     from dcee_pipeline.store.version import Version
 
@@ -34,33 +36,38 @@ def diff(study: Path, old: str | None, new: str | None, store: Path | None, show
 
     results = open_store(study, store)
     after = results.version(new)
-    earlier = [version.number for version in results.before(after)]
-    if old is None and not earlier:
+    earlier_numbers = [version.number for version in results.before(after)]
+    if old is None and not earlier_numbers:
         if len(results.versions()) > 1:
             raise StoreError(f"No version leads up to version {after.number}. Name the two to compare.")
         click.echo(f"There is only version {after.number}, so nothing to compare it with.")
         return
-    before = results.version(old or earlier[-1])
-    found = changes(before, after)
+    before = results.version(old or earlier_numbers[-1])
+    differences = changes(before, after)
     if _is_blinded(study, results):
-        found = found.filter(found["kind"] != "estimate")
-    click.echo(f"From version {before.number} to version {after.number}: {counted(found.height, 'change')}.")
-    for (kind,), part in found.group_by("kind", maintain_order=True):
-        shown = part if show_all or kind in ("plan", "estimate") else part.head(SHOWN_PER_KIND)
-        click.echo()
-        terminal.print_table([str(kind).title(), "Change", "Before", "After"], shown.drop("kind").rows(), 4)
-        if shown.height < part.height:
-            click.echo(f"and {part.height - shown.height:,} more; --all lists them.")
+        differences = differences.filter(differences["kind"] != "estimate")
+    click.echo(f"From version {before.number} to version {after.number}: {counted(differences.height, 'change')}.")
+    for (kind,), of_kind in differences.group_by("kind", maintain_order=True):
+        _print_changes(str(kind), of_kind.drop("kind"), show_all)
 
 
 def _is_blinded(study: Path, results: "Store") -> bool:
-    """By the study file; or, if that cannot be read, by the latest version."""
+    """Return whether estimates must be hidden. The study file decides, or the latest version if the file is faulty."""
     from dcee_pipeline.study.study_file import load_study
 
     try:
         return load_study(study).study.blinded and not results.is_unblinded
     except PlanError:
         return bool(results.version().manifest["blinded"])
+
+
+def _print_changes(kind: str, changes: "pl.DataFrame", show_all: bool) -> None:
+    """Print a table of the changes of one kind. Those of the plan and the estimates are never cut short."""
+    shown = changes if show_all or kind in ("plan", "estimate") else changes.head(SHOWN_PER_KIND)
+    click.echo()
+    terminal.print_table([kind.title(), "Change", "Before", "After"], shown.rows(), text_columns=4)
+    if shown.height < changes.height:
+        click.echo(f"and {changes.height - shown.height:,} more; --all lists them.")
 
 
 @click.command()
@@ -93,46 +100,62 @@ def verify(study: Path, which: str | None, recompute_all: bool, strict: bool, st
     from dcee_pipeline.pipeline.verification import damaged_inputs
 
     results = open_store(study, store)
-    chosen, versions = results.version(which), results.versions()
-    absent = set(range(1, results.highest_number + 1)).difference(version.number for version in versions)
-    faults = [f"Version {number} is missing from the store." for number in sorted(absent)]
-    faults += [
-        f"The erasure begun at {erasure['time']} did not finish. Run `dcee erase` again."
-        for erasure in results.erasures
-        if not erasure["finished"]
-    ]
-    is_whole = cache(results.kept_inputs.is_whole)
-    for version in versions:
+    chosen = results.version(which)
+    faults = _faults_of_store(results)
+    is_whole = cache(results.kept_inputs.is_whole)  # locks share kept files, and each need be hashed only once
+    for version in results.versions():
         damaged = version.damaged_files()
         if not damaged:
             damaged = [f"the kept copy of {file}" for file in damaged_inputs(results, version, is_whole)]
         if damaged:
             faults.append(f"Version {version.number} is damaged: {listing(damaged)} missing or changed.")
             continue
-        note = ""
+        sentences = [f"Version {version.number}: the stored hashes match."]
         if recompute_all or version == chosen:
-            note, fault = _recompute(study, results, version, strict)
-            if fault:
-                faults.append(fault)
-        note += "".join(f" A participant was erased on {erasure['time'][:10]}." for erasure in version.erasures)
-        click.echo(terminal.printable(f"Version {version.number}: the stored hashes match.{note}"))
+            recomputation = _recompute(study, results, version, strict)
+            sentences.append(recomputation.note)
+            if recomputation.fault:
+                faults.append(recomputation.fault)
+        sentences += [f"A participant was erased on {erasure['time'][:10]}." for erasure in version.erasures]
+        click.echo(terminal.printable(" ".join(sentences)))
     if faults:
         raise StoreError("\n".join(faults))
 
 
-def _recompute(study: Path, results: "Store", version: "Version", strict: bool) -> tuple[str, str | None]:
-    """What to say of it, and the fault if there is one."""
+def _faults_of_store(results: "Store") -> list[str]:
+    """Return a sentence for each version that is missing, and for each erasure that did not finish."""
+    present = {version.number for version in results.versions()}
+    faults = []
+    for number in range(1, results.highest_number + 1):
+        if number not in present:
+            faults.append(f"Version {number} is missing from the store.")
+    for erasure in results.erasures:
+        if not erasure["finished"]:
+            faults.append(f"The erasure begun at {erasure['time']} did not finish. Run `dcee erase` again.")
+    return faults
+
+
+class _Recomputation(NamedTuple):
+    """What `dcee verify` says of a version that it tried to recompute, and the fault if that makes it fail."""
+
+    note: str
+    fault: str | None = None
+
+
+def _recompute(study: Path, results: "Store", version: "Version", strict: bool) -> _Recomputation:
+    """Recompute a version and compare its tables. Inputs that have changed are a fault only if `strict`."""
     from dcee_pipeline.pipeline.verification import InputsChangedError, differing_tables
 
     try:
         with terminal.progress() as progress:
             differing, skipped = differing_tables(study, results, version, progress)
     except InputsChangedError as reason:
-        return f" Not recomputed: {reason}", f"Version {version.number} was not recomputed." if strict else None
+        fault = f"Version {version.number} was not recomputed." if strict else None
+        return _Recomputation(f"Not recomputed: {reason}", fault)
     if differing:
         fault = f"Version {version.number} is not reproduced: {listing(differing)}."
-        return f" Recomputed, and the results differ.{skipped}", fault
-    return f" Recomputed, and every table matches.{skipped}", None
+        return _Recomputation(f"Recomputed, and the results differ.{skipped}", fault)
+    return _Recomputation(f"Recomputed, and every table matches.{skipped}")
 
 
 @click.command()
@@ -149,10 +172,10 @@ def prune(study: Path, everything: bool, store: Path | None) -> None:
         click.echo(f"There is no cache in {results.folder}.")
         return
     with with_no_run_in(results):
-        entries, size = results.prune_cache(everything)
+        entries, freed_bytes = results.prune_cache(everything)
         with results.locked():
             results.remove_stray_inputs()
-    click.echo(f"Removed {counted(entries, 'cached result')} ({size / 1e6:,.1f} MB).")
+    click.echo(f"Removed {counted(entries, 'cached result')} ({freed_bytes / 1e6:,.1f} MB).")
 
 
 @click.command()
@@ -171,26 +194,35 @@ def erase(study: Path, participant: str, yes: bool, store: Path | None) -> None:
     from dcee_pipeline.pipeline import erasure
     from dcee_pipeline.study.study_file import load_study
 
-    study_file, results = load_study(study), open_store(study, store)
+    study_file = load_study(study)
+    results = open_store(study, store)
     erasure.require_erasable(study_file, results, participant)
     require_no_ui(results)
     if not yes:
-        versions = counted(len(results.versions()), "version")
-        question = f"Erase '{participant}' from {versions}, the cache and Dagster's logs? This cannot be undone."
-        if results.locks():
-            question += " Locks that kept their rows can then no longer be recomputed."
-        click.confirm(terminal.printable(question), abort=True, err=True)
+        _confirm_erasure(results, participant)
     with with_no_run_in(results):
-        logs = partial(erase_logs, results, study_file.study.name, participant)
-        done = erasure.erase(study_file, results, participant, logs)
-    click.echo(f"Erased {counted(done.rows, 'row')} from {counted(done.versions, 'version')}, and emptied the cache.")
-    if done.broken_locks:
-        locks = ", ".join(f"'{name}'" for name in done.broken_locks)
+        erase_their_logs = partial(erase_logs, results, study_file.study.name, participant)
+        erased = erasure.erase(study_file, results, participant, erase_their_logs)
+
+    rows = counted(erased.rows, "row")
+    versions = counted(erased.versions, "version")
+    click.echo(f"Erased {rows} from {versions}, and emptied the cache.")
+    if erased.broken_locks:
+        locks = ", ".join(f"'{name}'" for name in erased.broken_locks)
         removed = "Removed the kept files that held their rows."
         click.echo(terminal.printable(f"{removed} These locks can no longer be recomputed: {locks}."))
-    if done.with_unowned_cells:
+    if erased.with_unowned_cells:
         click.echo(
-            f"In version {listing(done.with_unowned_cells)}, the table set_aside quotes unreadable cells without "
+            f"In version {listing(erased.with_unowned_cells)}, the table set_aside quotes unreadable cells without "
             "saying whose they are. Those were left as they are."
         )
     click.echo("Remove their rows from your own logs and backups too: a run caches whatever the logs still hold.")
+
+
+def _confirm_erasure(results: "Store", participant: str) -> None:
+    """Say what the erasure will destroy, and abort the command unless the user agrees."""
+    versions = counted(len(results.versions()), "version")
+    question = f"Erase '{participant}' from {versions}, the cache and Dagster's logs? This cannot be undone."
+    if results.locks():
+        question += " Locks that kept their rows can then no longer be recomputed."
+    click.confirm(terminal.printable(question), abort=True, err=True)

@@ -1,4 +1,4 @@
-"""`dcee export`."""
+"""`dcee export`, which writes one table of a version as CSV, Parquet or Arrow."""
 
 from pathlib import Path
 
@@ -7,14 +7,41 @@ import click
 from dcee_cli import terminal
 from dcee_cli.shared_arguments import open_store, store_option, study_argument
 
-TABLES = (
-    *("estimates", "averages", "curves", "contrasts", "tests", "influence", "sensitivity", "nuisance", "analyses"),
-    *("policies", "discoveries", "ranking", "groups", "rule"),
-    *("control_estimates", "person_effects", "heterogeneity", "leaving", "looks"),
-    *("baseline", "baseline_by_outcome", "arm_means", "balance", "flow", "allocation"),
-    *("outcomes", "decision_points", "participants", "sensor_days", "dropout", "checks", "sources", "set_aside"),
-    *("versions", "estimate_history"),
+_EFFECT_TABLES = (
+    "estimates",
+    "averages",
+    "curves",
+    "contrasts",
+    "tests",
+    "influence",
+    "sensitivity",
+    "nuisance",
+    "analyses",
+    "policies",
+    "discoveries",
+    "ranking",
+    "groups",
+    "rule",
+    "control_estimates",
+    "person_effects",
+    "heterogeneity",
+    "leaving",
+    "looks",
 )
+_DESCRIPTIVE_TABLES = ("baseline", "baseline_by_outcome", "arm_means", "balance", "flow", "allocation")
+_DATA_TABLES = (
+    "outcomes",
+    "decision_points",
+    "participants",
+    "sensor_days",
+    "dropout",
+    "checks",
+    "sources",
+    "set_aside",
+)
+_HISTORY_TABLES = ("versions", "estimate_history")
+# Listed here and not read from the store's schemas, so that `--help` need not import polars.
+TABLES = (*_EFFECT_TABLES, *_DESCRIPTIVE_TABLES, *_DATA_TABLES, *_HISTORY_TABLES)
 
 
 @click.command(epilog=f"Tables: {', '.join(TABLES)}.")

@@ -11,31 +11,39 @@ from typing import Any
 import click
 
 from dcee_cli.audit_commands import diff, erase, label, prune, verify
-from dcee_cli.demo_command import demo
 from dcee_cli.export_command import export
 from dcee_cli.fit_command import fit
 from dcee_cli.manuscript_command import manuscript
 from dcee_cli.planning_commands import calibrate, power
-from dcee_cli.run_command import lock, run
+from dcee_cli.run_command import demo, lock, run
 from dcee_cli.simulate_command import simulate
 from dcee_cli.study_file_commands import check, init, schema
 from dcee_cli.terminal import printable
 from dcee_cli.ui_command import ui
 from dcee_pipeline.errors import DceeError, DceeWarning
 
+INTERRUPTED_STATUS = 130  # what a shell reports for a process that Ctrl-C ended
+# How the operating system, DuckDB and SQLite word a write that failed.
+_SIGNS_OF_A_FULL_DISK = (
+    "No space left",
+    "disk is full",
+    "disk I/O error",
+    "File too large",
+    "quota",
+    "unable to open database",
+)
+
 
 class _Commands(click.Group):
+    """The group of all commands, which shows warnings and faults without tracebacks."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
+        """Return the commands in the order in which they were added, where click would sort them."""
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
-        # The libraries make a million lasting objects. Searching them for garbage, also at exit, costs a second.
-        gc.set_threshold(1_000_000)
-        atexit.register(gc.freeze)
-        os.environ.setdefault("POLARS_THP", "1")  # huge pages for long columns, as numpy asks for by default
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(errors="backslashreplace")  # an id with an accent must not crash a plain terminal
+        """Run the chosen command. Only a fault of this program itself ends in a traceback."""
+        _prepare_process()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # other libraries' notices are nothing a user can act on
             warnings.simplefilter("always", DceeWarning)
@@ -46,26 +54,45 @@ class _Commands(click.Group):
                 raise click.ClickException(printable(error)) from None
             except KeyboardInterrupt:
                 click.echo("Interrupted. Every version is intact, and the same command takes up the work.", err=True)
-                sys.exit(130)
+                sys.exit(INTERRUPTED_STATUS)
             except BrokenPipeError:
-                raise
+                raise  # click ends quietly when a reader such as `head` closes the pipe
             except Exception as error:
                 if message := _fault_of_the_disk(error):
                     raise click.ClickException(printable(message)) from None
                 raise
 
 
+def _prepare_process() -> None:
+    """Tune garbage collection and memory for one short command, and let the terminal take any character."""
+    # The libraries make a million lasting objects. Searching them for garbage, also at exit, costs a second.
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+    os.environ.setdefault("POLARS_THP", "1")  # huge pages for long columns, as numpy asks for by default
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # an id with an accent must not crash a plain terminal
+
+
 def _fault_of_the_disk(error: BaseException) -> str | None:
-    """Libraries wrap a failed write in exceptions of their own, so the whole chain is searched."""
-    signs = ("No space left", "disk is full", "disk I/O error", "File too large", "quota", "unable to open database")
-    chain = [error]
-    while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
-        chain.append(cause)
-    if any(sign in str(link) for link in chain for sign in signs):
-        return "Cannot write: the disk is full, or failing. Every version is intact. Free some space and run again."
+    """Return a plain message if the error comes from the file system, and otherwise None."""
+    # Libraries wrap a failed write in exceptions of their own, so the whole chain is searched.
+    for cause in _chain_of(error):
+        if any(sign in str(cause) for sign in _SIGNS_OF_A_FULL_DISK):
+            return "Cannot write: the disk is full, or failing. Every version is intact. Free some space and run again."
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
     return None
+
+
+def _chain_of(error: BaseException) -> list[BaseException]:
+    """Return the error, then the one that led to it, and so on."""
+    chain = [error]
+    cause = error.__cause__ or error.__context__
+    while cause and cause not in chain:
+        chain.append(cause)
+        cause = cause.__cause__ or cause.__context__
+    return chain
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

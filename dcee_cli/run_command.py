@@ -1,6 +1,6 @@
-"""`dcee run` and `dcee lock`."""
+"""The commands that publish a version: `run`, `lock` and `demo`."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,9 +16,12 @@ from dcee_cli.shared_arguments import (
     unblind_option,
 )
 from dcee_cli.store_access import alone_in
+from dcee_pipeline.errors import DceeError
 
 if TYPE_CHECKING:
     from dcee_pipeline.pipeline.study_run import Run
+
+_DEMO_MARKER = ".dcee-demo"  # marks a folder as a demo's, and holds the date on which it was simulated
 
 
 @click.command()
@@ -33,7 +36,7 @@ def run(study: Path, store: Path | None, as_of: datetime | None, scheduler: str 
     Prints the estimates, the warnings, and where the report is. If the inputs, plan, code and results are those of
     the latest version, no new one is made.
     """
-    _print_results(run_study(study, store, as_of, scheduler, unblind=unblind))
+    _print_results(_publish(study, store, as_of, scheduler, unblind=unblind))
 
 
 @click.command()
@@ -51,10 +54,36 @@ def lock(
     `dcee verify` can then recompute it after the logs have changed or gone. A lock dated before the latest version
     does not become the latest. If the study has `monitoring`, each lock is a formal look.
     """
-    _print_results(run_study(study, store, as_of, scheduler, lock=name, unblind=unblind))
+    _print_results(_publish(study, store, as_of, scheduler, lock=name, unblind=unblind))
 
 
-def run_study(
+@click.command()
+@click.argument("folder", metavar="[DIR]", type=click.Path(file_okay=False, path_type=Path), default="dcee-demo")
+def demo(folder: Path) -> None:
+    """Simulate an ongoing trial, run it, and compare with the truth.
+
+    Writes raw logs and a study file to DIR (default: dcee-demo), and runs them as it would your own.
+    """
+    study = folder / "study.yaml"
+    marker = folder / _DEMO_MARKER
+    if folder.exists() and any(folder.iterdir()) and not marker.exists():
+        raise DceeError(f"{folder} already has files in it. Name a new or empty folder for the demo.")
+    from dcee_cli.run_summary import print_results
+    from dcee_pipeline.simulation.demo_trial import true_effects, write_trial
+
+    folder.mkdir(parents=True, exist_ok=True)
+    if not study.exists():
+        click.echo(f"Simulating a trial's raw logs in {folder}", err=True)
+        today = datetime.now(UTC).date()
+        marker.write_text(f"{today}\n")
+        write_trial(folder, today)
+    # The logs end on the day that they were simulated, so the clock stays there.
+    as_of = datetime.fromisoformat(marker.read_text().strip())
+    print_results(_publish(study, store=None, as_of=as_of), true_effects())
+    click.echo(f"Next: dcee ui {study}")
+
+
+def _publish(
     study: Path,
     store: Path | None,
     as_of: datetime | None,
@@ -62,6 +91,7 @@ def run_study(
     lock: str | None = None,
     unblind: bool = False,
 ) -> "Run":
+    """Materialize the study's assets in the store's own Dagster instance, and return the finished run."""
     from dcee_pipeline.pipeline.run_start import publishing_run
     from dcee_pipeline.study.study_file import load_study
 
@@ -70,18 +100,19 @@ def run_study(
     with (
         alone_in(results),
         terminal.progress() as progress,
-        publishing_run(study_file, results, as_of, scheduler, progress, lock=lock, unblind=unblind) as started,
+        publishing_run(study_file, results, as_of, scheduler, progress, lock=lock, unblind=unblind) as study_run,
     ):
         from assets_defs.local_instance import materialize
         from dcee_pipeline.pipeline.publish_step import load_libraries
 
-        started.steps.while_parsing = load_libraries
-        materialize(started, is_live=as_of is None)
+        study_run.steps.while_parsing = load_libraries
+        materialize(study_run, is_live=as_of is None)
     terminal.warn_of_schedule(study_file.study.schedule)
-    return started
+    return study_run
 
 
 def _print_results(finished: "Run") -> None:
+    """Print a run's summary. The import waits until here, so that a faulty study file is refused quickly."""
     from dcee_cli.run_summary import print_results
 
     print_results(finished)

@@ -10,13 +10,17 @@ if TYPE_CHECKING:
     from dcee_pipeline.store.store import Store
 
 
-def _moment(_: click.Context, __: click.Parameter, text: str | None) -> datetime | None:
+def _parse_time(_context: click.Context, _parameter: click.Parameter, text: str | None) -> datetime | None:
+    """Return the time that an option gives in ISO 8601, which must be after 1970."""
+    if text is None:
+        return None
+    refusal = click.BadParameter(f"'{text}' is not a time. Write 2026-11-12 or 2026-11-12T09:30:00Z.")
     try:
-        moment = None if text is None else datetime.fromisoformat(text)
+        moment = datetime.fromisoformat(text)
     except ValueError:
-        moment = datetime.min
-    if moment and not 1970 < moment.year < 10_000:
-        raise click.BadParameter(f"'{text}' is not a time. Write 2026-11-12 or 2026-11-12T09:30:00Z.")
+        raise refusal from None
+    if moment.year <= 1970:
+        raise refusal
     return moment
 
 
@@ -29,7 +33,7 @@ store_option = click.option(
 )
 as_of_option = click.option(
     "--as-of",
-    callback=_moment,
+    callback=_parse_time,
     metavar="TIME",
     help="Set the clock and hide later events. ISO 8601; UTC unless it has an offset.  [default: now]",
 )
@@ -40,6 +44,7 @@ unblind_option = click.option(
 
 
 def open_store(study: Path, store: Path | None) -> "Store":
+    """Return the store that `--store` names, or else the one beside the study file."""
     from dcee_pipeline.store.store import Store
 
     return Store.of(study, store)

@@ -1,17 +1,22 @@
 """`dcee simulate`: the simulation study of the paper."""
 
 import signal
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from dcee_pipeline.errors import DceeError
 from dcee_pipeline.parallel import MapTasks, task_runner, usable_cores
 
+if TYPE_CHECKING:
+    import polars as pl
+
 PAPER_SIZES = (30, 50, 100, 200, 300, 400, 500)
-STEPS = {"truth": "True values", "gam": "GAM and comparators", "forest": "Forests"}
+PROGRESS_LABELS = {"truth": "True values", "gam": "GAM and comparators", "forest": "Forests"}
 
 
 @click.command()
@@ -56,12 +61,10 @@ def simulate(
     Writes the bias, SD and coverage table and the nine-panel figure to FOLDER (default: dcee-simulation).
     Stop it at any time: the same command resumes it.
     """
-    from rich import box
     from rich.console import Console
     from rich.progress import Progress
-    from rich.table import Table
 
-    from dcee_pipeline.simulation.paper_figure import TITLES, draw_study
+    from dcee_pipeline.simulation.paper_figure import draw_study
     from dcee_pipeline.simulation.paper_study import plan_batches, run_study, summarize
 
     if forest_replicates == 1:
@@ -70,37 +73,59 @@ def simulate(
     runner = task_runner(scheduler) if scheduler or jobs == 1 else _local_processes(jobs)
     try:
         with runner as map_tasks, Progress(console=Console(stderr=True)) as progress:
-            kinds = [batch.kind for batch in batches]
-            bars = {kind: progress.add_task(STEPS[kind], total=kinds.count(kind)) for kind in dict.fromkeys(kinds)}
+            bars = {}
+            for kind, count in Counter(batch.kind for batch in batches).items():
+                bars[kind] = progress.add_task(PROGRESS_LABELS[kind], total=count)
             truth, estimates = run_study(
-                batches, folder / "batches", map_tasks, lambda b: progress.advance(bars[b.kind])
+                batches, folder / "batches", map_tasks, lambda batch: progress.advance(bars[batch.kind])
             )
         summary = summarize(estimates, truth)
         summary.write_csv(folder / "summary.csv")
-        (folder / "truth.csv").write_text("estimand,truth\n" + "".join(f"{k},{v}\n" for k, v in truth.items()))
+        truth_lines = [f"{estimand},{value}\n" for estimand, value in truth.items()]
+        (folder / "truth.csv").write_text("estimand,truth\n" + "".join(truth_lines))
         draw_study(summary, folder / "figure.png")
     except OSError as error:
         raise DceeError(f"Cannot write to {folder}: {error.strerror or error}. Choose another folder.") from None
+
+    _print_summary(summary, truth)
+    click.echo(f"± is one simulation error. Wrote summary.csv, truth.csv and figure.png to {folder}", err=True)
+
+
+def _print_summary(summary: "pl.DataFrame", truth: Mapping[str, float]) -> None:
+    """Print a table for each estimand, with each method's bias, SD and coverage at each trial size."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    from dcee_pipeline.simulation.paper_figure import TITLES
 
     for estimand, title in TITLES.items():
         table = Table("Method", title=f"{title} (truth {truth[estimand]:.3f})", box=box.SIMPLE_HEAD)
         for heading in ("n", "Trials", "Bias", "SD", "Coverage"):
             table.add_column(heading, justify="right")
         for row in summary.filter(estimand=estimand).iter_rows(named=True):
-            cells = "{method}|{participants}|{replicates:,}|{bias:.3f} ± {bias_error:.3f}|{sd:.3f}|{coverage:.1%}"
-            table.add_row(*cells.format(**row).split("|"))
+            table.add_row(
+                row["method"],
+                str(row["participants"]),
+                f"{row['replicates']:,}",
+                f"{row['bias']:.3f} ± {row['bias_error']:.3f}",
+                f"{row['sd']:.3f}",
+                f"{row['coverage']:.1%}",
+            )
         Console().print(table)
-    click.echo(f"± is one simulation error. Wrote summary.csv, truth.csv and figure.png to {folder}", err=True)
 
 
 @contextmanager
 def _local_processes(jobs: int | None) -> Iterator[MapTasks]:
+    """Yield a `map` that shares its tasks among `jobs` processes, by default one for each core."""
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import get_context
 
-    # polars' threads do not survive a fork. Ctrl-C is for this process alone to answer.
     pool = ProcessPoolExecutor(
-        jobs or usable_cores(), get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
+        max_workers=jobs or usable_cores(),
+        mp_context=get_context("spawn"),  # polars' threads do not survive a fork
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is for the parent alone to answer
     )
     try:
         yield pool.map

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def alone_in(store: "Store") -> Iterator[None]:
-    """One command at a time writes to a store's cache and Dagster instance."""
+    """Wait until no other command is writing to the store's cache and Dagster instance, and keep others out."""
     from filelock import FileLock, Timeout
 
     store.create()
@@ -38,7 +38,7 @@ def alone_in(store: "Store") -> Iterator[None]:
 
 @contextmanager
 def with_no_run_in(store: "Store") -> Iterator[None]:
-    """Not even a deployment's."""
+    """Wait until no run at all is using the store, not even a Dagster deployment's, and keep new ones out."""
     with alone_in(store), store.leases.exclusive(_say_waiting):
         yield
 
@@ -51,7 +51,7 @@ def _say_waiting() -> None:
 def unpublished_runs(
     study: Path, store: Path | None, as_of: datetime | None, scheduler: str | None = None
 ) -> Iterator[Callable[["StudyFile"], "Run"]]:
-    """Gives a way to start runs. They use the store's cache if they can, and otherwise leave nothing behind."""
+    """Yield a function that starts a run. It uses the store's cache if it can, and otherwise leaves nothing behind."""
     from dcee_pipeline.store.cache import Cache
 
     results = open_store(study, store)
@@ -59,7 +59,8 @@ def unpublished_runs(
         cache = results.cache
         is_read_only = results.folder.exists() and not results.is_writable
         if is_read_only or not (cache.folder.exists() or scheduler):
-            cache = Cache(Path(stack.enter_context(tempfile.TemporaryDirectory())))
+            scratch = stack.enter_context(tempfile.TemporaryDirectory())
+            cache = Cache(Path(scratch))
         progress = stack.enter_context(terminal.progress())
 
         def start(study_file: "StudyFile") -> "Run":

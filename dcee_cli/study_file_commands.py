@@ -26,13 +26,14 @@ def init(folder: Path, output: Path | None) -> None:
     output = output or folder / "study.yaml"
     if output.exists():
         raise DceeError(f"{output} exists already. Remove it, or name another file with --output.")
-    text, skipped, findings = draft_study(folder, output.parent)
-    for line in skipped:
+    draft = draft_study(folder, output.parent)
+    for line in draft.skipped:
         click.echo(terminal.printable(line), err=True)
-    for line in findings:
+    for line in draft.findings:
         click.echo(terminal.printable(line))
-    output.write_text(text, "utf-8")
-    guesses, gaps = text.count("# GUESS"), text.count(f": {FILL_IN}")
+    output.write_text(draft.text, "utf-8")
+    guesses = draft.text.count("# GUESS")
+    gaps = draft.text.count(f": {FILL_IN}")
     click.echo(f"Wrote {output}, with {guesses} GUESS to confirm and {gaps} {FILL_IN} to replace.")
     click.echo(f"Next: dcee check {output}")
 
@@ -55,7 +56,9 @@ def check(study: Path, store: Path | None, as_of: datetime | None) -> None:
     if findings.sources is None:
         raise DceeError("\n".join(findings.faults))
     warnings += terminal.warn_of_schedule(load_study(study).study.schedule)
-    rows = ([name, *(f"{count:,}" for count in counts)] for name, *counts in findings.sources.rows())
+    rows = []
+    for name, *counts in findings.sources.rows():
+        rows.append([name, *(f"{count:,}" for count in counts)])
     terminal.print_table(["Source", "Files", "Rows read", "Kept", "Repeats", "Set aside"], rows)
     click.echo(f"\nThe study can run: no errors, {counted(warnings, 'warning')}.")
 
@@ -65,6 +68,5 @@ def schema() -> None:
     """Print the study file's JSON Schema, for editors."""
     from dcee_pipeline.study.plan import Study
 
-    click.echo(
-        json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema"} | Study.model_json_schema(), indent=1)
-    )
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    click.echo(json.dumps(dialect | Study.model_json_schema(), indent=1))

@@ -1,4 +1,4 @@
-"""`dcee ui`."""
+"""`dcee ui`, which serves a study with `dagster dev` and stops all of its processes afterwards."""
 
 import os
 import signal
@@ -32,39 +32,38 @@ def ui(study: Path, store: Path | None, port: int) -> None:
 
     path = load_study(study).path
     results = open_store(path, store)
+    _require_free(port)
+    # A shell starts a background job with SIGINT ignored, and Dagster would inherit that.
+    for stop_signal in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop_signal, signal.default_int_handler)
+    results.create()
+    with serving(results), instance_home(results) as home:
+        _serve(study=path, store=results.folder, home=home, port=port)
+
+
+def _require_free(port: int) -> None:
+    """Refuse a port that cannot be listened on, before Dagster spends seconds on starting."""
     try:
         socket.create_server((HOST, port)).close()
     except OSError as error:
-        raise DceeError(
-            f"Cannot use port {port}: {os.strerror(error.errno or 0)}. Choose another with --port."
-        ) from None
-    # A shell starts a background job with SIGINT ignored, and Dagster would inherit that.
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, signal.default_int_handler)
-    results.create()
-    with serving(results), instance_home(results) as home:
-        _serve(
-            home, {"DAGSTER_HOME": str(home), "DCEE_UI_STUDY": str(path), "DCEE_UI_STORE": str(results.folder)}, port
-        )
+        reason = os.strerror(error.errno or 0)
+        raise DceeError(f"Cannot use port {port}: {reason}. Choose another with --port.") from None
 
 
-def _serve(home: Path, environment: dict[str, str], port: int) -> None:
-    command = [
-        sys.executable,
-        "-m",
-        "dagster",
-        "dev",
-        "--module-name",
-        "assets_defs.served_definitions",
-        "--log-level",
-        "warning",
-    ]
+def _serve(study: Path, store: Path, home: Path, port: int) -> None:
+    """Run `dagster dev` with the instance in `home`, until it ends or the user presses Ctrl-C."""
+    command = [sys.executable, "-m", "dagster", "dev"]
+    command += ["--module-name", "assets_defs.served_definitions"]
+    command += ["--log-level", "warning"]
+    command += ["--host", HOST, "--port", str(port)]
+    environment = os.environ | {
+        "DAGSTER_HOME": str(home),
+        "DCEE_UI_STUDY": str(study),
+        "DCEE_UI_STORE": str(store),
+        "PYTHONWARNINGS": "ignore",
+    }
     click.echo(f"Starting Dagster at http://{HOST}:{port} (Ctrl-C stops it)")
-    server = subprocess.Popen(
-        [*command, "--host", HOST, "--port", str(port)],
-        env=os.environ | environment | {"PYTHONWARNINGS": "ignore"},
-        cwd=home,
-    )
+    server = subprocess.Popen(command, env=environment, cwd=home)
     try:
         sys.exit(server.wait())
     except KeyboardInterrupt:
@@ -72,13 +71,14 @@ def _serve(home: Path, environment: dict[str, str], port: int) -> None:
 
 
 def _stop(pid: int) -> None:
-    """Dagster can ignore a request to stop, and leave its daemon running."""
+    """Ask the server to stop, and then kill what is left: Dagster can ignore the request, or leave its daemon."""
     import psutil
 
     with suppress(psutil.NoSuchProcess):
         server = psutil.Process(pid)
-        family = [server, *server.children(recursive=True)]
+        processes = [server, *server.children(recursive=True)]
         server.send_signal(signal.SIGINT)
-        for process in psutil.wait_procs(family, timeout=SHUTDOWN_SECONDS)[1]:
+        _, survivors = psutil.wait_procs(processes, timeout=SHUTDOWN_SECONDS)
+        for process in survivors:
             with suppress(psutil.NoSuchProcess):
                 process.kill()
