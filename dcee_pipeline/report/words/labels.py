@@ -8,95 +8,166 @@ from itertools import permutations
 from dcee_pipeline.estimation.formulas.formula_syntax import Node
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT, read_formula
 from dcee_pipeline.report.words.phrases import and_list, capitalized
-from dcee_pipeline.study.analysis_keys import ALL_MODERATORS
+from dcee_pipeline.study.analysis_keys import ALL_EFFECTS, ALL_MODERATORS
 from dcee_pipeline.study.plan import ARM, Study
+from dcee_pipeline.study.variable_keys import BaseOutcome, ParticipantOutcome, ProximalColumn
 
 STANDARD_WORDS = {"day": "study day", "decision": "decision point"}
 CURVE_WORDS = {"bs": "B-spline", "ns": "natural spline", "poly": "polynomial"}
-SQL_WORDS = {"<=": "≤", ">=": "≥", "<>": "≠", "!=": "≠", "is not null": "is known", "is null": "is missing"}
-SQL_WORDS |= {word: word for word in ("and", "or", "not", "between", "in")}
-_SQL_TOKEN = re.compile(r"""'(?:[^']|'')*'|"(?:[^"]|"")*"|(?i:IS (?:NOT )?NULL)\b|[^\W\d]\w*|<=|>=|<>|!=""")
+SHAPE_WORDS = CURVE_WORDS | {"s": "smooth function"}
+WRAPPERS = ("I", "C", "factor", "as.factor")  # functions in a formula that a reader need not see
+SQL_WORDS = {
+    "<=": "≤",
+    ">=": "≥",
+    "<>": "≠",
+    "!=": "≠",
+    "is not null": "is known",
+    "is null": "is missing",
+    **{word: word for word in ("and", "or", "not", "between", "in")},  # so that they are put in lower case
+}
+_SQL_TOKEN = re.compile(
+    r"""
+    '(?:[^']|'')*'                  # text
+    | "(?:[^"]|"")*"                # a quoted column
+    | (?i:IS[ ](?:NOT[ ])?NULL)\b
+    | [^\W\d]\w*                    # a column, keyword or function
+    | <= | >= | <> | !=
+    """,
+    re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
 class Labels:
+    """The words that a study gives its analyses, columns, outcomes, rules, arms and levels."""
+
     texts: Mapping[str, str] = field(default_factory=dict)
     arms: tuple[str, ...] = ()  # of a trial that lists them, the reference arm first
 
     @classmethod
     def of(cls, study: Study) -> "Labels":
-        """An outcome's own `label` counts too, and so does that of the column that an outcome is a copy of."""
-        outcomes = {}
+        """Gather the study's `labels`, each outcome's own `label`, and that of a column which an outcome copies."""
+        outcome_labels = {}
         for name, outcome in (study.outcomes | study.proximal_outcomes).items():
-            is_copy = getattr(outcome, "is_as_logged", False) or hasattr(outcome, "participant_column")
-            inherited = study.labels.get(outcome.inputs[0]) if is_copy and not outcome.transform else None
-            if text := outcome.label or inherited:
-                outcomes[name] = text
-        return cls(outcomes | study.labels, tuple(study.sources.decisions.arms))
+            copied_column = _copied_column(outcome)
+            inherited = study.labels.get(copied_column) if copied_column else None
+            label = outcome.label or inherited
+            if label:
+                outcome_labels[name] = label
+        return cls(outcome_labels | study.labels, tuple(study.sources.decisions.arms))
 
     def name(self, name: str) -> str:
-        """Of an analysis, column, outcome, rule, sensor, policy, contrast or test."""
+        """Return the words for an analysis, column, outcome, rule, sensor, policy, contrast or test."""
         return self.texts.get(name) or STANDARD_WORDS.get(name, name)
 
     def heading(self, name: str) -> str:
-        """The same at the start of a cell or an axis. A user's own text keeps its case."""
+        """Return the words for a name at the start of a cell or an axis. A user's own text keeps its case."""
         return self.texts.get(name) or STANDARD_WORDS.get(name, "").capitalize() or name
 
     @property
     def treatment(self) -> str:
+        """Return the word for one treatment, such as "prompt"."""
         return self.name("treatment")
 
     @property
     def treatments(self) -> str:
+        """Return the English plural of the word for a treatment."""
         word = self.treatment
         if re.search("[^aeiou]y$", word):
             return f"{word[:-1]}ies"
-        return f"{word}es" if word.endswith(("s", "x", "sh", "ch")) else f"{word}s"
+        if word.endswith(("s", "x", "sh", "ch")):
+            return f"{word}es"
+        return f"{word}s"
 
     def level(self, column: str, level: str) -> str:
-        """`site[north]` labels that column's level, and `north` any column's."""
+        """Return the words for a level. The key `site[north]` labels that column's level, and `north` any column's."""
         return self.texts.get(f"{column}[{level}]") or self.texts.get(level, level)
 
     def arm(self, arm: str, is_pooled: bool = False) -> str:
-        """`arm` is a listed arm's name. It is 0 or 1 if the trial lists none, or if the analysis pools them."""
-        if self.arms and is_pooled:
-            return self.level(ARM, self.arms[int(arm)]) if arm == "0" or len(self.arms) == 2 else "any other arm"
-        if self.arms:
+        """Return the words for a listed arm. `arm` is "0" or "1" if the trial lists none or the analysis pools them."""
+        if not self.arms:
+            usual = f"no {self.treatment}" if arm == "0" else self.treatment
+            return self.texts.get(f"{ARM}[{arm}]") or self.texts.get(arm, usual)
+        if not is_pooled:
             return self.level(ARM, arm)
-        usual = f"no {self.treatment}" if arm == "0" else self.treatment
-        return self.texts.get(f"{ARM}[{arm}]") or self.texts.get(arm, usual)
+        if arm == "0" or len(self.arms) == 2:
+            return self.level(ARM, self.arms[int(arm)])
+        return "any other arm"
 
     def part(self, part: str) -> str:
-        """One of an analysis's several effects, such as `arm[walk]` or `direct`."""
-        return self.level(ARM, part[len(ARM) + 1 : -1]) if part.startswith(f"{ARM}[") else self.name(part)
+        """Return the words for one of an analysis's several effects, such as `arm[walk]` or `direct`."""
+        if part.startswith(f"{ARM}["):
+            return self.level(ARM, part.removeprefix(f"{ARM}[").removesuffix("]"))
+        return self.name(part)
 
     def effect(self, analysis: str, part: str | None = None) -> str:
-        return f"{self.name(analysis)}: {self.part(part)}" if part else self.name(analysis)
+        """Return the title of an analysis's only effect, or of one of its several."""
+        if part:
+            return f"{self.name(analysis)}: {self.part(part)}"
+        return self.name(analysis)
 
     def ineligible(self, rule: str, is_planned: bool) -> str:
-        """A plan's rule is named for what must hold, so "ineligible: not driving" would say the opposite."""
-        if is_planned:
+        """Return why decision points with this `failed_rule` are left out. `is_planned` says the plan has the rule."""
+        if is_planned:  # it is named for what must hold, so "ineligible: not driving" would say the opposite
             return f"ineligible, failed “{self.name(rule)}”"
-        return self.name(rule) if "ineligible" in rule else f"ineligible: {self.name(rule)}"
+        if "ineligible" in rule:
+            return self.name(rule)
+        return f"ineligible: {self.name(rule)}"
 
     def test(self, name: str) -> str:
-        return self.texts.get(name) or (capitalized(name) if name in (ALL_MODERATORS, "all effects") else name)
+        """Return the words for a joint test, at the start of a cell."""
+        is_standard = name in (ALL_MODERATORS, ALL_EFFECTS)
+        return self.texts.get(name) or (capitalized(name) if is_standard else name)
 
     def contrast(self, name: str) -> str:
-        for one, other in permutations(self.arms, 2):
-            if name == f"{one} against {other}":
-                return self.texts.get(name) or f"{self.arm(one)} against {self.arm(other)}"
+        """Return the words for a contrast. One between two arms takes the arms' labels, unless it has its own."""
+        for first, second in permutations(self.arms, 2):
+            if name == f"{first} against {second}":
+                return self.texts.get(name) or f"{self.arm(first)} against {self.arm(second)}"
         return self.name(name)
 
     def term(self, term: str, formula: str = "1", intercept: str | None = None) -> str:
-        """A term of a fit with this formula: `arm[walk]:Intercept` is "walk: average effect"."""
-        for part in (*(f"{ARM}[{arm}]" for arm in self.arms), "direct", "indirect"):
+        """Return the words for a term of a fit with this formula: `arm[walk]:Intercept` is "walk: average effect"."""
+        parts = [f"{ARM}[{arm}]" for arm in self.arms] + ["direct", "indirect"]
+        for part in parts:
             if term.startswith(f"{part}:") and part not in read_formula(formula).columns:
-                return f"{self.part(part)}: {self._term(term[len(part) + 1 :], formula, intercept)}"
+                words = self._term(term.removeprefix(f"{part}:"), formula, intercept)
+                return f"{self.part(part)}: {words}"
         words = self._term(term, formula, intercept)
-        return capitalized(words) if term == INTERCEPT or words.startswith(tuple(STANDARD_WORDS.values())) else words
+        starts_with_our_words = term == INTERCEPT or words.startswith(tuple(STANDARD_WORDS.values()))
+        return capitalized(words) if starts_with_our_words else words
+
+    def column_or_level(self, text: str) -> str:
+        """Return the words for a column, or for one of its levels as in `site[north]`."""
+        match = re.fullmatch(r"(.+?)\[(.*)\]", text, re.DOTALL)
+        if not match:
+            return self.name(text)
+        column, level = match.groups()
+        return f"{self.name(column)}: {self.level(column, level)}"
+
+    def formula(self, formula: str) -> str:
+        """Return the formula's terms as a list in words, which is empty if it has none."""
+        parsed = read_formula(formula)
+        terms = []
+        for term in parsed.terms:
+            factors = [self._variable(parsed.variables[index].node) for index in term]
+            terms.append(" × ".join(factors))
+        return and_list(terms)
+
+    def sql(self, sql: str) -> str:
+        """Return the label of the whole text if it has one, or else the text with its columns and operators in words."""
+        return self.texts.get(sql) or _SQL_TOKEN.sub(lambda token: self._sql_token(token[0]), sql)
+
+    def _sql_token(self, token: str) -> str:
+        unquoted = token[1:-1]
+        if token.startswith("'"):
+            return f"“{self.texts.get(unquoted, unquoted)}”"
+        if token.startswith('"'):
+            return self.name(unquoted.replace('""', '"'))
+        return SQL_WORDS.get(token.lower()) or self.name(token)
 
     def _term(self, term: str, formula: str, intercept: str | None) -> str:
+        """Return the words for a term that has no arm or path before it."""
         nodes = {variable.node.text: variable.node for variable in read_formula(formula).variables.values()}
         if term in self.texts:
             return self.texts[term]
@@ -108,11 +179,12 @@ class Labels:
         any_variable = "|".join(map(re.escape, sorted(nodes, key=len, reverse=True)))
         words = []
         for factor in re.split(rf":(?=(?:{any_variable})(?:\[|:|$))", term):
-            found = re.fullmatch(rf"({any_variable})(?:\[(.*)\])?", factor, re.DOTALL)
-            words.append(self._factor(nodes[found[1]], found[2]) if found else factor)
+            match = re.fullmatch(rf"({any_variable})(?:\[(.*)\])?", factor, re.DOTALL)
+            words.append(self._factor(nodes[match[1]], level=match[2]) if match else factor)
         return " × ".join(words)
 
     def _factor(self, node: Node, level: str | None) -> str:
+        """Return the words for one factor of a term. `level` is a category, or the number of a basis function."""
         if level is None:
             return self._variable(node)
         if node.kind == "call" and node.value in CURVE_WORDS:
@@ -120,45 +192,31 @@ class Labels:
         column = node.arguments[0] if node.kind == "call" else node
         return f"{self._variable(node)}: {self.level(str(column.value), level)}"
 
-    def column_or_level(self, text: str) -> str:
-        """A column's name, or one of its levels as in `site[north]`."""
-        if found := re.fullmatch(r"(.+?)\[(.*)\]", text, re.DOTALL):
-            return f"{self.name(found[1])}: {self.level(found[1], found[2])}"
-        return self.name(text)
-
-    def formula(self, formula: str) -> str:
-        """Its terms as a list; empty if it has none."""
-        read = read_formula(formula)
-        return and_list(" × ".join(self._variable(read.variables[index].node) for index in one) for one in read.terms)
-
     def _variable(self, node: Node) -> str:
+        """Return the words for a variable of a formula: a column, a constant, arithmetic or a function's call."""
         if node.kind == "column":
             return self.name(node.value)
         if node.kind == "constant" or node.text in self.texts:
             return self.name(node.text)
-        inner = [self._variable(argument) for argument in node.arguments]
+        arguments = [self._variable(argument) for argument in node.arguments]
         if node.kind == "operator":
             text = node.text
-            for argument, words in zip(node.arguments, inner, strict=True):
+            for argument, words in zip(node.arguments, arguments, strict=True):
                 text = text.replace(argument.text, words, 1)
             return text
-        if node.value in ("I", "C", "factor", "as.factor"):
-            return inner[0]
-        parts = [f"{key} = {words}" if key else words for key, words in zip(node.keywords, inner, strict=True)]
-        if shape := (CURVE_WORDS | {"s": "smooth function"}).get(node.value):
-            settings = f" ({', '.join(parts[1:])})" if parts[1:] else ""
-            return f"{inner[0]} as a {shape}{settings}"
-        return f"{node.value}({', '.join(parts)})"
+        if node.value in WRAPPERS:
+            return arguments[0]
+        written = [f"{key} = {words}" if key else words for key, words in zip(node.keywords, arguments, strict=True)]
+        if node.value in SHAPE_WORDS:
+            settings = f" ({', '.join(written[1:])})" if written[1:] else ""
+            return f"{arguments[0]} as a {SHAPE_WORDS[node.value]}{settings}"
+        return f"{node.value}({', '.join(written)})"
 
-    def sql(self, sql: str) -> str:
-        """The label of the whole text if it has one, or else the text with its columns and operators in words."""
 
-        def word(token: re.Match[str]) -> str:
-            text = token[0]
-            if text[0] == "'":
-                return f"“{self.texts.get(text[1:-1], text[1:-1])}”"
-            if text[0] == '"':
-                return self.name(text[1:-1].replace('""', '"'))
-            return SQL_WORDS.get(text.lower()) or self.name(text)
-
-        return self.texts.get(sql) or _SQL_TOKEN.sub(word, sql)
+def _copied_column(outcome: BaseOutcome) -> str | None:
+    """Return the column whose values are the outcome's, unchanged, if there is one."""
+    if isinstance(outcome, ProximalColumn) and outcome.is_as_logged:
+        return outcome.column
+    if isinstance(outcome, ParticipantOutcome) and not outcome.transform:
+        return outcome.participant_column
+    return None

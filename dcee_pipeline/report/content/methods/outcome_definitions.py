@@ -17,17 +17,20 @@ from dcee_pipeline.study.variable_keys import (
 )
 
 AGGREGATES = {"min": "minimum", "max": "maximum", "last": "last value"}
+SECONDS_IN = {"day": 86_400, "hour": 3_600, "minute": 60, "second": 1}
 
 
 def duration(length: timedelta) -> str:
+    """Return a length of time in the largest unit that divides it, such as "30 minutes"."""
     seconds = length.total_seconds()
-    for unit, size in (("day", 86_400), ("hour", 3_600), ("minute", 60), ("second", 1)):
+    for unit, size in SECONDS_IN.items():
         if seconds % size == 0:
             return counted(int(seconds // size), unit)
     return f"{seconds:g} seconds"
 
 
 def outcome_sentence(name: str, outcome: BaseOutcome, labels: Labels) -> str:
+    """Return the sentence that defines an outcome, and a second one if it is transformed."""
     unit = f" (in {outcome.unit})" if outcome.unit else ""
     sentence = f"The outcome “{labels.name(name)}”{unit} is {_definition(name, outcome, labels)}."
     if outcome.transform:
@@ -37,38 +40,42 @@ def outcome_sentence(name: str, outcome: BaseOutcome, labels: Labels) -> str:
 
 def _definition(name: str, outcome: BaseOutcome, labels: Labels) -> str:
     if isinstance(outcome, ParticipantOutcome):
-        if labels.name(outcome.participant_column) == labels.name(name):
-            return "recorded once for each participant"
-        return f"{_named('column', outcome.participant_column, labels)}, recorded once for each participant"
+        return _copy_of_column(name, outcome.participant_column, "recorded once for each participant", labels)
     if isinstance(outcome, ComputedOutcome):
         return f"computed as {labels.sql(outcome.expr)}"
     if isinstance(outcome, ProximalColumn):
         when = f"{counted(outcome.lead, 'decision point')} later" if outcome.lead else "at each decision point"
-        if labels.name(outcome.column) == labels.name(name):
-            return f"as logged {when}"
-        return f"{_named('column', outcome.column, labels)}, as logged {when}"
+        return _copy_of_column(name, outcome.column, f"as logged {when}", labels)
     if isinstance(outcome, ProximalWindow | ProximalDay):
-        return _sample_summary(outcome, labels)
+        return _proximal_summary(outcome, labels)
     assert isinstance(outcome, SensorOutcome | ColumnOutcome)
-    return _long_summary(outcome, labels)
+    return _distal_summary(outcome, labels)
 
 
-def _named(kind: str, name: str, labels: Labels) -> str:
+def _copy_of_column(name: str, column: str, how_recorded: str, labels: Labels) -> str:
+    """Say how the column was recorded, and name it unless the outcome has the same words."""
+    if labels.name(column) == labels.name(name):
+        return how_recorded
+    return f"{_source_name('column', column, labels)}, {how_recorded}"
+
+
+def _source_name(kind: str, name: str, labels: Labels) -> str:
     return labels.texts.get(name) or f"the {kind} “{name}”"
 
 
-def _aggregate(name: str) -> str:
-    return AGGREGATES.get(name, name)
+def _aggregate_name(aggregate: str) -> str:
+    return AGGREGATES.get(aggregate, aggregate)
 
 
-def _sample_summary(outcome: ProximalWindow | ProximalDay, labels: Labels) -> str:
+def _proximal_summary(outcome: ProximalWindow | ProximalDay, labels: Labels) -> str:
+    """Define a summary of the samples that follow each decision point."""
     if isinstance(outcome, ProximalWindow):
         when = f"in the {duration(outcome.window)} from each decision point"
     elif outcome.day:
         when = f"on the local calendar day {counted(outcome.day, 'day')} after that of each decision point"
     else:
         when = "on the local calendar day of each decision point"
-    text = f"the {_aggregate(outcome.aggregate)} of {_named('sensor', outcome.sensor, labels)} {when}"
+    text = f"the {_aggregate_name(outcome.aggregate)} of {_source_name('sensor', outcome.sensor, labels)} {when}"
     if outcome.fill is not None:
         text += f", or {outcome.fill:.10g} if there are no samples"
         if outcome.fill_empty_days is False:
@@ -76,14 +83,20 @@ def _sample_summary(outcome: ProximalWindow | ProximalDay, labels: Labels) -> st
     return text
 
 
-def _long_summary(outcome: SensorOutcome | ColumnOutcome, labels: Labels) -> str:
+def _distal_summary(outcome: SensorOutcome | ColumnOutcome, labels: Labels) -> str:
+    """Define a summary of each participant's days or decision points."""
     if isinstance(outcome, SensorOutcome):
-        source, values = f"the daily {_aggregate(outcome.daily)} of {_named('sensor', outcome.sensor, labels)}", "day"
+        source = f"the daily {_aggregate_name(outcome.daily)} of {_source_name('sensor', outcome.sensor, labels)}"
         extent = span(outcome.days, None) if outcome.days else "all study days"
+        fewest = counted(outcome.min_count, "day")
     else:
-        source, values = _named("column", outcome.column, labels), "decision point"
+        source = _source_name("column", outcome.column, labels)
         extent = span(outcome.days, outcome.decisions)
-    worn = "" if outcome.worn_at_least is None else f" of at least {outcome.worn_at_least:.10g}"
-    needs = f"it is missing unless there is a value{worn} for at least {counted(outcome.min_count, values)}"
-    only = ", and lower values are left out" if worn else ""
-    return f"the {_aggregate(outcome.aggregate)}, over {extent}, of {source}; {needs}{only}"
+        fewest = counted(outcome.min_count, "decision point")
+    summary = f"the {_aggregate_name(outcome.aggregate)}, over {extent}, of {source}"
+    if outcome.worn_at_least is None:
+        return f"{summary}; it is missing unless there is a value for at least {fewest}"
+    return (
+        f"{summary}; it is missing unless there is a value of at least {outcome.worn_at_least:.10g} for at least "
+        f"{fewest}, and lower values are left out"
+    )
