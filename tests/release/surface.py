@@ -20,6 +20,7 @@ import assets_defs
 import dcee_pipeline
 from dcee_cli.export_command import TABLES
 from dcee_cli.main import main
+from tests.release.monitored_trial import FIRST_LOOK, MONITORED
 from tests.support import FINAL, ROOT, WALK, Trial, dcee
 
 RELEASE = ROOT / "tests" / "data" / "release-fa74c71"
@@ -106,6 +107,36 @@ def fit_facts():
         yield from table_facts(name, table)
 
 
+def other_fit_facts():
+    """The results of the proximal, mediated and person-specific effects, and of a sequential fit."""
+    data = pkgutil.resolve_name(IN_THE_MANUAL[0])(120, np.random.default_rng(1))
+    data = data.with_columns(near=pl.col("X").shift(-1, fill_value=0).abs())
+    gaps = data.with_columns(Y=pl.when(pl.col("participant") % 5 > 0).then("Y"))
+    distal = COLUMNS | {"outcome": "Y", "controls": "X", "learner": "lm"}
+    proximal = COLUMNS | {"outcome": "near", "controls": "X"}
+    difference = dcee_pipeline.wcls(data, **proximal)
+    ratio = dcee_pipeline.emee(data, **proximal, moderators="Z")
+    mediated = dcee_pipeline.mcee(data, **distal, mediator="near")
+    persons = dcee_pipeline.person_effects(data, **proximal)
+    yield from member_facts("person_effects()", persons)
+    tables = {
+        "wcls().estimates": difference.estimates,
+        "wcls().control_estimates": difference.control_estimates,
+        "emee().estimates": ratio.estimates,
+        "emee().control_estimates": ratio.control_estimates,
+        "emee().average()": ratio.average(),
+        "emee().curve()": ratio.curve("Z"),
+        "mcee().estimates": mediated.estimates,
+        "mcee().comparisons()": mediated.comparisons(),
+        "effect_size().estimates": dcee_pipeline.effect_size(data, **proximal).estimates,
+        "person_effects().sd": persons.sd,
+        "person_effects().effects": persons.effects,
+        "Fit.leaving": dcee_pipeline.dcee(gaps, **distal, missing_outcome="sequential").leaving,
+    }
+    for name, table in tables.items():
+        yield from table_facts(name, table)
+
+
 def command_facts():
     for name, command in {"": main, **main.commands}.items():
         subject = f"dcee {name}".strip()
@@ -156,7 +187,11 @@ def dagster_facts(folder):
     other = walk | {"name": "a walk", "exclude": {"7": "withdrew"}}
     other["sources"] = walk["sources"] | {"decisions": walk["sources"]["decisions"] | logged}
     released = RELEASE / "walk.yaml", RELEASE / "demo.yaml", EVERY_KIND / "study.yaml"
-    for path in (*released, Trial(folder / "other").saved(**other)):
+    released += (MONITORED / "study" / "study.yaml",)
+    blinded = yaml.safe_load(released[-1].read_text()) | {"blinded": True}
+    unscheduled = blinded | {"blinded": False, "follow_up": None}
+    variants = {"other": other, "blinded": blinded, "unscheduled": unscheduled}
+    for path in (*released, *(Trial(folder / name).saved(**plan) for name, plan in variants.items())):
         definitions = assets_defs.build_definitions(path, store=folder / "unused")
         graph = definitions.resolve_asset_graph()
         yield from (f"Dagster: asset {key.to_user_string()}" for key in graph.get_all_asset_keys())
@@ -179,8 +214,17 @@ def version_facts(folder):
         yield from table_facts(f"the table {name}", pl.read_parquet(folder / "table.parquet"))
 
 
+def lock_facts(folder):
+    trial = Trial.copy_of(MONITORED / "study", folder / "monitored")
+    dcee("lock", trial.study, "first", "--as-of", FIRST_LOOK)
+    manifest = dcee_pipeline.open_version(trial.study, "first").manifest
+    yield from (f"a lock's manifest has {key}" for key in manifest)
+    yield from (f"a lock has the file {name}" for name in manifest["files"])
+
+
 def surface(folder):
-    parts = import_facts(), fit_facts(), command_facts(), key_facts(), dagster_facts(folder), version_facts(folder)
+    parts = [import_facts(), fit_facts(), other_fit_facts(), command_facts(), key_facts()]
+    parts += [dagster_facts(folder), version_facts(folder), lock_facts(folder)]
     return {fact for part in parts for fact in part}
 
 

@@ -4,10 +4,13 @@ import re
 import shutil
 from datetime import date
 
+import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 from dcee_pipeline import open_version
 from dcee_pipeline.simulation.demo_trial import true_effects, write_trial
+from tests.release.monitored_trial import MONITORED
 from tests.release.surface import EVERY_KIND, RELEASE, surface
 from tests.support import FINAL, WALK, Trial, assert_expected, dcee
 
@@ -22,7 +25,7 @@ UNLISTED = re.compile(
 
 def test_nothing_released_is_gone_and_no_default_has_changed(tmp_path):
     recorded = {line for path in RELEASE.parent.glob("release-*/surface.txt") for line in path.read_text().splitlines()}
-    assert len(recorded) > 1_000
+    assert len(recorded) > 3_000
     assert sorted(fact for fact in recorded - surface(tmp_path) if not UNLISTED.match(fact)) == []
 
 
@@ -50,6 +53,8 @@ def test_the_released_demo_study_runs_unchanged(tmp_path, no_reports):
     study = shutil.copyfile(RELEASE / "demo.yaml", tmp_path / "study.yaml")
     assert "Warning" not in dcee("run", study, "--as-of", FINAL).stderr
     estimates = open_version(study).table("estimates")
-    assert estimates["analysis"].to_list() == ["marginal", "with_history", "by_day", "by_day", "proximal"]
+    # The distal effects are within three standard errors of zero too, so the truth alone could not fail them.
+    released = pl.read_csv(MONITORED / "demo_estimates.csv")
+    assert_frame_equal(estimates.select(released.columns), released, rel_tol=1e-6, abs_tol=0)
     for row in estimates.to_dicts():
         assert row["estimate"] == pytest.approx(true_effects()[row["analysis"], row["term"]], abs=3 * row["std_error"])
