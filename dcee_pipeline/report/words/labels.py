@@ -155,7 +155,7 @@ class Labels:
         return and_list(terms)
 
     def sql(self, sql: str) -> str:
-        """Return the label of the whole text if it has one, or else the text with its columns and operators in words."""
+        """Return the label of the whole text if it has one, or else the text with its tokens in words."""
         return self.texts.get(sql) or _SQL_TOKEN.sub(lambda token: self._sql_token(token[0]), sql)
 
     def _sql_token(self, token: str) -> str:
