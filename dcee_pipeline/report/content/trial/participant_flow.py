@@ -1,21 +1,29 @@
-"""The flow of participants and decision points, from screening to each analysis."""
+"""The flow of participants and decision points, from screening to each analysis.
+
+As CONSORT 2025 asks, it gives everyone who was randomized, and then those who were excluded. The decision points in a
+box are those of the participants in it, so other rows of the log, such as repeats, are only mentioned in a note.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
 
+from dcee_pipeline.checks.identity_checks import EXCLUDED
 from dcee_pipeline.errors import counted
+from dcee_pipeline.features.timeline import AFTER_WITHDRAWAL
 from dcee_pipeline.report.content.blocks import Table, table_of
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.words.digits import Row, count_and_percent
-from dcee_pipeline.report.words.phrases import capitalized
+from dcee_pipeline.report.words.phrases import and_list, capitalized
 
 STATUS_WORDS = {"finished": "Finished", "pending": "Still in follow-up", "withdrawn": "Withdrew"}
 
 
 @dataclass(frozen=True)
 class Count:
+    """A labelled number of participants, of decision points, or of both."""
+
     label: str
     participants: int | None = None  # None where it is not a count of those
     points: int | None = None
@@ -37,121 +45,286 @@ class Stage:
 
 @dataclass(frozen=True)
 class Branch:
+    """The stages from the end of the trunk to what was analysed."""
+
     analyses: list[str]  # the titles of those that have these same counts
     stages: list[Stage]
 
 
 @dataclass(frozen=True)
 class Flow:
+    """The stages that all analyses share, and then each one's own."""
+
     trunk: list[Stage]
     branches: list[Branch]
+    note: str  # how to read the counts, and which rows of the log are in none of them
 
 
 def flow(published: Published) -> Flow:
-    trunk, branches = _trunk(published), list[Branch]()
+    """The flow of a version, with the primary analyses first. Analyses with the same counts share a branch."""
+    enrolment = _Enrolment.of(published)
+    trunk = _trunk(published, enrolment)
     analyses = published.table("analyses").drop_nulls("participants")
-    for row in analyses.sort(pl.col("primary").fill_null(False), descending=True, maintain_order=True).to_dicts():
-        stages, title = _stages(published, row, trunk[-1].total), published.labels.name(row["analysis"])
-        if same := next((branch for branch in branches if branch.stages == stages), None):
-            same.analyses.append(title)
+    primary_first = analyses.sort(pl.col("primary").fill_null(False), descending=True, maintain_order=True)
+    branches: list[Branch] = []
+    for analysis in primary_first.to_dicts():
+        stages = _analysis_stages(published, analysis, start=trunk[-1].total, randomized=enrolment.randomized)
+        title = published.labels.name(analysis["analysis"])
+        twin = next((branch for branch in branches if branch.stages == stages), None)
+        if twin:
+            twin.analyses.append(title)
         else:
             branches.append(Branch([title], stages))
-    return Flow(trunk, branches)
+    return Flow(trunk, branches, _note(enrolment))
 
 
-def _trunk(published: Published) -> list[Stage]:
-    status = published.table("participants")["status"]
-    rows = published.table("flow").filter(pl.col("analysis").is_null()).to_dicts()
-    parts = [Count(words, count) for name, words in STATUS_WORDS.items() if (count := int((status == name).sum()))]
-    if rows:
-        first, last = (Count("", row["participants"], row["decision_points"]) for row in (rows[0], rows[-1]))
-        left_out = [_left_out(published, row) for row in rows[1:-1]]
-    else:  # an earlier release's version
-        excluded = int((status == "excluded").sum())
-        first, last = (Count("", people, published.points.height) for people in (len(status), len(status) - excluded))
-        left_out = [Count("Excluded by the plan", excluded)] if excluded else []
-    enrolled = Stage(Count("Enrolled", last.participants, last.points), left_out, parts)
-    label = "Screened" if published.study.not_enrolled else "In the logs"
-    return [Stage(Count(label, first.participants, first.points)), enrolled] if left_out else [enrolled]
+@dataclass(frozen=True, kw_only=True)
+class _Enrolment:
+    """What happened before any analysis chose its rows."""
 
+    not_enrolled: list[Count]
+    exclusions: list[Count]  # of those who were enrolled
+    followed_up: Count  # the enrolled, less the exclusions
+    never_randomized: Count  # those of the enrolled who have no eligible decision point
+    uncounted_rows: dict[str, int]  # the log's rows that are no enrolled participant's decision point, by reason
+    has_excluded_rows: bool
 
-def _left_out(published: Published, row: Row) -> Count:
-    step, _, reason = row["step"].partition(": ")
-    label = f"{step}: {published.labels.name(reason)}" if reason else step
-    if step == "ineligible":
-        label = published.labels.ineligible(reason, is_planned=reason in published.study.eligibility)
-    elif step == "condition not met":
-        label = f"{label}: {published.labels.sql(published.study.analyses[row['analysis']].where or '')}"
-    return Count(capitalized(label), row["participants"] or None, row["decision_points"] or None)
+    @classmethod
+    def of(cls, published: Published) -> "_Enrolment":
+        people = published.table("participants")
+        excluded = _excluded_people(published)
+        steps = published.table("flow").filter(pl.col("analysis").is_null()).to_dicts()
+        if not steps:
+            steps = _steps_of_an_earlier_release(published, excluded)
+        not_enrolled = []
+        exclusions = []
+        set_aside = {}
+        for step in steps[1:-1]:
+            kind, _, reason = step["step"].partition(": ")
+            if kind == "not enrolled":
+                not_enrolled.append(Count(f"Not enrolled: {published.labels.name(reason)}", step["participants"]))
+            elif kind == "excluded":
+                own = excluded.filter(reason=reason)
+                exclusions.append(_exclusion(published.labels.name(reason), step["participants"], own["points"]))
+            else:
+                set_aside[reason] = step["decision_points"]
 
+        excluded_rows = set_aside.pop(EXCLUDED, 0)
+        # An erasure takes the id from a participant's rows, so that they can no longer be matched to a reason.
+        unmatched_rows = excluded_rows - int(excluded["points"].sum())
+        if unmatched_rows > 0:
+            exclusions.append(Count("Of excluded participants who were erased", points=unmatched_rows))
+        if AFTER_WITHDRAWAL in set_aside:
+            exclusions.append(Count("After withdrawal", points=set_aside.pop(AFTER_WITHDRAWAL)))
 
-def _stages(published: Published, analysis: Row, enrolled: Count) -> list[Stage]:
-    name, label = analysis["analysis"], "Analysed" if analysis["status"] == "estimated" else "Ready for analysis"
-    rows = published.table("flow", name).to_dicts()
-    if not rows:  # an earlier release's version has no reasons
-        people, points = analysis["participants"], analysis["decision_points"]
-        others = Count(
-            "Left out", (enrolled.participants or 0) - people or None, (enrolled.points or 0) - points or None
+        kept = people.filter(pl.col("status") != "excluded")["participant"]
+        never_eligible = _never_eligible(published, kept)
+        excluded_without_rows = int((excluded["points"] == 0).sum())
+        return cls(
+            not_enrolled=not_enrolled,
+            exclusions=exclusions,
+            followed_up=Count("Followed up", steps[-1]["participants"], steps[-1]["decision_points"]),
+            never_randomized=Count("With no randomized decision point", never_eligible + excluded_without_rows),
+            uncounted_rows=set_aside,
+            has_excluded_rows=excluded_rows > 0,
         )
-        return [Stage(Count(label, people, points), [others] if others.amounts else [])]
-    first, *between, last = rows
-    stages, analysed = [], Count(label, last["participants"], last["decision_points"])
-    if first["decision_points"] != enrolled.points:
+
+    @property
+    def enrolled(self) -> Count:
+        return total_of("Enrolled", [self.followed_up, *self.exclusions])
+
+    @property
+    def randomized(self) -> int:
+        """How many participants were randomized at least once, whether or not they were excluded later."""
+        return (self.enrolled.participants or 0) - (self.never_randomized.participants or 0)
+
+
+def total_of(label: str, counts: Sequence[Count]) -> Count:
+    """The sum of these counts, in each unit that any of them has."""
+    participants = [count.participants for count in counts if count.participants is not None]
+    points = [count.points for count in counts if count.points is not None]
+    return Count(label, sum(participants) if participants else None, sum(points) if points else None)
+
+
+def _excluded_people(published: Published) -> pl.DataFrame:
+    """Each excluded `participant`, with the plan's `reason` and how many `points` they have in the decision log."""
+    excluded = published.table("participants").filter(status="excluded").select("participant", "reason")
+    their_rows = published.table("set_aside").filter(source="decisions", reason=EXCLUDED)
+    totals = their_rows.group_by("participant").agg(points=pl.sum("rows"))
+    return excluded.join(totals, on="participant", how="left").with_columns(pl.col("points").fill_null(0))
+
+
+def _steps_of_an_earlier_release(published: Published, excluded: pl.DataFrame) -> list[Row]:
+    """The enrolment's rows of `flow`, for a version that has no such table."""
+    everyone = published.table("participants").height
+    kept_points = published.points.height
+    excluded_points = int(excluded["points"].sum())
+    reasons = excluded.group_by("reason").len().sort("reason").rows()
+    steps = [
+        ("screened", everyone, kept_points + excluded_points),
+        *((f"excluded: {reason}", count, 0) for reason, count in reasons),
+        (f"set aside: {EXCLUDED}", 0, excluded_points),
+        ("enrolled", everyone - excluded.height, kept_points),
+    ]
+    return [{"step": step, "participants": people, "decision_points": points} for step, people, points in steps]
+
+
+def _exclusion(reason: str, participants: int, points_of_each: pl.Series) -> Count:
+    all_were_logged = len(points_of_each) == participants and (points_of_each > 0).all()
+    step = "Excluded after randomization" if all_were_logged else "Excluded"
+    return Count(f"{step}: {reason}", participants, int(points_of_each.sum()) or None)
+
+
+def _never_eligible(published: Published, participants: pl.Series) -> int:
+    """How many of these participants have no eligible decision point."""
+    # A lazy query streams, which keeps a long log from being copied.
+    eligible_points = published.points.lazy().filter(pl.col("failed_rule").is_null())
+    ever_eligible = eligible_points.select(pl.col("participant").unique()).collect().to_series()
+    return len(set(participants).difference(ever_eligible))
+
+
+def _trunk(published: Published, enrolment: _Enrolment) -> list[Stage]:
+    """The stages from screening to those whom the analyses start from. One that would repeat the last is left out."""
+    enrolled = enrolment.enrolled
+    status = published.table("participants")["status"]
+    statuses = [Count(words, int((status == name).sum())) for name, words in STATUS_WORDS.items() if name in status]
+    stages = []
+    if enrolment.not_enrolled:
+        screened = total_of("Screened", [enrolled, *enrolment.not_enrolled])
+        stages.append(Stage(Count(screened.label, screened.participants)))
+
+    randomization = [Count("Randomized", enrolment.randomized)]
+    if enrolment.never_randomized.participants:
+        randomization.append(enrolment.never_randomized)
+    if enrolment.exclusions or enrolment.never_randomized.participants:
+        stages.append(Stage(enrolled, left_out=enrolment.not_enrolled, parts=randomization))
+        stages.append(Stage(enrolment.followed_up, left_out=enrolment.exclusions, parts=statuses))
+    else:
+        stages.append(Stage(enrolled, left_out=enrolment.not_enrolled, parts=statuses))
+    return stages
+
+
+def _note(enrolment: _Enrolment) -> str:
+    sentences = ["A participant is left out with the last of their decision points."]
+    if enrolment.has_excluded_rows:
+        sentences.append("Each row that an excluded participant has in the log counts as a randomized decision point.")
+    if enrolment.uncounted_rows:
+        total = counted(sum(enrolment.uncounted_rows.values()), "other row")
+        reasons = and_list([f"{reason} ({rows:,})" for reason, rows in enrolment.uncounted_rows.items()])
+        sentences.append(f"The counts leave out {total} of the log: {reasons}.")
+    return " ".join(sentences)
+
+
+def _analysis_stages(published: Published, analysis: Row, start: Count, randomized: int) -> list[Stage]:
+    """One analysis's branch, from `start`. `randomized` is how many participants the whole trial randomized."""
+    name = analysis["analysis"]
+    label = "Analysed" if analysis["status"] == "estimated" else "Ready for analysis"
+    steps = published.table("flow", name).to_dicts()
+    if not steps:
+        return [_stage_without_reasons(Count(label, analysis["participants"], analysis["decision_points"]), start)]
+
+    first, *exits, last = steps
+    stages = []
+    if first["decision_points"] != start.points:
         stages.append(Stage(Count(capitalized(first["step"]), first["participants"], first["decision_points"])))
-    allocation = published.table("allocation", name)
-    arms = allocation.filter(pl.col("rule").is_null()).to_dicts()
+    analysed = Count(label, last["participants"], last["decision_points"])
     if published.study.is_distal(name):
-        rules = allocation.drop_nulls("rule").filter(pl.col("decision_points") > 0)["rule", "decision_points"].rows()
-        parts = [
-            Count(capitalized(published.labels.ineligible(rule, rule in published.study.eligibility)), points=points)
-            for rule, points in rules
-        ]
-        pooled = [Count("Randomized", points=row["decision_points"]) for row in arms]
-        parts += _arms(published, arms, "decision_points") or pooled
-        return [*stages, Stage(analysed, [_left_out(published, row) for row in between], parts)]
+        return [*stages, _distal_stage(published, name, analysed, exits)]
+    return [*stages, *_proximal_stages(published, name, analysed, exits, randomized)]
 
-    missing = [_left_out(published, row) for row in between if row["step"] == "outcome missing"]
-    before = [_left_out(published, row) for row in between if row["step"] != "outcome missing"]
+
+def _stage_without_reasons(analysed: Count, start: Count) -> Stage:
+    """An earlier release's version does not say why anything was left out."""
+    participants = (start.participants or 0) - (analysed.participants or 0)
+    points = (start.points or 0) - (analysed.points or 0)
+    left_out = Count("Left out", participants or None, points or None)
+    return Stage(analysed, [left_out] if left_out.amounts else [])
+
+
+def _distal_stage(published: Published, name: str, analysed: Count, exits: list[Row]) -> Stage:
+    """A distal analysis keeps its ineligible decision points, so they are parts of its last box."""
+    allocation = published.table("allocation", name).filter(pl.col("rule").is_null() | (pl.col("decision_points") > 0))
+    parts = []
+    for rule, arm, points in allocation["rule", "arm", "decision_points"].rows():
+        if rule is not None:
+            label = capitalized(published.labels.ineligible(rule, rule in published.study.eligibility))
+        elif arm is not None:
+            label = f"Randomized to {published.arm(name, arm)}"
+        else:
+            label = "Randomized"
+        parts.append(Count(label, points=points))
+    return Stage(analysed, [_left_out(published, step) for step in exits], parts)
+
+
+def _proximal_stages(
+    published: Published, name: str, analysed: Count, exits: list[Row], randomized: int
+) -> list[Stage]:
+    """Where outcomes are missing, a box of the randomized decision points comes before that of the analysed ones."""
+    missing = [_left_out(published, step) for step in exits if step["step"] == "outcome missing"]
+    earlier = [_left_out(published, step) for step in exits if step["step"] != "outcome missing"]
+    observed_by_arm = _by_arm(published, name, "observed")
     if not missing:
-        return [*stages, Stage(analysed, before, _arms(published, arms, "observed"))]
-    people, points = last["participants"] + (missing[0].participants or 0), last["decision_points"] + missing[0].points
-    randomized = Stage(Count("Randomized", people, points), before, _arms(published, arms, "decision_points"))
-    return [*stages, randomized, Stage(analysed, missing, _arms(published, arms, "observed"))]
-
-
-def _arms(published: Published, arms: Sequence[Row], column: str) -> list[Count]:
-    """A blinded version has one row, with no arm, and so gives none."""
+        return [Stage(analysed, earlier, observed_by_arm)]
+    eligible = total_of("Randomized", [analysed, *missing])
+    if eligible.participants != randomized:
+        # Plain "Randomized" would be read as the whole trial's number.
+        eligible = Count("Randomized, and in this analysis", eligible.participants, eligible.points)
     return [
-        Count(f"Randomized to {published.arm(row['analysis'], row['arm'])}", points=row[column])
-        for row in arms
-        if row["arm"] is not None
+        Stage(eligible, earlier, _by_arm(published, name, "decision_points")),
+        Stage(analysed, missing, observed_by_arm),
     ]
 
 
-def flow_table(found: Flow) -> Table:
-    def cells(label: str, count: Count, sign: str = "") -> list[str]:
-        numbers = count.participants, count.points
-        return [label, *("" if number is None else f"{sign}{number:,}" for number in numbers)]
+def _left_out(published: Published, step: Row) -> Count:
+    """A row of an analysis's `flow`, in the reader's words."""
+    kind, _, rule = step["step"].partition(": ")
+    label = step["step"]
+    if kind == "ineligible":
+        label = published.labels.ineligible(rule, is_planned=rule in published.study.eligibility)
+    elif kind == "condition not met":
+        condition = published.study.analyses[step["analysis"]].where or ""
+        label = f"{kind}: {published.labels.sql(condition)}"
+    return Count(capitalized(label), step["participants"] or None, step["decision_points"] or None)
 
-    enrolled = Stage(found.trunk[-1].total)
-    sections = [("The trial", found.trunk)]
-    sections += [("; ".join(branch.analyses), [enrolled, *branch.stages]) for branch in found.branches]
+
+def _by_arm(published: Published, name: str, column: str) -> list[Count]:
+    """A column of `allocation` for each arm. A blinded version names no arm, and so gives none."""
+    arms = published.table("allocation", name).drop_nulls("arm")["arm", column].rows()
+    return [Count(f"Randomized to {published.arm(name, arm)}", points=points) for arm, points in arms]
+
+
+def flow_table(trial_flow: Flow) -> Table:
+    """The flow as a table, with a group of rows for the trunk and one for each branch."""
+    start = Stage(trial_flow.trunk[-1].total)
+    sections = [("The trial", trial_flow.trunk)]
+    for branch in trial_flow.branches:
+        sections.append(("; ".join(branch.analyses), [start, *branch.stages]))
     rows = []
     for title, stages in sections:
         rows.append([title])
         for stage in stages:
-            rows += [cells(count.label, count, sign="−") for count in stage.left_out]
-            rows.append(cells(stage.total.label, stage.total))
-            rows += [cells(f"of which {count.label[0].lower()}{count.label[1:]}", count) for count in stage.parts]
-    note = "A minus sign marks what is left out. A participant is left out with the last of their decision points."
+            rows += [_cells(count.label, count, sign="−") for count in stage.left_out]
+            rows.append(_cells(stage.total.label, stage.total))
+            rows += [_cells(f"of which {part.label[0].lower()}{part.label[1:]}", part) for part in stage.parts]
     return Table(
-        "Flow of participants and decision points", ["Step", "Participants", "Decision points"], rows, note=note
+        "Flow of participants and decision points",
+        ["Step", "Participants", "Decision points"],
+        rows,
+        note=f"A minus sign marks what is left out. {trial_flow.note}",
     )
 
 
+def _cells(label: str, count: Count, sign: str = "") -> list[str]:
+    numbers = ["" if number is None else f"{sign}{number:,}" for number in (count.participants, count.points)]
+    return [label, *numbers]
+
+
 def withdrawals(published: Published) -> Table:
+    """How many participants withdrew for each reason, the commonest first."""
     people = published.table("participants").filter(pl.col("status") != "excluded")
     reasons = people.filter(status="withdrawn").group_by(pl.col("reason").fill_null("not given")).len()
+    has_exclusions = "excluded" in published.table("participants")["status"]
+    whole = "those enrolled and not excluded" if has_exclusions else "those enrolled"
     return table_of(
         "Withdrawals by reason",
         reasons.sort("len", "reason", descending=[True, False]),
@@ -160,5 +333,5 @@ def withdrawals(published: Published) -> Table:
             "Participants": lambda row: count_and_percent(row["len"], people.height),
         },
         "the participants table",
-        note="Shares are of those enrolled. Their data up to the day of withdrawal are used.",
+        note=f"Shares are of {whole}. Their data up to the day of withdrawal are used.",
     )

@@ -10,7 +10,9 @@ from dcee_pipeline.report.words.phrases import unit_in_brackets
 
 
 def pooled_outcomes(published: Published) -> Table:
-    study, rows = published.study, []
+    """How many values each outcome has and lacks, with their mean and SD."""
+    study = published.study
+    rows = []
     for name, outcome in (study.outcomes | study.proximal_outcomes).items():
         values = published.outcome_values(name)
         mean, sd = values.to_frame("value").select(mean=pl.mean("value"), sd=pl.std("value")).row(0)
@@ -33,6 +35,7 @@ def pooled_outcomes(published: Published) -> Table:
 
 
 def dropout_comparison(published: Published) -> Table:
+    """The finished participants who have each distal outcome, beside those who lack it."""
     labels = published.labels
     rows = published.table("dropout").drop_nulls("p_value")  # such as a variable that starts the same for everyone
     note = "Each variable is read at the first decision point. A large p does not show that leaving anyone out is safe."

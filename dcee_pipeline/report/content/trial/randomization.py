@@ -16,13 +16,16 @@ from dcee_pipeline.report.words.labels import STANDARD_WORDS
 from dcee_pipeline.report.words.phrases import shortened
 from dcee_pipeline.study.plan import ARM
 
-MOST_BARS, MOST_RULES = 120, 4
+MOST_BARS = 120
+MOST_RULES = 4  # that get a colour of their own
 HEIGHT = 1.5  # inches
 RULE_COLOURS = (COLOURS[0], COLOURS[4], "#000000", COLOURS[3], "#8a8a8a")  # neighbours differ in lightness too
 
 
 @dataclass(frozen=True)
 class Randomization:
+    """A sentence and a plot each on eligibility and on the treatment rate, and the rules that failed."""
+
     eligibility: str
     eligibility_plot: Plot
     failed_rules: Table
@@ -40,6 +43,7 @@ class _Bars:
 
     @property
     def start(self) -> pl.Expr:
+        """The left edge of each decision point's bar."""
         return ((pl.col(self.along) - 1) // self.width * self.width + 0.5).alias("start")
 
     @property
@@ -52,33 +56,35 @@ class _Bars:
 
 
 def randomization(published: Published) -> Randomization | None:
-    points, labels, log = published.points, published.labels, published.study.sources.decisions
+    """How the randomization went, or None if the log has no decision point yet."""
+    points = published.points
     if points.is_empty():
         return None
     along = "day" if "day" in points.columns else "decision"
     last = points.select(pl.max(along)).item()
-    bars = _Bars(along, last, math.ceil(last / MOST_BARS))
-    is_treated, p = pl.col("treatment") == 1, pl.col("probability")
-    counts = (
-        points.lazy()
-        .group_by(bars.start, "failed_rule")
-        .agg(points=pl.len(), treated=is_treated.sum(), expected=p.sum(), variance=(p * (1 - p)).sum())
-        .sort("start", "failed_rule")
-        .collect()
-    )
+    bars = _Bars(along, last, width=math.ceil(last / MOST_BARS))
+    counts = _counts_by_bar(points, bars)
     eligible = counts.filter(pl.col("failed_rule").is_null())
     rules = counts.drop_nulls("failed_rule").group_by("failed_rule").agg(pl.sum("points", "treated"))
     rules = rules.sort("points", "failed_rule", descending=[True, False])
-    total, randomized, treated = points.height, int(eligible["points"].sum()), int(eligible["treated"].sum())
+    rule_labels = {rule: published.labels.name(rule) for rule in rules["failed_rule"]}
+
+    total = points.height
+    randomized = int(eligible["points"].sum())
     eligibility = f"Eligible: {randomized:,} of {counted(total, 'decision point')} ({percent(randomized, total)})."
-    # An algorithm that learns moves the probability toward what works, so its level can give the effect's sign away.
-    hides_level = published.is_blinded and _probability_varies(published)
-    treatment = _treatment_words(published, treated, randomized, float(eligible["expected"].sum()), hides_level)
-    table = table_of(
+    treatment = "No decision point has been randomized."
+    treatment_plot = None
+    if randomized:
+        # An algorithm that learns moves the probability toward what works, so its level can give the effect away.
+        hides_level = published.is_blinded and _probability_varies(published)
+        treatment = _treatment_words(published, eligible, hides_level)
+        if published.study.sources.decisions.probabilities:
+            treatment_plot = _treatment_plot(bars, eligible, treatment, hides_level)
+    failed_rules = table_of(
         "Ineligible decision points, by the first rule that failed",
         rules,
         {
-            "Rule": lambda row: labels.name(row["failed_rule"]),
+            "Rule": lambda row: rule_labels[row["failed_rule"]],
             "Decision points": lambda row: row["points"],
             "Share of all": lambda row: percent(row["points"], total),
             "Treated anyway": lambda row: row["treated"],
@@ -86,22 +92,45 @@ def randomization(published: Published) -> Randomization | None:
         "failed_rule in the decision_points table",
     )
     return Randomization(
-        eligibility,
-        _eligibility_plot(bars, counts, {rule: labels.name(rule) for rule in rules["failed_rule"]}, eligibility),
-        table,
-        treatment if randomized else "No decision point has been randomized.",
-        _treatment_plot(bars, eligible, treatment, hides_level) if randomized and log.probabilities else None,
+        eligibility=eligibility,
+        eligibility_plot=_eligibility_plot(bars, counts, rule_labels, eligibility),
+        failed_rules=failed_rules,
+        treatment=treatment,
+        treatment_plot=treatment_plot,
+    )
+
+
+def _counts_by_bar(points: pl.DataFrame, bars: _Bars) -> pl.DataFrame:
+    """For each bar and failed rule, the `points`, the number `treated`, and its `expected` value and `variance`."""
+    probability = pl.col("probability")
+    return (
+        points.lazy()
+        .group_by(bars.start, "failed_rule")
+        .agg(
+            points=pl.len(),
+            treated=(pl.col("treatment") == 1).sum(),
+            expected=probability.sum(),
+            variance=(probability * (1 - probability)).sum(),
+        )
+        .sort("start", "failed_rule")
+        .collect()
     )
 
 
 def _probability_varies(published: Published) -> bool:
-    logged = [key for key, given in published.study.sources.decisions.probabilities.items() if isinstance(given, str)]
+    probabilities = published.study.sources.decisions.probabilities
+    logged_columns = [column for column, given in probabilities.items() if isinstance(given, str)]
     is_eligible = published.points["failed_rule"].is_null()
-    return any(published.points[key].filter(is_eligible).n_unique() > 1 for key in logged)
+    return any(published.points[column].filter(is_eligible).n_unique() > 1 for column in logged_columns)
 
 
-def _treatment_words(published: Published, treated: int, randomized: int, expected: float, hides_level: bool) -> str:
-    log, among = published.study.sources.decisions, counted(randomized, "eligible decision point")
+def _treatment_words(published: Published, eligible: pl.DataFrame, hides_level: bool) -> str:
+    """How many were treated, against the plan. `eligible` has the eligible rows of `_counts_by_bar`."""
+    log = published.study.sources.decisions
+    randomized = int(eligible["points"].sum())
+    treated = int(eligible["treated"].sum())
+    expected = float(eligible["expected"].sum())
+    among = counted(randomized, "eligible decision point")
     if hides_level:
         return (
             f"Of {among}, {abs(treated - expected):,.0f} {'more' if treated >= expected else 'fewer'} were treated "
@@ -109,28 +138,34 @@ def _treatment_words(published: Published, treated: int, randomized: int, expect
         )
     text = f"Treated: {treated:,} of {among} ({percent(treated, randomized)})"
     text += f", against {percent(expected, randomized)} planned." if log.probabilities else "."
-    for arm, key in list(zip(log.arms, log.probabilities, strict=False))[1:]:
-        eligible = published.points.select("failed_rule", ARM, key).filter(pl.col("failed_rule").is_null())
-        given, planned = eligible.select((pl.col(ARM) == arm).sum(), pl.sum(key)).row(0)
+    for arm, column in list(zip(log.arms, log.probabilities, strict=False))[1:]:
+        points = published.points.select("failed_rule", ARM, column).filter(pl.col("failed_rule").is_null())
+        given, planned = points.select((pl.col(ARM) == arm).sum(), pl.sum(column)).row(0)
         text += f" The arm {published.labels.arm(arm)}: {given:,}, against {planned:,.0f} planned."
     return text
 
 
 def _eligibility_plot(bars: _Bars, counts: pl.DataFrame, rules: dict[str, str], summary: str) -> Plot:
-    """`rules` has each rule's label, the commonest first."""
+    """Stacked bars of the eligible share and each rule's. `rules` has each rule's label, the commonest first."""
     labels = ["Eligible", *(f"Failed: {shortened(rule, 34)}" for rule in list(rules.values())[:MOST_RULES])]
     if len(rules) > MOST_RULES:
         labels.append("Failed another rule")
-    layers = {rule: min(index, MOST_RULES) + 1 for index, rule in enumerate(rules)}
-    layer = pl.col("failed_rule").cast(pl.String).replace_strict(layers, default=0, return_dtype=pl.Int64)
+    layer_of_rule = {rule: min(index, MOST_RULES) + 1 for index, rule in enumerate(rules)}
+    layer = pl.col("failed_rule").cast(pl.String).replace_strict(layer_of_rule, default=0, return_dtype=pl.Int64)
     stacked = counts.group_by("start", layer=layer).agg(pl.sum("points")).sort("start", "layer")
     stacked = stacked.with_columns(total=pl.sum("points").over("start"), upto=pl.col("points").cum_sum().over("start"))
-    gap, key = 0.06 * bars.width, []
+    gap = 0.06 * bars.width
+    edges = {
+        "left": pl.col("start") + gap,
+        "right": pl.col("start") + bars.width - gap,
+        "bottom": (pl.col("upto") - pl.col("points")) / pl.col("total"),
+        "top": pl.col("upto") / pl.col("total"),
+    }
     with monitoring_axes(bars.x_range, HEIGHT, key_rows=math.ceil(len(labels) / key_columns(labels))) as ax:
         show_shares(ax)
+        key = []
         for index, (label, colour) in enumerate(zip(labels, (PALE_BLUE, *RULE_COLOURS), strict=False)):
-            rows = stacked.filter(layer=index).select("start", "points", "total", "upto").rows()
-            boxes = ((x + gap, x + bars.width - gap, (upto - n) / total, upto / total) for x, n, total, upto in rows)
+            boxes = stacked.filter(layer=index).select(**edges).rows()
             key.append(draw_boxes(ax, boxes, colour, label))
         figure = labelled(ax, key, STANDARD_WORDS[bars.along].capitalize(), "Share of decision points")
     fewest, most = stacked.select(fewest=pl.min("total"), most=pl.max("total")).row(0)
@@ -140,33 +175,32 @@ def _eligibility_plot(bars: _Bars, counts: pl.DataFrame, rules: dict[str, str], 
 
 
 def _treatment_plot(bars: _Bars, eligible: pl.DataFrame, summary: str, hides_level: bool) -> Plot:
-    rows = eligible.select(
-        "start",
-        observed=pl.col("treated") / pl.col("points"),
-        planned=pl.col("expected") / pl.col("points"),
-        reach=1.96 * pl.col("variance").sqrt() / pl.col("points"),
-    )
-    start, observed, planned, reach = rows.to_numpy().T
+    """The share treated in each bar, against the planned share and the range that chance allows."""
+    points = eligible["points"].to_numpy()
+    start = eligible["start"].to_numpy()
+    end = start + bars.width
+    observed = eligible["treated"].to_numpy() / points
+    planned = eligible["expected"].to_numpy() / points
+    margin = 1.96 * np.sqrt(eligible["variance"].to_numpy()) / points
     if hides_level:
+        observed = observed - planned
+        planned = np.zeros_like(planned)
         # The range for a probability of a half is the widest, and says nothing of the probability that was used.
-        observed, planned, reach = observed - planned, 0 * planned, 0.98 / np.sqrt(eligible["points"].to_numpy())
-    end, low, high = start + bars.width, planned - reach, planned + reach
+        margin = 1.96 * 0.5 / np.sqrt(points)
+    low = planned - margin
+    high = planned + margin
+    bottom = max(min(*low, *observed) - 0.05, -1 if hides_level else 0)
+    top = min(max(*high, *observed) + 0.05, 1)
+    dot_size = 4 if len(points) < 70 else 2.5
+    y_label = "Treated minus planned" if hides_level else "Share treated"
     with monitoring_axes(bars.x_range, HEIGHT) as ax:
-        show_shares(
-            ax, max(min(*low, *observed) - 0.05, -1 if hides_level else 0), min(max(*high, *observed) + 0.05, 1)
-        )
-        size = 4 if rows.height < 70 else 2.5
+        show_shares(ax, bottom, top)
         key = [
             draw_boxes(ax, zip(start, end, low, high, strict=True), PALE_BLUE, "Range due to chance"),
             ax.hlines(planned, start, end, COLOURS[0], linewidth=1.2, label="Planned"),
-            *ax.plot((start + end) / 2, observed, "o", color="black", ms=size, clip_on=False, label="Observed"),
+            *ax.plot((start + end) / 2, observed, "o", color="black", ms=dot_size, clip_on=False, label="Observed"),
         ]
-        figure = labelled(
-            ax,
-            key,
-            STANDARD_WORDS[bars.along].capitalize(),
-            "Treated minus planned" if hides_level else "Share treated",
-        )
+        figure = labelled(ax, key, STANDARD_WORDS[bars.along].capitalize(), y_label)
     caption = (
         f"The treatment rate at each {bars.name}, among eligible decision points. The planned rate is their mean "
         "probability. If the randomization works, about 19 dots in 20, or more, fall within the shading."

@@ -16,8 +16,11 @@ from dcee_pipeline.report.words.digits import percent
 from dcee_pipeline.report.words.phrases import shortened
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.value_types import slug
+from dcee_pipeline.study.variable_keys import SensorOutcome
 
-MOST_DAYS, MOST_MAPS, MOST_NAMED = 730, 8, 50
+MOST_DAYS = 730
+MOST_MAPS = 8
+MOST_NAMED = 50  # participants, on a map's axis
 MOST_DISTINCT = 200  # with more participants the rows blur, so each day's totals are drawn too
 PIXELS = 500  # at least, along each side of a map
 FEW = 0.25  # of the median day's samples
@@ -28,19 +31,22 @@ NOT_REACHED, SAMPLES, FEW_SAMPLES, NO_SAMPLES = range(len(STATES))
 
 @dataclass(frozen=True)
 class Coverage:
+    """On which days one sensor has samples, in words and as plots."""
+
     sensor: str
     summary: str
     plots: list[Plot]
 
 
 def coverage(published: Published, people: pl.DataFrame) -> list[Coverage]:
-    """`people` comes from `with_days_over`."""
-    study, people = published.study, people.filter(pl.col("status") != "excluded")
+    """Each sensor's coverage. `people` is the `participants` table with each one's `days_over`."""
+    study = published.study
+    people = people.filter(pl.col("status") != "excluded")
     if not study.sources.sensors or people.is_empty():
         return []
     people = people.sort("first_day", "participant", nulls_last=True)
     sensor_days = published.table("sensor_days")
-    found = []
+    coverages = []
     for index, sensor in enumerate(study.sources.sensors):
         days = sensor_days.filter(sensor=sensor)
         last = last_sampled_day(study, sensor, days, published.points)
@@ -49,23 +55,31 @@ def coverage(published: Published, people: pl.DataFrame) -> list[Coverage]:
         plots = [_map(sensor, people, states, summary)] if index < MOST_MAPS else []
         if plots and people.height > MOST_DISTINCT and states.any():
             plots.append(_daily_shares(sensor, states, summary))
-        found.append(Coverage(published.labels.name(sensor), summary, plots))
-    return found
+        coverages.append(Coverage(published.labels.name(sensor), summary, plots))
+    return coverages
 
 
 def last_sampled_day(study: Study, sensor: str, days: pl.DataFrame, points: pl.DataFrame) -> int:
-    """`sensor_days` is complete up to here; past it, an absent row need not mean absent samples."""
-    outcomes = [one for one in study.outcomes.values() if getattr(one, "sensor", None) == sensor]
-    ends = [span[1] for one in outcomes if (span := getattr(one, "days", None)) and span[1] > 0]
+    """The last study day up to which `sensor_days` is complete. Past it, an absent row need not mean no samples."""
+    ends = [
+        outcome.days[1]
+        for outcome in study.outcomes.values()
+        if isinstance(outcome, SensorOutcome) and outcome.sensor == sensor and outcome.days and outcome.days[1] > 0
+    ]
     if study.follow_up:
         ends.append(study.follow_up.days)
     else:
-        ends += [points.select(pl.max("day")).item() or days.select(pl.max("day")).item() or 1]
+        last_logged = points.select(pl.max("day")).item()
+        last_sampled = days.select(pl.max("day")).item()
+        ends.append(last_logged or last_sampled or 1)
     return int(min(max(ends), MOST_DAYS))
 
 
 def _day_states(people: pl.DataFrame, days: pl.DataFrame, last: int) -> NDArray[np.uint8]:
-    """(participants, days). A day that is under way counts as not reached, since its samples are still to come."""
+    """Each day's place in STATES, as (participants, days).
+
+    A day that is under way counts as not reached, since its samples are still to come.
+    """
     is_over = np.arange(1, last + 1) <= people["days_over"].to_numpy()[:, None]
     rows = people.select("participant").with_row_index().join(days.filter(pl.col("day") <= last), on="participant")
     samples = np.zeros(is_over.shape, np.int64)
@@ -77,17 +91,21 @@ def _day_states(people: pl.DataFrame, days: pl.DataFrame, last: int) -> NDArray[
 
 
 def _summary(people: pl.DataFrame, states: NDArray[np.uint8]) -> str:
-    over, empty = (states != NOT_REACHED).sum(axis=1), (states == NO_SAMPLES).sum(axis=1)
-    total, covered = int(over.sum()), int(over.sum() - empty.sum())
+    days_over = (states != NOT_REACHED).sum(axis=1)
+    empty_days = (states == NO_SAMPLES).sum(axis=1)
+    total = int(days_over.sum())
+    covered = total - int(empty_days.sum())
     if not total:
         return "No participant has completed a study day yet."
     text = (
         f"There are samples on {covered:,} of {counted(total, 'completed participant-day')} "
         f"({percent(covered, total)}) up to study day {states.shape[1]}."
     )
-    worst = [row for row in np.argsort(-empty, kind="stable")[:3].tolist() if empty[row]]
-    gaps = listing(f"{shortened(people['participant'][row], 40)} ({empty[row]} of {over[row]})" for row in worst)
-    return f"{text} Most days without any: {gaps}." if worst else text
+    emptiest = [row for row in np.argsort(-empty_days, kind="stable")[:3].tolist() if empty_days[row]]
+    if not emptiest:
+        return text
+    gaps = [f"{shortened(people['participant'][row], 40)} ({empty_days[row]} of {days_over[row]})" for row in emptiest]
+    return f"{text} Most days without any: {listing(gaps)}."
 
 
 def _map(sensor: str, people: pl.DataFrame, states: NDArray[np.uint8], summary: str) -> Plot:
@@ -101,7 +119,8 @@ def _map(sensor: str, people: pl.DataFrame, states: NDArray[np.uint8], summary: 
         ax.imshow(pixels, aspect="auto", interpolation="none", extent=(0.5, last + 0.5, count + 0.5, 0.5))
         ax.spines[:].set_visible(True)
         if is_named:
-            ax.set_yticks(range(1, count + 1), [shortened(one, 11) for one in people["participant"]], size=7)
+            names = [shortened(participant, 11) for participant in people["participant"]]
+            ax.set_yticks(range(1, count + 1), names, size=7)
             ax.tick_params(axis="y", length=0)
         key = [swatch(colour, label) for label, colour in STATES.items()]
         figure = labelled(ax, key, "Study day", "Participant" if is_named else "Participants, in order of start")
@@ -115,12 +134,14 @@ def _map(sensor: str, people: pl.DataFrame, states: NDArray[np.uint8], summary: 
 
 
 def _daily_shares(sensor: str, states: NDArray[np.uint8], summary: str) -> Plot:
-    over = (states != NOT_REACHED).sum(axis=0)
-    days, bottom, key = np.arange(1, len(over) + 1), np.zeros(len(over)), []
-    with monitoring_axes((0.5, len(over) + 0.5), 1.4) as ax:
+    reached = (states != NOT_REACHED).sum(axis=0)  # how many participants have completed each day
+    days = np.arange(1, len(reached) + 1)
+    bottom = np.zeros(len(days))
+    key = []
+    with monitoring_axes((0.5, len(days) + 0.5), 1.4) as ax:
         show_shares(ax)
         for state, (label, colour) in list(enumerate(STATES.items()))[SAMPLES:]:
-            top = bottom + (states == state).sum(axis=0) / np.maximum(over, 1)
+            top = bottom + (states == state).sum(axis=0) / np.maximum(reached, 1)
             key.append(draw_boxes(ax, zip(days - 0.44, days + 0.44, bottom, top, strict=True), colour, label))
             bottom = top
         figure = labelled(ax, key, "Study day", "Share of participants")

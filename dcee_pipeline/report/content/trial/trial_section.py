@@ -6,9 +6,9 @@ from datetime import datetime
 import polars as pl
 
 from dcee_pipeline.errors import counted
+from dcee_pipeline.ingest.times.time_zones import local_dates
 from dcee_pipeline.report.content.blocks import Table
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.content.trial.days_over import with_days_over
 from dcee_pipeline.report.content.trial.enrolment import Enrolment, enrolment
 from dcee_pipeline.report.content.trial.participant_flow import Flow, flow, withdrawals
 from dcee_pipeline.report.content.trial.pooled_outcomes import dropout_comparison, pooled_outcomes
@@ -21,8 +21,10 @@ from dcee_pipeline.report.words.phrases import and_list
 
 @dataclass(frozen=True)
 class Conduct:
+    """Everything that the report says of how the trial ran."""
+
     state: str  # the trial in one sentence
-    next_finish: datetime | None
+    next_finish: datetime | None  # these two are the ends of follow-up among those still in it
     last_finish: datetime | None
     enrolment: Enrolment | None
     withdrawals: Table
@@ -37,7 +39,8 @@ class Conduct:
 
 
 def conduct(published: Published) -> Conduct:
-    people = with_days_over(published)
+    """Gathers a version's account of its participants, randomization and data."""
+    people = _with_days_over(published)
     ends = people.filter(status="pending").select(first=pl.min("follow_up_end"), last=pl.max("follow_up_end"))
     return Conduct(
         state=_state(published),
@@ -56,11 +59,28 @@ def conduct(published: Published) -> Conduct:
     )
 
 
+def _with_days_over(published: Published) -> pl.DataFrame:
+    """The `participants` table with `days_over`: how many study days had ended in each one's time zone.
+
+    It is negative before day 1. The count stops at a withdrawal, and at the close of the trial.
+    """
+    people = published.table("participants")
+    zones = people["timezone"].drop_nulls().unique()
+    now = pl.repeat(published.data_end, len(zones), eager=True)
+    now_in_utc = now.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    dates = pl.DataFrame({"timezone": zones, "today": local_dates(zones, now_in_utc)})
+    first_day_not_over = pl.min_horizontal("today", pl.col("withdrew") + pl.duration(days=1))
+    days_over = (first_day_not_over - pl.col("first_day")).dt.total_days().fill_null(-1)
+    return people.join(dates, on="timezone", how="left", maintain_order="left").with_columns(days_over=days_over)
+
+
 def _state(published: Published) -> str:
-    status, planned = published.table("participants")["status"], published.study.planned_participants
-    text = f"{counted(int((status != 'excluded').sum()), 'participant')} enrolled"
+    """How many have enrolled, and where they stand. As in the flow, those who were excluded later count too."""
+    status = published.table("participants")["status"]
+    planned = published.study.planned_participants
+    text = f"{counted(len(status), 'participant')} enrolled"
     if planned:
         text += f", of {planned:,} planned"
-    words = {"finished": "finished", "pending": "in follow-up", "withdrawn": "withdrawn"}
-    counts = [f"{count:,} {word}" for name, word in words.items() if (count := int((status == name).sum()))]
+    words = {"finished": "finished", "pending": "in follow-up", "withdrawn": "withdrawn", "excluded": "excluded"}
+    counts = [f"{(status == name).sum():,} {word}" for name, word in words.items() if name in status]
     return f"{text}: {and_list(counts)}." if counts else f"{text}."

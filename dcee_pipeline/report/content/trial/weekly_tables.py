@@ -1,5 +1,7 @@
 """Adherence and the completeness of the data in each study week, pooled over the arms."""
 
+from dataclasses import dataclass
+
 import polars as pl
 
 from dcee_pipeline.features.gaps import NOT_LOGGED
@@ -9,24 +11,34 @@ from dcee_pipeline.report.content.trial.sensor_coverage import last_sampled_day
 from dcee_pipeline.report.words.digits import percent
 from dcee_pipeline.report.words.phrases import shortened
 
-MOST_WEEKS, MOST_COLUMNS = 104, 6
+MOST_WEEKS = 104
+MOST_COLUMNS = 6  # of shares in one table
 WEEK = ((pl.col("day") - 1) // 7 + 1).alias("week")
 
 
+@dataclass(frozen=True)
+class _Share:
+    """A column of the completeness table: one of the weekly counts as a share of another."""
+
+    heading: str
+    part: str
+    whole: str
+
+
 def weekly_tables(published: Published, people: pl.DataFrame) -> list[Table]:
-    """`people` comes from `with_days_over`. Only study days that are over count, so logs without times have none."""
-    study, points = published.study, published.points
+    """The tables of adherence and of completeness. `people` is the `participants` table with each one's `days_over`.
+
+    Only study days that are over count, so logs without times give no tables.
+    """
+    study = published.study
+    points = published.points
     if "day" not in points.columns or not points["day"].count():
         return []
-    outcomes = {name: column for name in study.proximal_outcomes if (column := study.proximal_column(name)) in points}
-    is_eligible = pl.col("failed_rule").is_null()
-    is_logged = pl.col("failed_rule").cast(pl.String).ne_missing(NOT_LOGGED)
-    flags = {f"outcome {name}": is_eligible & pl.col(column).is_not_null() for name, column in outcomes.items()}
-    flags |= {"logged": is_logged, "eligible": is_eligible}
-    # A lazy query streams, which keeps a long log from being copied.
-    logged = points.lazy().select("participant", "day", **flags).group_by("participant", "day").sum().collect()
+    outcomes = [name for name in study.proximal_outcomes if study.proximal_column(name) in points]
+    logged = _daily_counts(published, outcomes)
     last_logged = logged.select(pl.max("day")).item()
     days = _days_over(people, study.follow_up.days if study.follow_up else last_logged)
+    days = days.join(logged, on=["participant", "day"], how="left")
     counts = [
         pl.col("participant").n_unique().alias("participants"),
         pl.col("participant").filter(pl.col("logged") > 0).n_unique().alias("active"),
@@ -34,18 +46,31 @@ def weekly_tables(published: Published, people: pl.DataFrame) -> list[Table]:
         (pl.col("logged") > 0).sum().alias("log days"),
         pl.sum("logged", "eligible", *(f"outcome {name}" for name in outcomes)),
     ]
-    days = days.join(logged.with_columns(pl.col("day").cast(pl.Int64)), on=["participant", "day"], how="left")
-    shares = {}  # under each heading, the names of a count and of what it is a share of
+    shares = []
     for sensor in study.sources.sensors:
+        share = _Share(f"Days with samples: {published.labels.name(sensor)}", f"sensor {sensor}", f"due {sensor}")
         sampled = published.table("sensor_days").filter(pl.col("samples") > 0, sensor=sensor)
-        is_due, name = pl.col("day") <= last_sampled_day(study, sensor, sampled, points), f"sensor {sensor}"
-        days = days.join(sampled.select("participant", "day", pl.lit(True).alias(name)), ["participant", "day"], "left")
-        counts += [(is_due & pl.col(name)).sum().alias(name), is_due.sum().alias(f"due {name}")]
-        shares[f"Days with samples: {published.labels.name(sensor)}"] = name, f"due {name}"
+        flagged = sampled.select("participant", "day", pl.lit(True).alias(share.part))
+        days = days.join(flagged, on=["participant", "day"], how="left")
+        is_due = pl.col("day") <= last_sampled_day(study, sensor, sampled, points)
+        counts.append((is_due & pl.col(share.part)).sum().alias(share.part))
+        counts.append(is_due.sum().alias(share.whole))
+        shares.append(share)
     for name in outcomes:
-        shares[f"Observed: {published.labels.name(name)}"] = f"outcome {name}", "eligible"
+        shares.append(_Share(f"Observed: {published.labels.name(name)}", f"outcome {name}", "eligible"))
     weeks = days.group_by(WEEK).agg(counts).sort("week")
     return [_adherence(weeks, study.sources.decisions.per_day), *_completeness(weeks, shares)]
+
+
+def _daily_counts(published: Published, outcomes: list[str]) -> pl.DataFrame:
+    """For each participant and day, how many decision points were logged, were eligible, and have each outcome."""
+    is_eligible = pl.col("failed_rule").is_null()
+    flags = {"logged": pl.col("failed_rule").cast(pl.String).ne_missing(NOT_LOGGED), "eligible": is_eligible}
+    for name in outcomes:
+        flags[f"outcome {name}"] = is_eligible & pl.col(published.study.proximal_column(name)).is_not_null()
+    # A lazy query streams, which keeps a long log from being copied.
+    flagged = published.points.lazy().select("participant", "day", **flags)
+    return flagged.group_by("participant", "day").sum().collect().cast({"day": pl.Int64})
 
 
 def _days_over(people: pl.DataFrame, last_day: int) -> pl.DataFrame:
@@ -69,15 +94,16 @@ def _adherence(weeks: pl.DataFrame, per_day: int | None) -> Table:
     return table_of("Adherence by study week", weeks.filter(pl.col("log days due") > 0), columns, note=note)
 
 
-def _completeness(weeks: pl.DataFrame, shares: dict[str, tuple[str, str]]) -> list[Table]:
-    headings, tables = list(shares), []
-    for start in range(0, len(headings), MOST_COLUMNS):
-        shown = headings[start : start + MOST_COLUMNS]
-        rows = [
-            [str(week["week"]), *(percent(week[shares[one][0]], week[shares[one][1]]) for one in shown)]
-            for week in weeks.iter_rows(named=True)
-        ]
-        names = ["Week", *(shortened(one, 60) for one in shown)]
-        note = "A sensor's share is of participants' days, and an outcome's of eligible decision points."
-        tables.append(Table("Data completeness by study week", names, rows, note=note))
+def _completeness(weeks: pl.DataFrame, shares: list[_Share]) -> list[Table]:
+    """The shares in each week, in as many tables as it takes to fit them on a page."""
+    note = "A sensor's share is of participants' days, and an outcome's of eligible decision points."
+    tables = []
+    for start in range(0, len(shares), MOST_COLUMNS):
+        shown = shares[start : start + MOST_COLUMNS]
+        rows = []
+        for week in weeks.iter_rows(named=True):
+            cells = [percent(week[share.part], week[share.whole]) for share in shown]
+            rows.append([str(week["week"]), *cells])
+        headings = ["Week", *(shortened(share.heading, 60) for share in shown)]
+        tables.append(Table("Data completeness by study week", headings, rows, note=note))
     return tables
