@@ -62,7 +62,7 @@ class Flow:
 
 def flow(published: Published) -> Flow:
     """The flow of a version, with the primary analyses first. Analyses with the same counts share a branch."""
-    enrolment = _Enrolment.of(published)
+    enrolment = EnrolmentCounts.of(published)
     trunk = _trunk(published, enrolment)
     analyses = published.table("analyses").drop_nulls("participants")
     primary_first = analyses.sort(pl.col("primary").fill_null(False), descending=True, maintain_order=True)
@@ -79,7 +79,7 @@ def flow(published: Published) -> Flow:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Enrolment:
+class EnrolmentCounts:
     """What happened before any analysis chose its rows."""
 
     not_enrolled: list[Count]
@@ -90,7 +90,7 @@ class _Enrolment:
     has_excluded_rows: bool
 
     @classmethod
-    def of(cls, published: Published) -> "_Enrolment":
+    def of(cls, published: Published) -> "EnrolmentCounts":
         people = published.table("participants")
         excluded = _excluded_people(published)
         steps = published.table("flow").filter(pl.col("analysis").is_null()).to_dicts()
@@ -183,7 +183,7 @@ def _never_eligible(published: Published, participants: pl.Series) -> int:
     return len(set(participants).difference(ever_eligible))
 
 
-def _trunk(published: Published, enrolment: _Enrolment) -> list[Stage]:
+def _trunk(published: Published, enrolment: EnrolmentCounts) -> list[Stage]:
     """The stages from screening to those whom the analyses start from. One that would repeat the last is left out."""
     enrolled = enrolment.enrolled
     status = published.table("participants")["status"]
@@ -204,7 +204,7 @@ def _trunk(published: Published, enrolment: _Enrolment) -> list[Stage]:
     return stages
 
 
-def _note(enrolment: _Enrolment) -> str:
+def _note(enrolment: EnrolmentCounts) -> str:
     sentences = ["A participant is left out with the last of their decision points."]
     if enrolment.has_excluded_rows:
         sentences.append("Each row that an excluded participant has in the log counts as a randomized decision point.")
@@ -242,8 +242,10 @@ def _stage_without_reasons(analysed: Count, start: Count) -> Stage:
 
 
 def _distal_stage(published: Published, name: str, analysed: Count, exits: list[Row]) -> Stage:
-    """A distal analysis keeps its ineligible decision points, so they are parts of its last box."""
+    """The last box of a distal analysis. Its ineligible decision points are parts of it, unless they were left out."""
     allocation = published.table("allocation", name).filter(pl.col("rule").is_null() | (pl.col("decision_points") > 0))
+    if any(step["step"].startswith("ineligible") for step in exits):
+        allocation = allocation.filter(pl.col("rule").is_null())
     parts = []
     for rule, arm, points in allocation["rule", "arm", "decision_points"].rows():
         if rule is not None:
@@ -281,6 +283,8 @@ def _left_out(published: Published, step: Row) -> Count:
     label = step["step"]
     if kind == "ineligible":
         label = published.labels.ineligible(rule, is_planned=rule in published.study.eligibility)
+    elif kind == "outcome missing" and published.study.analyses[step["analysis"]].reach:
+        label = "outcome missing, or due after the log's end"
     elif kind == "condition not met":
         condition = published.study.analyses[step["analysis"]].where or ""
         label = f"{kind}: {published.labels.sql(condition)}"
