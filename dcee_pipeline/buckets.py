@@ -18,53 +18,67 @@ _CONNECTING = Lock()
 
 
 def is_url(place: object) -> bool:
-    """Also once `Path` has taken one of its slashes."""
+    """Return whether this is a URL, even after `Path` has dropped one of its two slashes."""
     return re.match(r"[A-Za-z][A-Za-z0-9+]+:/", str(place)) is not None
 
 
 def checked_url(url: str) -> str:
-    protocol, _, rest = url.partition("://")
-    if protocol not in PROTOCOLS or "::" in url:
-        raise ValueError(f"A URL here starts with one of {', '.join(f'{one}://' for one in PROTOCOLS[:-1])}.")
-    if re.match(r"[^/]*:[^@]*@", rest) or re.search(r"\?[\w-]+=", rest):
+    """Return the URL, or raise ValueError if its protocol is not supported or it holds credentials."""
+    protocol, _, address = url.partition("://")
+    is_chained = "::" in url  # fsspec would open each protocol of the chain
+    if protocol not in PROTOCOLS or is_chained:
+        advertised = ", ".join(f"{name}://" for name in PROTOCOLS if name != "memory")
+        raise ValueError(f"A URL here starts with one of {advertised}.")
+    has_password = re.match(r"[^/]*:[^@]*@", address)
+    has_query = re.search(r"\?[\w-]+=", address)
+    if has_password or has_query:
         raise ValueError("A URL may hold no credentials. Give them in the environment, as in AWS_ACCESS_KEY_ID.")
     return url
 
 
 @contextmanager
 def bucket(url: str, fault: type[DceeError]) -> Iterator[tuple[Any, str]]:
-    """A file system that remembers no listing, and the URL's path in it. What it raises becomes a `fault`."""
+    """Yield a file system that remembers no listing, and the URL's path in it. What it raises becomes a `fault`."""
     try:
-        protocol, _, rest = checked_url(url).partition("://")
+        protocol, _, address = checked_url(url).partition("://")
     except ValueError as error:
         raise fault(str(error)) from None
+    bucket_name = address.partition("/")[0]
     try:
         from fsspec.core import strip_protocol
 
+        environment = (os.getpid(), *os.environ.items())
         with _CONNECTING:
-            system = _file_system(f"{protocol}://{rest.partition('/')[0]}", (os.getpid(), *os.environ.items()))
+            system = _file_system(f"{protocol}://{bucket_name}", environment)
         yield system, strip_protocol(url)
         return
     except ImportError:
         problem = f"To reach {url}, install dcee-pipeline with its 'buckets' extra; and gcsfs or adlfs if it is not S3."
     except DceeError:
         raise
-    except Exception as error:  # each driver has its own
-        _file_system.cache_clear()  # its credentials may have been replaced in their file
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+    except Exception as error:  # each driver has its own classes of error
+        _file_system.cache_clear()  # the credentials may have been replaced in their file
+        is_disk_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        if is_disk_full:
             raise
-        if isinstance(error, FileNotFoundError) or type(error).__name__ == "FileExpired":
-            problem = f"{url} is not there, or changed while it was being read. Check the name, and run again."
-        elif isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
-            problem = f"Access to {url} was denied. Check the credentials in the environment."
-        else:
-            problem = f"{url} cannot be reached ({type(error).__name__}). Check the endpoint, and run again."
+        problem = _describe_failure(url, error)
+    # Raised outside the handlers, the fault carries no trace of the driver's error and what the server said in it.
     raise fault(problem) from None
+
+
+def _describe_failure(url: str, error: Exception) -> str:
+    """Return what went wrong and its remedy, from the error's class alone."""
+    kind = type(error).__name__
+    if isinstance(error, FileNotFoundError) or kind == "FileExpired":
+        return f"{url} is not there, or changed while it was being read. Check the name, and run again."
+    if isinstance(error, PermissionError) or "Credentials" in kind:
+        return f"Access to {url} was denied. Check the credentials in the environment."
+    return f"{url} cannot be reached ({kind}). Check the endpoint, and run again."
 
 
 @lru_cache(maxsize=8)
 def _file_system(root: str, _environment: object) -> Any:
-    """A new client costs a third of a second, so each bucket's is kept while the environment stays the same."""
+    """Return a bucket's client. It takes a third of a second to make, so it is kept for each environment."""
     import fsspec
 
     options: dict[str, Any] = {}
@@ -72,30 +86,37 @@ def _file_system(root: str, _environment: object) -> Any:
         options = {"config_kwargs": _S3_LIMITS}
     elif root.startswith("file"):
         options = {"auto_mkdir": True}
-    return fsspec.url_to_fs(root, skip_instance_cache=True, use_listings_cache=False, **options)[0]
+    system, _ = fsspec.url_to_fs(root, skip_instance_cache=True, use_listings_cache=False, **options)
+    return system
 
 
 def objects_under(system: Any, path: str) -> dict[str, dict[str, Any]]:
-    """What is known of each, by its path from there; the path is empty for the object of that very name."""
+    """Return the details of each object under a path, by its path from there.
+
+    An object that has that very path is listed under the empty string.
+    """
     root = path.rstrip("/")
-    found = system.find(root, detail=True)
-    if not found:
+    listed = system.find(root, detail=True)
+    if not listed:
         with suppress(FileNotFoundError):
-            found = {root: system.info(root)}  # adlfs finds only what is under a path
-    # Some tools mark a folder with an empty object of its name.
-    folders = {str(folder) for name in found for folder in PurePosixPath(name).parents}
-    return {
-        name[len(root) + 1 :]: about
-        for name, about in found.items()
-        if about["type"] == "file"
-        and f"{name}/".startswith(f"{root}/")
-        and not name.endswith("/")
-        and (about["size"] or name not in folders)
-    }
+            listed = {root: system.info(root)}  # adlfs finds only what is under a path
+    folders = {str(folder) for name in listed for folder in PurePosixPath(name).parents}
+
+    objects = {}
+    for name, details in listed.items():
+        is_under_root = name == root or name.startswith(f"{root}/")
+        if details["type"] != "file" or not is_under_root:
+            continue
+        # Some tools mark a folder with an empty object of its name.
+        marks_a_folder = name.endswith("/") or (not details["size"] and name in folders)
+        if not marks_a_folder:
+            objects[name[len(root) + 1 :]] = details
+    return objects
 
 
-def revision(about: dict[str, Any]) -> str:
-    """Changes whenever the object does. Azure quotes an ETag in some answers and not in others."""
+def revision(details: dict[str, Any]) -> str:
+    """Return a text that changes whenever the object with these details does."""
     keys = ("ETag", "generation", "etag", "mtime", "last_modified", "created")
-    mark = str(next(about[key] for key in keys if about.get(key))).strip('"')
-    return f"{about['size']}:{mark}"
+    mark = next(details[key] for key in keys if details.get(key))
+    unquoted = str(mark).strip('"')  # Azure quotes an ETag in some answers and not in others
+    return f"{details['size']}:{unquoted}"

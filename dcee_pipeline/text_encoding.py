@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 
 from dcee_pipeline.errors import DataError
+from dcee_pipeline.messages import Message
 
 LEGACY_ENCODING = "cp1252"
 _MARKS = (
@@ -19,11 +20,13 @@ _UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a byte-order mark, or UTF-16's zero bytes, give away."""
+    """Return the encoding that a file's first bytes show, by a byte-order mark or UTF-16's zero bytes, if any."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:400:2], head[1:400:2]
+    # In UTF-16, a Latin letter is a zero byte and another. Which comes first shows the byte order.
+    even = head[0:400:2]
+    odd = head[1:400:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
@@ -32,11 +35,15 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 def unmarked_encoding(blocks: Iterable[bytes], file: str) -> str:
-    """UTF-8 if all the bytes are valid as that, or else cp1252."""
+    """Return UTF-8 if all the bytes are valid as that, or else cp1252. A file that mixes the two is an error."""
     decoder = codecs.getincrementaldecoder("utf-8")()
-    line, invalid_line, has_utf8, tail = 1, None, False, b""
+    line = 1
+    invalid_line = None
+    has_utf8 = False
+    tail = b""
     for block in blocks:
-        has_utf8 = has_utf8 or (not block.isascii() and _UTF8_LETTER.search(tail + block) is not None)
+        if not has_utf8 and not block.isascii():
+            has_utf8 = _UTF8_LETTER.search(tail + block) is not None
         tail = (tail + block[-2:])[-2:]  # a letter may begin in one block and end in the next
         if invalid_line is None:
             try:
@@ -48,20 +55,30 @@ def unmarked_encoding(blocks: Iterable[bytes], file: str) -> str:
         return "utf-8"
     if has_utf8:
         raise DataError(
-            f"{file}, line {invalid_line}: a byte here is not UTF-8, though other text in the file is. "
-            "Save the file as UTF-8, or set the source's 'encoding'."
+            Message(
+                "{file}, line {line}: a byte here is not UTF-8, though other text in the file is. "
+                "Save the file as UTF-8, or set the source's 'encoding'.",
+                file=file,
+                line=invalid_line,
+            )
         )
     return LEGACY_ENCODING
 
 
 def undecodable(file: str, encoding: str) -> DataError:
+    """Return the error for a file whose bytes are not valid in this encoding."""
     return DataError(
-        f"{file} is not valid {encoding} text. If it is still being copied, wait for it; "
-        "otherwise save it as UTF-8, or set the source's 'encoding'."
+        Message(
+            "{file} is not valid {encoding} text. If it is still being copied, wait for it; "
+            "otherwise save it as UTF-8, or set the source's 'encoding'.",
+            file=file,
+            encoding=encoding,
+        )
     )
 
 
 def decode(content: bytes, file: str) -> str:
+    """Return a whole file's text. `file` is its name, for messages."""
     encoding = marked_encoding(content) or unmarked_encoding([content], file)
     try:
         return content.decode(encoding)

@@ -8,48 +8,68 @@ import polars as pl
 
 from dcee_pipeline.simulation.paper_model import DECISION_POINTS
 
+# A design's first columns are the controls 1, X and Z. The rest belong to the treatment.
+_TREATMENT_TERMS = slice(3, None)
 
-def _arrays(trial: pl.DataFrame, moderated: bool) -> tuple[np.ndarray, ...]:
-    """Controls (1, X, Z), moderators, treatment, its probability and the outcome, each (participants, points, k)."""
-    x, z, a, p, eligible, y = (
-        trial[name].to_numpy().reshape(-1, DECISION_POINTS, 1)
-        for name in ("X", "Z", "treatment", "probability", "eligible", "Y")
-    )
-    controls = np.concatenate([np.ones_like(x), x, z], axis=2)
-    return controls, controls[:, :, [0, 2] if moderated else [0]], a, p * eligible, y
+
+class _TrialArrays:
+    """A trial's columns, each with the shape (participants, decision points, terms)."""
+
+    def __init__(self, trial: pl.DataFrame, moderated: bool) -> None:
+        def column(name: str) -> np.ndarray:
+            return trial[name].to_numpy().reshape(-1, DECISION_POINTS, 1)
+
+        self.controls = np.concatenate([np.ones_like(column("X")), column("X"), column("Z")], axis=2)
+        self.moderators = self.controls[:, :, [0, 2] if moderated else [0]]  # the intercept, and Z if moderated
+        self.treatment = column("treatment")
+        self.centred_treatment = self.treatment - column("probability") * column("eligible")
+        self.outcome = column("Y")
 
 
 def gee(trial: pl.DataFrame, moderated: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Regress the outcome on the controls and treatment over all rows: working independence, robust errors."""
-    controls, moderators, treatment, _, outcome = _arrays(trial, moderated)
-    design = np.concatenate([controls, treatment * moderators], axis=2)
+    """Regress the outcome on the controls and treatment over all rows, with working independence and robust errors."""
+    arrays = _TrialArrays(trial, moderated)
+    design = np.concatenate([arrays.controls, arrays.treatment * arrays.moderators], axis=2)
     rows = design.reshape(-1, design.shape[2])
-    inverse = np.linalg.inv(rows.T @ rows)
-    coefficients = inverse @ (outcome.ravel() @ rows)
-    influence = (design * (outcome - design @ coefficients[:, None])).sum(axis=1) @ inverse
-    return coefficients[3:], np.linalg.norm(influence, axis=0)[3:]
+    bread = np.linalg.inv(rows.T @ rows)
+    coefficients = bread @ (arrays.outcome.ravel() @ rows)
+
+    residuals = arrays.outcome - design @ coefficients[:, None]
+    scores = (design * residuals).sum(axis=1)
+    std_errors = np.linalg.norm(scores @ bread, axis=0)
+    return coefficients[_TREATMENT_TERMS], std_errors[_TREATMENT_TERMS]
 
 
 def snmm(trial: pl.DataFrame, moderated: bool) -> tuple[np.ndarray, np.ndarray]:
-    """G-estimation of one blip for each decision point, from the last backwards; the blips' mean is the estimate.
+    """G-estimate one blip for each decision point, from the last backwards. The blips' mean is the estimate.
 
     A blip is the effect of treating now and never again. Treatment is centred on its known probability, and the
     standard errors carry each blip's uncertainty back into the earlier ones.
     """
-    controls, moderators, treatment, probability, outcome = _arrays(trial, moderated)
-    remaining = outcome[:, 0, 0].copy()
-    later_designs = later_influences = np.empty((len(remaining), 0))
+    arrays = _TrialArrays(trial, moderated)
+    participants = len(arrays.outcome)
+    outcome_without_later_blips = arrays.outcome[:, 0, 0].copy()
+    later_designs = np.empty((participants, 0))
+    later_influences = np.empty((participants, 0))
     blips = []
-    for t in reversed(range(DECISION_POINTS)):
-        blip_design = treatment[:, t] * moderators[:, t]
-        design = np.hstack([controls[:, t], blip_design])
-        instruments = np.hstack([controls[:, t], (treatment - probability)[:, t] * moderators[:, t]])
+    for point in reversed(range(DECISION_POINTS)):
+        controls = arrays.controls[:, point]
+        moderators = arrays.moderators[:, point]
+        blip_design = arrays.treatment[:, point] * moderators
+        design = np.hstack([controls, blip_design])
+        instruments = np.hstack([controls, arrays.centred_treatment[:, point] * moderators])
         solver = np.linalg.pinv(instruments.T @ design, rtol=1e-10) @ instruments.T
-        coefficients = solver @ remaining
-        influence = (solver * (remaining - design @ coefficients)).T - later_influences @ (solver @ later_designs).T
-        blips.append(coefficients[3:])
-        remaining -= blip_design @ blips[-1]
+        coefficients = solver @ outcome_without_later_blips
+
+        residuals = outcome_without_later_blips - design @ coefficients
+        carried_back = later_influences @ (solver @ later_designs).T
+        influence = (solver * residuals).T - carried_back
+
+        blip = coefficients[_TREATMENT_TERMS]
+        blips.append(blip)
+        outcome_without_later_blips -= blip_design @ blip
         later_designs = np.hstack([later_designs, blip_design])
-        later_influences = np.hstack([later_influences, influence[:, 3:]])
-    mean_influence = later_influences.reshape(len(remaining), DECISION_POINTS, -1).mean(axis=1)
+        later_influences = np.hstack([later_influences, influence[:, _TREATMENT_TERMS]])
+
+    mean_influence = later_influences.reshape(participants, DECISION_POINTS, -1).mean(axis=1)
     return np.mean(blips, axis=0), np.linalg.norm(mean_influence, axis=0)

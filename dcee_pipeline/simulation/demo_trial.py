@@ -1,5 +1,6 @@
 """A simulated, ongoing trial shaped like HeartSteps, written as the raw files of its app and trackers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
@@ -9,19 +10,31 @@ import polars as pl
 
 from dcee_pipeline.ingest.times.time_zones import instants
 
-PARTICIPANTS, STILL_IN_FOLLOW_UP = 90, 10
-DAYS, ANALYSED_DAYS = 42, 35
+# The design
+PARTICIPANTS = 90
+STILL_IN_FOLLOW_UP = 10
+DAYS = 42
+ANALYSED_DAYS = 35
 ZONES = ("America/Detroit", "America/Los_Angeles", "Europe/Amsterdam", "Asia/Kolkata")
-WAKING_HOUR, WAKING_MINUTES = 7, 15 * 60
-SLOT_MINUTES = np.array([60, 300, 480, 660, 780])  # after waking
-PROBABILITY, CONNECTED, DRIVING = 0.6, 0.9, 0.1
+WAKING_HOUR = 7
+WAKING_MINUTES = 15 * 60
+SLOT_MINUTES = np.array([60, 300, 480, 660, 780])  # from waking to each of a day's decision points
+PROBABILITY = 0.6
+POLICY_CHANGE = 0.1  # how far the policy that the study asks about moves the probability
+
+# How often each circumstance holds at a decision point
+CONNECTED = 0.9
+DRIVING = 0.1
 PLACES = {"home": 0.45, "work": 0.3, "elsewhere": 0.25}
-# On week 6's daily steps, of a prompt on day 1, at home and away from it. It fades to 0 on day 35.
-AT_HOME, AWAY = 280, -80
-PROXIMAL_EFFECT = 60  # on the next 30 minutes' steps
-OPENS, OPENING_RATIO = 0.1, 3.5  # the chance of opening the app with no prompt, and what a prompt multiplies it by
-PER_OPENING = 50  # on week 6's daily steps
-MOVE = 0.1  # of the probability, in the policy that the study asks about
+OPENS_UNPROMPTED = 0.1
+
+# The true effects. The first two are those of a prompt on day 1 on week 6's daily steps, and fade to 0 on day 35.
+EFFECT_AT_HOME = 280
+EFFECT_AWAY = -80
+EFFECT_OF_OPENING = 50  # of each opening of the app, on week 6's daily steps
+OPENING_RATIO = 3.5  # a prompt multiplies the probability of opening the app by this
+PROXIMAL_EFFECT = 60  # on the steps of the next PROXIMAL_MINUTES
+PROXIMAL_MINUTES = 30
 
 STUDY = """\
 # A simulated trial, written by `dcee demo`. Nobody in it is real.
@@ -108,20 +121,24 @@ labels:
 """
 
 
-def _fading(day: np.ndarray) -> np.ndarray:
-    return np.clip((ANALYSED_DAYS - day) / (ANALYSED_DAYS - 1), 0, None)
-
-
 def true_effects() -> dict[tuple[str, str], float]:
-    """By analysis, and term or policy. A distal effect is 0 at ineligible decision points."""
-    days, eligible, home = np.arange(1, ANALYSED_DAYS + 1), CONNECTED * (1 - DRIVING), PLACES["home"]
-    indirect = eligible * OPENS * (OPENING_RATIO - 1) * PER_OPENING
-    at_home, away = (indirect + eligible * effect * _fading(days) for effect in (AT_HOME, AWAY))
-    distal = home * at_home + (1 - home) * away
-    slope, intercept = np.polyfit(days, distal, 1)
+    """Return the true effects, by analysis and term or policy. A distal effect is 0 at ineligible decision points."""
+    days = np.arange(1, ANALYSED_DAYS + 1)
+    share_eligible = CONNECTED * (1 - DRIVING)
+    share_at_home = PLACES["home"]
+
+    through_opening = share_eligible * OPENS_UNPROMPTED * (OPENING_RATIO - 1) * EFFECT_OF_OPENING
+    at_home = through_opening + share_eligible * EFFECT_AT_HOME * _fading(days)
+    away = through_opening + share_eligible * EFFECT_AWAY * _fading(days)
+    by_day = share_at_home * at_home + (1 - share_at_home) * away
+    slope, intercept = np.polyfit(days, by_day, 1)
+
+    # The policy raises the probability at home, and lowers it elsewhere.
+    gain_by_day = share_at_home * at_home - (1 - share_at_home) * away
     effects = {
-        **{(analysis, "Intercept"): distal.mean() for analysis in ("marginal", "with_history")},
-        ("with_history", "more at home"): MOVE * len(SLOT_MINUTES) * (home * at_home - (1 - home) * away).sum(),
+        ("marginal", "Intercept"): by_day.mean(),
+        ("with_history", "Intercept"): by_day.mean(),
+        ("with_history", "more at home"): POLICY_CHANGE * len(SLOT_MINUTES) * gain_by_day.sum(),
         ("by_day", "Intercept"): intercept,
         ("by_day", "day"): slope,
         ("proximal", "Intercept"): PROXIMAL_EFFECT,
@@ -130,71 +147,101 @@ def true_effects() -> dict[tuple[str, str], float]:
     return {key: float(value) for key, value in effects.items()}
 
 
+def _fading(day: np.ndarray) -> np.ndarray:
+    """Return the share of day 1's effect that a prompt on each of these days has."""
+    return np.clip((ANALYSED_DAYS - day) / (ANALYSED_DAYS - 1), 0, None)
+
+
 @dataclass(frozen=True)
-class _Logs:
-    participant: dict[str, object]
+class _ParticipantLogs:
+    """All that one participant logs over the whole follow-up, and the usual steps that they report at enrolment."""
+
     decisions: pl.DataFrame
     steps: pl.DataFrame
+    reported_steps: int
 
 
 def write_trial(folder: Path, today: date, seed: int = 0) -> None:
-    """Writes the logs, one file a week up to the start of `today`, and then `study.yaml`."""
+    """Write the logs, one file a week up to the start of `today`, and then `study.yaml`."""
     random = np.random.default_rng(seed)
-    finished = PARTICIPANTS - STILL_IN_FOLLOW_UP
-    days_ago = np.concatenate([random.integers(DAYS + 4, 100, finished), random.integers(5, 40, STILL_IN_FOLLOW_UP)])
-    people = pl.DataFrame(
-        {
-            "user_id": [f"p{number:03}" for number in range(1, PARTICIPANTS + 1)],
-            "time_zone": random.choice(ZONES, PARTICIPANTS),
-            "start_date": [today - timedelta(days=int(ago)) for ago in np.sort(days_ago)[::-1]],
-        }
-    )
-    days = people.with_columns(day=pl.int_ranges(DAYS)).explode("day")
-    walls = days.select(pl.col("start_date").cast(pl.Datetime) + pl.duration(days="day", hours=WAKING_HOUR)).to_series()
-    waking = instants(days["time_zone"], walls)["first"].to_numpy().reshape(PARTICIPANTS, DAYS)
-    logs = [_simulate(person, times, random) for person, times in zip(people.to_dicts(), waking, strict=True)]
+    participants = _enrol(today, random)
+    logs = [
+        _simulate_participant(user_id, waking_times, random)
+        for user_id, waking_times in zip(participants["user_id"], _waking_times(participants), strict=True)
+    ]
 
-    for name, column, parts in (
-        ("decisions", "decided_at", [one.decisions for one in logs]),
-        ("steps", "minute", [one.steps for one in logs]),
-    ):
-        (folder / name).mkdir(parents=True, exist_ok=True)
-        rows = pl.concat(parts).filter(pl.col(column) < datetime.combine(today, time()))
-        for (week,), export in rows.group_by(pl.col(column).dt.truncate("1w").dt.date().alias("week")):
-            if name == "steps":
-                export.write_csv(folder / name / f"{week}.csv", datetime_format="%Y-%m-%d %H:%M:%S")
-            else:
-                export = export.with_columns(pl.col(column).dt.strftime("%Y-%m-%dT%H:%M:%SZ"))
-                export.write_ndjson(folder / name / f"{week}.jsonl")
-    ages, genders = random.integers(21, 66, PARTICIPANTS), random.choice(["female", "male"], PARTICIPANTS)
-    participants = pl.DataFrame([one.participant for one in logs]).with_columns(age=ages, gender=pl.Series(genders))
+    (folder / "decisions").mkdir(parents=True, exist_ok=True)
+    decisions = pl.concat([log.decisions for log in logs])
+    for week, rows in _weeks_before(today, decisions, "decided_at"):
+        as_text = rows.with_columns(pl.col("decided_at").dt.strftime("%Y-%m-%dT%H:%M:%SZ"))
+        as_text.write_ndjson(folder / "decisions" / f"{week}.jsonl")
+
+    (folder / "steps").mkdir(exist_ok=True)
+    steps = pl.concat([log.steps for log in logs])
+    for week, rows in _weeks_before(today, steps, "minute"):
+        rows.write_csv(folder / "steps" / f"{week}.csv", datetime_format="%Y-%m-%d %H:%M:%S")
+
+    participants = participants.with_columns(
+        usual_steps=pl.Series([log.reported_steps for log in logs]),
+        age=pl.Series(random.integers(21, 66, PARTICIPANTS)),
+        gender=pl.Series(random.choice(["female", "male"], PARTICIPANTS)),
+    )
     participants.write_csv(folder / "participants.csv")
     (folder / "study.yaml").write_text(STUDY, "utf-8")
 
 
-def _simulate(person: dict[str, object], waking: np.ndarray, random: np.random.Generator) -> _Logs:
-    slots = (DAYS, len(SLOT_MINUTES))
-    connected, driving = random.random(slots) < CONNECTED, random.random(slots) < DRIVING
-    sent = connected & ~driving & (random.random(slots) < PROBABILITY)
-    day = np.arange(1, DAYS + 1)
-    usual = 2_500 + random.gamma(6, 600)
-    place = random.choice(list(PLACES), slots, p=list(PLACES.values()))
-    opened = random.random(slots) < OPENS * OPENING_RATIO**sent
-    lasting = sent * np.where(place == "home", AT_HOME, AWAY) * _fading(day)[:, None] + opened * PER_OPENING
-    habit = lasting[:ANALYSED_DAYS].sum()
-    daily = usual * random.gamma(25, 1 / 25, DAYS) + habit * (day > ANALYSED_DAYS)
-    bouts = random.gamma(0.3, 1 / 0.3, (DAYS, WAKING_MINUTES // 10)).repeat(10, axis=1)
-    rate = daily[:, None] * bouts / bouts.sum(axis=1, keepdims=True)
-    for slot, minute in enumerate(SLOT_MINUTES):
-        rate[:, minute : minute + 30] += sent[:, [slot]] * PROXIMAL_EFFECT / 30
-    worn = (random.random(DAYS) > 0.1) | (day <= ANALYSED_DAYS)  # some tire of the tracker in the last week
+def _enrol(today: date, random: np.random.Generator) -> pl.DataFrame:
+    """Return each participant's id, time zone and first day, in the order in which they enrolled."""
+    finished_began = random.integers(DAYS + 4, 100, PARTICIPANTS - STILL_IN_FOLLOW_UP)
+    others_began = random.integers(5, 40, STILL_IN_FOLLOW_UP)
+    days_ago = sorted([*finished_began, *others_began], reverse=True)
+    return pl.DataFrame(
+        {
+            "user_id": [f"p{number:03}" for number in range(1, PARTICIPANTS + 1)],
+            "time_zone": random.choice(ZONES, PARTICIPANTS),
+            "start_date": [today - timedelta(days=int(ago)) for ago in days_ago],
+        }
+    )
 
-    def times(minutes: np.ndarray, days: np.ndarray | slice) -> np.ndarray:
-        return (waking[days, None] + minutes.astype("timedelta64[m]")).ravel()
+
+def _waking_times(participants: pl.DataFrame) -> np.ndarray:
+    """Return the UTC times at which participants wake, with the shape (participants, days)."""
+    days = participants.with_columns(day=pl.int_ranges(DAYS)).explode("day")
+    on_local_clock = pl.col("start_date").cast(pl.Datetime) + pl.duration(days="day", hours=WAKING_HOUR)
+    in_utc = instants(days["time_zone"], days.select(on_local_clock).to_series())["first"]
+    return in_utc.to_numpy().reshape(PARTICIPANTS, DAYS)
+
+
+def _weeks_before(today: date, log: pl.DataFrame, time_column: str) -> Iterator[tuple[date, pl.DataFrame]]:
+    """Yield each week's Monday and its rows, up to the start of `today`."""
+    so_far = log.filter(pl.col(time_column) < datetime.combine(today, time()))
+    monday = pl.col(time_column).dt.truncate("1w").dt.date().alias("week")
+    for (week,), rows in so_far.group_by(monday):
+        yield week, rows
+
+
+def _simulate_participant(user_id: str, waking_times: np.ndarray, random: np.random.Generator) -> _ParticipantLogs:
+    """Simulate one participant's follow-up. A change in the order of the draws would change the demo's data."""
+    day = np.arange(1, DAYS + 1)
+    slots = (DAYS, len(SLOT_MINUTES))
+    connected = random.random(slots) < CONNECTED
+    driving = random.random(slots) < DRIVING
+    sent = connected & ~driving & (random.random(slots) < PROBABILITY)
+    usual_steps = 2_500 + random.gamma(6, 600)
+    place = random.choice(list(PLACES), slots, p=list(PLACES.values()))
+    opened = random.random(slots) < OPENS_UNPROMPTED * OPENING_RATIO**sent
+
+    effect_of_prompts = sent * np.where(place == "home", EFFECT_AT_HOME, EFFECT_AWAY) * _fading(day)[:, None]
+    lasting_effects = effect_of_prompts + opened * EFFECT_OF_OPENING
+    habit = lasting_effects[:ANALYSED_DAYS].sum()
+    is_last_week = day > ANALYSED_DAYS
+    daily_steps = usual_steps * random.gamma(25, 1 / 25, DAYS) + habit * is_last_week
+    expected_steps = _expected_steps_by_minute(daily_steps, sent, random)
+    is_worn = (random.random(DAYS) > 0.1) | ~is_last_week  # some tire of the tracker in the last week
 
     decisions = {
-        "user_id": person["user_id"],
-        "decided_at": times(SLOT_MINUTES, slice(None)),
+        "user_id": user_id,
+        "decided_at": _minutes_after(waking_times, SLOT_MINUTES),
         "connected": connected.ravel(),
         "activity": np.where(driving, "driving", "still").ravel(),
         "place": place.ravel(),
@@ -202,9 +249,23 @@ def _simulate(person: dict[str, object], waking: np.ndarray, random: np.random.G
         "opened": opened.ravel(),
     }
     steps = {
-        "user_id": person["user_id"],
-        "minute": times(np.arange(WAKING_MINUTES), worn),
-        "steps": random.poisson(rate)[worn].ravel(),
+        "user_id": user_id,
+        "minute": _minutes_after(waking_times[is_worn], np.arange(WAKING_MINUTES)),
+        "steps": random.poisson(expected_steps)[is_worn].ravel(),
     }
-    reported = {"usual_steps": int(round(usual * random.lognormal(0, 0.15), -2))}
-    return _Logs(person | reported, pl.DataFrame(decisions), pl.DataFrame(steps))
+    reported_steps = int(round(usual_steps * random.lognormal(0, 0.15), -2))
+    return _ParticipantLogs(pl.DataFrame(decisions), pl.DataFrame(steps), reported_steps)
+
+
+def _expected_steps_by_minute(daily_steps: np.ndarray, sent: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Share each day's steps among ten-minute bouts, and add the prompts' effect. The shape is (days, minutes)."""
+    bouts = random.gamma(0.3, 1 / 0.3, (DAYS, WAKING_MINUTES // 10)).repeat(10, axis=1)
+    expected: np.ndarray = daily_steps[:, None] * bouts / bouts.sum(axis=1, keepdims=True)
+    for slot, minute in enumerate(SLOT_MINUTES):
+        expected[:, minute : minute + PROXIMAL_MINUTES] += sent[:, [slot]] * PROXIMAL_EFFECT / PROXIMAL_MINUTES
+    return expected
+
+
+def _minutes_after(waking_times: np.ndarray, minutes: np.ndarray) -> np.ndarray:
+    """Return the times that are these many minutes after each waking time, day by day."""
+    return (waking_times[:, None] + minutes.astype("timedelta64[m]")).ravel()

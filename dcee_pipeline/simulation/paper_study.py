@@ -22,18 +22,24 @@ METHODS = ("GAM", "GAM, cross-fitted", "Forest", "Forest, cross-fitted", "GEE", 
 ESTIMANDS = {"1": ("marginal",), "Z": ("intercept", "slope")}  # by moderators
 BATCH_SIZES = {"truth": 20_000, "gam": 25, "forest": 2}
 NORMAL_QUANTILE = 1.959963984540054
+_INTERVAL = ["estimate", "conf_low", "conf_high"]
+
+BatchKind = Literal["truth", "gam", "forest"]  # the comparators run with the GAM
 
 
 @dataclass(frozen=True)
 class Batch:
-    kind: Literal["truth", "gam", "forest"]  # the comparators run with the GAM
+    """A share of the study that is run and saved as one."""
+
+    kind: BatchKind
     participants: int
-    replicates: range  # for the truth, paired draws
+    replicates: range  # for the truth, these count paired draws
     seed: int
     as_in_text: bool
 
     @property
     def file_name(self) -> str:
+        """The name under which it is saved, which differs whenever its results would."""
         model = f"seed{self.seed}-{'text' if self.as_in_text else 'code'}"
         return f"{model}-{self.kind}-n{self.participants}-{self.replicates.start}-{self.replicates.stop}.parquet"
 
@@ -41,20 +47,28 @@ class Batch:
 def plan_batches(
     sizes: Sequence[int], replicates: int, forest_replicates: int, truth_draws: int, seed: int, as_in_text: bool
 ) -> list[Batch]:
-    def split(kind: Literal["truth", "gam", "forest"], count: int, sizes: Sequence[int]) -> list[Batch]:
-        step = BATCH_SIZES[kind]
-        parts = [range(count)[start : start + step] for start in range(0, count, step)]
-        return [Batch(kind, size, part, seed, as_in_text) for part in parts for size in sorted(set(sizes))]
+    """Divide the study into batches: first the true values, then the GAM's trials, and then the forest's."""
 
-    return (
-        split("truth", truth_draws, [0]) + split("gam", replicates, sizes) + split("forest", forest_replicates, sizes)
-    )
+    def divide(kind: BatchKind, count: int, sizes: Sequence[int]) -> Iterator[Batch]:
+        for start in range(0, count, BATCH_SIZES[kind]):
+            stop = min(start + BATCH_SIZES[kind], count)
+            for size in sorted(set(sizes)):
+                yield Batch(kind, participants=size, replicates=range(start, stop), seed=seed, as_in_text=as_in_text)
+
+    return [
+        *divide("truth", truth_draws, [0]),
+        *divide("gam", replicates, sizes),
+        *divide("forest", forest_replicates, sizes),
+    ]
 
 
 def run_study(
     batches: Sequence[Batch], folder: Path, map_tasks: MapTasks = map, advance: Callable[[Batch], None] = lambda _: None
 ) -> tuple[dict[str, float], pl.DataFrame]:
-    """The true values and every replicate's estimates. Batches already in `folder` are not run again."""
+    """Return the true values and every replicate's estimates. Batches already in `folder` are not run again.
+
+    `advance` is called with each batch once it is done.
+    """
     folder /= version("dcee-pipeline")
     folder.mkdir(parents=True, exist_ok=True)
     tables = {}
@@ -64,78 +78,96 @@ def run_study(
         except (FileNotFoundError, pl.exceptions.PolarsError):
             continue
         advance(batch)
+
     pending = [batch for batch in batches if batch not in tables]
     for batch, table in zip(pending, map_tasks(run_batch, pending), strict=True):
-        partial = folder / f"{batch.file_name}.partial"
-        table.write_parquet(partial)
-        partial.replace(folder / batch.file_name)
+        unfinished_file = folder / f"{batch.file_name}.partial"
+        table.write_parquet(unfinished_file)
+        unfinished_file.replace(folder / batch.file_name)
         tables[batch] = table
         advance(batch)
-    truth = true_values(pl.concat(tables[batch] for batch in batches if batch.kind == "truth"))
-    return truth, pl.concat(tables[batch] for batch in batches if batch.kind != "truth")
+
+    effects = pl.concat(tables[batch] for batch in batches if batch.kind == "truth")
+    estimates = pl.concat(tables[batch] for batch in batches if batch.kind != "truth")
+    return true_values(effects), estimates
 
 
 def run_batch(batch: Batch) -> pl.DataFrame:
+    """Return a batch's simulated effects if it is of the truth, and otherwise each method's estimates."""
     if batch.kind == "truth":
         random = np.random.default_rng([batch.seed, 0, batch.replicates.start])
         return excursion_effects(len(batch.replicates), random, batch.as_in_text)
-    records = []
+
     with one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DceeWarning)  # the forest without cross-fitting is run on purpose
-        for replicate in batch.replicates:
-            # Every method sees the same trials, however the work is split.
-            random = np.random.default_rng([batch.seed, batch.participants, replicate])
-            trial = paper_trial(batch.participants, random, batch.as_in_text)
-            for method, moderators, rows in _estimates(trial, batch.kind, replicate):
-                for estimand, row in zip(ESTIMANDS[moderators], rows.tolist(), strict=True):
-                    records.append((method, batch.participants, replicate, estimand, *row))
-    names = ["method", "participants", "replicate", "estimand", "estimate", "conf_low", "conf_high"]
-    return pl.DataFrame(records, schema=names, orient="row")
+        records = [record for replicate in batch.replicates for record in _run_replicate(batch, replicate)]
+    return pl.DataFrame(records)
 
 
-def _estimates(trial: pl.DataFrame, learner: str, seed: int) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Each method, its moderators, and (terms, 3) estimates with their intervals."""
-    interval = ["estimate", "conf_low", "conf_high"]
+def _run_replicate(batch: Batch, replicate: int) -> Iterator[dict[str, object]]:
+    """Simulate one trial, and yield a record for each method and estimand."""
+    # Every method sees the same trials, however the work is split.
+    random = np.random.default_rng([batch.seed, batch.participants, replicate])
+    trial = paper_trial(batch.participants, random, batch.as_in_text)
+    fits = list(_fit_distal_effects(trial, learner=batch.kind, seed=replicate))
+    if batch.kind == "gam":
+        fits += _fit_comparators(trial)
+
+    for method, moderators, intervals in fits:
+        for estimand, interval in zip(ESTIMANDS[moderators], intervals.select(_INTERVAL).to_dicts(), strict=True):
+            keys = {"method": method, "participants": batch.participants, "replicate": replicate, "estimand": estimand}
+            yield keys | interval
+
+
+def _fit_distal_effects(trial: pl.DataFrame, learner: str, seed: int) -> Iterator[tuple[str, str, pl.DataFrame]]:
+    """Yield the method, moderators and estimates of the paper's estimator, with and without cross-fitting."""
     name = "Forest" if learner == "forest" else "GAM"
-    for cross_fit in (False, True):
+    for method, cross_fit in ((name, False), (f"{name}, cross-fitted", True)):
         options = DistalOptions(controls="s(X) + Z", learner=learner, cross_fit=cross_fit, seed=seed)
-        nuisance = predict_nuisance(trial, "Y", options)
+        nuisance = predict_nuisance(trial, "Y", options)  # it does not depend on the moderators
         for moderators in ESTIMANDS:
             fit = estimate_effect(trial, "Y", options.model_copy(update={"moderators": moderators}), nuisance)
-            yield f"{name}, cross-fitted" if cross_fit else name, moderators, fit.estimates[interval].to_numpy()
-    if learner != "gam":
-        return
+            yield method, moderators, fit.estimates
+
+
+def _fit_comparators(trial: pl.DataFrame) -> Iterator[tuple[str, str, pl.DataFrame]]:
+    """Yield the method, moderators and estimates of each comparator."""
     for moderators in ESTIMANDS:
-        for method, estimator in (("GEE", gee), ("SNMM", snmm)):
-            estimate, error = estimator(trial, moderators == "Z")
-            yield method, moderators, estimate[:, None] + NORMAL_QUANTILE * np.outer(error, [0, -1, 1])
+        for method, comparator in (("GEE", gee), ("SNMM", snmm)):
+            estimate, std_error = comparator(trial, moderated=moderators == "Z")
+            margin = NORMAL_QUANTILE * std_error
+            intervals = {"estimate": estimate, "conf_low": estimate - margin, "conf_high": estimate + margin}
+            yield method, moderators, pl.DataFrame(intervals)
         fit = estimate_effect(trial, "Y", ProximalOptions(moderators=moderators, controls="X + Z"))
-        yield "WCLS", moderators, fit.estimates[interval].to_numpy()
+        yield "WCLS", moderators, fit.estimates
 
 
 def summarize(replicates: pl.DataFrame, truth: dict[str, float]) -> pl.DataFrame:
-    """Bias, standard deviation and coverage for each estimand, method and size, with their simulation errors."""
+    """Return the bias, standard deviation and coverage for each estimand, method and size, with simulation errors."""
+    groups = replicates.partition_by("estimand", "method", "participants", as_dict=True)
     records = []
-    for (estimand, method, size), group in replicates.partition_by(
-        "estimand", "method", "participants", as_dict=True
-    ).items():
-        true, count = truth[estimand], group.height
-        estimate, low, high = (group[name].to_numpy() for name in ("estimate", "conf_low", "conf_high"))
-        sd, coverage = estimate.std(ddof=1), ((low <= true) & (true <= high)).mean()
-        records.append(
-            {
-                "estimand": estimand,
-                "method": method,
-                "participants": size,
-                "replicates": count,
-                "truth": true,
-                "bias": estimate.mean() - true,
-                "bias_error": sd / np.sqrt(count),
-                "sd": sd,
-                "coverage": coverage,
-                "coverage_error": np.sqrt(coverage * (1 - coverage) / count),
-            }
-        )
-    order = [*truth, *METHODS]
-    records.sort(key=lambda row: (order.index(row["estimand"]), order.index(row["method"]), row["participants"]))
+    for (estimand, method, participants), group in groups.items():
+        keys = {"estimand": estimand, "method": method, "participants": participants}
+        records.append(keys | _performance(group, truth[estimand]))
+
+    estimands = list(truth)
+    records.sort(key=lambda row: (estimands.index(row["estimand"]), METHODS.index(row["method"]), row["participants"]))
     return pl.DataFrame(records)
+
+
+def _performance(replicates: pl.DataFrame, truth: float) -> dict[str, float]:
+    """Return how one method's estimates of one estimand compare with its true value."""
+    count = replicates.height
+    estimates = replicates["estimate"].to_numpy()
+    sd = estimates.std(ddof=1)
+    covers = (replicates["conf_low"].to_numpy() <= truth) & (truth <= replicates["conf_high"].to_numpy())
+    coverage = covers.mean()
+    return {
+        "replicates": count,
+        "truth": truth,
+        "bias": estimates.mean() - truth,
+        "bias_error": sd / np.sqrt(count),
+        "sd": sd,
+        "coverage": coverage,
+        "coverage_error": np.sqrt(coverage * (1 - coverage) / count),
+    }
