@@ -1,4 +1,4 @@
-"""Takes the columns an analysis names from any kind of table, as numbers or text."""
+"""Takes the columns that an analysis names from any kind of table, as numbers or text."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,6 +10,7 @@ from dcee_pipeline.estimation.formulas.formula_values import label
 
 
 def column_names(data: Any) -> list[str]:
+    """Return the names of the columns of a polars, pandas, pyarrow or DuckDB table, or of a mapping."""
     if isinstance(data, pl.LazyFrame):
         return data.collect_schema().names()
     if isinstance(data, Mapping):
@@ -21,29 +22,51 @@ def column_names(data: Any) -> list[str]:
 
 
 def select_columns(data: Any, wanted: Iterable[str], ids: str | None = None) -> pl.DataFrame:
-    """Only the wanted columns are converted, so the others cannot fail an analysis. `ids` may stay an Enum."""
-    names, wanted = column_names(data), sorted(set(wanted))
+    """Return the wanted columns as a polars table of numbers, times and text.
+
+    No other column is converted, so no other can fail an analysis. The column `ids` may stay an Enum.
+    """
+    names = column_names(data)
+    wanted = sorted(set(wanted))
     for name in wanted:
         if name not in names:
             raise DataError(f"The data have no column '{name}'. {suggestion(name, names)}")
         if names.count(name) > 1:
             raise DataError(f"The data have {names.count(name)} columns named '{name}'. Rename or drop one.")
     if isinstance(data, pl.LazyFrame):
+        # By position, since polars reads a name such as "*" or "^a$" as a pattern.
         data = data.select(pl.nth([names.index(name) for name in wanted])).collect()
-    if isinstance(data, pl.DataFrame):
-        columns = [data.get_column(name) for name in wanted]
-        columns = [one if one.name == ids and one.dtype == pl.Enum else _plain(one) for one in columns]
-    else:
-        if hasattr(data, "to_arrow_table"):  # a DuckDB relation
-            data = data.select(", ".join('"' + name.replace('"', '""') + '"' for name in wanted)).to_arrow_table()
-            data = data.rename_columns(wanted)
-        columns = [_from_other(data[name], name) for name in wanted]
+    elif hasattr(data, "to_arrow_table"):
+        data = _select_from_duckdb(data, wanted)
+    columns = []
+    for name in wanted:
+        if not isinstance(data, pl.DataFrame):
+            columns.append(_convert_through_arrow(data[name], name))
+        elif name == ids and data.get_column(name).dtype == pl.Enum:
+            columns.append(data.get_column(name))
+        else:
+            columns.append(_with_plain_type(data.get_column(name)))
     if len({len(column) for column in columns}) > 1:
         raise DataError("The data's columns differ in length.")
     return pl.DataFrame(columns)
 
 
-def _from_other(values: Any, name: str) -> pl.Series:
+def as_text(column: pl.Series) -> pl.Series:
+    """Return ids or levels as text, in which the number 7.0 is 7."""
+    if column.dtype.is_float():
+        return pl.Series(column.name, [label(value) for value in column], dtype=pl.String)
+    return column.cast(pl.String)
+
+
+def _select_from_duckdb(relation: Any, wanted: list[str]) -> Any:
+    """Return these columns of a DuckDB relation as an Arrow table."""
+    quoted_names = ['"' + name.replace('"', '""') + '"' for name in wanted]
+    table = relation.select(", ".join(quoted_names)).to_arrow_table()
+    return table.rename_columns(wanted)
+
+
+def _convert_through_arrow(values: Any, name: str) -> pl.Series:
+    """Convert a column of pandas, Arrow or NumPy, or a list."""
     import pyarrow as pa
 
     try:
@@ -51,20 +74,22 @@ def _from_other(values: Any, name: str) -> pl.Series:
     except (pa.ArrowException, TypeError, OverflowError):
         raise DataError(f"The column '{name}' mixes kinds of value. Make it all numbers or all text.") from None
     if not pa.types.is_dictionary(array.type):
-        return _plain(pl.Series(name, array))
-    column = _plain(pl.Series(name, array.cast(array.type.value_type)))
+        return _with_plain_type(pl.Series(name, array))
+    column = _with_plain_type(pl.Series(name, array.cast(array.type.value_type)))
     if not column.dtype.is_numeric():
         return column
     # A categorical of numbers is a category, with its levels in the numbers' order.
-    levels = column.drop_nulls().unique().sort()
-    return column.replace_strict(levels, as_text(levels), return_dtype=pl.String).cast(pl.Enum(as_text(levels)))
+    numbers = column.drop_nulls().unique().sort()
+    levels = as_text(numbers)
+    return column.replace_strict(numbers, levels, return_dtype=pl.String).cast(pl.Enum(levels))
 
 
-def _plain(column: pl.Series) -> pl.Series:
+def _with_plain_type(column: pl.Series) -> pl.Series:
+    """Return the column as integers, 64-bit floats with null in place of NaN, times or text."""
     dtype = column.dtype
     if dtype == pl.Boolean:
         return column.cast(pl.Int8)
-    if dtype.is_decimal() and getattr(dtype, "scale", None) == 0:
+    if isinstance(dtype, pl.Decimal) and dtype.scale == 0:
         return column.cast(pl.Int128)
     if dtype.is_float() or dtype.is_decimal() or dtype == pl.Null:
         column = column.cast(pl.Float64)
@@ -74,10 +99,3 @@ def _plain(column: pl.Series) -> pl.Series:
     if not (dtype.is_integer() or dtype.is_temporal() or dtype == pl.String):
         raise DataError(f"The column '{column.name}' has the type {dtype}. Convert it to numbers or text.")
     return column
-
-
-def as_text(column: pl.Series) -> pl.Series:
-    """Ids and levels as text, in which the number 7.0 is 7."""
-    if column.dtype.is_float():
-        return pl.Series(column.name, [label(value) for value in column], dtype=pl.String)
-    return column.cast(pl.String)

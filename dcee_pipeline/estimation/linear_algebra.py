@@ -18,6 +18,7 @@ BLOCK_ROWS = 4 * CHUNK_ROWS  # large enough that threads spend their time in num
 COLLINEAR = 1e-12
 # The same for a Gram matrix, whose squares halve the digits of accuracy.
 COLLINEAR_IN_GRAM = 1e-10
+WELL_CONDITIONED = 1e-5  # the least eigenvalue of the columns' correlations at which a Gram matrix is accurate
 
 
 @cache
@@ -27,12 +28,18 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """Our matrices are narrow, so threads gain little, and a sum's last bits would depend on their number."""
+    """Return a context in which BLAS uses one thread.
+
+    Our matrices are narrow, so threads gain little, and a sum's last bits would depend on their number.
+    """
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def by_parts(function: Callable[[slice], np.ndarray], *shape: int, size: int | None = None) -> np.ndarray:
-    """An array with the rows as its last axis. Filling it in parts uses all cores and keeps temporaries small."""
+    """Return an array of this shape, whose last axis is the rows. `function` gives its values on a slice of rows.
+
+    Filling it in parts of `size` rows uses several cores, and keeps temporary arrays small.
+    """
     whole = np.empty(shape)
 
     def fill(rows: slice) -> None:
@@ -44,71 +51,124 @@ def by_parts(function: Callable[[slice], np.ndarray], *shape: int, size: int | N
 
 @dataclass(frozen=True)
 class Rotation:
-    """Takes rows of a design to orthonormal coordinates: (row − row[0] · centre) @ matrix."""
+    """Takes rows of a design to well-conditioned coordinates: (row − row[0] · centre) @ matrix.
+
+    The centre is scaled by the intercept's entry, so that the map is linear and also serves for contrasts.
+    """
 
     centre: np.ndarray  # (columns,) zero for the intercept, and all zero without one
     matrix: np.ndarray  # (columns, rank)
-    aliases: dict[int, list[int]]  # each column left out, and the earlier columns it is a combination of
+    aliases: dict[int, list[int]]  # each column left out, and the earlier columns that it is a combination of
 
     @classmethod
     def identity(cls, size: int) -> "Rotation":
-        return cls(np.zeros(size), np.eye(size), {})
+        return cls(centre=np.zeros(size), matrix=np.eye(size), aliases={})
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        def rotated(at: slice) -> np.ndarray:
-            part = rows[at].T
-            return self.matrix.T @ (part - self.centre[:, None] * part[0])
+        """Take (rows, columns) to (rows, rank)."""
 
-        return by_parts(rotated, self.matrix.shape[1], len(rows), size=BLOCK_ROWS).T
+        def rotate(part: slice) -> np.ndarray:
+            columns = rows[part].T
+            return self.matrix.T @ (columns - self.centre[:, None] * columns[0])
+
+        rank = self.matrix.shape[1]
+        return by_parts(rotate, rank, len(rows), size=BLOCK_ROWS).T
 
 
 def newton(
     step_at: Callable[[np.ndarray], tuple[np.ndarray, bool]], size: int, most_steps: int, longest_step: float
 ) -> tuple[np.ndarray, bool]:
-    """From zero. `step_at` gives a step and whether it is the last; this returns the end, and whether it converged."""
+    """Run Newton's method from zero, and return the (size,) coefficients and whether they converged.
+
+    `step_at` gives the step from some coefficients, and whether it is small enough to be the last. A step is shortened
+    so that no coefficient moves by more than `longest_step`.
+    """
     coefficients = np.zeros(size)
     for _ in range(most_steps):
         step, is_last = step_at(coefficients)
-        coefficients = coefficients + step / max(np.abs(step).max() / longest_step, 1)
+        damping = max(np.abs(step).max() / longest_step, 1)
+        coefficients = coefficients + step / damping
         if is_last:
             return coefficients, True
     return coefficients, False
 
 
 def triangular_root(matrix: np.ndarray) -> np.ndarray:
-    """R with RᵀR = matrixᵀ matrix, found without squaring."""
+    """Return the upper triangular R with RᵀR = matrixᵀ matrix. It comes from a QR decomposition, without squaring."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def orthonormalize(design: np.ndarray, weights: np.ndarray, intercept: bool) -> Rotation:
-    """Orthonormal under these row weights. As in R, a column that repeats earlier ones is the one left out."""
-    count = design.shape[1]
-    centre = weights @ design / weights.sum() if intercept else np.zeros(count)
+    """Return the rotation that makes a (rows, columns) design orthonormal under these row weights.
+
+    As in R, a column that is a combination of earlier ones is the one left out.
+    """
+    column_count = design.shape[1]
+    centre = weights @ design / weights.sum() if intercept else np.zeros(column_count)
     centre[0] = 0
-    chunks = (slice(start, start + CHUNK_ROWS) for start in range(0, len(design), CHUNK_ROWS))
-    triangle = triangular_root(
-        np.vstack([triangular_root(((design[rows] - centre).T * np.sqrt(weights[rows])).T) for rows in chunks])
-    )
-    sizes = np.hypot(np.linalg.norm(triangle, axis=0), centre * np.sqrt(weights.sum()))
-    basis, matrix, aliases = np.zeros((len(triangle), 0)), np.zeros((count, 0)), {}
-    for column in range(count):
-        residual, recipe = triangle[:, column], np.eye(1, count, column)[0]
+    # This small matrix has the same inner products between its columns as the centred, weighted design.
+    triangle = _weighted_root(design, centre, weights)
+    uncentred_norms = np.hypot(np.linalg.norm(triangle, axis=0), centre * np.sqrt(weights.sum()))
+
+    # Gram–Schmidt on its columns. Throughout, basis = triangle @ matrix and residual = triangle @ combination.
+    basis = np.zeros((len(triangle), 0))
+    matrix = np.zeros((column_count, 0))
+    aliases = {}
+    for column in range(column_count):
+        residual = triangle[:, column]
+        combination = np.zeros(column_count)
+        combination[column] = 1
         for _ in range(2):  # the second pass removes what rounding left of the first
-            overlap = basis.T @ residual
-            residual, recipe = residual - basis @ overlap, recipe - matrix @ overlap
-        length, parts = np.linalg.norm(residual), np.abs(recipe) * sizes
-        if length > COLLINEAR * parts.sum():
-            basis, matrix = np.column_stack([basis, residual / length]), np.column_stack([matrix, recipe / length])
+            projection = basis.T @ residual
+            residual = residual - basis @ projection
+            combination = combination - matrix @ projection
+        length = np.linalg.norm(residual)
+        contributions = np.abs(combination) * uncentred_norms
+        if length > COLLINEAR * contributions.sum():
+            basis = np.column_stack([basis, residual / length])
+            matrix = np.column_stack([matrix, combination / length])
         else:
-            aliases[column] = np.flatnonzero(parts[:column] > 1e-6 * parts.max()).tolist()
+            is_involved = contributions[:column] > 1e-6 * contributions.max()
+            aliases[column] = np.flatnonzero(is_involved).tolist()
     return Rotation(centre, matrix, aliases)
 
 
+def _weighted_root(design: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the triangular root of the centred, weighted design, without copying more than a chunk of it."""
+    roots = []
+    for start in range(0, len(design), CHUNK_ROWS):
+        rows = slice(start, start + CHUNK_ROWS)
+        weighted_columns = (design[rows] - centre).T * np.sqrt(weights[rows])
+        roots.append(triangular_root(weighted_columns.T))
+    return triangular_root(np.vstack(roots))
+
+
+def standardize(matrix: np.ndarray) -> Rotation:
+    """Return the rotation that centres and scales the columns after the intercept, and drops constant ones.
+
+    If the columns are nearly collinear, it makes them orthonormal instead, which takes longer.
+    """
+    row_count = len(matrix)
+    centre = matrix.mean(axis=0)
+    centre[0] = 0
+    chunks = (matrix[start : start + CHUNK_ROWS] - centre for start in range(0, row_count, CHUNK_ROWS))
+    covariance = np.sum([chunk.T @ chunk for chunk in chunks], axis=0) / row_count
+    sd = np.sqrt(covariance.diagonal())
+    varies = sd > 1e-12 * np.abs(centre)
+    scaling = np.eye(len(covariance))[:, varies] / sd[varies]
+    correlation = scaling.T @ covariance @ scaling
+    if np.linalg.eigvalsh(correlation)[0] > WELL_CONDITIONED:
+        return Rotation(centre, scaling, aliases={})
+    return orthonormalize(matrix, np.full(row_count, 1 / row_count), intercept=True)
+
+
 def independent_columns(gram: np.ndarray) -> np.ndarray:
-    """Positions of the columns that add something to those before them."""
-    rest, kept = gram.copy(), []
+    """Return the positions of the columns that are not combinations of those before them, from their Gram matrix."""
+    residual_gram = gram.copy()  # once the kept columns are regressed out
+    kept = []
     for column in range(len(gram)):
-        if rest[column, column] > COLLINEAR_IN_GRAM * gram[column, column]:
+        pivot = residual_gram[column, column]
+        if pivot > COLLINEAR_IN_GRAM * gram[column, column]:
             kept.append(column)
-            rest -= np.outer(rest[column], rest[column] / rest[column, column])
+            residual_gram -= np.outer(residual_gram[column], residual_gram[column] / pivot)
     return np.array(kept, dtype=int)

@@ -29,7 +29,7 @@ def test_terms_equal_plain_loops(uneven):
     rows = np.flatnonzero(trial.member == 3)
     assert len(rows) < chunk.rows.shape[1]
     x, a, flips = terms.controls[0, rows], terms.treatment[0, rows], terms.flips[0, rows]
-    own = terms.own_flip[0, rows]
+    own = terms.expected_flip[0, rows]
     for t in range(len(rows)):
         found = {name: chunk.terms[span, 3, t] for name, span in terms.blocks.items()}
         assert_allclose(found["means"][0], x[: t + 1].mean())

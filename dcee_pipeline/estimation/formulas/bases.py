@@ -3,136 +3,200 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dcee_pipeline.estimation.linear_algebra import BLOCK_ROWS
 from dcee_pipeline.parallel import in_parts
 
-Basis = Callable[[np.ndarray], np.ndarray]  # (rows,) -> (rows, columns)
+Basis = Callable[[np.ndarray], np.ndarray]  # takes (rows,) values to (rows, columns)
 
 
 @dataclass(frozen=True)
 class Spline:
-    """Piecewise polynomials, each piece in u, which runs from 0 to 1 between two breaks."""
+    """A basis whose columns are piecewise polynomials.
+
+    Each piece lies between two breaks, and is a polynomial in u, which runs from 0 to 1 across it. Beyond the outer
+    breaks a column continues its last polynomial or, with `linear_outside`, its tangent.
+    """
 
     breaks: np.ndarray  # (pieces + 1,)
     coefficients: np.ndarray  # (degree + 1, columns, pieces), lowest power first
     linear_outside: bool = False
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return the basis at these values, as (rows, columns)."""
         values = np.empty((self.coefficients.shape[1], len(x)))
-        widths = np.diff(self.breaks)
         for start in range(0, len(x), BLOCK_ROWS):
-            part = x[start : start + BLOCK_ROWS]
-            # With so few breaks, counting them is several times quicker than a binary search.
-            piece = (part >= self.breaks[1:-1, None]).sum(axis=0, dtype=np.uint16).astype(np.intp)
-            u = (part - self.breaks[piece]) / widths[piece]
-            for column, out in enumerate(values[:, start : start + BLOCK_ROWS]):
-                self.coefficients[-1, column].take(piece, out=out, mode="clip")
-                for lower in self.coefficients[-2::-1, column]:
-                    out *= u
-                    out += lower.take(piece, mode="clip")
+            rows = slice(start, start + BLOCK_ROWS)
+            self._evaluate_pieces(x[rows], out=values[:, rows])
         if self.linear_outside:
-            for end, outside in enumerate([x < self.breaks[0], x > self.breaks[-1]]):
-                slope = self.derivative().at_ends()[end, :, None]
-                values[:, outside] = self.at_ends()[end, :, None] + slope * (x[outside] - self.breaks[-end])
+            self._extend_linearly(x, out=values)
         return values.T
 
+    def _evaluate_pieces(self, x: np.ndarray, out: np.ndarray) -> None:
+        """Fill the (columns, rows) array `out` by Horner's rule, in place."""
+        # With so few breaks, counting them is several times quicker than a binary search.
+        piece = (x >= self.breaks[1:-1, None]).sum(axis=0, dtype=np.uint16).astype(np.intp)
+        u = (x - self.breaks[piece]) / np.diff(self.breaks)[piece]
+        for column, values in enumerate(out):
+            highest_power, *lower_powers = self.coefficients[::-1, column]
+            highest_power.take(piece, out=values, mode="clip")  # "clip" skips the check of bounds
+            for coefficients in lower_powers:
+                values *= u
+                values += coefficients.take(piece, mode="clip")
+
+    def _extend_linearly(self, x: np.ndarray, out: np.ndarray) -> None:
+        """Overwrite the (columns, rows) array `out` with the tangents, where x is beyond the outer breaks."""
+        ends = self.breaks[[0, -1]]
+        heights = self.at_ends()
+        slopes = self.derivative().at_ends()
+        for side, is_outside in enumerate([x < ends[0], x > ends[1]]):
+            distance = x[is_outside] - ends[side]
+            out[:, is_outside] = heights[side, :, None] + slopes[side, :, None] * distance
+
     def derivative(self) -> "Spline":
+        """Return each column's derivative with respect to x."""
         powers = np.arange(1, len(self.coefficients))[:, None, None]
         return Spline(self.breaks, self.coefficients[1:] * powers / np.diff(self.breaks))
 
     def at_ends(self) -> np.ndarray:
-        return np.array([self.coefficients[0, :, 0], self.coefficients[:, :, -1].sum(axis=0)])
+        """Return the values at the first and the last break, as (2, columns)."""
+        at_first = self.coefficients[0, :, 0]  # u = 0 in the first piece
+        at_last = self.coefficients[:, :, -1].sum(axis=0)  # u = 1 in the last
+        return np.array([at_first, at_last])
 
     def combined(self, weights: np.ndarray, linear_outside: bool = False) -> "Spline":
-        """New columns, as (old columns, new columns) combinations of these."""
+        """Return linear combinations of the columns. `weights` is (old columns, new columns)."""
         return Spline(self.breaks, weights.T @ self.coefficients, linear_outside)
 
 
-def _b_splines(interior: np.ndarray, ends: np.ndarray, degree: int) -> Spline:
-    """The Cox–de Boor recursion, carried out on each piece's polynomial coefficients."""
-    knots = np.sort(np.concatenate([np.repeat(ends, degree + 1), interior]))
+def _b_splines(interior_knots: np.ndarray, ends: np.ndarray, degree: int) -> Spline:
+    """Return all the B-splines on these knots, by the Cox–de Boor recursion on each piece's coefficients.
+
+    SciPy's `BSpline` gives the same basis, but importing it takes longer than fitting a small trial.
+    """
+    knots = np.sort(np.concatenate([np.repeat(ends, degree + 1), interior_knots]))
     breaks = np.unique(knots)
-    left, width = breaks[:-1], np.diff(breaks)
-    current = np.zeros((degree + 1, len(knots) - 1, len(left)))
-    current[0] = (knots[:-1, None] <= left) & (left < knots[1:, None])
+    piece_starts = breaks[:-1]
+    piece_widths = np.diff(breaks)
+    # Those of degree 0 are 1 between two neighbouring knots. The axes are (power of u, B-spline, piece).
+    splines = np.zeros((degree + 1, len(knots) - 1, len(piece_starts)))
+    splines[0] = (knots[:-1, None] <= piece_starts) & (piece_starts < knots[1:, None])
     for order in range(1, degree + 1):
-        span = (knots[order:] - knots[:-order])[:, None]
-        span[span == 0] = np.inf
-        rising = current * ((left - knots[:-order, None]) / span)
-        rising[1:] += current[:-1] * (width / span)
-        current = rising[:, :-1] + (current - rising)[:, 1:]
-    return Spline(breaks, current)
+        # Each B-spline is multiplied by a ramp that rises from 0 to 1 over its support. Within a piece, that ramp is
+        # offset + slope · u.
+        supports = (knots[order:] - knots[:-order])[:, None]
+        supports[supports == 0] = np.inf  # between repeated knots the B-spline is zero
+        offsets = (piece_starts - knots[:-order, None]) / supports
+        slopes = piece_widths / supports
+        rising = splines * offsets
+        rising[1:] += splines[:-1] * slopes
+        falling = splines - rising
+        # A B-spline of the next degree is the rising part of one plus the falling part of its neighbour.
+        splines = rising[:, :-1] + falling[:, 1:]
+    return Spline(breaks, splines)
 
 
-def regression_spline(x: np.ndarray, natural: bool, settings: dict) -> Spline:
-    """R's `ns()` if natural, else its `bs()`."""
-    degree, intercept = int(settings.get("degree", 3)), int(settings.get("intercept", False))
+def regression_spline(x: np.ndarray, natural: bool, settings: dict[str, Any]) -> Spline:
+    """Return R's `ns()` if natural, and else its `bs()`. `settings` holds the call's arguments by R's names."""
+    degree = int(settings.get("degree", 3))
+    intercept = int(settings.get("intercept", False))
     ends = np.array(settings.get("Boundary.knots", (x.min(), x.max())))
-    count = int(settings.get("df", 0)) - intercept - (1 if natural else degree)
-    interior = np.atleast_1d(settings.get("knots", ()))
-    if count > 0:
+    interior_knots = np.atleast_1d(settings.get("knots", ()))
+    knots_from_df = int(settings.get("df", 0)) - intercept - (1 if natural else degree)
+    if knots_from_df > 0:
         inside = x[(ends[0] <= x) & (x <= ends[1])]
-        interior = np.quantile(inside if len(inside) else ends, np.linspace(0, 1, count + 2)[1:-1])
-    spline = _b_splines(interior, ends, degree)
-    spline = spline.combined(np.eye(spline.coefficients.shape[1])[:, 1 - intercept :])
+        quantiles = np.linspace(0, 1, knots_from_df + 2)[1:-1]
+        interior_knots = np.quantile(inside if len(inside) else ends, quantiles)
+    spline = _b_splines(interior_knots, ends, degree)
+    # The B-splines sum to 1, so dropping the first takes the constant out of their span.
+    all_columns = np.eye(spline.coefficients.shape[1])
+    spline = spline.combined(all_columns if intercept else all_columns[:, 1:])
     if not natural:
         return spline
-    curvature = spline.derivative().derivative().at_ends()
-    return spline.combined(np.linalg.qr(curvature.T, mode="complete").Q[:, 2:], linear_outside=True)
+    # A natural spline has no curvature at either end: keep the null space of those two constraints.
+    end_curvatures = spline.derivative().derivative().at_ends()
+    null_space = np.linalg.qr(end_curvatures.T, mode="complete").Q[:, 2:]
+    return spline.combined(null_space, linear_outside=True)
 
 
 def penalized_spline(x: np.ndarray, knots: int) -> tuple[Spline, np.ndarray] | None:
-    """What a natural cubic spline adds to a straight line, and the matrix of its penalty ∫ f''(x)² dx.
+    """Return what a natural cubic spline adds to a straight line, and the matrix of its penalty ∫ f''(x)² dx.
 
-    With the line this spans mgcv's `bs = "cr"`. B-splines keep it well conditioned however skewed x is.
-    None if x has fewer than three values.
+    With the line this spans mgcv's `bs = "cr"`. B-splines keep it well conditioned however skewed x is. The result is
+    None if x has fewer than three distinct values.
     """
-    distinct = np.unique(np.concatenate(list(in_parts(lambda rows: np.unique(x[rows]), len(x)))))
+    distinct_in_parts = in_parts(lambda rows: np.unique(x[rows]), len(x))
+    distinct = np.unique(np.concatenate(list(distinct_in_parts)))
     knots = min(knots, len(distinct))
     if knots < 3:
         return None
-    position = np.linspace(0, len(distinct) - 1, knots)
-    below = np.minimum(position.astype(int), len(distinct) - 2)
-    places = distinct[below] + (position - below) * (distinct[below + 1] - distinct[below])
-    full = _b_splines(places[1:-1], distinct[[0, -1]], 3)
-    # Keep the B-splines that vanish at both ends, and spend the outer two of them on zero curvature there.
-    curvature = full.derivative().derivative().at_ends()
+    # The knots are evenly spaced quantiles of the distinct values.
+    ranks = np.linspace(0, len(distinct) - 1, knots)
+    below = np.minimum(ranks.astype(int), len(distinct) - 2)
+    places = distinct[below] + (ranks - below) * (distinct[below + 1] - distinct[below])
+    cubic = _b_splines(places[1:-1], ends=distinct[[0, -1]], degree=3)
+
+    # The first and last B-splines are dropped, so every column is zero at both ends. The second and the last but one
+    # are added to each of the others, in the amounts that cancel its curvature at the ends.
+    end_curvatures = cubic.derivative().derivative().at_ends()
     weights = np.eye(knots + 2)[:, 2:-2]
-    weights[1] = -curvature[0, 2:-2] / curvature[0, 1]
-    weights[-2] = -curvature[1, 2:-2] / curvature[1, -2]
-    spline = full.combined(weights)
+    weights[1] = -end_curvatures[0, 2:-2] / end_curvatures[0, 1]
+    weights[-2] = -end_curvatures[1, 2:-2] / end_curvatures[1, -2]
+    spline = cubic.combined(weights)
+
+    # On each piece f'' is a straight line, so the integral of its square is width · (middle² + rise² / 12).
     start, rise = spline.derivative().derivative().coefficients
-    middle, width = start + rise / 2, np.diff(spline.breaks)
-    return spline, (middle * width) @ middle.T + (rise * width) @ rise.T / 12
+    middle = start + rise / 2
+    widths = np.diff(spline.breaks)
+    penalty = (middle * widths) @ middle.T + (rise * widths) @ rise.T / 12
+    return spline, penalty
+
+
+@dataclass(frozen=True)
+class OrthogonalPolynomials:
+    """R's `poly()`. With x centred, each column is ((x − shift) · the last − its norm · the one before) / norm."""
+
+    centre: float
+    constant: float  # the polynomial of degree 0, which is not a column
+    shifts: list[float]  # one for each degree
+    norms: list[float]
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return the basis at these values, as (rows, degree)."""
+        columns = [np.zeros_like(x), np.full_like(x, self.constant)]
+        last_norm = 0.0
+        for shift, norm in zip(self.shifts, self.norms, strict=True):
+            following = (x - self.centre - shift) * columns[-1] - last_norm * columns[-2]
+            columns.append(following / norm)
+            last_norm = norm
+        return np.array(columns[2:]).T
 
 
 def polynomial(x: np.ndarray, degree: int, raw: bool) -> Basis:
-    """R's `poly()`: orthonormal over these values, by the three-term recurrence."""
+    """Return R's `poly()`: plain powers if `raw`, and else polynomials that are orthonormal over these values."""
     if raw:
         return partial(_powers, degree)
     centre = x.mean()
-    x = x - centre
-    steps = []
-    previous, current, norm = np.zeros_like(x), np.full_like(x, len(x) ** -0.5), 0.0
+    centred = x - centre
+    constant = len(x) ** -0.5
+    shifts = []
+    norms = []
+    previous = np.zeros_like(centred)
+    current = np.full_like(centred, constant)
+    norm = 0.0
     for _ in range(degree):
-        shift = (x * current) @ current
-        following = (x - shift) * current - norm * previous
+        shift = (centred * current) @ current
+        following = (centred - shift) * current - norm * previous
         norm = float(np.linalg.norm(following))
-        steps.append((shift, norm))
-        previous, current = current, following / norm
-    return partial(_recurrence, centre, len(x) ** -0.5, steps)
+        shifts.append(shift)
+        norms.append(norm)
+        previous = current
+        current = following / norm
+    return OrthogonalPolynomials(centre, constant, shifts, norms)
 
 
 def _powers(degree: int, x: np.ndarray) -> np.ndarray:
     return x[:, None] ** np.arange(1, degree + 1)
-
-
-def _recurrence(centre: float, first: float, steps: list[tuple[float, float]], x: np.ndarray) -> np.ndarray:
-    columns, last_norm = [np.zeros_like(x), np.full_like(x, first)], 0.0
-    for shift, norm in steps:
-        columns.append(((x - centre - shift) * columns[-1] - last_norm * columns[-2]) / norm)
-        last_norm = norm
-    return np.array(columns[2:]).T

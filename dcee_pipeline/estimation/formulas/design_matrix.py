@@ -1,4 +1,8 @@
-"""A formula's design matrix, with R's columns in R's order."""
+"""A formula's design matrix, with R's columns in R's order.
+
+Each variable is encoded as a block of columns: a number, a category's indicators, or a basis. A column of the design is
+a product of one column from the block of each variable in its term.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,21 +12,56 @@ from itertools import product
 import numpy as np
 import polars as pl
 
-from dcee_pipeline.errors import CollinearError, PlanError, warn
-from dcee_pipeline.estimation.formulas.formula_values import Category, Evaluator, column_values, is_missing
-from dcee_pipeline.estimation.formulas.formula_variables import MAX_COLUMNS, Encoding, learn_encoding, variable_value
+from dcee_pipeline.errors import CollinearError, DataError, PlanError, warn
+from dcee_pipeline.estimation.formulas import bases
+from dcee_pipeline.estimation.formulas.formula_functions import BASES, as_tuple, bind_arguments
+from dcee_pipeline.estimation.formulas.formula_syntax import Node
+from dcee_pipeline.estimation.formulas.formula_values import (
+    Category,
+    Evaluator,
+    column_values,
+    is_missing,
+    require_numbers,
+)
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT, Formula, Variable
 from dcee_pipeline.parallel import in_parts
 
-Blocks = dict[int, np.ndarray]  # each variable's (rows, columns)
-Refuse = Callable[[np.ndarray, str, str], None]  # raises, naming the first of these rows, with a fault and a remedy
+MAX_COLUMNS = 500
+
+Blocks = dict[int, np.ndarray]  # each variable's (rows, columns), by its key in the formula's `variables`
+Factors = tuple[tuple[int, int], ...]  # pairs of a variable's key and a column of its block
+# Takes a mask of bad rows, a fault and a remedy. If any row is bad it raises, and names the first.
+Refuse = Callable[[np.ndarray, str, str], None]
 
 
 @dataclass(frozen=True)
-class Column:
-    name: str
-    term: str
-    factors: tuple[tuple[int, int], ...]  # it is the product of these (variable, column of that variable)
+class Encoding:
+    """How a variable becomes a block of columns, as learned from the analysed rows."""
+
+    labels: list[str]  # one for each column
+    levels: list[str] | None = None  # of a category
+    basis: bases.Basis | None = None  # of a spline or polynomial
+
+    def columns(self, value: np.ndarray | Category) -> np.ndarray:
+        """Return the (rows, columns) block. It is NaN where the value is missing, or is a level that was not seen."""
+        if isinstance(value, Category):
+            value = value.recoded(self.levels or [])
+            has_level = value.codes == np.arange(len(self.labels))[:, None]
+            indicators = has_level.T.astype(float)
+            indicators[is_missing(value)] = np.nan
+            return indicators
+        if self.basis is None:
+            return value[:, None]
+        return self.basis(value)
+
+
+@dataclass(frozen=True)
+class DesignColumn:
+    """One column of a design matrix."""
+
+    name: str  # such as site[north]:x
+    term: str  # the formula's term that it belongs to, such as site:x
+    factors: Factors  # it is their product; the intercept has none
 
 
 @dataclass(frozen=True)
@@ -31,88 +70,168 @@ class Design:
 
     formula: Formula
     evaluator: Evaluator
-    encodings: dict[int, Encoding]
-    columns: list[Column]
+    encodings: dict[int, Encoding]  # by the variable's key
+    columns: list[DesignColumn]
 
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
     def block(self, index: int, table: pl.DataFrame) -> np.ndarray:
-        return self.encodings[index].columns(variable_value(self.formula.variables[index], self.evaluator, table))
+        """Return the (rows, columns) block of the variable with this key, on any table."""
+        value = _variable_value(self.formula.variables[index], self.evaluator, table)
+        return self.encodings[index].columns(value)
 
     def matrix(self, blocks: Blocks, rows: int) -> np.ndarray:
-        matrix = np.empty((len(self.columns), rows))
+        """Return the (rows, columns) design matrix, stored by column. A block with one row stands for every row."""
+        transposed = np.empty((len(self.columns), rows))
 
-        def fill(at: slice) -> None:
-            for values, column in zip(matrix[:, at], self.columns, strict=True):
+        def fill(part: slice) -> None:
+            for values, column in zip(transposed[:, part], self.columns, strict=True):
                 values[:] = 1
                 for index, position in column.factors:
-                    values *= np.broadcast_to(blocks[index][:, position], rows)[at]
+                    values *= np.broadcast_to(blocks[index][:, position], rows)[part]
 
         list(in_parts(fill, rows))
-        return matrix.T
+        return transposed.T
 
 
 def learn_design(formula: Formula, table: pl.DataFrame, refuse: Refuse, moderators: bool) -> tuple[Design, Blocks]:
-    """Moderators must be complete and must vary as the formula needs. Controls need neither, and keep their NaN."""
+    """Fix a formula's levels, knots and centres on this table, and return its design with each variable's block.
+
+    Moderators must be complete, and must vary as much as the formula needs. Controls need neither, and keep their NaN.
+    """
     for power in formula.idle_powers:
         warn(f"In a formula {power} is the same as the term without the power, as in R. For a power write I({power}).")
-    evaluator, encodings, blocks = Evaluator(), {}, {}
+    evaluator = Evaluator()
+    encodings = {}
+    blocks = {}
     for index, variable in formula.variables.items():
-        value = variable_value(variable, evaluator, table)
+        value = _variable_value(variable, evaluator, table)
         _check_values(variable, value, table, refuse, moderators)
-        encoding = learn_encoding(variable, value)
-        if encoding is None and moderators:
-            raise CollinearError(
-                f"The moderator {variable.node.text} takes too few distinct values, or too narrow a range, on the "
-                "analysed decision points. Simplify it or leave it out."
-            )
+        encoding = _learn_encoding(variable, value)
         if encoding is None:
-            levels = value.levels[:1] if isinstance(value, Category) else None
-            encoding = Encoding([variable.node.text], levels or None)
-        encodings[index], blocks[index] = encoding, encoding.columns(value)
-    return Design(formula, evaluator, encodings, _columns(formula, encodings)), blocks
+            if moderators:
+                raise CollinearError(
+                    f"The moderator {variable.node.text} takes too few distinct values, or too narrow a range, on the "
+                    "analysed decision points. Simplify it or leave it out."
+                )
+            encoding = _one_column_encoding(variable, value)
+        encodings[index] = encoding
+        blocks[index] = encoding.columns(value)
+    return Design(formula, evaluator, encodings, _design_columns(formula, encodings)), blocks
+
+
+def _variable_value(variable: Variable, evaluator: Evaluator, table: pl.DataFrame) -> np.ndarray | Category:
+    """Return the variable's value or, for a basis such as `bs(x)`, the value of x."""
+    node = variable.node
+    if not node.is_call_to(*BASES):
+        return evaluator.value(node, table)
+    (argument,) = bind_arguments(node).expressions
+    return require_numbers(evaluator.value(argument, table), argument, needed_by=node)
 
 
 def _check_values(
     variable: Variable, value: np.ndarray | Category, table: pl.DataFrame, refuse: Refuse, moderators: bool
 ) -> None:
-    invalid = is_missing(value) if isinstance(value, Category) else ~np.isfinite(value)
-    if not invalid.any():
+    """Refuse a value that is infinite or undefined, such as log(0). Only a control may be missing from the data."""
+    is_invalid = is_missing(value) if isinstance(value, Category) else ~np.isfinite(value)
+    if not is_invalid.any():
         return
     for name in sorted(variable.columns):
-        absent = is_missing(column_values(table[name])) & is_missing(value)
+        lacks_column = is_missing(column_values(table[name])) & is_missing(value)
         if moderators:
             refuse(
-                absent,
+                lacks_column,
                 f"The moderator '{name}' is missing",
                 f'Fill it in, or keep the complete rows: in a study file, with where: "{name} IS NOT NULL".',
             )
-        invalid &= ~absent
+        is_invalid &= ~lacks_column
     refuse(
-        invalid,
+        is_invalid,
         f"{variable.node.text} is infinite or undefined",
         "Correct the value or the formula; for example, log1p(x) allows zeros where log(x) does not.",
     )
 
 
-def _columns(formula: Formula, encodings: dict[int, Encoding]) -> list[Column]:
-    columns = [Column(INTERCEPT, INTERCEPT, ())] if formula.intercept else []
+def _learn_encoding(variable: Variable, value: np.ndarray | Category) -> Encoding | None:
+    """Return None if the variable has too few distinct values to be what the formula asks."""
+    node = variable.node
+    if isinstance(value, Category):
+        return _category_encoding(node, value)
+    # s(x) is x here. The learner adds its curved part.
+    if variable.smooth or not node.is_call_to(*BASES):
+        return Encoding([node.text])
+    known = value[~np.isnan(value)]
+    basis = _learn_basis(node, known)
+    if basis is None:
+        return None
+    column_count = basis(known[:1]).shape[1]
+    return Encoding([f"{node.text}[{index + 1}]" for index in range(column_count)], basis=basis)
+
+
+def _category_encoding(node: Node, category: Category) -> Encoding | None:
+    """Return an indicator for each level that occurs, or None if fewer than two do."""
+    counts = np.bincount(category.codes + 1)[1:]  # the first count is that of missing values
+    levels = [category.levels[code] for code in np.flatnonzero(counts)]
+    if len(levels) > MAX_COLUMNS:
+        raise DataError(
+            f"{node.text} is a category with {len(levels):,} levels, such as {levels[-1]!r}, and the limit is "
+            f"{MAX_COLUMNS}. If it should hold numbers, convert it; if not, group its levels."
+        )
+    if len(levels) < 2:
+        return None
+    return Encoding([f"{node.text}[{level}]" for level in levels], levels=levels)
+
+
+def _learn_basis(call: Node, known: np.ndarray) -> bases.Basis | None:
+    """Return the basis of `poly()`, `bs()` or `ns()`, or None if the values are too few or do not reach its knots."""
+    settings = bind_arguments(call).settings
+    distinct_count = len(np.unique(known))
+    if call.value == "poly":
+        degree = int(settings.get("degree", 1))
+        if distinct_count <= degree:
+            return None
+        return bases.polynomial(known, degree, raw=settings.get("raw", False))
+    if distinct_count < 2:
+        return None
+    low, high = settings.get("Boundary.knots", (known.min(), known.max()))
+    if not all(low < knot < high for knot in as_tuple(settings.get("knots", ()))):
+        if "Boundary.knots" in settings:
+            raise PlanError(f"{call.text} has a knot outside its Boundary.knots. Move it inside.")
+        return None
+    return bases.regression_spline(known, natural=call.value == "ns", settings=settings)
+
+
+def _one_column_encoding(variable: Variable, value: np.ndarray | Category) -> Encoding:
+    """Return the encoding of a control that varies too little for more columns."""
+    if isinstance(value, Category) and value.levels:
+        return Encoding([variable.node.text], levels=value.levels[:1])
+    return Encoding([variable.node.text])
+
+
+def _design_columns(formula: Formula, encodings: dict[int, Encoding]) -> list[DesignColumn]:
+    """List the design's columns. A category drops its first level when the rest of its term is already in the model."""
+    columns = [DesignColumn(INTERCEPT, INTERCEPT, factors=())] if formula.intercept else []
     spans_constant = formula.intercept
-    for number, term in enumerate(formula.terms):
-        choices = []
+    for term_number, term in enumerate(formula.terms):
+        factors_by_variable = []
         for index in term:
-            # A category drops its first level when the rest of its term is already in the model.
-            rest, drops = set(term) - {index}, False
-            if encodings[index].levels is not None:
-                drops = any(rest <= set(earlier) for earlier in formula.terms[:number]) if rest else spans_constant
-                spans_constant |= not rest
-            choices.append([(index, position) for position in range(1 if drops else 0, len(encodings[index].labels))])
-        if len(columns) + math.prod(map(len, choices)) > MAX_COLUMNS:
+            other_variables = set(term) - {index}
+            if encodings[index].levels is None:
+                drops_first = False
+            elif other_variables:
+                drops_first = any(other_variables <= set(earlier) for earlier in formula.terms[:term_number])
+            else:
+                drops_first = spans_constant
+                spans_constant = True  # without an intercept, the first category's indicators sum to one
+            positions = range(1 if drops_first else 0, len(encodings[index].labels))
+            factors_by_variable.append([(index, position) for position in positions])
+        if len(columns) + math.prod(map(len, factors_by_variable)) > MAX_COLUMNS:
             raise PlanError(f"The formula '{formula.text}' gives more than {MAX_COLUMNS} columns, which is the limit.")
-        term_name = ":".join(formula.variables[index].node.text for index in term)
-        for backwards in product(*reversed(choices)):  # the first variable changes fastest
-            factors = backwards[::-1]
-            columns.append(Column(":".join(encodings[i].labels[j] for i, j in factors), term_name, factors))
+        # In R the first variable changes fastest, and in `product` the last does.
+        for reversed_factors in product(*reversed(factors_by_variable)):
+            factors = reversed_factors[::-1]
+            name = ":".join(encodings[index].labels[position] for index, position in factors)
+            columns.append(DesignColumn(name, formula.term_name(term), factors))
     return columns

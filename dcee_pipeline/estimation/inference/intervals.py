@@ -1,4 +1,4 @@
-"""From coefficients and their participant-level influence to intervals, bands and tests."""
+"""From coefficients and each unit's influence on them to intervals, bands and tests."""
 
 from dataclasses import dataclass
 
@@ -7,68 +7,60 @@ import polars as pl
 import scipy
 
 from dcee_pipeline.errors import CollinearError, TooFewParticipantsError
-from dcee_pipeline.estimation.inference.guarded_interval import guarded_reaches
+from dcee_pipeline.estimation.inference.guarded_interval import interval_margins
 from dcee_pipeline.estimation.inference.spread import Spread
 from dcee_pipeline.estimation.linear_algebra import Rotation, triangular_root
 
 BAND_DRAWS = 20_000
+BAND_BATCHES = 20  # so that the draws are never all held at every point of a curve
 
 
 @dataclass(frozen=True)
 class Inference:
     """The estimate in orthonormal coordinates, so that a moderator's units or origin cause no rounding error.
 
-    `weights` have a row for each combination of the terms. Where they are themselves estimated, `further` is what that
-    adds to each unit's influence, as (units, rows).
+    The methods take `weights` as (combinations, terms), in the terms' own units. Weights may themselves be estimated,
+    as a moderator's mean is. Then `further` is what that adds to each unit's influence, as (units, combinations).
     """
 
     rotation: Rotation  # of one effect's terms; several effects stand side by side
     coefficients: np.ndarray  # (terms,)
-    influence: np.ndarray  # (sources, terms): the units' influences, and any other source; V = noiseᵀ influence
+    influence: np.ndarray  # (sources, terms): the units, then any other source. The covariance is influenceᵀ influence.
     df: int
     level: float
     spread: Spread | None = None
     guard: Spread | None = None  # the variance over redrawn treatments, which may widen intervals
-    most_df: float = np.inf  # a limit on Satterthwaite's
+    most_df: float = np.inf  # a limit on Satterthwaite's degrees of freedom
 
     def rotated(self, weights: np.ndarray) -> np.ndarray:
-        return self.rotation(weights.reshape(-1, len(self.rotation.centre))).reshape(len(weights), -1)
+        """Return the weights in the orthonormal coordinates."""
+        terms_per_effect = len(self.rotation.centre)
+        one_row_per_effect = weights.reshape(-1, terms_per_effect)
+        return self.rotation(one_row_per_effect).reshape(len(weights), -1)
 
     def combine(self, weights: np.ndarray, further: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The estimates, and a root of their covariance with a row for each."""
+        """Return the combinations' estimates, and a root R of their covariance R Rᵀ, which has a row for each."""
         rotated = self.rotated(weights)
+        estimates = rotated @ self.coefficients
         if further is None:
-            return rotated @ self.coefficients, rotated @ triangular_root(self.influence).T
+            return estimates, rotated @ triangular_root(self.influence).T
         influence = self.influence @ rotated.T
         influence[: len(further)] += further
-        return rotated @ self.coefficients, triangular_root(influence).T
-
-    @property
-    def _satterthwaite(self) -> Spread | None:
-        return self.spread if self.spread and self.spread.core is not None else None
-
-    def _df(self, weights: np.ndarray) -> np.ndarray:
-        if not (spread := self._satterthwaite):
-            return np.full(len(weights), self.df)
-        return np.minimum([spread.degrees_of_freedom(row[None]) for row in self.rotated(weights)], self.most_df)
-
-    def _limits(
-        self, weights: np.ndarray, estimate: np.ndarray, error: np.ndarray, df: np.ndarray, tail: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        below, above = guarded_reaches(estimate, error, df, tail, self.guard, self.rotated(weights))
-        return estimate - below, estimate + above
+        return estimates, triangular_root(influence).T
 
     def table(self, names: list[str], weights: np.ndarray, further: np.ndarray | None = None) -> pl.DataFrame:
+        """Return a row for each named combination, with its estimate, t test and interval."""
         estimate, root = self.combine(weights, further)
-        error, df = np.linalg.norm(root, axis=1), self._df(weights)
-        low, high = self._limits(weights, estimate, error, df, (1 - self.level) / 2)
+        std_error = np.linalg.norm(root, axis=1)
+        df = self._df_of_each(weights)
+        low, high = self._limits(weights, estimate, std_error, df, tail=(1 - self.level) / 2)
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = estimate / error
+            statistic = estimate / std_error
         return pl.DataFrame(
             {
                 "term": names,
                 "estimate": estimate,
-                "std_error": error,
+                "std_error": std_error,
                 "statistic": statistic,
                 "df": df,
                 "p_value": 2 * scipy.special.stdtr(df, -np.abs(statistic)),
@@ -79,40 +71,76 @@ class Inference:
         )
 
     def band(self, weights: np.ndarray, further: np.ndarray | None, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Limits that hold for all these combinations at once. Each has its own degrees of freedom."""
+        """Return low and high limits that hold for all these combinations at once. Each keeps its own df."""
         estimate, root = self.combine(weights, further)
-        error = np.linalg.norm(root, axis=1)
-        return self._limits(weights, estimate, error, self._df(weights), self._band_tail(root, error, seed))
-
-    def _band_tail(self, root: np.ndarray, error: np.ndarray, seed: int) -> float:
-        """The tail area of the quantile of the largest |t|, by simulating the combinations' joint distribution."""
-        pointwise = (1 - self.level) / 2
-        directions = root[error > 0] / error[error > 0, None]
-        if len(directions) < 2 or (rank := np.linalg.matrix_rank(directions, tol=1e-8)) < 2:
-            return pointwise
-        # Principal axes with a fixed sign make the draws, and so the band, the same in any units.
-        axes, lengths, _ = np.linalg.svd(directions, full_matrices=False)
-        axes *= lengths * np.where(np.cos(np.arange(len(axes))) @ axes < 0, -1, 1)
-        axes = axes[:, : max(rank, len(self.coefficients))]
-        random = np.random.default_rng(seed)
-        scale = np.sqrt(random.chisquare(self.df, BAND_DRAWS) / self.df)
-        draws = random.standard_normal((BAND_DRAWS, axes.shape[1]))
-        largest = np.concatenate([np.abs(part @ axes.T).max(axis=1) for part in np.array_split(draws, 20)])
-        return float(min(scipy.special.stdtr(self.df, -np.quantile(largest / scale, self.level)), pointwise))
+        std_error = np.linalg.norm(root, axis=1)
+        tail = self._simultaneous_tail(root, std_error, seed)
+        return self._limits(weights, estimate, std_error, self._df_of_each(weights), tail)
 
     def wald(self, weights: np.ndarray) -> pl.DataFrame:
-        """Hotelling's F form of the Wald test, which allows for an estimated covariance. For one row it is t²."""
-        count, span = len(weights), np.linalg.qr(self.rotated(weights).T).Q
-        df = min(self._satterthwaite.degrees_of_freedom(span.T), self.most_df) if self._satterthwaite else self.df
-        if (df2 := df - count + 1) <= 0:
+        """Test that all these combinations are zero, and return one row.
+
+        It is Hotelling's F form of the Wald test, which allows for an estimated covariance. For one row, F = t².
+        """
+        count = len(weights)
+        basis = np.linalg.qr(self.rotated(weights).T).Q  # (terms, count), orthonormal, with the same span
+        df: float = self.df
+        if self._small_sample_spread:
+            df = min(self._small_sample_spread.degrees_of_freedom(basis.T), self.most_df)
+        denominator_df = df - count + 1
+        if denominator_df <= 0:
             raise TooFewParticipantsError(f"{df:.3g} degrees of freedom are too few to test {count} terms at once.")
-        root = triangular_root(self.influence @ span)
+        root = triangular_root(self.influence @ basis)
         if np.linalg.matrix_rank(root, rtol=1e-8) < count:
             raise CollinearError(
                 "These terms cannot be tested together: a combination of them has no sampling variance."
             )
-        distance = np.linalg.solve(root.T, self.coefficients @ span)
-        statistic = float(distance @ distance) * df2 / (df * count)
-        return pl.DataFrame(
-            {"statistic": statistic, "df1": count, "df2": df2, "p_value": scipy.special.fdtrc(count, df2, statistic)}
-        )
+        whitened = np.linalg.solve(root.T, self.coefficients @ basis)
+        t_squared = float(whitened @ whitened)
+        statistic = t_squared * denominator_df / (df * count)
+        p_value = scipy.special.fdtrc(count, denominator_df, statistic)
+        return pl.DataFrame({"statistic": statistic, "df1": count, "df2": denominator_df, "p_value": p_value})
+
+    @property
+    def _small_sample_spread(self) -> Spread | None:
+        """The spread if it can give Satterthwaite's degrees of freedom, as that of the small-sample variance can."""
+        return self.spread if self.spread and self.spread.core is not None else None
+
+    def _df_of_each(self, weights: np.ndarray) -> np.ndarray:
+        spread = self._small_sample_spread
+        if spread is None:
+            return np.full(len(weights), self.df)
+        satterthwaite = [spread.degrees_of_freedom(row[None]) for row in self.rotated(weights)]
+        return np.minimum(satterthwaite, self.most_df)
+
+    def _limits(
+        self, weights: np.ndarray, estimate: np.ndarray, std_error: np.ndarray, df: np.ndarray, tail: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the low and high ends of intervals that leave the area `tail` on each side."""
+        below, above = interval_margins(estimate, std_error, df, tail, guard=self.guard, weights=self.rotated(weights))
+        return estimate - below, estimate + above
+
+    def _simultaneous_tail(self, root: np.ndarray, std_error: np.ndarray, seed: int) -> float:
+        """Return one t statistic's tail area beyond the `level` quantile of the largest |t|, found by simulation."""
+        pointwise_tail = (1 - self.level) / 2
+        varies = std_error > 0
+        correlation_root = root[varies] / std_error[varies, None]
+        if len(correlation_root) < 2:
+            return pointwise_tail
+        rank = np.linalg.matrix_rank(correlation_root, tol=1e-8)
+        if rank < 2:
+            return pointwise_tail
+        # Principal axes with a fixed sign make the draws, and so the band, the same in any units. Each axis is turned
+        # to point along an arbitrary vector that no regular pattern is orthogonal to.
+        axes, lengths, _ = np.linalg.svd(correlation_root, full_matrices=False)
+        signs = np.where(np.cos(np.arange(len(axes))) @ axes < 0, -1, 1)
+        axes *= lengths * signs
+        axes = axes[:, : max(rank, len(self.coefficients))]
+
+        random = np.random.default_rng(seed)
+        denominators = np.sqrt(random.chisquare(self.df, BAND_DRAWS) / self.df)
+        normals = random.standard_normal((BAND_DRAWS, axes.shape[1]))
+        batches = np.array_split(normals, BAND_BATCHES)
+        largest_z = np.concatenate([np.abs(batch @ axes.T).max(axis=1) for batch in batches])
+        critical_t = np.quantile(largest_z / denominators, self.level)
+        return float(min(scipy.special.stdtr(self.df, -critical_t), pointwise_tail))

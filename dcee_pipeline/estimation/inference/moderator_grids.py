@@ -6,14 +6,16 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError, suggestion
-from dcee_pipeline.estimation.formulas.design_matrix import Design
+from dcee_pipeline.estimation.formulas.design_matrix import Blocks, Design, Factors
 
 MAX_CURVE_POINTS = 200
-MAX_NUMERIC_LEVELS = 8
+MAX_NUMERIC_LEVELS = 8  # a curve that is split by a number with more values is drawn at its quartiles
 
 
 @dataclass(frozen=True)
 class Moderators:
+    """The design of an effect's moderators, and the rows that it is averaged over."""
+
     design: Design
     table: pl.DataFrame  # the analysed rows
     weights: np.ndarray  # (rows,) as in the fit
@@ -31,10 +33,11 @@ class Moderators:
 
     @property
     def columns(self) -> list[str]:
+        """The data's columns that the moderators read, in the formula's order."""
         return [name for variable in self.design.formula.variables.values() for name in sorted(variable.columns)]
 
     def grid(self, x: str, by: str | None) -> pl.DataFrame:
-        """Every pair of a value of `by` and a value of `x`."""
+        """Return the points of a curve along `x`, repeated for each level of `by`."""
         columns = sorted(self.design.formula.columns)
         for name in (x,) if by is None else (x, by):
             if name not in columns:
@@ -42,78 +45,98 @@ class Moderators:
                 raise PlanError(f"A curve runs along a moderator, and '{name}' is not one. {hint}")
         if x == by:
             raise PlanError(f"A curve along '{x}' cannot also be split by it. Choose another moderator.")
-        along = self._values(x)
-        if len(along) > MAX_CURVE_POINTS and self._is_continuous(x):
-            along = pl.Series(x, np.linspace(along[0], along[-1], MAX_CURVE_POINTS))
+        points = self._distinct_values(x)
+        if len(points) > MAX_CURVE_POINTS and self._is_continuous(x):
+            points = pl.Series(x, np.linspace(points[0], points[-1], MAX_CURVE_POINTS))
         if by is None:
-            return along.to_frame()
-        levels = self._values(by)
+            return points.to_frame()
+        levels = self._distinct_values(by)
         if len(levels) > MAX_NUMERIC_LEVELS and self._is_continuous(by):
-            quartiles = np.quantile(self.table[by].to_numpy()[self.weights > 0], [0.25, 0.5, 0.75], method="nearest")
+            values = self.table[by].to_numpy()[self.weights > 0]
+            quartiles = np.quantile(values, [0.25, 0.5, 0.75], method="nearest")
             levels = pl.Series(by, np.unique(quartiles))
-        pairs = np.arange(len(levels) * len(along))
-        return pl.DataFrame([along.gather(pairs % len(along)), levels.gather(pairs // len(along))])
+        level_numbers, point_numbers = np.divmod(np.arange(len(levels) * len(points)), len(points))
+        return pl.DataFrame([points.gather(point_numbers), levels.gather(level_numbers)])
 
-    def _values(self, name: str) -> pl.Series:
+    def _distinct_values(self, name: str) -> pl.Series:
         return self.table[name].filter(self.weights > 0).drop_nulls().unique().sort()
 
     def _is_continuous(self, name: str) -> bool:
-        return self.table[name].dtype.is_numeric() and not any(
-            name in variable.columns and self.design.encodings[index].levels
-            for index, variable in self.design.formula.variables.items()
-        )
+        """Say whether a column is numeric, and is not part of any category such as `factor(name)`."""
+        for index, variable in self.design.formula.variables.items():
+            if name in variable.columns and self.design.encodings[index].levels:
+                return False
+        return self.table[name].dtype.is_numeric()
 
     def averaged(self, grid: pl.DataFrame | None, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """(grid rows, terms), and each unit's influence through those means as (units, effects, grid rows).
+        """Return the design at each point of the grid, as (points, terms), with the other moderators averaged over.
 
-        `effects` has each effect's coefficients. A column of the design is a product, so its set and averaged factors
-        separate.
+        Those averages are estimated, so the second result is each unit's influence through them, as (units, effects,
+        points). It is None if nothing was averaged. `effects` is the (effects, terms) coefficients. Without a grid
+        there is one point, at which everything is averaged.
         """
-        design, share = self.design, self.weights / self.weights.sum()
+        design = self.design
         grid = pl.DataFrame() if grid is None else grid
-        fixed, free, mixed = {}, {}, []
+        point_count = max(grid.height, 1)
+        shares = self.weights / self.weights.sum()
+        set_blocks: Blocks = {}  # of the variables that the grid sets
+        averaged_blocks: Blocks = {}  # of those that it leaves alone
+        partly_set = []  # such as I(x * z) on a grid of x
         for index, variable in design.formula.variables.items():
             if variable.columns <= set(grid.columns):
-                fixed[index] = design.block(index, grid)
+                set_blocks[index] = design.block(index, grid)
             elif variable.columns.isdisjoint(grid.columns):
-                free[index] = design.block(index, self.table)
+                averaged_blocks[index] = design.block(index, self.table)
             else:
-                mixed.append(index)  # such as I(x * z), which must be evaluated again at each point
+                partly_set.append(index)
 
-        def by_unit(values: np.ndarray) -> np.ndarray:
-            return np.bincount(self.units, np.add.reduceat(values, self.starts))
-
-        def mean(factors: tuple[tuple[int, int], ...], blocks: dict[int, np.ndarray]) -> tuple[float, np.ndarray]:
-            if not (present := [blocks[index][:, position] for index, position in factors if index in blocks]):
-                return 1.0, np.zeros(self.units.max() + 1)
-            values = np.prod(present, axis=0)
-            return float(share @ values), by_unit(share * (values - share @ values))
-
-        points = max(grid.height, 1)
+        # A column of the design is a product, so its mean is its set factors times the mean of its other factors.
         ones = {index: np.ones((1, len(encoding.labels))) for index, encoding in design.encodings.items()}
-        rows = design.matrix(ones | fixed, points)
-        varying = np.array([any(index in mixed for index, _ in column.factors) for column in design.columns])
-        means, deviations = map(np.array, zip(*(mean(column.factors, free) for column in design.columns), strict=True))
-        further = np.einsum("cu,ec,pc->uep", deviations * ~varying[:, None], effects, rows, optimize=True)
-        rows *= np.where(varying, 1, means)
-        for point in range(points if mixed else 0):
-            table = self.table.with_columns(pl.lit(column[point]).alias(column.name) for column in grid)
-            blocks = free | {index: design.block(index, table) for index in mixed}
-            for position in np.flatnonzero(varying):
-                value, deviation = mean(design.columns[position].factors, blocks)
-                further[:, :, point] += rows[point, position] * np.outer(deviation, effects[:, position])
-                rows[point, position] *= value
-        if not np.isfinite(rows).all():
+        matrix = design.matrix(ones | set_blocks, point_count)
+        means = np.empty(len(design.columns))
+        mean_influences = np.empty((len(design.columns), self.units.max() + 1))
+        is_partly_set = np.empty(len(design.columns), dtype=bool)
+        for position, column in enumerate(design.columns):
+            means[position], mean_influences[position] = self._mean_product(column.factors, averaged_blocks, shares)
+            is_partly_set[position] = any(index in partly_set for index, _ in column.factors)
+        influence = np.einsum(  # c columns, u units, e effects, p points
+            "cu,ec,pc->uep", mean_influences * ~is_partly_set[:, None], effects, matrix, optimize=True
+        )
+        matrix *= np.where(is_partly_set, 1, means)
+
+        # The columns with a partly set variable were skipped above. They must be averaged again at each point.
+        if partly_set:
+            for point in range(point_count):
+                table = self.table.with_columns(pl.lit(values[point]).alias(values.name) for values in grid)
+                blocks = averaged_blocks | {index: design.block(index, table) for index in partly_set}
+                for term in np.flatnonzero(is_partly_set):
+                    mean, mean_influence = self._mean_product(design.columns[term].factors, blocks, shares)
+                    influence[:, :, point] += matrix[point, term] * np.outer(mean_influence, effects[:, term])
+                    matrix[point, term] *= mean
+        if not np.isfinite(matrix).all():
             raise DataError(f"The moderators '{design.formula.text}' are undefined somewhere along this curve.")
-        return rows, further if free or mixed else None
+        return matrix, influence if averaged_blocks or partly_set else None
+
+    def _mean_product(self, factors: Factors, blocks: Blocks, shares: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the mean product of those factors that are in `blocks`, and each unit's influence on that mean.
+
+        `shares` has each row's weight, and sums to 1.
+        """
+        columns = [blocks[index][:, position] for index, position in factors if index in blocks]
+        if not columns:
+            return 1.0, np.zeros(self.units.max() + 1)
+        products = np.prod(columns, axis=0)
+        mean = float(shares @ products)
+        by_participant = np.add.reduceat(shares * (products - mean), self.starts)
+        return mean, np.bincount(self.units, weights=by_participant)
 
 
 @dataclass(frozen=True)
 class EachDecision:
-    """In place of moderators, for an effect that has one term for each decision point."""
+    """Stands in for `Moderators`, with the same methods, in an effect that has one term for each decision point."""
 
-    name: str
-    decisions: np.ndarray
+    name: str  # of the column that numbers the decision points
+    decisions: np.ndarray  # (terms,) their numbers
 
     @property
     def names(self) -> list[str]:
@@ -133,5 +156,8 @@ class EachDecision:
         return pl.DataFrame({x: self.decisions})
 
     def averaged(self, grid: pl.DataFrame | None, effects: np.ndarray) -> tuple[np.ndarray, None]:
-        rows = np.eye(len(self.decisions))
-        return rows.mean(axis=0, keepdims=True) if grid is None else rows, None
+        """Return the weights that pick each decision point's term or, without a grid, that average them."""
+        each_term = np.eye(len(self.decisions))
+        if grid is None:
+            return each_term.mean(axis=0, keepdims=True), None
+        return each_term, None

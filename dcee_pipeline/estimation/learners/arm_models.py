@@ -1,4 +1,4 @@
-"""Fits one arm of one fold with a heavy learner, as a task that can run on another machine. Also `stack`."""
+"""Fits one arm of one fold with any learner, as a task that can run on another machine, and blends a `stack`."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcee_pipeline.estimation.learner_names import stack_members
-from dcee_pipeline.estimation.learners.additive import AdditiveLearner
+from dcee_pipeline.estimation.learners.additive import AdditiveLearner, AdditiveModel
 from dcee_pipeline.estimation.learners.controls import Controls
 from dcee_pipeline.estimation.learners.regressors import fit_regressor, make_regressor
 from dcee_pipeline.estimation.linear_algebra import one_thread
@@ -18,14 +18,17 @@ STACK_FOLDS = 3
 
 @dataclass(frozen=True)
 class Training:
+    """A learner, and the rows that it is to be fitted on."""
+
     learner: Any
     options: dict[str, Any]
     seed: int
     controls: Controls
     outcome: np.ndarray  # (rows,)
-    participant: np.ndarray  # (rows,) numbered in a random order
+    participant: np.ndarray  # (rows,) each row's participant or team, numbered in a random order
 
     def take(self, rows: np.ndarray) -> "Training":
+        """Return the same learner with only these rows."""
         return replace(
             self, controls=self.controls.take(rows), outcome=self.outcome[rows], participant=self.participant[rows]
         )
@@ -33,9 +36,11 @@ class Training:
 
 @dataclass(frozen=True)
 class ArmTask:
-    everything: Training
-    training_rows: np.ndarray
-    predicted_rows: np.ndarray
+    """One model to fit, and the rows to predict with it."""
+
+    all_rows: Training  # shared by the tasks, each of which takes its own rows only when it runs
+    training_rows: np.ndarray  # (rows,) bool
+    predicted_rows: np.ndarray  # (rows,) bool
     keep_model: bool  # a forest is large to send back
 
 
@@ -44,58 +49,95 @@ class StackModel:
     """A blend of fitted models. What the weights leave short of 1 goes to the training mean."""
 
     learners: list[Any]
-    weights: np.ndarray
+    weights: np.ndarray  # (learners,)
     models: list[Any]
     mean: float
 
     def predict(self, controls: Controls) -> np.ndarray:
-        return self.mean + self.weights @ [model.predict(controls) - self.mean for model in self.models]
-
-
-def run_arm_task(task: ArmTask) -> tuple[np.ndarray, Any]:
-    with one_thread():
-        model = _fit(task.everything.take(task.training_rows))
-        return model.predict(task.everything.controls.take(task.predicted_rows)), model if task.keep_model else None
-
-
-def _fit(training: Training) -> Any:
-    learner, controls = training.learner, training.controls
-    if learner in ("lm", "gam") or len(controls.names) == 1:  # with no controls, every learner is the mean
-        controls = controls if learner == "gam" else replace(controls, smooths=[])
-        additive = AdditiveLearner(controls, training.outcome, training.options.get("gamma", 1.0))
-        participants = int(np.count_nonzero(np.bincount(training.participant)))
-        return additive.fit(additive.gram(np.arange(len(training.outcome))), participants)
-    if learner == "stack":
-        return _fit_stack(training)
-    return fit_regressor(learner, training.options, training.seed, controls, training.outcome)
-
-
-def _fit_stack(training: Training) -> StackModel:
-    from scipy.optimize import nnls
-
-    members = [replace(training, learner=name, options=options) for name, options in stack_members(training.options)]
-    folds = np.unique(training.participant, return_inverse=True)[1] % training.options.get("folds", STACK_FOLDS)
-    weights, mean = np.zeros(len(members)), float(training.outcome.mean())
-    if folds.any():
-        gains, target = np.empty((len(folds), len(members))), np.empty(len(folds))
-        for fold in range(folds.max() + 1):
-            held = folds == fold
-            baseline = training.outcome[~held].mean()
-            target[held] = training.outcome[held] - baseline
-            for column, member in enumerate(members):
-                gains[held, column] = _fit(member.take(~held)).predict(training.controls.take(held)) - baseline
-        unit = target.std() or 1.0
-        weights = nnls(gains / unit, target / unit)[0]
-        weights /= max(weights.sum(), 1)
-    return StackModel([member.learner for member in members], weights, [_fit(member) for member in members], mean)
+        """Return the (rows,) predictions."""
+        deviations = [model.predict(controls) - self.mean for model in self.models]
+        return self.mean + self.weights @ deviations
 
 
 def run_arm_tasks(tasks: list[ArmTask], map_tasks: MapTasks) -> list[tuple[np.ndarray, Any]]:
-    """Each task has one thread, so the results are the same wherever they run."""
-    first = tasks[0].everything
-    members = stack_members(first.options) if first.learner == "stack" else [(first.learner, first.options)]
-    for learner, options in members:
-        if learner not in ("lm", "gam") and len(first.controls.names) > 1:
-            make_regressor(learner, options, first.seed)  # loading a library while other threads list them can hang
-    with warnings.catch_warnings(), one_thread():  # threads share these settings, and each saves and restores them
+    """Return each task's predictions and model. A task has one thread, so they are the same wherever it runs."""
+    _import_regressors(tasks[0].all_rows)
+    # Threads share these settings, and each saves and restores them. Set here too, they are right again at the end.
+    with warnings.catch_warnings(), one_thread():
         return list(map_tasks(run_arm_task, tasks))
+
+
+def run_arm_task(task: ArmTask) -> tuple[np.ndarray, Any]:
+    """Return the predictions for the task's rows, and its model or None."""
+    with one_thread():
+        model = _fit(task.all_rows.take(task.training_rows))
+        predictions = model.predict(task.all_rows.controls.take(task.predicted_rows))
+    return predictions, model if task.keep_model else None
+
+
+def _import_regressors(training: Training) -> None:
+    """Load scikit-learn before the threads start. Loading a library while other threads list them can hang."""
+    learners = [(training.learner, training.options)]
+    if training.learner == "stack":
+        learners = stack_members(training.options)
+    for learner, options in learners:
+        if not _is_additive(learner, training.controls):
+            make_regressor(learner, options, training.seed)
+
+
+def _is_additive(learner: Any, controls: Controls) -> bool:
+    """With an intercept alone every learner gives the mean, so `lm` stands in for it."""
+    return learner in ("lm", "gam") or len(controls.names) == 1
+
+
+def _fit(training: Training) -> Any:
+    if _is_additive(training.learner, training.controls):
+        return _fit_additive(training)
+    if training.learner == "stack":
+        return _fit_stack(training)
+    return fit_regressor(training.learner, training.options, training.seed, training.controls, training.outcome)
+
+
+def _fit_additive(training: Training) -> AdditiveModel:
+    controls = training.controls
+    if training.learner != "gam":
+        controls = replace(controls, smooths=[])
+    learner = AdditiveLearner(controls, training.outcome, gamma=training.options.get("gamma", 1.0))
+    gram = learner.gram(np.arange(len(training.outcome)))
+    participants = int(np.count_nonzero(np.bincount(training.participant)))
+    return learner.fit(gram, participants)
+
+
+def _fit_stack(training: Training) -> StackModel:
+    members = [replace(training, learner=name, options=options) for name, options in stack_members(training.options)]
+    weights = _stack_weights(training, members)
+    return StackModel(
+        learners=[member.learner for member in members],
+        weights=weights,
+        models=[_fit(member) for member in members],
+        mean=float(training.outcome.mean()),
+    )
+
+
+def _stack_weights(training: Training, members: list[Training]) -> np.ndarray:
+    """Return the non-negative weights, with a sum of at most 1, that best predict held-out participants."""
+    from scipy.optimize import nnls
+
+    _, participant_numbers = np.unique(training.participant, return_inverse=True)
+    folds = participant_numbers % training.options.get("folds", STACK_FOLDS)
+    if not folds.any():  # a single participant, with nobody to validate on
+        return np.zeros(len(members))
+    # Both are measured from the mean of the other folds.
+    predictions = np.empty((len(folds), len(members)))
+    target = np.empty(len(folds))
+    for fold in range(folds.max() + 1):
+        held_out = folds == fold
+        training_mean = training.outcome[~held_out].mean()
+        target[held_out] = training.outcome[held_out] - training_mean
+        for column, member in enumerate(members):
+            model = _fit(member.take(~held_out))
+            predictions[held_out, column] = model.predict(training.controls.take(held_out)) - training_mean
+            del model  # a forest is large, so free it before the next is grown
+    sd = target.std() or 1.0
+    weights, _ = nnls(predictions / sd, target / sd)
+    return weights / max(weights.sum(), 1)

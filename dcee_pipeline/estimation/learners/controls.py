@@ -7,7 +7,7 @@ import numpy as np
 from dcee_pipeline.errors import listing, warn
 from dcee_pipeline.estimation.formulas.bases import Spline, penalized_spline
 from dcee_pipeline.estimation.formulas.design_matrix import learn_design
-from dcee_pipeline.estimation.formulas.formula_functions import bind
+from dcee_pipeline.estimation.formulas.formula_functions import bind_arguments
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.trial import Trial
 
@@ -20,23 +20,26 @@ class Smooth:
     x: np.ndarray  # (rows,)
     spline: Spline
     penalty: np.ndarray  # (knots − 2, knots − 2)
-    per_participant: bool  # x never changes within one
+    per_participant: bool  # whether x never changes within a participant
 
     def columns(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """(rows, knots − 2). They are not kept, since they would outweigh the rest of a log."""
+        """Return the basis as (rows, knots − 2). It is not kept, since it would outweigh the rest of a log."""
         return self.spline(self.x[rows])
 
 
 @dataclass(frozen=True)
 class Controls:
+    """The design matrix of a formula of controls, with its smooths beside it."""
+
     names: list[str]
     matrix: np.ndarray  # (rows, names), the intercept first, with s(x) as x and nothing missing
     smooths: list[Smooth]
     imputed: dict[str, int]  # how many rows lacked each variable
 
     def take(self, rows: np.ndarray) -> "Controls":
+        """Return the controls of these rows, on the same bases."""
         smooths = [replace(smooth, x=smooth.x[rows]) for smooth in self.smooths]
-        return Controls(self.names, self.matrix[rows], smooths, self.imputed)
+        return replace(self, matrix=self.matrix[rows], smooths=smooths)
 
     def warn_if_imputed(self) -> None:
         if self.imputed:
@@ -48,25 +51,39 @@ class Controls:
 
 
 def build_controls(trial: Trial, text: str, knots: int | None = None) -> Controls:
-    """`knots` is the default size of a smooth; without it s(x) is read as x."""
+    """Evaluate a formula of controls. A missing value becomes the mean, and gets an indicator among the columns.
+
+    `knots` is the default size of a smooth. Without it, s(x) is read as x.
+    """
     formula = read_formula(text)
     design, blocks = learn_design(formula, trial.table, trial.refuse, moderators=False)
-    indicators, smooths = {}, []
+    missing_indicators = {}
+    smooths = []
     for index, variable in formula.variables.items():
-        block, name = blocks[index], variable.node.text
-        missing = np.isnan(block[:, 0]) if block.size else np.zeros(len(block), dtype=bool)
-        known = block[~missing] if missing.any() else block
-        if missing.any():
+        name = variable.node.text
+        block = blocks[index]
+        # A missing value makes its whole row of the block NaN.
+        is_missing = np.isnan(block[:, 0]) if block.size else np.zeros(len(block), dtype=bool)
+        known = block
+        if is_missing.any():
+            known = block[~is_missing]
             # Beside its indicator, the value filled in makes no difference to a linear fit.
-            indicators[name] = missing
-            blocks[index] = np.where(missing[:, None], known.mean(axis=0) if len(known) else 0.0, block)
+            means = known.mean(axis=0) if len(known) else 0.0
+            blocks[index] = np.where(is_missing[:, None], means, block)
+            missing_indicators[name] = is_missing
         if variable.smooth and knots is not None:
-            size = int(bind(variable.node)[1].get("k", knots))
-            if (spline := penalized_spline(known[:, 0], size)) is not None:
+            knot_count = int(bind_arguments(variable.node).settings.get("k", knots))
+            spline_and_penalty = penalized_spline(known[:, 0], knot_count)
+            if spline_and_penalty is not None:
+                spline, penalty = spline_and_penalty
                 x = blocks[index][:, 0]
-                smooths.append(Smooth(name, x, *spline, trial.never_varies(x)))
+                smooths.append(Smooth(name, x, spline, penalty, per_participant=trial.never_varies(x)))
     matrix = design.matrix(blocks, len(trial.member))
-    if indicators:
-        matrix = np.vstack([matrix.T, *indicators.values()]).T
-    names = design.names + [f"is.na({name})" for name in indicators]
-    return Controls(names, matrix, smooths, {name: int(missing.sum()) for name, missing in indicators.items()})
+    if missing_indicators:
+        matrix = np.vstack([matrix.T, *missing_indicators.values()]).T  # stored by column, like the design
+    return Controls(
+        names=design.names + [f"is.na({name})" for name in missing_indicators],
+        matrix=matrix,
+        smooths=smooths,
+        imputed={name: int(is_missing.sum()) for name, is_missing in missing_indicators.items()},
+    )

@@ -1,6 +1,6 @@
-"""`forest`, `boosting` and any other scikit-learn regressor."""
+"""The learners `forest` and `boosting`, and any other scikit-learn regressor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -12,8 +12,9 @@ from dcee_pipeline.errors import DataError, PlanError, suggestion
 from dcee_pipeline.estimation.learner_names import SKLEARN_NAME
 from dcee_pipeline.estimation.learners.controls import Controls
 
-# Smoother than scikit-learn's defaults: a participant's rows share one outcome, so they say less than their number
-# suggests. For the same reason boosting does not stop early, which would validate on rows of the training participants.
+# Each one's regressor and default options. They are smoother than scikit-learn's: a participant's rows share one
+# outcome, so they say less than their number suggests. For the same reason boosting does not stop early, which would
+# validate on rows of the training participants.
 TREE_LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
     "forest": (
         "sklearn.ensemble.RandomForestRegressor",
@@ -28,21 +29,25 @@ TREE_LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
 
 @dataclass(frozen=True)
 class RegressorModel:
-    """A fitted scikit-learn regressor, and the names of the columns it was given."""
+    """A fitted scikit-learn regressor, and the names of the columns that it was given."""
 
     regressor: Any
     features: list[str]
-    _centre: np.ndarray | float = 0.0
-    _sd: np.ndarray | float = 1.0
-    _offset: float = 0.0
-    _unit: float = 1.0
+    # The regressor sees the features and the outcome less these means and over these SDs.
+    _feature_means: np.ndarray | float = 0.0
+    _feature_sds: np.ndarray | float = 1.0
+    _outcome_mean: float = 0.0
+    _outcome_sd: float = 1.0
 
     def _inputs(self, controls: Controls) -> np.ndarray:
-        return (controls.matrix[:, 1:] - self._centre) / self._sd
+        without_intercept = controls.matrix[:, 1:]
+        return (without_intercept - self._feature_means) / self._feature_sds
 
     def predict(self, controls: Controls) -> np.ndarray:
+        """Return the (rows,) predictions, in the outcome's units."""
         with threadpool_limits(1):
-            predictions = self._offset + self._unit * np.ravel(self.regressor.predict(self._inputs(controls)))
+            standardized = np.ravel(self.regressor.predict(self._inputs(controls)))
+        predictions = self._outcome_mean + self._outcome_sd * standardized
         if not np.isfinite(predictions).all():
             raise DataError(
                 f"{type(self.regressor).__name__} predicted a value that is not finite. Try another learner."
@@ -50,63 +55,79 @@ class RegressorModel:
         return predictions
 
 
+def fit_regressor(
+    learner: Any, options: dict[str, Any], seed: int, controls: Controls, outcome: np.ndarray
+) -> RegressorModel:
+    """Fit a regressor to all these rows. The `learner` is a name, or a regressor that is copied first."""
+    regressor = make_regressor(learner, options, seed)
+    model = RegressorModel(regressor, features=controls.names[1:])
+    if isinstance(learner, str) and learner in TREE_LEARNERS:
+        # Trees work in single precision, in which epoch seconds or an outcome near 1e9 would lose their detail.
+        features = controls.matrix[:, 1:]
+        sds = features.std(axis=0)
+        model = replace(
+            model,
+            _feature_means=features.mean(axis=0),
+            _feature_sds=np.where(sds > 0, sds, 1),
+            _outcome_mean=outcome.mean(),
+            _outcome_sd=outcome.std() or 1.0,
+        )
+    target = (outcome - model._outcome_mean) / model._outcome_sd
+    try:
+        with threadpool_limits(1):  # so that a laptop and a cluster give the same sums
+            regressor.fit(model._inputs(controls), target)
+    except (ValueError, TypeError) as error:
+        error_class = PlanError if isinstance(error, TypeError) else DataError
+        raise error_class(f"{type(regressor).__name__} could not be fitted: {error}") from error
+    return model
+
+
 def make_regressor(learner: Any, options: dict[str, Any], seed: int) -> Any:
-    """An unfitted regressor whose randomness is fixed."""
+    """Return an unfitted regressor with these options. Any `random_state` that it leaves open gets the seed."""
     from sklearn.base import clone, is_classifier
 
     if isinstance(learner, str):
         name, defaults = TREE_LEARNERS.get(learner, (learner, {}))
         if options.get("bootstrap") is False:
-            defaults = {**defaults, "max_samples": None}
-        regressor, options = _named_regressor(name), {**defaults, **options}
+            defaults = {**defaults, "max_samples": None}  # scikit-learn allows it only with the bootstrap
+        regressor = _named_regressor(name)
+        options = defaults | options
     else:
         regressor = clone(learner)
         if is_classifier(regressor):
             raise PlanError(f"{type(regressor).__name__} is a classifier. The learner must be a regressor.")
-    known = regressor.get_params()
+    parameters = regressor.get_params()
     for option in options:
-        if option not in known:
-            raise PlanError(f"{type(regressor).__name__} has no option '{option}'. {suggestion(option, known)}")
-    unseeded = {key: seed for key, value in known.items() if key.endswith("random_state") and value is None}
-    return regressor.set_params(**{**unseeded, **options})
+        if option not in parameters:
+            raise PlanError(f"{type(regressor).__name__} has no option '{option}'. {suggestion(option, parameters)}")
+    seeds = {name: seed for name, value in parameters.items() if name.endswith("random_state") and value is None}
+    return regressor.set_params(**(seeds | options))
 
 
 def _named_regressor(name: str) -> Any:
-    import sklearn
-    from sklearn.base import RegressorMixin
-
+    """Return a new regressor of the class with this name, such as sklearn.linear_model.Ridge."""
     match = SKLEARN_NAME.fullmatch(name)
-    if match is None or match[1] not in sklearn.__all__ or find_spec(f"sklearn.{match[1]}") is None:
-        members = {}
-    else:
-        members = vars(import_module(f"sklearn.{match[1]}"))
-    regressors = {
-        key: kind for key, kind in members.items() if isinstance(kind, type) and issubclass(kind, RegressorMixin)
-    }
-    short = name.rpartition(".")[2]
-    if short not in regressors:
-        hint = suggestion(short, regressors) if regressors else "Name one like sklearn.linear_model.Ridge."
+    classes = _regressor_classes(match["module"]) if match else {}
+    class_name = name.rpartition(".")[2]
+    if class_name not in classes:
+        hint = suggestion(class_name, classes) if classes else "Name one like sklearn.linear_model.Ridge."
         raise PlanError(f"'{name}' is not a scikit-learn regressor. {hint}")
     try:
-        return regressors[short]()
+        return classes[class_name]()
     except TypeError:
         raise PlanError(f"{name} is built from other regressors. Build it in Python and pass it to dcee().") from None
 
 
-def fit_regressor(
-    learner: Any, options: dict[str, Any], seed: int, controls: Controls, outcome: np.ndarray
-) -> RegressorModel:
-    regressor, features = make_regressor(learner, options, seed), controls.matrix[:, 1:]
-    model = RegressorModel(regressor, controls.names[1:])
-    if isinstance(learner, str) and learner in TREE_LEARNERS:
-        # Trees work in single precision, in which epoch seconds or an outcome near 1e9 would lose their detail.
-        sd = features.std(axis=0)
-        scales = features.mean(axis=0), np.where(sd > 0, sd, 1), outcome.mean(), outcome.std() or 1.0
-        model = RegressorModel(regressor, model.features, *scales)
-    try:
-        with threadpool_limits(1):  # the same sums on a laptop and on a cluster
-            regressor.fit(model._inputs(controls), (outcome - model._offset) / model._unit)
-    except (ValueError, TypeError) as error:
-        fault = PlanError if isinstance(error, TypeError) else DataError
-        raise fault(f"{type(regressor).__name__} could not be fitted: {error}") from error
-    return model
+def _regressor_classes(module: str) -> dict[str, type]:
+    """Return the regressors in a public module of scikit-learn, by name. Any other module is not even imported."""
+    import sklearn
+    from sklearn.base import RegressorMixin
+
+    if module not in sklearn.__all__ or find_spec(f"sklearn.{module}") is None:
+        return {}
+    members = vars(import_module(f"sklearn.{module}"))
+    return {
+        name: member
+        for name, member in members.items()
+        if isinstance(member, type) and issubclass(member, RegressorMixin)
+    }
