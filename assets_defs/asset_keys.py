@@ -13,52 +13,65 @@ STORE_TAG = "dcee/store"
 
 
 def store_tag(store: Path) -> dict[str, str]:
-    """Tells a study's runs from those of one with the same name in another code location."""
+    """Return the run tag that tells this study from one with the same name in another code location."""
     return {STORE_TAG: content_hash(str(store.resolve()))[:16]}
 
 
 def as_code(text: object) -> str:
-    """Users' text in Markdown, where it could otherwise make the UI fetch an image."""
-    return "`" + " ".join(str(text).replace("`", "'").split()) + "`"
+    """Return users' text as a Markdown code span. As ordinary Markdown it could make the UI fetch an image."""
+    words = str(text).replace("`", "'").split()
+    return f"`{' '.join(words)}`"
 
 
 @dataclass(frozen=True)
 class Keys:
+    """Makes the keys of one study's assets, and the names of its job, resource, sensor and schedule."""
+
     study_name: str
     prefix: tuple[str, ...] = ()
-    renamed: Mapping[str, str] = field(default_factory=dict)  # the user's keys, by those that they replace
+    renamed: Mapping[str, str] = field(default_factory=dict)  # from a default key to the user's replacement
 
     def named(self, what: str) -> str:
-        name = "_".join([*map(slug, (*self.prefix, self.study_name)), what])
+        """Return the name of a definition that is not an asset, such as `pilot_update` for "update"."""
+        owner = [slug(part) for part in (*self.prefix, self.study_name)]
+        name = "_".join([*owner, what])
         return name if name[0].isalpha() else f"study_{name}"  # a resource's key must be a public identifier
 
     def asset(self, *path: str) -> dg.AssetKey:
+        """Return the key of the asset at this path below the study, or the user's replacement for it."""
         key = "/".join(slug(part) for part in (*self.prefix, self.study_name, *path))
         return dg.AssetKey.from_user_string(self.renamed.get(key, key))
 
     def source(self, name: str) -> dg.AssetKey:
+        """Return the key of a source, such as `pilot/sources/sensors/steps` for "sensors.steps"."""
         return self.asset("sources", *name.split(".", 1))
 
     def analysis(self, name: str, part: str) -> dg.AssetKey:
-        # Dagster's graph shows only the last step of a key.
+        """Return the key of an analysis's "nuisance", "estimates" or "curve"."""
+        # Dagster's graph shows only the last step of a key, so that step holds the analysis's name too.
         return self.asset("analyses", f"{slug(name)}_{part}")
 
     @property
     def decision_points(self) -> dg.AssetKey:
+        """The key of the table of decision points."""
         return self.asset("decision_points")
 
     @property
     def outcomes(self) -> dg.AssetKey:
+        """The key of the table of distal outcomes."""
         return self.asset("outcomes")
 
     @property
     def version(self) -> dg.AssetKey:
+        """The key of the published version."""
         return self.asset("version")
 
     @property
     def resource(self) -> str:
+        """The key of the resource through which the assets share a run."""
         return self.named("run")
 
     @property
     def job(self) -> str:
+        """The name of the job that materializes every asset."""
         return self.named("update")

@@ -36,80 +36,93 @@ class Placement:
 
     @property
     def upstream_assets(self) -> set[dg.AssetKey]:
+        """The user's assets that write the files of any source."""
         return {key for keys in self.upstream.values() for key in keys}
 
 
 def study_assets(study: Study, placement: Placement) -> list[dg.AssetsDefinition]:
-    keys, asset = placement.keys, partial(_asset, study, placement)
-    sources = [keys.source(name) for name in study.sources.by_name()]
-    assets = [
-        *_source_assets(study, placement),
-        asset(
-            keys.decision_points,
-            metadata.decision_points,
-            "Every decision point, with its study day, history features and eligibility.",
-            deps=sources,
-            kinds={"polars"},
-            plan=(study.features, study.eligibility, study.proximal_outcomes),
-            stages=["decision_points"],
-        ),
-        asset(
-            keys.outcomes,
-            metadata.outcomes,
-            "Each participant's distal outcomes: observed, missing, or pending until follow-up ends.",
-            deps=[keys.decision_points, *(key for key in sources if key != keys.source("decisions"))],
-            kinds={"polars"},
-            plan=(study.outcomes, study.follow_up),
-            stages=["outcome"],
-        ),
-    ]
-    analyses = [one for name in study.analyses for one in _analysis_assets(study, placement, name)]
-    nuisances = [keys.analysis(name, "nuisance") for name in study.analyses]
-    results = [one.key for one in analyses if one.key not in nuisances]
-    return [*assets, *analyses, version_asset(study, placement, [keys.decision_points, keys.outcomes, *results])]
+    """Return the assets of the sources, the decision points, the outcomes, each analysis and the version."""
+    keys = placement.keys
+    source_keys = [keys.source(name) for name in study.sources.by_name()]
+    sources_but_the_log = [key for key in source_keys if key != keys.source("decisions")]
+    decision_points = _asset(
+        study,
+        placement,
+        key=keys.decision_points,
+        compute=metadata.decision_points,
+        description="Every decision point, with its study day, history features and eligibility.",
+        deps=source_keys,
+        kinds={"polars"},
+        plan=(study.features, study.eligibility, study.proximal_outcomes),
+        stages=["decision_points"],
+    )
+    outcomes = _asset(
+        study,
+        placement,
+        key=keys.outcomes,
+        compute=metadata.outcomes,
+        description="Each participant's distal outcomes: observed, missing, or pending until follow-up ends.",
+        deps=[keys.decision_points, *sources_but_the_log],
+        kinds={"polars"},
+        plan=(study.outcomes, study.follow_up),
+        stages=["outcome"],
+    )
+    sources = list(_source_assets(study, placement))
+    analyses: list[dg.AssetsDefinition] = []
+    for name in study.analyses:
+        analyses += _analysis_assets(study, placement, name)
+    nuisance_keys = [keys.analysis(name, "nuisance") for name in study.analyses]
+    result_keys = [asset.key for asset in analyses if asset.key not in nuisance_keys]
+    version = version_asset(study, placement, deps=[keys.decision_points, keys.outcomes, *result_keys])
+    return [*sources, decision_points, outcomes, *analyses, version]
 
 
 def version_asset(
     study: Study | None, placement: Placement, deps: Sequence[dg.AssetKey], fault: str = ""
 ) -> dg.AssetsDefinition:
-    """It can stand alone, for a study file that has a `fault`: each run reads the file anew."""
+    """Return the asset that publishes a version.
+
+    For a study file that has a `fault`, `study` is None and this is the only asset. It can still run, because each run
+    reads the file anew.
+    """
     description = "The numbered, immutable version: Arrow tables, plots, report and manifest."
     if fault:
         description += f" **The study cannot be loaded:** {as_code(fault)}"
-    freshness = freshness_policy(study.schedule if study and not schedule_fault(study.schedule) else DAILY)
+    cron = study.schedule if study and not schedule_fault(study.schedule) else DAILY
     return _asset(
         study,
         placement,
-        placement.keys.version,
-        metadata.version,
-        description,
+        key=placement.keys.version,
+        compute=metadata.version,
+        description=description,
         deps=deps,
         kinds={"arrow"},
         plan=study.blinded if study else None,
-        freshness=freshness,
+        freshness=freshness_policy(cron),
     )
 
 
 def _source_assets(study: Study, placement: Placement) -> Iterator[dg.AssetsDefinition]:
+    """Yield an asset for each source."""
     keys = placement.keys
     for name, source in study.sources.by_name().items():
         origin = "a database" if source.database else ", ".join(map(as_code, source.patterns))
+        upstream = placement.upstream.get(name, ())
         # Reading this source reads those that it needs, so it must wait for any asset that writes them.
-        needs = study.sources.declared_needs(name) + [
-            other for other in study.sources.needed_by(name) if placement.upstream.get(other)
-        ]
+        written_upstream = [other for other in study.sources.needed_by(name) if placement.upstream.get(other)]
+        needed = dict.fromkeys([*study.sources.declared_needs(name), *written_upstream])
         yield _asset(
             study,
             placement,
-            keys.source(name),
-            partial(metadata.source, name),
-            f"The source {as_code(name)}, read from {origin}. Only new or changed files are parsed.",
-            deps=[*placement.upstream.get(name, ()), *map(keys.source, dict.fromkeys(needs))],
+            key=keys.source(name),
+            compute=partial(metadata.source, name),
+            description=f"The source {as_code(name)}, read from {origin}. Only new or changed files are parsed.",
+            deps=[*upstream, *map(keys.source, needed)],
             kinds={"duckdb", "parquet"},
             plan=source,
             stages=["source", "sensor" if isinstance(source, SensorSource) else "table"],
             is_in=partial(_has_source, name),
-            follows_upstream=bool(placement.upstream.get(name)),
+            follows_upstream=bool(upstream),
         )
 
 
@@ -118,7 +131,9 @@ def _has_source(name: str, study: Study) -> bool:
 
 
 def _analysis_assets(study: Study, placement: Placement, name: str) -> Iterator[dg.AssetsDefinition]:
-    analysis, keys = study.analyses[name], placement.keys
+    """Yield an analysis's assets: its estimates, and its nuisance predictions and curve if it has them."""
+    analysis = study.analyses[name]
+    keys = placement.keys
     asset = partial(_asset, study, placement, plan=analysis, is_in=lambda current: name in current.analyses)
     words = words_for(analysis)
     inputs = [keys.decision_points]
@@ -126,17 +141,17 @@ def _analysis_assets(study: Study, placement: Placement, name: str) -> Iterator[
         inputs.append(keys.outcomes)
     if analysis.estimator.has_nuisance:
         yield asset(
-            keys.analysis(name, "nuisance"),
-            partial(metadata.nuisance, name),
-            f"Predictions of {as_code(analysis.outcome)}, {as_code(words.predictions())}.",
+            key=keys.analysis(name, "nuisance"),
+            compute=partial(metadata.nuisance, name),
+            description=f"Predictions of {as_code(analysis.outcome)}, {as_code(words.predictions())}.",
             deps=inputs,
             kinds={"numpy"},
         )
         inputs = [*inputs, keys.analysis(name, "nuisance")]
     yield asset(
-        keys.analysis(name, "estimates"),
-        partial(metadata.estimates, name),
-        f"The {words.title()} of one prompt on {as_code(analysis.outcome)}, with moderators "
+        key=keys.analysis(name, "estimates"),
+        compute=partial(metadata.estimates, name),
+        description=f"The {words.title()} of one prompt on {as_code(analysis.outcome)}, with moderators "
         f"{as_code(analysis.moderators)}.",
         deps=inputs,
         kinds={"numpy"},
@@ -144,9 +159,10 @@ def _analysis_assets(study: Study, placement: Placement, name: str) -> Iterator[
     )
     if analysis.curve:
         yield asset(
-            keys.analysis(name, "curve"),
-            partial(metadata.curve, name),
-            f"The effect along {as_code(analysis.curve)}, with its pointwise interval and simultaneous band.",
+            key=keys.analysis(name, "curve"),
+            compute=partial(metadata.curve, name),
+            description=f"The effect along {as_code(analysis.curve)}, with its pointwise interval and simultaneous "
+            "band.",
             deps=[keys.analysis(name, "estimates")],
             kinds={"matplotlib"},
         )
@@ -155,10 +171,10 @@ def _analysis_assets(study: Study, placement: Placement, name: str) -> Iterator[
 def _asset(
     study: Study | None,
     placement: Placement,
+    *,
     key: dg.AssetKey,
     compute: Callable[[Run, Keys], metadata.Described],
     description: str,
-    *,
     deps: Sequence[dg.AssetKey],
     kinds: set[str],
     plan: Any,
@@ -167,9 +183,11 @@ def _asset(
     is_in: Callable[[Study], bool] = lambda current: True,
     follows_upstream: bool = False,
 ) -> dg.AssetsDefinition:
-    """A change of `plan`, this asset's part of the study file, makes Dagster show the asset as out of date.
+    """Return an asset that calls `compute` on the shared run, and reports its metadata and checks.
 
-    `is_in` says whether the study file, as a run finds it, still has this asset.
+    `plan` is this asset's part of the study file: when it changes, Dagster shows the asset as out of date. `stages`
+    choose its checks. `is_in` says whether the study file, as a run finds it, still has this asset. `follows_upstream`
+    says that one of the user's assets writes its files.
     """
     keys = placement.keys
     spec = dg.AssetSpec(
@@ -200,8 +218,8 @@ def _asset(
         try:
             run = shared.get()
             result = compute(run, keys) if is_in(run.study) else metadata.LEFT_THE_STUDY
-            blocked = any(one["severity"] == "error" and not one["passed"] for one in result.checks)
-            if not blocked and key in context.selected_asset_keys:
+            is_blocked = any(check["severity"] == "error" and not check["passed"] for check in result.checks)
+            if not is_blocked and key in context.selected_asset_keys:
                 yield dg.MaterializeResult(
                     asset_key=key, metadata=result.metadata, data_version=dg.DataVersion(result.data_version)
                 )

@@ -3,8 +3,12 @@
 import json
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime, timedelta
+from pathlib import Path
+from threading import Thread
 from typing import Any, NamedTuple
 
 import dagster as dg
@@ -12,15 +16,20 @@ import dagster as dg
 from assets_defs.asset_keys import store_tag
 from assets_defs.assets import Placement
 from assets_defs.run_resource import RunSettings
-from assets_defs.timed_look import TimedLook
 from assets_defs.upstream_activity import work_on
 from dcee_pipeline.errors import DceeError, StoreError
 from dcee_pipeline.ingest.files.input_files import NoFilesError
+from dcee_pipeline.pipeline.input_watching import look
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.plan import Study
+from dcee_pipeline.study.study_file import load_study
 
-INPUTS_TAG, ATTEMPT_TAG, AS_OF_TAG = "dcee/inputs", "dcee/attempt", "dcee/as_of"
-UNSEEN = "unseen"  # stands for the inputs, when they cannot be looked at
+INPUTS_TAG = "dcee/inputs"  # the fingerprint of the inputs that a run was started for
+ATTEMPT_TAG = "dcee/attempt"  # counts the runs that were started for those inputs, from 1
+AS_OF_TAG = "dcee/as_of"  # marks a run whose clock was set
+UNSEEN = "unseen"  # stands for the fingerprint when the inputs cannot be looked at
+
+LOOK_SECONDS = 30  # Dagster ends a tick after 60 seconds
 INTERVAL_SECONDS = 10
 LONGEST_BACKOFF_SECONDS = 3_600
 # A run whose process was killed can look unfinished for ever. Runs may overlap safely, so waiting is only a courtesy.
@@ -36,15 +45,57 @@ RequestFor = Callable[[Study | None], Callable[..., dg.RunRequest]]
 
 
 class _Cursor(NamedTuple):
-    asked: list[Any] | None = None  # the inputs, attempt and previous run of the last request
-    asked_at: float = 0
+    """What the sensor remembers between ticks. Dagster stores it as a JSON list, so the fields' order is fixed."""
+
+    request: list[Any] | None = None  # the inputs, attempt and previous run of the last request
+    requested_at: float = 0
     unseen_since: float | None = None
+
+
+@dataclass(frozen=True)
+class Seen:
+    """The plan that a look found, and a fingerprint that changes with the study file or any source."""
+
+    study: Study
+    inputs: str
+
+
+class TimedLook:
+    """Looks at a study's inputs in a thread, so that a slow source cannot outlast a sensor's tick."""
+
+    def __init__(self, study: Path, store: Path) -> None:
+        self._study = study
+        self._store = store
+        self._under_way: Future[Seen] | None = None
+
+    def __call__(self) -> Seen | None:
+        """Return what was seen, or None if the look is not over in time. The next call then waits for the same look."""
+        answer = self._under_way
+        if answer is None:
+            answer = Future()
+            self._under_way = answer
+            # An executor's thread would keep the code server from stopping while a source is silent.
+            Thread(target=self._look, args=[answer], daemon=True).start()
+        if not wait([answer], timeout=LOOK_SECONDS).done:
+            return None
+        self._under_way = None
+        return answer.result()
+
+    def _look(self, answer: Future[Seen]) -> None:
+        try:
+            study_file = load_study(self._study)
+            inputs = look(study_file, Store(self._store))
+            answer.set_result(Seen(study_file.study, inputs))
+        except Exception as error:
+            answer.set_exception(error)
 
 
 def change_sensor(
     settings: RunSettings, placement: Placement, job: Any, request_for: RequestFor, stopped: bool
 ) -> dg.SensorDefinition:
-    keys, timed_look = placement.keys, TimedLook(settings.study, settings.store)
+    """Return the sensor that requests a run of `job` whenever the last run is not of the present inputs."""
+    keys = placement.keys
+    timed_look = TimedLook(settings.study, settings.store)
 
     @dg.sensor(
         name=keys.named("on_change"),
@@ -54,71 +105,105 @@ def change_sensor(
         description="Runs the study when its sources or its study file change, and retries after a failure.",
     )
     def on_change(context: dg.SensorEvaluationContext) -> dg.RunRequest | dg.SkipReason:
-        instance, upstream = context.instance, placement.upstream_assets
-        if waiting := work_on(instance, upstream):
+        instance = context.instance
+        if waiting := work_on(instance, placement.upstream_assets):
             return dg.SkipReason(waiting)
-        seen, obstacle, patience = None, "The sources have not answered yet.", SILENCE_SECONDS
+
+        # These two apply if nothing is seen: why not, and how long to wait before starting a run anyway.
+        obstacle = "The sources have not answered yet."
+        patience_seconds = SILENCE_SECONDS
         try:
             seen = timed_look()
         except DceeError as error:
             if isinstance(error, NoFilesError) and not any(settings.store.glob("versions/*")):
                 return dg.SkipReason(str(error))  # the trial has not begun
-            obstacle, patience = str(error), FAULT_SECONDS
-        cursor, now = _Cursor(*json.loads(context.cursor or "[]")), time.time()
-        if seen:
-            cursor = cursor._replace(unseen_since=None)
-        elif cursor.unseen_since is None:
-            cursor = cursor._replace(unseen_since=now)
-        context.update_cursor(json.dumps(cursor))
-        if cursor.unseen_since and now - cursor.unseen_since < patience:
+            seen = None
+            obstacle = str(error)
+            patience_seconds = FAULT_SECONDS
+        now = time.time()
+        cursor = _record_look(context, seen, now)
+        if cursor.unseen_since and now - cursor.unseen_since < patience_seconds:
             return dg.SkipReason(obstacle)
 
-        inputs, tags = seen.inputs if seen else UNSEEN, store_tag(settings.store)
-        records = instance.get_run_records(dg.RunsFilter(job_name=keys.job, tags=tags), limit=50)
-        last = next((record for record in records if INPUTS_TAG in record.dagster_run.tags), None)
-        attempt = _next_attempt(last, inputs, settings)
+        inputs = seen.inputs if seen else UNSEEN
+        last_run = _last_run(instance, keys.job, settings.store)
+        attempt = _next_attempt(last_run, inputs, settings)
         if isinstance(attempt, str):
             return dg.SkipReason(attempt if seen else f"{obstacle} {attempt}")
-        asked = [inputs, attempt, last.dagster_run.run_id if last else None]
-        if cursor.asked == asked and now - cursor.asked_at < LAUNCH_SECONDS:
+        request = [inputs, attempt, last_run.dagster_run.run_id if last_run else None]
+        if cursor.request == request and now - cursor.requested_at < LAUNCH_SECONDS:
             return dg.SkipReason("A run has been requested.")
-        if waiting := work_on(instance, upstream):  # it began during the look
+        if waiting := work_on(instance, placement.upstream_assets):  # it began during the look
             return dg.SkipReason(waiting)
-        context.update_cursor(json.dumps(cursor._replace(asked=asked, asked_at=now)))
-        # A run key stays used after its run fails, so each request has its own.
-        return request_for(seen.study if seen else None)(
-            run_key=f"{inputs}-{attempt}-{time.time_ns()}", tags={INPUTS_TAG: inputs, ATTEMPT_TAG: str(attempt)} | tags
+
+        context.update_cursor(json.dumps(cursor._replace(request=request, requested_at=now)))
+        make_request = request_for(seen.study if seen else None)
+        return make_request(
+            run_key=f"{inputs}-{attempt}-{time.time_ns()}",  # a key stays used after its run fails, so each is new
+            tags={INPUTS_TAG: inputs, ATTEMPT_TAG: str(attempt)} | store_tag(settings.store),
         )
 
     return on_change
 
 
-def _next_attempt(last: dg.RunRecord | None, inputs: str, settings: RunSettings) -> int | str:
-    """The number of the attempt to start, or the reason to start none."""
-    if last is None:
+def _record_look(context: dg.SensorEvaluationContext, seen: Seen | None, now: float) -> _Cursor:
+    """Store since when the inputs have been unseen, and return the new cursor."""
+    cursor = _Cursor(*json.loads(context.cursor or "[]"))
+    if seen:
+        cursor = cursor._replace(unseen_since=None)
+    elif cursor.unseen_since is None:
+        cursor = cursor._replace(unseen_since=now)
+    context.update_cursor(json.dumps(cursor))
+    return cursor
+
+
+def _last_run(instance: dg.DagsterInstance, job_name: str, store: Path) -> dg.RunRecord | None:
+    """Return the latest run that this sensor or `dcee run` started. Only those say which inputs they had."""
+    records = instance.get_run_records(dg.RunsFilter(job_name=job_name, tags=store_tag(store)), limit=50)
+    return next((record for record in records if INPUTS_TAG in record.dagster_run.tags), None)
+
+
+def _next_attempt(last_run: dg.RunRecord | None, inputs: str, settings: RunSettings) -> int | str:
+    """Return the number of the attempt to start, or the reason to start none."""
+    if last_run is None:
         return 1
-    run, idle = last.dagster_run, time.time() - last.update_timestamp.timestamp()
-    has_started = run.status in (dg.DagsterRunStatus.STARTED, dg.DagsterRunStatus.CANCELING)
-    if not run.is_finished and (
-        idle < (LEASE_SECONDS if has_started else QUEUE_SECONDS) or Store(settings.store).leases.any_held()
-    ):
+    run = last_run.dagster_run
+    idle_seconds = time.time() - last_run.update_timestamp.timestamp()
+    if _may_be_at_work(run, idle_seconds, settings.store):
         return "The last run has not finished."
     if run.tags[INPUTS_TAG] != inputs:
         return 1
     if run.is_success and inputs == UNSEEN:
-        return 1 if idle >= LONGEST_BACKOFF_SECONDS else "A run read them within the last hour."
+        return 1 if idle_seconds >= LONGEST_BACKOFF_SECONDS else "A run read them within the last hour."
     if run.is_success:
-        was_as_of = AS_OF_TAG in run.tags or _has_as_of_version(Store(settings.store), since=last.update_timestamp)
+        was_as_of = AS_OF_TAG in run.tags or _has_as_of_version(Store(settings.store), since=last_run.update_timestamp)
         return 1 if was_as_of and settings.as_of is None else "Nothing has changed."
     if run.status in (dg.DagsterRunStatus.CANCELED, dg.DagsterRunStatus.CANCELING):
         return "The last run was cancelled, and nothing has changed since."
     failures = int(run.tags.get(ATTEMPT_TAG, 1))
-    pause = min(60 * (2 ** min(failures - 1, 10) - 1), LONGEST_BACKOFF_SECONDS)
-    return failures + 1 if idle >= pause else f"{failures} runs failed. The next is in {pause - idle:.0f} s."
+    seconds_left = _backoff_seconds(failures) - idle_seconds
+    if seconds_left > 0:
+        return f"{failures} runs failed. The next is in {seconds_left:.0f} s."
+    return failures + 1
+
+
+def _may_be_at_work(run: dg.DagsterRun, idle_seconds: float, store: Path) -> bool:
+    """Return whether a run is unfinished, and either was heard of lately or may hold a lease on the store."""
+    if run.is_finished:
+        return False
+    has_started = run.status in (dg.DagsterRunStatus.STARTED, dg.DagsterRunStatus.CANCELING)
+    allowed_seconds = LEASE_SECONDS if has_started else QUEUE_SECONDS
+    return idle_seconds < allowed_seconds or Store(store).leases.any_held()
+
+
+def _backoff_seconds(failures: int) -> int:
+    """Return the pause after this many failures in a row: 0, 1, 3, 7, … minutes, up to an hour."""
+    doublings = min(failures - 1, 10)
+    return min(60 * (2**doublings - 1), LONGEST_BACKOFF_SECONDS)
 
 
 def _has_as_of_version(store: Store, since: datetime) -> bool:
-    """Whether `dcee run --as-of` has published since then, which another Dagster instance does not hear of."""
+    """Return whether `dcee run --as-of` has published since then, which another Dagster instance does not hear of."""
     with suppress(StoreError):
         latest = store.version()
         started = datetime.fromisoformat(latest.manifest["started"])

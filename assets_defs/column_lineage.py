@@ -16,111 +16,153 @@ from dcee_pipeline.study.variable_keys import (
     SensorOutcome,
 )
 
-Origin = tuple[dg.AssetKey, str]
-Origins = dict[str, set[Origin]]
+Origin = tuple[dg.AssetKey, str]  # an asset, and one of its columns
+Origins = dict[str, set[Origin]]  # for each column of a table, the columns that it is computed from
+
+_INTERVAL_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
+_PREDICTION_COLUMNS = ("mu0", "mu1")
 
 
 def column_lineage(origins: Origins) -> dg.TableColumnLineage:
-    return dg.TableColumnLineage(
-        {column: [dg.TableColumnDep(*origin) for origin in sorted(found)] for column, found in origins.items() if found}
-    )
+    """Return the origins as Dagster's metadata, without the columns that have none."""
+    dependencies = {}
+    for column, inputs in origins.items():
+        if inputs:
+            dependencies[column] = [dg.TableColumnDep(asset, name) for asset, name in sorted(inputs)]
+    return dg.TableColumnLineage(dependencies)
 
 
 class Lineage:
+    """Works out, for each asset's table, which columns of the assets before it each column comes from."""
+
     def __init__(self, run: Run, keys: Keys) -> None:
-        self._run, self._study, self._keys = run, run.study, keys
+        self._run = run
+        self._study = run.study
+        self._keys = keys
 
     def source_columns(self, name: str) -> list[str]:
-        """The source's columns that the study uses, as the study file spells them."""
+        """Return the source's columns that the study uses, as the study file spells them."""
         source = self._study.sources.by_name()[name]
-        found = self._run.sources.entry(name).record.found
-        return list(dict.fromkeys([*source.roles.values(), *found, *self._zone_column(name)]))
+        named_by_plan = self._run.sources.entry(name).record.found
+        return list(dict.fromkeys([*source.roles.values(), *named_by_plan, *self._zone_column(name)]))
 
     def decision_points(self) -> Origins:
-        study, log = self._study, self._study.sources.decisions
-        time = self._raw("decisions", "time")
-        origins: Origins = {column: self._raw("decisions", column) for column in RESERVED_COLUMNS}
-        origins |= {
-            column: self._raw("decisions", "treatment" if column == ARM else column) for column in study.arm_columns
-        }
-        origins["probability"] = self._raw("decisions", *log.probabilities)
-        origins["day"] = time | self._calendar()
-        origins["decision"] = self._raw("decisions", "order") or time
-        origins |= dict.fromkeys(set(LOCAL_COLUMNS).intersection(study.logged_columns), origins["day"]) | self._logged()
-        variables = study.proximal_outcomes | study.features
+        """Return the origins of the design's columns, the features, the proximal outcomes and the eligibility."""
+        study = self._study
+        origins = self._design_columns() | self._logged_columns()
+        logged_eligible = self._role_columns("decisions", "eligible")
         for _ in range(2):  # twice, as a feature may use eligibility, which may use features
-            for name, variable in variables.items():
-                sensor = getattr(variable, "sensor", None)
-                own = self._sensor(sensor) | time if sensor else set()
-                order = set() if isinstance(variable, RowExpression | ProximalColumn) else origins["decision"]
-                origins[name] = own | order | _union(origins, variable.inputs)
-            rules = _union(origins, (column for rule in study.eligibility.values() for column in columns_in(rule)))
-            origins["failed_rule"] = rules | self._raw("decisions", "eligible")
-            origins["eligible"] = self._raw("decisions", "eligible") if log.eligible else rules
+            for name, variable in (study.proximal_outcomes | study.features).items():
+                inputs = _origins_of(variable.inputs, origins)
+                if sensor := getattr(variable, "sensor", None):
+                    inputs |= self._sensor_columns(sensor) | self._role_columns("decisions", "time")
+                if not isinstance(variable, RowExpression | ProximalColumn):
+                    inputs |= origins["decision"]  # it depends on the order of a participant's rows
+                origins[name] = inputs
+            used_by_rules: set[Origin] = set()
+            for rule in study.eligibility.values():
+                used_by_rules |= _origins_of(columns_in(rule), origins)
+            origins["failed_rule"] = used_by_rules | logged_eligible
+            origins["eligible"] = logged_eligible if study.sources.decisions.eligible else used_by_rules
         return origins
 
     def outcomes(self) -> Origins:
+        """Return the origins of the distal outcomes, which all share the column `value`."""
         value: set[Origin] = set()
         for outcome in self._study.outcomes.values():
             if isinstance(outcome, SensorOutcome):
-                value |= self._sensor(outcome.sensor) | self._calendar()
+                value |= self._sensor_columns(outcome.sensor) | self._calendar_columns()
             elif isinstance(outcome, ColumnOutcome):
-                value |= self._points(outcome.inputs)
+                value |= self._point_columns(outcome.inputs)
             else:
-                value |= _union(self._logged(), outcome.inputs)
-        participant = self._raw("participants", "participant") or self._points(["participant"])
-        return {"participant": participant, "value": value, "status": value | self._calendar()}
+                value |= _origins_of(outcome.inputs, self._logged_columns())
+        participant = self._role_columns("participants", "participant") or self._point_columns(["participant"])
+        return {"participant": participant, "value": value, "status": value | self._calendar_columns()}
 
     def nuisance(self, name: str) -> Origins:
-        inputs = self._points(["treatment", *self._study.analysed_columns(name).values()]) | self._outcome(name)
-        return {"mu0": inputs, "mu1": inputs} | {
-            column: self._points([column]) for column in ("participant", "decision")
-        }
+        """Return the origins of an analysis's predictions."""
+        inputs = self._point_columns(["treatment", *self._study.analysed_columns(name).values()])
+        inputs |= self._outcome_column(name)
+        origins = dict.fromkeys(_PREDICTION_COLUMNS, inputs)
+        for column in ("participant", "decision"):
+            origins[column] = self._point_columns([column])
+        return origins
 
     def estimates(self, name: str) -> Origins:
+        """Return the origins of an analysis's estimates."""
         analysis = self._study.analyses[name]
-        inputs = self._points([*MODEL_COLUMNS, *self._study.analysed_columns(name).values()])
+        inputs = self._point_columns([*MODEL_COLUMNS, *self._study.analysed_columns(name).values()])
         if analysis.estimator.has_nuisance:
-            inputs |= {(self._keys.analysis(name, "nuisance"), column) for column in ("mu0", "mu1")}
-        inputs |= self._outcome(name)
-        return dict.fromkeys(("estimate", "std_error", "conf_low", "conf_high"), inputs)
+            inputs |= {(self._keys.analysis(name, "nuisance"), column) for column in _PREDICTION_COLUMNS}
+        inputs |= self._outcome_column(name)
+        return dict.fromkeys(_INTERVAL_COLUMNS, inputs)
 
     def curve(self, name: str) -> Origins:
+        """Return the origins of an analysis's curve, which are the same columns of its estimates."""
         estimates = self._keys.analysis(name, "estimates")
-        return {column: {(estimates, column)} for column in ("estimate", "std_error", "conf_low", "conf_high")}
+        return {column: {(estimates, column)} for column in _INTERVAL_COLUMNS}
 
-    def _outcome(self, name: str) -> set[Origin]:
-        analysis = self._study.analyses[name]
+    def _design_columns(self) -> Origins:
+        """Return the origins of the columns that every table of decision points has, and of the local times."""
+        study = self._study
+        time = self._role_columns("decisions", "time")
+        origins = {column: self._role_columns("decisions", column) for column in RESERVED_COLUMNS}
+        for column in study.arm_columns:
+            origins[column] = self._role_columns("decisions", "treatment" if column == ARM else column)
+        origins["probability"] = self._role_columns("decisions", *study.sources.decisions.probabilities)
+        origins["day"] = time | self._calendar_columns()
+        origins["decision"] = self._role_columns("decisions", "order") or time
+        for column in set(LOCAL_COLUMNS).intersection(study.logged_columns):
+            origins[column] = origins["day"]
+        return origins
+
+    def _logged_columns(self) -> Origins:
+        """Return the origins of the columns that the plan takes from its sources as they are."""
+        origins = {}
+        for name in self._study.sources.by_name():
+            for column in self._run.sources.entry(name).record.found:
+                origins[column] = {(self._keys.source(name), column)}
+        return origins
+
+    def _outcome_column(self, name: str) -> set[Origin]:
+        """Return the column that holds this analysis's outcome."""
         if self._study.is_distal(name):
             return {(self._keys.outcomes, "value")}
-        return self._points([self._study.proximal_column(analysis.outcome)])
+        outcome = self._study.analyses[name].outcome
+        return self._point_columns([self._study.proximal_column(outcome)])
 
-    def _logged(self) -> Origins:
-        """The columns that the plan takes from tables as they are."""
-        found = {name: self._run.sources.entry(name).record.found for name in self._study.sources.by_name()}
-        return {column: {(self._keys.source(name), column)} for name, columns in found.items() for column in columns}
-
-    def _points(self, columns: Iterable[str]) -> set[Origin]:
+    def _point_columns(self, columns: Iterable[str]) -> set[Origin]:
+        """Return these columns of the decision points."""
         return {(self._keys.decision_points, column) for column in columns}
 
-    def _raw(self, name: str, *keys: str) -> set[Origin]:
+    def _role_columns(self, name: str, *roles: str) -> set[Origin]:
+        """Return the raw columns that have these roles in a source, as far as the study has them."""
         source = self._study.sources.by_name().get(name)
-        return {(self._keys.source(name), source.roles[key]) for key in keys if source and key in source.roles}
+        if source is None:
+            return set()
+        return {(self._keys.source(name), source.roles[role]) for role in roles if role in source.roles}
 
-    def _sensor(self, sensor: str) -> set[Origin]:
-        return self._raw(f"sensors.{sensor}", "time", "value")
+    def _sensor_columns(self, sensor: str) -> set[Origin]:
+        """Return the raw columns of a sensor's times and values."""
+        return self._role_columns(f"sensors.{sensor}", "time", "value")
 
     def _zone_column(self, name: str) -> list[str]:
+        """Return the participant table's column of time zones; nothing for another source or for a fixed zone."""
         table = self._study.sources.participants
         if name != "participants" or table is None:
             return []
         columns = {column.casefold() for column in self._run.sources.entry(name).record.columns}
         return [table.timezone] if table.timezone.casefold() in columns else []
 
-    def _calendar(self) -> set[Origin]:
+    def _calendar_columns(self) -> set[Origin]:
+        """Return the raw columns that place a participant's study days: their time zone and their enrolment."""
         zone = {(self._keys.source("participants"), column) for column in self._zone_column("participants")}
-        return zone | self._raw("participants", "enrolled")
+        return zone | self._role_columns("participants", "enrolled")
 
 
-def _union(origins: Origins, columns: Iterable[str]) -> set[Origin]:
-    return set().union(*(origins.get(column, set()) for column in columns))
+def _origins_of(columns: Iterable[str], origins: Origins) -> set[Origin]:
+    """Return the origins of all these columns together, as a new set."""
+    together: set[Origin] = set()
+    for column in columns:
+        together |= origins.get(column, set())
+    return together

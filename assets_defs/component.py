@@ -28,6 +28,7 @@ class DceeStudy(dg.Component, dg.Model, dg.Resolvable):
     unblind: bool = Field(default=False, description="Estimates the effects of a blinded plan, in a store of its own.")
 
     def build_defs(self, context: dg.ComponentLoadContext) -> dg.Definitions:
+        """Return the study's definitions, with its paths taken from the folder of the `defs.yaml`."""
         folder = context.path if context.path.is_dir() else context.path.parent
         store = folder / self.store if self.store and not is_url(self.store) else self.store
         options = {name: getattr(self, name) for name in DceeStudy.model_fields if name not in ("study", "store")}

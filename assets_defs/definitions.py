@@ -10,7 +10,7 @@ import dagster as dg
 
 from assets_defs.asset_keys import Keys, as_code, store_tag
 from assets_defs.assets import Placement, study_assets, version_asset
-from assets_defs.change_sensor import change_sensor
+from assets_defs.change_sensor import RequestFor, change_sensor
 from assets_defs.run_resource import RunSettings, run_resource
 from assets_defs.schedules import schedule_fault
 from assets_defs.upstream_activity import backfill_of
@@ -35,29 +35,50 @@ def build_definitions(
     key_map: Mapping[str, str] | None = None,
     unblind: bool = False,
 ) -> dg.Definitions:
-    """The assets, checks, job, sensor and schedule of the study in this file.
-
-    `store` defaults to `.dcee` beside the study file. `upstream` maps a source (`participants`, `decisions` or
-    `sensors.NAME`) to your own assets that write its files: an asset, its key or a list of them. `as_of` stops the
-    clock, and `scheduler` is the address of a Dask scheduler. `key_prefix`, `group_name`, `op_tags` and `pool` apply to
-    every asset. With `start_stopped`, the sensor and the schedule wait to be switched on. `key_map` gives single assets
-    other keys, as in `{"pilot/version": "results/pilot"}`. `unblind` estimates the effects of a blinded plan, and needs
-    a `store` of its own.
+    """Return the assets, checks, job, sensor and schedule of the study in a file.
 
     A study file with a fault gives its `version` asset alone, so that the rest of the code location still loads.
+
+    Parameters
+    ----------
+    study
+        The study file.
+    store
+        The result store; by default `.dcee` beside the study file.
+    upstream
+        For a source (`participants`, `decisions` or `sensors.NAME`), your own assets that write its files: an asset,
+        its key or a list of them.
+    as_of
+        Stops the clock at this time.
+    scheduler
+        The address of a Dask scheduler.
+    key_prefix, group_name, op_tags, pool
+        Dagster's settings of those names, which apply to every asset.
+    start_stopped
+        Whether the sensor and the schedule wait to be switched on.
+    key_map
+        Other keys for single assets, as in `{"pilot/version": "results/pilot"}`.
+    unblind
+        Whether to estimate the effects of a blinded plan. It needs a `store` of its own.
     """
     path = Path(study).absolute()
-    settings = RunSettings(path, Store.folder_of(path, store), as_of, scheduler, unblind)
+    settings = RunSettings(path, Store.folder_of(path, store), as_of=as_of, scheduler=scheduler, unblind=unblind)
     if unblind and store is None:
         raise PlanError("unblind needs a 'store' of its own, which the trial team cannot read.")
     plan, fault = plan_or_fault(path)
-    prefix = key_prefix.split("/") if isinstance(key_prefix, str) else key_prefix or ()
-    keys = Keys(plan.name if plan else salvaged_name(path), tuple(filter(None, prefix)), key_map or {})
-    placement = Placement(keys, _upstream_keys(plan, upstream or {}), group_name, op_tags, pool)
+    name = plan.name if plan else salvaged_name(path)
+    placement = Placement(
+        keys=Keys(name, prefix=_prefix_parts(key_prefix), renamed=key_map or {}),
+        upstream=_upstream_keys(plan, upstream or {}),
+        group_name=group_name,
+        op_tags=op_tags,
+        pool=pool,
+    )
     return study_definitions(settings, placement, plan, fault, start_stopped)
 
 
 def plan_or_fault(path: Path) -> tuple[Study | None, str]:
+    """Return the study file's plan and "". If it cannot be loaded, warn, and return None and the fault."""
     try:
         return load_study(path).study, ""
     except PlanError as error:
@@ -68,56 +89,67 @@ def plan_or_fault(path: Path) -> tuple[Study | None, str]:
 def study_definitions(
     settings: RunSettings, placement: Placement, plan: Study | None, fault: str, start_stopped: bool = False
 ) -> dg.Definitions:
-    """`plan` shapes the assets. Each run reads the study file anew."""
+    """Return the definitions of a plan. The plan only shapes the assets: each run reads the study file anew."""
     keys = placement.keys
-    assets = (
-        study_assets(plan, placement)
-        if plan
-        else [version_asset(None, placement, sorted(placement.upstream_assets), fault)]
-    )
-    job = update_job(keys, assets, settings.store)
     if plan:
+        assets = study_assets(plan, placement)
         _warn_of_unused_keys(keys.renamed, assets)
+    else:
+        assets = [version_asset(None, placement, deps=sorted(placement.upstream_assets), fault=fault)]
+    job = update_job(keys, assets, settings.store)
 
     def request_for(current: Study | None) -> Callable[..., dg.RunRequest]:
+        if plan and current and _outline(current) == _outline(plan):
+            return dg.RunRequest
         # Until the code location is reloaded, Dagster plans runs with the old assets. The version asset runs
         # whatever steps the study file now has.
-        same = plan and current and _outline(current) == _outline(plan)
-        return dg.RunRequest if same else partial(dg.RunRequest, asset_selection=[keys.version])
+        return partial(dg.RunRequest, asset_selection=[keys.version])
 
     cron = plan.schedule if plan else DAILY
-    if refused := schedule_fault(cron):
-        warn(f"{settings.study.name}: {refused}")
-
-    @dg.schedule(
-        name=keys.named("on_schedule"),
-        job=job,
-        cron_schedule=DAILY if refused else cron,
-        execution_timezone="UTC",
-        default_status=dg.DefaultScheduleStatus.STOPPED if start_stopped else dg.DefaultScheduleStatus.RUNNING,
-        description=as_code(refused)
-        if refused
-        else "Participants finish follow-up by the calendar, even when no file arrives.",
-    )
-    def on_schedule(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
-        if placement.upstream and (waiting := backfill_of(context.instance, placement.upstream_assets)):
-            return dg.SkipReason(waiting)
-        try:
-            return request_for(load_study(settings.study).study)()
-        except PlanError:
-            return request_for(None)()  # the run fails with this fault, where alerts can see it
-
     return dg.Definitions(
         assets=assets,
         jobs=[job],
-        sensors=[change_sensor(settings, placement, job, request_for, start_stopped)],
-        schedules=[on_schedule],
+        sensors=[change_sensor(settings, placement, job, request_for, stopped=start_stopped)],
+        schedules=[_schedule(settings, placement, job, request_for, cron=cron, stopped=start_stopped)],
         resources={keys.resource: run_resource(settings)},
     )
 
 
+def _schedule(
+    settings: RunSettings, placement: Placement, job: Any, request_for: RequestFor, cron: str, stopped: bool
+) -> dg.ScheduleDefinition:
+    """Return the schedule that runs the job by the calendar. It is daily if Dagster does not accept `cron`."""
+    description = "Participants finish follow-up by the calendar, even when no file arrives."
+    if refusal := schedule_fault(cron):
+        warn(f"{settings.study.name}: {refusal}")
+        description = as_code(refusal)
+        cron = DAILY
+
+    @dg.schedule(
+        name=placement.keys.named("on_schedule"),
+        job=job,
+        cron_schedule=cron,
+        execution_timezone="UTC",
+        default_status=dg.DefaultScheduleStatus.STOPPED if stopped else dg.DefaultScheduleStatus.RUNNING,
+        description=description,
+    )
+    def on_schedule(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
+        if placement.upstream:
+            waiting = backfill_of(context.instance, placement.upstream_assets)
+            if waiting:
+                return dg.SkipReason(waiting)
+        try:
+            current = load_study(settings.study).study
+        except PlanError:
+            current = None  # the run fails with this fault, where alerts can see it
+        make_request = request_for(current)
+        return make_request()
+
+    return on_schedule
+
+
 def _warn_of_unused_keys(key_map: Mapping[str, str], assets: Sequence[dg.AssetsDefinition]) -> None:
-    """An analysis that leaves the study file must not take down the code location, so this is no error."""
+    """Warn of each entry that renames no asset. An error would take down the code location when an analysis goes."""
     keys = [asset.key.to_user_string() for asset in assets]
     for old, new in key_map.items():
         if new not in keys:
@@ -125,32 +157,42 @@ def _warn_of_unused_keys(key_map: Mapping[str, str], assets: Sequence[dg.AssetsD
 
 
 def update_job(keys: Keys, assets: Sequence[dg.AssetsDefinition], store: Path) -> Any:
-    # The multiprocess executor would add seconds to every step.
+    """Return the job that materializes all of a study's assets in one process."""
     return dg.define_asset_job(
         keys.job,
         selection=dg.AssetSelection.assets(*assets),
-        executor_def=dg.in_process_executor,
+        executor_def=dg.in_process_executor,  # the multiprocess executor would add seconds to every step
         tags=store_tag(store),
         description="Runs what changed, and publishes a version if the results are new.",
     )
 
 
 def _outline(study: Study) -> Any:
-    """The parts of a plan that decide which assets it has."""
+    """Return the parts of a plan that decide which assets it has."""
     sources = list(study.sources.by_name())
-    return sources, {name: (analysis.kind, bool(analysis.curve)) for name, analysis in study.analyses.items()}
+    analyses = {name: (analysis.kind, bool(analysis.curve)) for name, analysis in study.analyses.items()}
+    return sources, analyses
+
+
+def _prefix_parts(key_prefix: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Return the steps of a prefix that is written as "a/b" or as a list."""
+    parts = key_prefix.split("/") if isinstance(key_prefix, str) else key_prefix
+    return tuple(part for part in parts or () if part)
 
 
 def _upstream_keys(study: Study | None, upstream: Mapping[str, Any]) -> dict[str, list[dg.AssetKey]]:
-    """By source. While the study file has a fault, the sources' names are taken on trust."""
+    """Return the keys of the user's assets, by source. While the study file has a fault, any source's name is taken."""
     sources = list(study.sources.by_name() if study else upstream)
-    found: dict[str, list[dg.AssetKey]] = {}
+    keys_by_source = {}
     for written, assets in upstream.items():
         name = written if written in sources else f"sensors.{written}"
         if name not in sources:
             raise PlanError(f"upstream: the study has no source '{written}'. {suggestion(written, sources)}")
-        found[name] = [
-            dg.AssetKey.from_user_string(asset) if isinstance(asset, str) else dg.AssetDep(asset).asset_key
-            for asset in (assets if isinstance(assets, list | tuple) else [assets])
-        ]
-    return found
+        listed = assets if isinstance(assets, list | tuple) else [assets]
+        keys_by_source[name] = [_key_of(asset) for asset in listed]
+    return keys_by_source
+
+
+def _key_of(asset: Any) -> dg.AssetKey:
+    """Return the key of an asset that is given as "a/b", as a key, or by its definition."""
+    return dg.AssetKey.from_user_string(asset) if isinstance(asset, str) else dg.AssetDep(asset).asset_key

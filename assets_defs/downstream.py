@@ -11,30 +11,34 @@ from dcee_pipeline.store.version import Version
 
 
 def open_published(context: dg.AssetExecutionContext, asset: dg.AssetKey | str | Sequence[str]) -> Version:
-    """The version that this run published, whatever has been published since.
+    """Return the version that this run published, whatever has been published since.
 
     `asset` is the key of the study's `version` asset, such as "pilot/version". A retry gets the version of the run
     that it retries. A run that does not include that asset gets the latest version in the store.
     """
     key = dg.AssetKey.from_user_string(asset) if isinstance(asset, str) else dg.AssetKey.from_coercible(asset)
-    own = _made_by(context.instance, context.run.run_id, key)
-    materialization = own or _last_of(context.instance, key)
+    of_this_run = _materialization_by(context.instance, context.run.run_id, key)
+    materialization = of_this_run or _latest_materialization(context.instance, key)
     if materialization is None or not {"version", "report"} <= materialization.metadata.keys():
         raise StoreError(f"The asset {key.to_user_string()} has published no version. Name a study's version asset.")
-    number, report = (materialization.metadata[name].value for name in ("version", "report"))
-    store = Path(str(report)).parents[2]
-    # The last materialization may be a backdated lock, so it says only where the store is.
-    return open_version(store, str(number) if own else None)
+    report = Path(str(materialization.metadata["report"].value))
+    store = report.parents[2]  # the report is in STORE/versions/NUMBER/
+    if of_this_run:
+        return open_version(store, str(materialization.metadata["version"].value))
+    # The latest materialization may be of a backdated lock, so it says only where the store is.
+    return open_version(store, None)
 
 
-def _last_of(instance: dg.DagsterInstance, key: dg.AssetKey) -> dg.AssetMaterialization | None:
+def _latest_materialization(instance: dg.DagsterInstance, key: dg.AssetKey) -> dg.AssetMaterialization | None:
+    """Return the asset's latest materialization by any run."""
     entry = instance.get_latest_materialization_event(key)
     return entry.asset_materialization if entry else None
 
 
-def _made_by(instance: dg.DagsterInstance, run_id: str, key: dg.AssetKey) -> dg.AssetMaterialization | None:
+def _materialization_by(instance: dg.DagsterInstance, run_id: str, key: dg.AssetKey) -> dg.AssetMaterialization | None:
+    """Return the asset's materialization by this run, or else by the run that it retries."""
     for entry in instance.all_logs(run_id, of_type=dg.DagsterEventType.ASSET_MATERIALIZATION):
         if entry.asset_materialization and entry.asset_materialization.asset_key == key:
             return entry.asset_materialization
     run = instance.get_run_by_id(run_id)
-    return _made_by(instance, run.parent_run_id, key) if run and run.parent_run_id else None
+    return _materialization_by(instance, run.parent_run_id, key) if run and run.parent_run_id else None

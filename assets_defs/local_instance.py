@@ -20,32 +20,41 @@ from dcee_pipeline.pipeline.input_watching import inputs_of
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.store import Store
 
-COMMAND_TAG = "dcee/command"
+COMMAND_TAG = "dcee/command"  # marks the runs that a command started, and not the daemon
 _HERE = Path(__file__).parent
 # A wheel carries the settings inside the package; a checkout has them at the top.
 _SETTINGS = _HERE / "dagster.yaml" if (_HERE / "dagster.yaml").exists() else _HERE.parent / "dagster.yaml"
+_UNFINISHED = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
+_QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
 @contextmanager
 def instance_home(store: Store) -> Iterator[Path]:
-    """Set up elsewhere and then moved in, since a half-made instance would fail every later run."""
-    home, draft = store.folder / "dagster", store.folder / "dagster.new"
+    """Yield the folder of the store's Dagster instance, which is created if it does not exist."""
+    home = store.folder / "dagster"
     with FileLock(store.folder / "dagster.lock"):
-        if not home.exists():
-            shutil.rmtree(draft, ignore_errors=True)
-            draft.mkdir()
-            shutil.copyfile(_SETTINGS, draft / "dagster.yaml")
-            with _plainly_named(draft) as path, dg.DagsterInstance.from_config(str(path)) as instance:
-                _ = instance.run_storage, instance.event_log_storage, instance.schedule_storage  # made on first use
-            draft.rename(home)
-        else:
+        if home.exists():
             _update_settings(home / "dagster.yaml")
+        else:
+            _create_instance(home)
     with _plainly_named(home) as path:
         yield path
 
 
+def _create_instance(home: Path) -> None:
+    """Set up an instance elsewhere and then move it in, since a half-made one would fail every later run."""
+    draft = home.with_name("dagster.new")
+    shutil.rmtree(draft, ignore_errors=True)
+    draft.mkdir()
+    shutil.copyfile(_SETTINGS, draft / "dagster.yaml")
+    with _plainly_named(draft) as path, dg.DagsterInstance.from_config(str(path)) as instance:
+        # Dagster creates each database when it is first asked for.
+        _ = instance.run_storage, instance.event_log_storage, instance.schedule_storage
+    draft.rename(home)
+
+
 def _update_settings(path: Path) -> None:
-    """Those that an earlier release wrote. The user's own changes stay."""
+    """Bring up to date the settings that an earlier release wrote. The user's own changes stay."""
     written = path.read_text("utf-8")
     settings = re.sub(
         r"dagster\S+noop_compute_log_manager(\s+class: )\w+", r"assets_defs.compute_logs\1NoComputeLogs", written
@@ -58,37 +67,38 @@ def _update_settings(path: Path) -> None:
 
 @contextmanager
 def _plainly_named(folder: Path) -> Iterator[Path]:
-    """Dagster puts the path into a database URL, where these characters would end it or be decoded."""
-    if not set("?%#") & set(str(folder)):
+    """Yield the folder, or a link to it if its path has a character that Dagster's database URL would misread."""
+    if not any(character in str(folder) for character in "?%#"):
         yield folder
         return
     with tempfile.TemporaryDirectory() as links:
-        Path(links, "dagster").symlink_to(folder)
-        yield Path(links, "dagster")
+        link = Path(links, "dagster")
+        link.symlink_to(folder)
+        yield link
 
 
 def materialize(run: Run, is_live: bool) -> None:
     """Run the study's job in this process. The caller makes sure that no other `dcee run` is using the store."""
-    keys, steps = Keys(run.study.name), run.steps
+    store = run.steps.store
+    keys = Keys(run.study.name)
     assets = study_assets(run.study, Placement(keys))
-    shared = SharedRun(steps.store.folder, lambda: nullcontext(run))
+    shared = SharedRun(store.folder, start=lambda: nullcontext(run))
     definitions = dg.Definitions(
         assets=assets,
-        jobs=[update_job(keys, assets, steps.store.folder)],
+        jobs=[update_job(keys, assets, store.folder)],
         resources={keys.resource: dg.ResourceDefinition.hardcoded_resource(shared)},
     )
-    with instance_home(steps.store) as home, dg.DagsterInstance.from_config(str(home)) as instance:
-        unfinished = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
-        for killed in instance.get_runs(dg.RunsFilter(statuses=unfinished, tags={COMMAND_TAG: "run"})):
+    with instance_home(store) as home, dg.DagsterInstance.from_config(str(home)) as instance:
+        # No other command is running, so a command's run that looks unfinished was killed.
+        for killed in instance.get_runs(dg.RunsFilter(statuses=_UNFINISHED, tags={COMMAND_TAG: "run"})):
             instance.report_run_failed(killed, "The process of this run was stopped.")
-        quiet = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
         job = definitions.resolve_job_def(keys.job)
         # The files are listed in the sources' steps. Until they are known, the tag keeps the sensor waiting.
-        tags = {COMMAND_TAG: "run", INPUTS_TAG: ""} | store_tag(steps.store.folder)
+        tags = {COMMAND_TAG: "run", INPUTS_TAG: ""} | store_tag(store.folder)
         if not is_live:
-            tags[AS_OF_TAG] = steps.as_of.isoformat()
+            tags[AS_OF_TAG] = run.steps.as_of.isoformat()
         try:
-            result = job.execute_in_process(run_config=quiet, instance=instance, tags=tags)
+            result = job.execute_in_process(run_config=_QUIET, instance=instance, tags=tags)
         except dg.DagsterExecutionInterruptedError:
             raise KeyboardInterrupt from None
         except dg.Failure as failure:

@@ -16,50 +16,67 @@ from dcee_pipeline.store.leases import is_held
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.value_types import slug
 
-_FAILURES = {
-    dg.DagsterEventType[name]
-    for name in ("STEP_FAILURE", "STEP_UP_FOR_RETRY", "RESOURCE_INIT_FAILURE", "PIPELINE_FAILURE")
+_FAILURE_EVENTS = {
+    dg.DagsterEventType.STEP_FAILURE,
+    dg.DagsterEventType.STEP_UP_FOR_RETRY,
+    dg.DagsterEventType.RESOURCE_INIT_FAILURE,
+    dg.DagsterEventType.PIPELINE_FAILURE,
 }
 
 
 def serving(store: Store) -> FileLock:
-    """Held by `dcee ui`, whose Dagster keeps the store's instance open."""
+    """Return a lock for `dcee ui` to hold while its Dagster keeps the store's instance open."""
     return FileLock(store.folder / "runs" / f"{uuid.uuid4().hex}.ui")
 
 
 def require_no_ui(store: Store) -> None:
-    if any(map(is_held, store.folder.glob("runs/*.ui"))):
+    """Refuse to go on while any `dcee ui` is serving this store."""
+    if any(is_held(lock) for lock in store.folder.glob("runs/*.ui")):
         raise StoreError("`dcee ui` is serving this store, and holds its logs open. Stop it first.")
 
 
 def erase_logs(store: Store, study: str, participant: str) -> None:
-    """The store's own instance goes whole, since SQLite keeps what is deleted. A deployment's loses single runs."""
-    own, removed = store.folder / "dagster", store.folder / "dagster.removed"
-    shutil.rmtree(removed, ignore_errors=True)
-    if own.exists():
-        shutil.rmtree(own.rename(removed))
-    if not (home := os.environ.get("DAGSTER_HOME")) or not Path(home).is_dir():
+    """Remove the store's own instance, and from a deployment's instance each run whose errors name the participant."""
+    _remove_own_instance(store)
+    home = os.environ.get("DAGSTER_HOME")
+    if not home or not Path(home).is_dir():
         return
     with dg.DagsterInstance.get() as instance:
         for run in instance.get_runs():
-            if any(mentions(message, participant) for message in _errors(instance, run, store, study)):
+            if any(mentions(message, participant) for message in _error_messages(instance, run, store, study)):
                 instance.compute_log_manager.delete_logs(prefix=[run.run_id])
                 instance.delete_run(run.run_id)
 
 
-def _errors(instance: dg.DagsterInstance, run: dg.DagsterRun, store: Store, study: str) -> Iterator[str]:
-    """The messages of the errors that this study caused in the run, whichever job it is a run of."""
-    ours = store_tag(store.folder)[STORE_TAG]
-    if run.tags.get(STORE_TAG, ours) != ours:
+def _remove_own_instance(store: Store) -> None:
+    """Remove the whole instance, since SQLite's files keep the rows that are deleted from them."""
+    home = store.folder / "dagster"
+    removed = store.folder / "dagster.removed"
+    shutil.rmtree(removed, ignore_errors=True)
+    if home.exists():
+        home.rename(removed)  # first, so that an interruption leaves no half of an instance in use
+        shutil.rmtree(removed)
+
+
+def _error_messages(instance: dg.DagsterInstance, run: dg.DagsterRun, store: Store, study: str) -> Iterator[str]:
+    """Yield the messages of the errors that this study caused in the run, whichever job it is a run of."""
+    our_tag = store_tag(store.folder)[STORE_TAG]
+    if STORE_TAG in run.tags and run.tags[STORE_TAG] != our_tag:
         return
     is_our_job = STORE_TAG in run.tags or run.job_name == Keys(study).job
-    for entry in instance.all_logs(run.run_id, of_type=_FAILURES):
-        data = entry.get_dagster_event().event_specific_data
-        failure = getattr(data, "user_failure_data", None)
-        marked = failure.metadata.get(STORE_TAG) if failure else None
-        # An earlier release marked no failure, and named each step after its study.
-        is_our_step = marked.value == ours if marked else f"__{slug(study)}__" in f"__{entry.step_key}"
-        error = getattr(data, "error", None) if is_our_job or is_our_step else None
+    for entry in instance.all_logs(run.run_id, of_type=_FAILURE_EVENTS):
+        if not (is_our_job or _is_our_step(entry, our_tag, study)):
+            continue
+        error = getattr(entry.get_dagster_event().event_specific_data, "error", None)
         while error:
             yield error.message
             error = error.cause or error.context
+
+
+def _is_our_step(entry: dg.EventLogEntry, our_tag: str, study: str) -> bool:
+    """Return whether the step that failed is one of this study's assets."""
+    failure = getattr(entry.get_dagster_event().event_specific_data, "user_failure_data", None)
+    if failure and STORE_TAG in failure.metadata:
+        return bool(failure.metadata[STORE_TAG].value == our_tag)
+    # An earlier release marked no failure, and named each step after its study.
+    return f"__{slug(study)}__" in f"__{entry.step_key}"

@@ -19,6 +19,8 @@ from dcee_pipeline.study.study_file import load_study
 
 @dataclass(frozen=True)
 class RunSettings:
+    """What a deployment fixes for every run of a study."""
+
     study: Path
     store: Path
     as_of: datetime | str | None = None
@@ -27,24 +29,29 @@ class RunSettings:
 
 
 class SharedRun:
-    """It starts when a step first asks, so that a fault of the study file is that step's failure."""
+    """One run for all steps. It starts when a step first asks, so that a faulty study file is that step's failure."""
 
     def __init__(self, store: Path, start: Callable[[], AbstractContextManager[Run]]) -> None:
-        self.store, self._start, self._stack = store, start, ExitStack()
+        self.store = store
+        self._start = start
+        self._stack = ExitStack()
         self._run: Run | None = None
 
     def get(self) -> Run:
+        """Return the run, and start it if this is the first step to ask."""
         if self._run is None:
             self._run = self._stack.enter_context(self._start())
         return self._run
 
     def close(self) -> None:
-        """The next step to ask gets a new run, with the files and the clock as they are then."""
+        """End the run. The next step to ask gets a new run, with the files and the clock as they are then."""
         self._run = None
         self._stack.close()
 
 
 def run_resource(settings: RunSettings) -> dg.ResourceDefinition:
+    """Return the resource that gives each Dagster run a `SharedRun`, and ends it afterwards."""
+
     @dg.resource(
         description="One run of the study: its plan, files and clock.",
         config_schema={
@@ -54,7 +61,7 @@ def run_resource(settings: RunSettings) -> dg.ResourceDefinition:
     )
     def run(context: dg.InitResourceContext) -> Iterator[SharedRun]:
         config = context.resource_config or {}
-        start = partial(_start, settings, config.get("lock"), config.get("as_of", settings.as_of))
+        start = partial(_start, settings, lock=config.get("lock"), as_of=config.get("as_of", settings.as_of))
         shared = SharedRun(settings.store, start)
         try:
             yield shared
@@ -65,9 +72,11 @@ def run_resource(settings: RunSettings) -> dg.ResourceDefinition:
 
 
 def _start(settings: RunSettings, lock: str | None, as_of: datetime | str | None) -> AbstractContextManager[Run]:
+    """Read the study file as it is now, and return the context of a run that publishes."""
     try:
         moment = as_instant(as_of) if as_of else None
     except ValueError:
         raise PlanError(f"as_of: '{as_of}' is not a time. Write 2026-11-12 or 2026-11-12T09:30:00Z.") from None
-    study_file, store = load_study(settings.study), Store(settings.store)
+    study_file = load_study(settings.study)
+    store = Store(settings.store)
     return publishing_run(study_file, store, moment, settings.scheduler, lock=lock, unblind=settings.unblind)

@@ -8,6 +8,7 @@ from dcee_pipeline.study.plan import DAILY
 
 
 def schedule_fault(cron: str) -> str | None:
+    """Return why Dagster does not accept this schedule, or None if it does."""
     try:
         dg.ScheduleDefinition(name="trial", job_name="trial", cron_schedule=cron)
     except dg.DagsterInvalidDefinitionError:
@@ -19,13 +20,15 @@ def schedule_fault(cron: str) -> str | None:
 
 
 def freshness_policy(cron: str) -> dg.FreshnessPolicy:
-    """A version is late some hours after the longest gap that the schedule can have, and stale a day after it."""
+    """Return the policy that a version is late six hours after the schedule's longest gap, and stale a day after it."""
     gap = timedelta(days=_longest_gap_days(cron))
     return dg.FreshnessPolicy.time_window(fail_window=gap + timedelta(days=1), warn_window=gap + timedelta(hours=6))
 
 
 def _longest_gap_days(cron: str) -> int:
-    day, month, weekday = [*cron.split()[2:], "*", "*", "*"][:3]  # a name such as @weekly has no fields
+    """Return the most days that can pass between two ticks of the schedule, roughly."""
+    date_fields = cron.split()[2:]  # a name such as @weekly has none
+    day, month, weekday = [*date_fields, "*", "*", "*"][:3]
     if cron == "@yearly" or month != "*":
         return 366
     if cron == "@monthly" or day != "*":

@@ -18,7 +18,7 @@ _SHOWN = "DCEE_UI_SHOWN_STUDY"
 
 
 def _shown_study(study: Path) -> Path:
-    """A copy of the study file as the code server loaded it.
+    """Return a copy of the study file as the code server loaded it.
 
     Each run's process loads this module again, and must find the assets that the UI offered. It inherits the variable
     from the code server, and a reloaded code server starts without it.
@@ -33,11 +33,13 @@ def _shown_study(study: Path) -> Path:
 
 
 def _definitions(study: Path, store: Store) -> dg.Definitions:
+    """Return the study's definitions, in a code location that runs every step in one process."""
     plan, fault = plan_or_fault(_shown_study(study))
     settings = RunSettings(study, store.folder, unblind=store.is_unblinded)
-    own = study_definitions(settings, Placement(Keys(plan.name if plan else salvaged_name(study))), plan, fault)
+    keys = Keys(plan.name if plan else salvaged_name(study))
+    of_study = study_definitions(settings, Placement(keys), plan, fault)
     # "Materialize all" uses the code location's executor, and the default one starts a process for each step.
-    return dg.Definitions.merge(own, dg.Definitions(executor=dg.in_process_executor))
+    return dg.Definitions.merge(of_study, dg.Definitions(executor=dg.in_process_executor))
 
 
 defs = _definitions(Path(os.environ["DCEE_UI_STUDY"]), Store(Path(os.environ["DCEE_UI_STORE"])))

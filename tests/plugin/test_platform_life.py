@@ -13,7 +13,7 @@ import pytest
 from dagster._core.execution.backfill import BulkActionStatus, PartitionBackfill
 
 from assets_defs import DceeStudy, build_definitions, open_published
-from assets_defs.timed_look import Seen, TimedLook
+from assets_defs.change_sensor import Seen, TimedLook
 from dcee_pipeline import DceeWarning, open_version
 from dcee_pipeline.study.study_file import load_study
 from tests.pipeline.small_trial import IDS, QUIET, log_lines, small_trial
@@ -280,10 +280,10 @@ def test_a_trial_that_has_no_files_yet_raises_no_alert(small, monkeypatch):
 
 def test_a_slow_look_goes_on_over_several_ticks(small, monkeypatch):
     answers, looks = threading.Event(), []
-    monkeypatch.setattr("assets_defs.timed_look.look", lambda *_: looks.append(answers.wait(60)) or "inputs")
+    monkeypatch.setattr("assets_defs.change_sensor.look", lambda *_: looks.append(answers.wait(60)) or "inputs")
     tick = ticker(build_definitions(small.study), dg.DagsterInstance.ephemeral())
     with monkeypatch.context() as patch:
-        patch.setattr("assets_defs.timed_look.LOOK_SECONDS", 0.05)
+        patch.setattr("assets_defs.change_sensor.LOOK_SECONDS", 0.05)
         assert [tick(), tick()] == ["The sources have not answered yet."] * 2
     answers.set()
     assert tick().tags["dcee/inputs"] == "inputs" and looks == [True]
