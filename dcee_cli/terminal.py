@@ -17,11 +17,12 @@ _CONTROLS = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
 
 
 def printable(text: object) -> str:
-    """Users' text, without the control characters that would steer a terminal."""
+    """Return users' text without the control characters that would steer a terminal."""
     return re.sub(_CONTROLS, "?", str(text))
 
 
 def print_csv(table: "pl.DataFrame") -> None:
+    """Print a table as CSV, with a note if any of its characters could not be shown."""
     import polars as pl
 
     from dcee_pipeline.store.table_files import write_csv
@@ -33,42 +34,46 @@ def print_csv(table: "pl.DataFrame") -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
-    """The first `text_columns` are set left and the others right. Nothing is cut to fit the terminal."""
-    cells = [list(headings), *([printable("" if cell is None else cell) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    for row in cells:
-        padded = (
-            c.ljust(w) if i < text_columns else c.rjust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True))
-        )
+    """Print a table whose first `text_columns` are set left, and the others right. Nothing is cut to fit."""
+    body = [[printable("" if cell is None else cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(headings, *body, strict=True)]
+    rule = ["-" * width for width in widths]
+    for row in (headings, rule, *body):
+        padded = []
+        for position, cell in enumerate(row):
+            pad = cell.ljust if position < text_columns else cell.rjust
+            padded.append(pad(widths[position]))
         click.echo("  ".join(padded).rstrip())
 
 
 def print_warnings(checks: "Iterable[Check]") -> int:
-    """Returns the number of warnings; notes do not count."""
-    failed = [one for one in checks if not one["passed"] and one["severity"] != "error"]
-    for one in sorted(failed, key=lambda one: one["severity"] == "info"):
-        kind = "Warning" if one["severity"] == "warning" else "Note"
-        click.echo(printable(f"{kind}: {one['message']}\n  {one['remedy']}"), err=True)
-    return sum(one["severity"] == "warning" for one in failed)
+    """Print the failed warnings and then the notes, and return the number of warnings."""
+    failed = [result for result in checks if not result["passed"]]
+    warnings = [result for result in failed if result["severity"] == "warning"]
+    notes = [result for result in failed if result["severity"] == "info"]
+    for kind, results in (("Warning", warnings), ("Note", notes)):
+        for result in results:
+            click.echo(printable(f"{kind}: {result['message']}\n  {result['remedy']}"), err=True)
+    return len(warnings)
 
 
 def warn_of_schedule(cron: str) -> bool:
-    """Only Dagster knows which schedules it takes, so it is loaded for any but the usual one."""
+    """Warn of a schedule that Dagster refuses, and return whether it does. Dagster is not loaded for the usual one."""
     from dcee_pipeline.study.plan import DAILY
 
     if cron == DAILY:
         return False
     from assets_defs.schedules import schedule_fault
 
-    if fault := schedule_fault(cron):
+    fault = schedule_fault(cron)
+    if fault:
         click.echo(printable(f"Warning: {fault}"), err=True)
     return bool(fault)
 
 
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar on a terminal; in a log, nothing."""
+    """Lend a function that shows a step's progress: as a bar on a terminal, and in a log not at all."""
     if not sys.stderr.isatty():
         yield lambda label, done, total: None
         return
@@ -78,10 +83,9 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("Starting", total=None)
-        yield lambda label, done, total: bar.update(
-            task, description=_working_on(label, done, total), completed=done, total=total + 1
-        )
 
+        def show(label: str, done: int, total: int) -> None:
+            count = f": {done:,} of {total:,}" if total else ""
+            bar.update(task, description=printable(f"Working on {label}{count}"), completed=done, total=total + 1)
 
-def _working_on(label: str, done: int, total: int) -> str:
-    return printable(f"Working on {label}" + (f": {done:,} of {total:,}" if total else ""))
+        yield show

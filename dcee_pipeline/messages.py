@@ -97,6 +97,17 @@ class Message:
             return shown
         return shown + f" and {len(every_item) - most:,} more"
 
+    @classmethod
+    def removed(cls, others: Iterable[str] = ()) -> "Message":
+        """Return the notice that stands for a message about an erased participant. It names the `others` in it.
+
+        The whole text goes, since the words around an id may give that person's times and values.
+        """
+        others = list(others)
+        if not others:
+            return cls.of(REMOVED)
+        return REMOVED + cls(" It also concerns {participants}.", participants=others, about=others)
+
     def __str__(self) -> str:
         return "".join(piece.text for piece in self.pieces)
 
@@ -140,19 +151,6 @@ class Message:
             for piece in self.pieces
         ]
         return Message.from_pieces(pieces, self.about)
-
-    def without(self, ids: Iterable[str]) -> "Message":
-        """Return it unchanged if it shows none of these participants, and otherwise a notice that names the others.
-
-        The whole text goes, since the words around an id may give that person's times and values.
-        """
-        erased = set(ids)
-        others = [participant for participant in self.participants if participant not in erased]
-        if len(others) == len(self.participants):
-            return self
-        if not others:
-            return Message.of(REMOVED)
-        return REMOVED + Message(" It also concerns {participants}.", participants=others, about=others)
 
 
 Text = str | Message  # plain text does for a message that names nothing

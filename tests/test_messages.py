@@ -5,7 +5,7 @@ import pickle
 import pytest
 
 from dcee_pipeline.errors import DataError, DceeWarning, raise_if_any, warn
-from dcee_pipeline.messages import REMOVED, Message
+from dcee_pipeline.messages import Message
 from dcee_pipeline.store.cache import Cache, Draft
 
 LATE = Message(
@@ -28,13 +28,6 @@ def test_it_reads_as_its_template_and_knows_whom_it_shows():
 def test_a_label_replaces_the_analysis_and_not_a_column_of_the_same_name():
     shown = LATE.with_labels({"steps": "Daily steps"}).with_file_names({"/data/{a}.csv": "{a}.csv"})
     assert str(shown) == "In “Daily steps”, 1,200 of 'steps' in {a}.csv are late: 1, 2, 3, 4, 5 and 2 more."
-
-
-def test_an_id_is_told_from_a_count_that_is_spelt_like_it():
-    message = Message("2 rows of {participants} are late.", participants=["1", "3"])
-    assert message.without(["2"]) == message
-    assert str(message.without(["1"])) == f"{REMOVED} It also concerns 3."
-    assert str(message.without(["1", "3"])) == REMOVED
 
 
 def test_errors_and_warnings_keep_it():

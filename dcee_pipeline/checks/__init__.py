@@ -1,1 +1,1 @@
-"""The catalogue of data checks, and the checks themselves. They read tables, and change nothing."""
+"""The data checks, each declared at its function. They read tables, and change nothing."""

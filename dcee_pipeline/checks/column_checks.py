@@ -1,91 +1,180 @@
 """Matches the names in the plan with the columns that the logs turned out to have."""
 
-from dcee_pipeline.checks.catalogue import Check, check
+from collections.abc import Mapping, Sequence
+
+from dcee_pipeline.checks.catalogue import Check, Faults, declare
 from dcee_pipeline.checks.source_records import TableRecord
 from dcee_pipeline.errors import listing, suggestion
+from dcee_pipeline.messages import Message
 from dcee_pipeline.study.late_columns import ingredients, settled_uses
 from dcee_pipeline.study.plan import LOCAL_COLUMNS, RESERVED_COLUMNS, Study
 from dcee_pipeline.study.plan_problems import Problem
 from dcee_pipeline.study.variable_keys import ComputedOutcome, ParticipantOutcome, RowExpression
 
+_BASELINE = "sources.participants.baseline"
+
 
 def column_problems(
     study: Study, decisions: TableRecord, participants: TableRecord | None, surveys: list[TableRecord]
 ) -> list[Problem]:
-    by_participant = [*filter(None, [participants]), *surveys]
-    tables = [decisions, *by_participant]
-    logged = [column for table in tables for column in table.columns]
-    found = {column for table in tables for column in table.found} | study.computed_columns
-    found |= set(LOCAL_COLUMNS if study.sources.decisions.time else ())
-    spoiled = {column: word for table in tables for column, word in table.spoiled.items()}
-    for name, feature in study.features.items():
-        passes_on = not isinstance(feature, RowExpression) or feature.expr.strip('" ') in feature.inputs
-        if passes_on and getattr(feature, "aggregate", "last") == "last" and spoiled.keys() & feature.inputs:
-            spoiled[name] = spoiled[feature.inputs[0]]
-    problems = []
-    for place, column in study.uses():
-        section, _, name = place.partition(".")
-        is_whole = section == "outcomes" and isinstance(study.outcomes[name], ParticipantOutcome | ComputedOutcome)
-        if is_whole or place == "sources.participants.baseline":
-            if not any(column in table.found for table in by_participant):
-                hint = suggestion(column, (one for table in by_participant for one in table.columns))
-                problems.append((place, f"The participant table has no column '{column}'. {hint}"))
-        elif section == "analyses" and column in spoiled:
-            problems.append((place, spoiled_column(column, spoiled[column])))
-        elif column not in found and decisions.columns:
-            hint = suggestion(column, [*logged, *study.computed_columns])
-            problems.append((place, f"There is no column or feature '{column}'. {hint}"))
-    table = study.sources.participants
-    if participants and table and table.baseline is not None:
-        others = set(participants.found).difference(table.baseline, decisions.found)
-        problems += [
-            (place, f"'{read}' is not under sources.participants.baseline. List it there if it was known before day 1.")
-            for place, _, read in settled_uses(study)
-            if read in others
-        ]
-        built_on = ingredients(study, tuple(c for one in study.outcomes.values() for c in one.inputs))
-        built_on |= ingredients(study, tuple(c for one in study.proximal_outcomes.values() for c in one.inputs))
-        problems += [
-            ("sources.participants.baseline", f"The decision log has a column '{column}' too, which wins. Rename one.")
-            for column in table.baseline
-            if column in decisions.found and column in participants.found and column in built_on
-        ]
-    for name in sorted(study.computed_columns.intersection(logged).difference(RESERVED_COLUMNS, study.arm_columns)):
+    """Return the plan's uses of columns that are absent, spoiled by a word, undeclared or named twice."""
+    participant_tables = [participants, *surveys] if participants else surveys
+    problems = _unusable_columns(study, decisions, participant_tables)
+    if participants:
+        problems += _baseline_problems(study, decisions, participants)
+    logged = {column for table in (decisions, *participant_tables) for column in table.columns}
+    reused_names = study.computed_columns.intersection(logged).difference(RESERVED_COLUMNS, study.arm_columns)
+    for name in sorted(reused_names):
         section = "features" if name in study.features else "proximal_outcomes"
         problems.append((f"{section}.{name}", f"This may not reuse the name of the column '{name}'. Rename it."))
     return problems
 
 
-def ambiguous_names(study: Study, decisions: TableRecord, participants: TableRecord | None) -> Check:
+def _unusable_columns(study: Study, decisions: TableRecord, participant_tables: list[TableRecord]) -> list[Problem]:
+    tables = [decisions, *participant_tables]
+    logged = [column for table in tables for column in table.columns]
+    available = {column for table in tables for column in table.found} | study.computed_columns
+    if study.sources.decisions.time:
+        available.update(LOCAL_COLUMNS)
+    spoiled = _spoiled_columns(study, tables)
+    problems: list[Problem] = []
+    for place, column in study.uses():
+        if _needs_one_value_each(study, place):
+            if not any(column in table.found for table in participant_tables):
+                hint = suggestion(column, (name for table in participant_tables for name in table.columns))
+                problems.append((place, f"The participant table has no column '{column}'. {hint}"))
+        elif place.startswith("analyses.") and column in spoiled:
+            problems.append((place, str(spoiled_column(column, spoiled[column]))))
+        elif column not in available and decisions.columns:
+            hint = suggestion(column, [*logged, *study.computed_columns])
+            problems.append((place, f"There is no column or feature '{column}'. {hint}"))
+    return problems
+
+
+def _needs_one_value_each(study: Study, place: str) -> bool:
+    """Return whether this place in the plan takes a column of participants, and not of decision points."""
+    section, _, name = place.partition(".")
+    if section == "outcomes":
+        return isinstance(study.outcomes[name], ParticipantOutcome | ComputedOutcome)
+    return place == _BASELINE
+
+
+def _spoiled_columns(study: Study, tables: list[TableRecord]) -> dict[str, Message]:
+    """Return the stray word of each spoiled column, and of each feature that passes such a column's values on."""
+    spoiled = {column: word for table in tables for column, word in table.spoiled.items()}
+    for name, feature in study.features.items():
+        is_plain_copy = not isinstance(feature, RowExpression) or feature.expr.strip('" ') in feature.inputs
+        keeps_values = is_plain_copy and getattr(feature, "aggregate", "last") == "last"
+        if keeps_values and spoiled.keys() & feature.inputs:
+            spoiled[name] = spoiled[feature.inputs[0]]
+    return spoiled
+
+
+def _baseline_problems(study: Study, decisions: TableRecord, participants: TableRecord) -> list[Problem]:
+    source = study.sources.participants
+    if source is None or source.baseline is None:
+        return []
+    problems: list[Problem] = []
+    undeclared = set(participants.found).difference(source.baseline, decisions.found)
+    for place, _, column in settled_uses(study):
+        if column in undeclared:
+            problems.append(
+                (place, f"'{column}' is not under {_BASELINE}. List it there if it was known before day 1.")
+            )
+    outcomes = [*study.outcomes.values(), *study.proximal_outcomes.values()]
+    outcome_inputs = ingredients(study, tuple(column for outcome in outcomes for column in outcome.inputs))
+    for column in source.baseline:
+        if column in decisions.found and column in participants.found and column in outcome_inputs:
+            problems.append((_BASELINE, f"The decision log has a column '{column}' too, which wins. Rename one."))
+    return problems
+
+
+def spoiled_column(column: str, word: Message) -> Message:
+    """Return the fault of a column of measurements that a word made text.
+
+    As a category, such a column would let a model memorize participants, and pull the effect toward zero.
+    """
+    template = "'{column}' holds numbers, but {word} makes it text. Mend that, or list it under 'missing_values'."
+    return Message(template, column=column, word=word)
+
+
+@declare(
+    name="columns_one_meaning",
+    stage="decision_points",
+    description="No name in the plan could mean two columns.",
+    remedy="Rename the column in the file if you meant the other one.",
+)
+def ambiguous_names(study: Study, decisions: TableRecord, participants: TableRecord | None) -> Faults:
+    """Find the names that the decision log shares with the participant table, or with the standard columns."""
     in_both = set(decisions.found).intersection(participants.found if participants else ())
-    # An outcome of a participant can only mean the participant table's column.
-    outcomes = [outcome for outcome in study.outcomes.values() if isinstance(outcome, ParticipantOutcome)]
-    in_both -= {*decisions.same_as_table, *(column for outcome in outcomes for column in outcome.inputs)}
+    in_both.difference_update(decisions.same_as_table)
+    for outcome in study.outcomes.values():
+        if isinstance(outcome, ParticipantOutcome):  # it can only mean the participant table's column
+            in_both.difference_update(outcome.inputs)
     notes = [
         f"'{column}' is the decision log's, not the participant table's; to use the table's, copy it to another name "
         "under sources.participants.columns"
         for column in sorted(in_both)
     ]
     roles = study.sources.decisions.roles
-    shadowed = {column.casefold() for column in decisions.columns}.difference(map(str.casefold, roles.values()))
-    notes += [
-        f"'{column}' is the standard column, not the log's own of that name"
-        for column in sorted(
-            {column for _, column in study.uses()}.intersection(shadowed, (*RESERVED_COLUMNS, *study.arm_columns))
-        )
-    ]
-    if "eligible" in shadowed and "eligible" not in roles and not study.eligibility:
+    without_role = {column.casefold() for column in decisions.columns} - {name.casefold() for name in roles.values()}
+    used = {column for _, column in study.uses()}
+    shadowed = used & without_role & {*RESERVED_COLUMNS, *study.arm_columns}
+    notes += [f"'{column}' is the standard column, not the log's own of that name" for column in sorted(shadowed)]
+    if "eligible" in without_role and "eligible" not in roles and not study.eligibility:
         notes.append("the log's column 'eligible' is not used, as sources.decisions does not name it")
-    return check("columns_one_meaning", len(notes), f"In this plan, {listing(notes)}.", participants=())
+    return Faults(len(notes), f"In this plan, {listing(notes)}.")
 
 
-def spoiled_column(column: str, word: str) -> str:
-    """As a category, such a column would let a model memorize participants, and pull the effect toward zero."""
-    return f"'{column}' holds numbers, but {word} makes it text. Mend that, or list it under 'missing_values'."
+def typing_checks(
+    source: str, lacking: Mapping[str, list[str]], strays: Mapping[str, Message], alike: Mapping[str, list[str]]
+) -> list[Check]:
+    """Return the checks of how a source's columns were typed. Each argument is that of one check below."""
+    return [
+        columns_in_every_file(source, lacking),
+        columns_one_type(source, strays),
+        columns_one_spelling(source, alike),
+    ]
 
 
-def typing_checks(source: str, lacking: dict[str, list[str]], mixed: list[str], respelled: list[str]) -> list[Check]:
-    """`lacking` has the files without each column; the others describe the columns that are at fault."""
-    absent = [f"'{column}' is taken as missing in {listing(files, 3)}" for column, files in lacking.items()]
-    found = {"columns_in_every_file": absent, "columns_one_type": mixed, "columns_one_spelling": respelled}
-    return [check(name, len(notes), f"Column {'; '.join(notes)}.", source) for name, notes in found.items()]
+@declare(
+    stage="table",
+    description="Each column that the plan uses is in every file of its source.",
+    remedy="If the column was renamed in some exports, rename it back.",
+)
+def columns_in_every_file(source: str, lacking: Mapping[str, list[str]]) -> Faults:
+    """Report the columns that some files lack. `lacking` has those files by column."""
+    notes = [
+        Message("'{column}' is taken as missing in {files}", column=column, files=Message.listing(files, 3, "file"))
+        for column, files in lacking.items()
+    ]
+    return _faulty_columns(source, notes)
+
+
+@declare(
+    stage="table",
+    description="No column of numbers is made text by a few words.",
+    remedy="If the words mean missing, list them under the source's 'missing_values'.",
+)
+def columns_one_type(source: str, strays: Mapping[str, Message]) -> Faults:
+    """Report the columns of numbers that a word made text. `strays` has that word and its place by column."""
+    template = "'{column}' is read as text because of {word}"
+    return _faulty_columns(source, [Message(template, column=column, word=word) for column, word in strays.items()])
+
+
+@declare(
+    stage="table",
+    description="No two values of a text column differ only in letter case or a full stop.",
+    remedy="They count as different values. If they are one, mend the file, or use LOWER() in a feature or rule.",
+)
+def columns_one_spelling(source: str, alike: Mapping[str, list[str]]) -> Faults:
+    """Report the text columns whose values look like one another. `alike` has those values by column."""
+    notes = []
+    for column, values in alike.items():
+        shown = Message.listing((repr(value[:40]) for value in values), most=4, kind="quote")
+        notes.append(Message("'{column}' has {shown}", column=column, shown=shown))
+    return _faulty_columns(source, notes)
+
+
+def _faulty_columns(source: str, notes: Sequence[Message]) -> Faults:
+    return Faults(len(notes), "Column " + Message.join("; ", notes) + ".", subject=source)

@@ -1,132 +1,284 @@
 """Checks of the decision log: its repeats, order and gaps, and what it says of eligibility and treatment."""
 
+from collections.abc import Mapping
 from datetime import timedelta
 
 import polars as pl
 
-from dcee_pipeline.checks.catalogue import Check, check
+from dcee_pipeline.checks.catalogue import Check, Faults, declare
+from dcee_pipeline.checks.file_record import file_and_line
 from dcee_pipeline.errors import counted, listing
-from dcee_pipeline.internal_columns import places
+from dcee_pipeline.internal_columns import FILE, LINE
+from dcee_pipeline.messages import Message, Text
+from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.source_keys import ROUNDING, DecisionSource
 
-FEWEST_FOR_A_PATTERN, MOST_SHARE_LOST = 5, 0.3
-RETRY, FAR_APART = timedelta(seconds=30), timedelta(minutes=30)
+ROWS_SHOWN = 3
+# With this many conflicts, and this share of the rows lost, it is the log's keys that are wrong and not its rows.
+FEWEST_FOR_A_PATTERN = 5
+MOST_SHARE_LOST = 0.3
+# A decision point within RETRY of the one before is suspect, where the usual gap is at least FAR_APART.
+RETRY = timedelta(seconds=30)
+FAR_APART = timedelta(minutes=30)
+_IS_ELIGIBLE = pl.col("eligible") == 1
 
 
-def _at_rows(name: str, rows: pl.DataFrame, message: str) -> Check:
-    """A check that found these rows. It carries the participants of those whose places the message shows."""
-    return check(name, rows.height, message, participants=rows["participant"].head(3))
+def logs_probability(study: Study) -> bool:
+    """Return whether any probability is a column of the log, and not a number in the plan."""
+    return any(isinstance(probability, str) for probability in study.sources.decisions.probabilities.values())
 
 
-def conflict_checks(source: DecisionSource, conflicts: int, description: str, share_lost: float) -> list[Check]:
-    """`share_lost` is that of the rows which keeping one of each would discard."""
-    message, stops = f"Rows conflict at {counted(conflicts, 'decision point')}", source.on_conflict == "stop"
-    agree = check("decisions_agree", conflicts if stops else 0, f"{message}:\n{description}")
-    kept = f"{message}; the {source.on_conflict} was kept."
-    overruled = check("decisions_overruled", 0 if stops else conflicts, kept, participants=())
+def conflict_checks(source: DecisionSource, conflicts: int, description: Text, share_lost: float) -> list[Check]:
+    """Return the two checks of conflicting repeats, of which `on_conflict` lets only one fail.
+
+    `share_lost` is the share of the rows that keeping one of each would discard.
+    """
+    remedy = None
     if conflicts >= FEWEST_FOR_A_PATTERN and share_lost > MOST_SHARE_LOST:
-        (agree if stops else overruled)["remedy"] = (
+        remedy = (
             f"That is {share_lost:.0%} of the rows, so these columns do not tell decision points apart. List all that "
             "do under 'order', as in [day, slot]; give a 'time' with its time of day; or keep one kind of row with "
             "'where'."
         )
-    return [agree, overruled]
+    return [decisions_agree(source, conflicts, description, remedy), decisions_overruled(source, conflicts, remedy)]
 
 
-def from_day_one(early: int) -> Check:
-    return check(
-        "decisions_from_day_one", early, f"Set aside {counted(early, 'row')} from before day 1.", participants=()
-    )
+@declare(
+    stage="decision_points",
+    severity="error",
+    description="Repeats of a decision point agree.",
+    remedy="Mend the log, or set 'on_conflict: first' or 'on_conflict: last' under sources.decisions.",
+    applies=lambda study: study.sources.decisions.on_conflict == "stop",
+)
+def decisions_agree(source: DecisionSource, conflicts: int, description: Text, remedy: str | None) -> Faults:
+    """Report the conflicts that stop the run. `description` shows the first few."""
+    if source.on_conflict != "stop":
+        return Faults(0)
+    return Faults(conflicts, f"Rows conflict at {counted(conflicts, 'decision point')}:\n" + description, remedy=remedy)
 
 
-def times_in_order(log: pl.DataFrame) -> Check:
-    backwards = log.filter(pl.col("time") < pl.col("time").forward_fill().shift().over("participant"))
-    message = f"Time runs backwards against the order at {counted(backwards.height, 'decision point')}"
-    return _at_rows("times_in_order", backwards, f"{message}: {places(backwards)}.")
+@declare(
+    stage="decision_points",
+    description="No repeat of a decision point was overruled by on_conflict.",
+    remedy="Check that the row kept is the one that the app acted on.",
+    applies=lambda study: study.sources.decisions.on_conflict != "stop",
+)
+def decisions_overruled(source: DecisionSource, conflicts: int, remedy: str | None) -> Faults:
+    """Report the conflicts that `on_conflict` settled."""
+    if source.on_conflict == "stop":
+        return Faults(0)
+    message = f"Rows conflict at {counted(conflicts, 'decision point')}; the {source.on_conflict} was kept."
+    return Faults(conflicts, message, remedy=remedy)
 
 
-def decisions_apart(log: pl.DataFrame) -> Check:
-    """`log` is sorted by participant and time."""
+@declare(
+    name="decisions_from_day_one",
+    stage="decision_points",
+    severity="info",
+    description="No decision point comes before day 1.",
+    remedy="If these should count, correct the enrolment dates.",
+)
+def from_day_one(early: int) -> Faults:
+    """Report how many rows were set aside for coming before day 1."""
+    return Faults(early, f"Set aside {counted(early, 'row')} from before day 1.")
+
+
+@declare(
+    stage="decision_points",
+    description="Every decision point has a time.",
+    remedy="Each keeps its place, and takes the day of the point before it. It has no window, and is in none.",
+    applies=lambda study: study.sources.decisions.order and study.sources.decisions.time,
+)
+def times_logged(log: pl.DataFrame) -> Faults:
+    """Find the decision points that have no time."""
+    untimed = log.filter(pl.col("time").is_null())
+    return Faults(untimed.height, f"No time is logged at {_points(untimed)}: " + _places(untimed) + ".")
+
+
+@declare(
+    stage="decision_points",
+    description="Timestamps do not run backwards against the order column.",
+    remedy="The order column decides. Check the phones' clocks if there are many.",
+    applies=lambda study: study.sources.decisions.order and study.sources.decisions.time,
+)
+def times_in_order(log: pl.DataFrame) -> Faults:
+    """Find the decision points whose time is earlier than that of the one before."""
+    previous_time = pl.col("time").forward_fill().shift().over("participant")
+    backwards = log.filter(pl.col("time") < previous_time)
+    message = f"Time runs backwards against the order at {_points(backwards)}: " + _places(backwards) + "."
+    return Faults(backwards.height, message)
+
+
+@declare(
+    stage="decision_points",
+    description="No decision point follows another within seconds, where they are usually far apart.",
+    remedy=(
+        "A retry that is logged anew counts twice. Leave it out with 'where', or name what identifies a decision point "
+        "under 'order'."
+    ),
+    applies=lambda study: not study.sources.decisions.order,
+)
+def decisions_apart(log: pl.DataFrame) -> Faults:
+    """Find the decision points that look like retries, in a log that is sorted by participant and time."""
     gap = pl.when(pl.col("decision") > 1).then(pl.col("time").diff())
     close = log.filter(gap < RETRY)
-    if close.height and not log.select(gap.filter(gap >= RETRY).median() >= FAR_APART).item():
-        close = close.clear()
-    message = f"{counted(close.height, 'decision point')} came within {RETRY.seconds} s of the one before"
-    return _at_rows("decisions_apart", close, f"{message}: {places(close)}.")
+    if close.is_empty():
+        return Faults(0)
+    usual_gap = gap.filter(gap >= RETRY).median()
+    if not log.select(usual_gap >= FAR_APART).item():
+        return Faults(0)
+    message = f"{_points(close)} came within {RETRY.seconds} s of the one before: " + _places(close) + "."
+    return Faults(close.height, message)
 
 
-def days_complete(source: DecisionSource, short: pl.DataFrame) -> Check:
-    """`short` has the `absent` decision points of each participant and day that lacks any."""
+@declare(
+    stage="decision_points",
+    description="Each day has the planned number of decision points.",
+    remedy="Absent decision points are absent from the average. To count them as ineligible, set 'gaps: ineligible'.",
+    applies=lambda study: study.sources.decisions.per_day,
+)
+def days_complete(source: DecisionSource, short: pl.DataFrame) -> Faults:
+    """Report the days in `short`, which has a participant, a day and the number of its `absent` decision points."""
     count = int(short["absent"].sum())
-    examples = listing((f"participant {one} on day {day}" for one, day, _ in short.rows()), 3)
-    message = f"The log lacks {counted(count, 'decision point')} of the {source.per_day} a day: {examples}."
-    result = check("days_complete", count, message, participants=short["participant"].head(3))
-    if count and source.gaps == "ineligible":
-        result.update({"severity": "info", "remedy": "They count as ineligible."})
-    return result
-
-
-def rules_match_log(differing: pl.DataFrame) -> Check:
-    message = f"The rules and the log disagree at {counted(differing.height, 'decision point')}"
-    return _at_rows("rules_match_log", differing, f"{message}: {places(differing)}.")
-
-
-def eligible_were_randomized(others: pl.DataFrame) -> Check:
-    message = f"Counted as ineligible: {counted(others.height, 'decision point')} that passed the rules, but had"
-    return _at_rows("eligible_were_randomized", others, f"{message} no probability ({places(others)}).")
-
-
-def treatment_checks(source: DecisionSource, rows: pl.DataFrame, treatment_absent: pl.Series) -> list[Check]:
-    eligible = pl.col("eligible") == 1
-    fault = f"none of the arms ({listing(source.arms)})" if source.arms else "missing"
-    absent = rows.filter(eligible & treatment_absent)
-    treated = rows.filter(~eligible & (pl.col("treatment") == 1))
-    return [
-        _probability_in_range(source, rows),
-        _at_rows(
-            "treatment_logged",
-            absent,
-            f"The treatment (column '{source.treatment}') is {fault} at "
-            f"{counted(absent.height, 'eligible decision point')}: {places(absent)}.",
-        ),
-        _at_rows(
-            "treated_while_ineligible",
-            treated,
-            f"{counted(treated.height, 'decision point')} treated while ineligible: {places(treated)}.",
-        ),
+    examples = [
+        Message("participant {participant} on day {day}", participant=participant, day=day)
+        for participant, day, _ in short.head(ROWS_SHOWN).rows()
     ]
-
-
-def _probability_in_range(source: DecisionSource, rows: pl.DataFrame) -> Check:
-    tests: list[tuple[str, pl.Expr, tuple[float, float], str]] = [
-        (f"probability (column '{given}')", pl.col(key), (0, 1), "strictly between 0 and 1")
-        for key, given in source.probabilities.items()
-    ]
-    if source.arms:
-        tests.append(
-            (
-                "sum of the arms' probabilities",
-                pl.sum_horizontal(*source.probabilities),
-                (1 - ROUNDING, 1 + ROUNDING),
-                "1",
-            )
-        )
-    for subject, value, (low, high), rule in tests:
-        impossible = rows.filter(pl.col("eligible") == 1, ~value.is_between(low, high, closed="none").fill_null(False))
-        if impossible.height:
-            values = impossible.select(value).to_series().unique(maintain_order=True)
-            shown = listing(("empty or not a number" if one is None else f"{one:g}" for one in values), 3)
-            points = f"{counted(impossible.height, 'eligible decision point')}: {places(impossible)}"
-            return _at_rows(
-                "probability_in_range", impossible, f"The {subject} is {shown} at {points}. It must be {rule}."
-            )
-    return check("probability_in_range", 0, "")
-
-
-def times_logged(log: pl.DataFrame) -> Check:
-    untimed = log.filter(pl.col("time").is_null())
-    return _at_rows(
-        "times_logged",
-        untimed,
-        f"No time is logged at {counted(untimed.height, 'decision point')}: {places(untimed)}.",
+    message = Message(
+        "The log lacks {points} of the {per_day} a day: {examples}{rest}.",
+        points=counted(count, "decision point"),
+        per_day=source.per_day,
+        examples=Message.join(", ", examples),
+        rest=_and_more(short),
     )
+    if source.gaps == "ineligible":
+        return Faults(count, message, is_note=True, remedy="They count as ineligible.")
+    return Faults(count, message)
+
+
+@declare(
+    stage="decision_points",
+    description="The eligibility rules agree with the logged eligibility.",
+    remedy="The log decides. Check the rules, and whether sensor data synced late.",
+    applies=lambda study: study.eligibility and study.sources.decisions.eligible,
+)
+def rules_match_log(differing: pl.DataFrame) -> Faults:
+    """Report the decision points at which the rules and the logged eligibility differ."""
+    message = f"The rules and the log disagree at {_points(differing)}: " + _places(differing) + "."
+    return Faults(differing.height, message)
+
+
+@declare(
+    stage="decision_points",
+    description="Decision points that pass the rules have a probability.",
+    remedy="If there are many, the rules differ from the app's; log eligibility if you can.",
+    applies=lambda study: study.eligibility and not study.sources.decisions.eligible and logs_probability(study),
+)
+def eligible_were_randomized(others: pl.DataFrame) -> Faults:
+    """Report the decision points that passed the rules and have no probability."""
+    template = "Counted as ineligible: {points} that passed the rules, but had no probability ({places})."
+    return Faults(others.height, Message(template, points=_points(others), places=_places(others)))
+
+
+def treatment_checks(
+    source: DecisionSource, rows: pl.DataFrame, treatment_absent: pl.Series, not_numbers: Mapping[str, str] = {}
+) -> list[Check]:
+    """Return the checks of each row's probability and treatment.
+
+    `not_numbers` has the words that stood among the probabilities, each by its first file and line.
+    """
+    return [
+        probability_in_range(source, rows, not_numbers),
+        treatment_logged(source, rows.filter(_IS_ELIGIBLE & treatment_absent), not_numbers),
+        treated_while_ineligible(rows, not_numbers),
+    ]
+
+
+@declare(
+    stage="decision_points",
+    severity="error",
+    description="The probability is strictly between 0 and 1 at eligible decision points.",
+    remedy="If these were not randomized, fix eligibility; if the column is a percentage, fix its scale.",
+    applies=logs_probability,
+)
+def probability_in_range(source: DecisionSource, rows: pl.DataFrame, not_numbers: Mapping[str, str]) -> Faults:
+    """Find the first probability, or else the sum of the arms' probabilities, that is impossible at eligible points."""
+
+    def outside(subject: str, value: pl.Expr, low: float, high: float, rule: str) -> Faults:
+        is_possible = value.is_between(low, high, closed="none").fill_null(False)
+        impossible = rows.filter(_IS_ELIGIBLE, ~is_possible)
+        values = impossible.select(value).to_series().unique(maintain_order=True)
+        message = Message(
+            "The {subject} is {values} at {points}: {places}. It must be {rule}.",
+            subject=subject,
+            values=listing(("empty or not a number" if number is None else f"{number:g}" for number in values), 3),
+            points=counted(impossible.height, "eligible decision point"),
+            places=_places(impossible),
+            rule=rule,
+        )
+        return Faults(impossible.height, message + _words_for_probabilities(impossible, not_numbers))
+
+    for key, column in source.probabilities.items():
+        faults = outside(f"probability (column '{column}')", pl.col(key), 0, 1, rule="strictly between 0 and 1")
+        if faults.count:
+            return faults
+    if not source.arms:
+        return Faults(0)
+    total = pl.sum_horizontal(*source.probabilities)
+    return outside("sum of the arms' probabilities", total, 1 - ROUNDING, 1 + ROUNDING, rule="1")
+
+
+@declare(
+    stage="decision_points",
+    severity="error",
+    description="Every eligible decision point has a treatment.",
+    remedy="Fill in the treatment, or fix eligibility.",
+)
+def treatment_logged(source: DecisionSource, absent: pl.DataFrame, not_numbers: Mapping[str, str]) -> Faults:
+    """Report the eligible decision points whose treatment is `absent`."""
+    message = Message(
+        "The treatment (column '{column}') is {fault} at {points}: {places}.",
+        column=source.treatment,
+        fault=f"none of the arms ({listing(source.arms)})" if source.arms else "missing",
+        points=counted(absent.height, "eligible decision point"),
+        places=_places(absent),
+    )
+    return Faults(absent.height, message + _words_for_probabilities(absent, not_numbers))
+
+
+@declare(
+    stage="decision_points",
+    description="No ineligible decision point was treated.",
+    remedy="They add no effect. If there are many, check the eligibility rules against the app.",
+)
+def treated_while_ineligible(rows: pl.DataFrame, not_numbers: Mapping[str, str]) -> Faults:
+    """Find the ineligible decision points that were treated."""
+    treated = rows.filter(~_IS_ELIGIBLE & (pl.col("treatment") == 1))
+    message = f"{_points(treated)} treated while ineligible: " + _places(treated) + "."
+    return Faults(treated.height, message + _words_for_probabilities(treated, not_numbers))
+
+
+def _points(rows: pl.DataFrame) -> str:
+    return counted(rows.height, "decision point")
+
+
+def _places(rows: pl.DataFrame) -> Message:
+    """Return where the first few of these decision points were logged, as a message about their participants."""
+    shown = rows.head(ROWS_SHOWN)
+    places = Message.join("; ", (file_and_line(file, line) for file, line in shown.select(FILE, LINE).rows()))
+    return places + Message(about=shown["participant"]) + _and_more(rows)
+
+
+def _and_more(rows: pl.DataFrame) -> str:
+    return f" and {rows.height - ROWS_SHOWN:,} more" if rows.height > ROWS_SHOWN else ""
+
+
+def _words_for_probabilities(rows: pl.DataFrame, not_numbers: Mapping[str, str]) -> Message:
+    """Return a sentence for each row that `_places` shows and whose probability is a word."""
+    sentences = Message()
+    for file, line in rows.head(ROWS_SHOWN).select(FILE, LINE).rows():
+        place = file_and_line(file, line)
+        word = not_numbers.get(str(place))
+        if word is not None:
+            sentences += Message(" In {place}, the probability is '{quote}'.", place=place, quote=word)
+    return sentences

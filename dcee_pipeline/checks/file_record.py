@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+from dcee_pipeline.messages import Message
+
 AMBIGUOUS_NUMBER = "could have a decimal or a thousands mark. Set the source's 'decimal' to '.' or ','."
 
 
 @dataclass(frozen=True, kw_only=True)
 class FileRecord:
-    """The fields are those of the file's `RawTable`."""
+    """What is kept of a parsed file. `RawTable` explains the fields."""
 
     columns: list[str]
     open_line: int | None
@@ -24,5 +26,11 @@ class FileRecord:
     filtered: list[int] | None
 
 
+def file_and_line(file: str, line: int) -> Message:
+    """Return a row's place, as messages give it."""
+    return Message("{file}, line {line}", file=file, line=line)
+
+
 def cut_off(file: str, line: int) -> str:
+    """Return the fault of a file that ends inside its last line."""
     return f"{file}, line {line}: the file is cut off in its last line. Wait until it is copied, or mend the line."

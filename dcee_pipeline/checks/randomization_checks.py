@@ -2,22 +2,38 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 import polars as pl
 
-from dcee_pipeline.checks.arm_received import describe_arm_received, looks_like_arm_received
-from dcee_pipeline.checks.catalogue import Check, check
-from dcee_pipeline.errors import listing
+from dcee_pipeline.checks.catalogue import Check, Faults, declare
+from dcee_pipeline.checks.decision_log_checks import logs_probability
+from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.parallel import in_parts
 
 # The chance that one check warns about a sound trial, shared out over all of its tests.
 FALSE_ALARM_RATE = 0.01
-MOST_LEVELS, MOST_BINS = 30, 200
-IMPLAUSIBLE_Z, FEWEST_POINTS_TO_JUDGE = 4, 20
-MINUTE, MOST_ROWS_TIMED, TIMED_RATE = 60 * 10**6, 500_000, 1e-4
+TIMED_FALSE_ALARM_RATE = 1e-4  # the same for the test of the decision points' times
+MOST_LEVELS = 30  # of a text column
+MOST_BINS = 200  # of a column of numbers
+IMPLAUSIBLE_Z = 4
+FEWEST_POINTS_TO_JUDGE = 20
+# In log-likelihood. A sound log's column fits better by this much as that of the arm received less than once in 1,000.
+ARM_RECEIVED_MARGIN = 7
+MINUTE = 60 * 10**6
+MOST_ROWS_TIMED = 500_000
 _IS_FLIP = pl.col("eligible").cast(pl.Boolean) & pl.col("probability").is_between(0, 1, closed="none")
+
+
+@dataclass(frozen=True)
+class Coin:
+    """Whether one arm was given at each randomized decision point, and with what probability."""
+
+    arm: str  # empty for any treatment
+    treated: np.ndarray
+    probability: np.ndarray
 
 
 def randomization_checks(
@@ -27,139 +43,262 @@ def randomization_checks(
     arms: Sequence[tuple[str, pl.Series, pl.Series]] = (),
     false_alarms: float = FALSE_ALARM_RATE,
 ) -> list[Check]:
-    """`rows` are sorted by participant, and their `settled` columns should precede the treatment; None skips that.
+    """Return the checks of the coin flips in `rows`, which are sorted by participant.
 
-    `arms` has the name of each but the reference, where it was given, and its probability.
+    `probability` is how the plan gives it. The `settled` columns should precede the treatment; None skips their check.
+    `arms` has, for each arm but the reference, its name, the rows where it was given, and its probability.
     """
-    flips = rows.select(_IS_FLIP.fill_null(False)).to_series()
-    coins = [("", rows["treatment"] == 1, rows["probability"])]  # any treatment, and then each arm by name
+    is_flip = rows.select(_IS_FLIP.fill_null(False)).to_series()
+    draws = [("", rows["treatment"] == 1, rows["probability"])]
     if len(arms) > 1:
-        coins += arms
-    rates: list[str] = []
-    unlikely_participants: list[str] = []
-    predictors: dict[str, None] = {}
-    is_wrong, false_alarms = False, false_alarms / len(coins)
-    if not flips.any():
-        coins = []
-    for arm, given, chance in coins:
-        p, treated = chance.filter(flips).to_numpy(), given.filter(flips).to_numpy()
-        if not ((p > 0) & (p < 1)).all():
-            continue  # another check stops the run
-        if not arm:
-            is_wrong = looks_like_arm_received(p, treated)
-        found, whose = _unlikely_rates(rows, p, treated, false_alarms)
-        if _is_too_flat(p, treated):
-            found.insert(0, f"'{probability}' predicts treatment better than a true probability could")
-        unlikely_participants += whose
-        rates += [f"in the arm {arm}, {one}" if arm else one for one in found]
-        tails = {name: _tails(column.filter(flips), treated, p) for name, column in sorted((settled or {}).items())}
-        least = false_alarms / max(sum(map(len, tails.values())), 1)
-        predictors |= {f"'{name}'": None for name, values in tails.items() if min(values) < least}
-    wrong_rows = int(flips.sum()) if is_wrong else 0
-    far = f"The treatment rate is far from the probability: {listing(rates, 4)}."
+        draws += arms
+    coins = []
+    for arm, given, arm_probability in draws if is_flip.any() else []:
+        coin = Coin(arm, given.filter(is_flip).to_numpy(), arm_probability.filter(is_flip).to_numpy())
+        # An impossible probability fails another check, which stops the run.
+        if ((coin.probability > 0) & (coin.probability < 1)).all():
+            coins.append(coin)
+    false_alarms_per_coin = false_alarms / len(draws)
     results = [
-        check("probability_of_treatment", wrong_rows, describe_arm_received(probability), participants=()),
-        check("treatment_rate", len(rates), far, participants=unlikely_participants),
+        probability_of_treatment(coins, probability),
+        treatment_rate(rows, coins, probability, false_alarms_per_coin),
     ]
     if settled is not None:
-        message = f"A row's own treatment can be predicted, beyond its probability, from {listing(predictors)}."
-        results.append(check("controls_precede_treatment", len(predictors), message, participants=()))
+        results.append(controls_precede_treatment(settled, is_flip, coins, false_alarms_per_coin))
     return results
 
 
-def times_precede_treatment(rows: pl.DataFrame) -> Check:
-    """By how many minutes each wait misses a whole number of hours. Seconds are a server's latency."""
-    wait = ((pl.col("time").dt.epoch("us").diff() + MINUTE // 2) // MINUTE + 30) % 60
-    is_judged = _IS_FLIP & (pl.col("decision") > 1) & wait.is_not_null()
-    # A fault of the logging shows in the first rows too, and a log may have millions.
-    flips = rows.head(MOST_ROWS_TIMED).select(wait=wait, p="probability", treated="treatment", is_judged=is_judged)
-    flips = flips.filter("is_judged")
-    p = flips["p"].to_numpy()
-    is_late = flips.height > 0 and min(_tails(flips["wait"], flips["treated"].to_numpy(), p)) < TIMED_RATE
-    message = "A row's own treatment can be predicted, beyond its probability, from the time since the row before."
-    return check("times_precede_treatment", is_late, message, participants=())
+@declare(
+    stage="decision_points",
+    severity="error",
+    description="The probability is that of treatment, not that of the arm received.",
+    remedy="Give P(treatment = 1) on every row: on untreated rows, 1 minus the logged value.",
+    applies=logs_probability,
+    tests_randomization=True,
+)
+def probability_of_treatment(coins: Sequence[Coin], column: str | float) -> Faults:
+    """Recognize a column that holds the probability of the arm received, where that of treatment is needed."""
+    any_treatment = next((coin for coin in coins if not coin.arm), None)
+    if any_treatment is None or not _looks_like_arm_received(any_treatment):
+        return Faults(0)
+    message = Message(
+        "The column '{column}' looks like the probability of the arm received (p where treated and 1 − p where not), "
+        "not the probability of treatment.",
+        column=column,
+    )
+    return Faults(len(any_treatment.treated), message)
 
 
-def _unlikely_rates(
-    rows: pl.DataFrame, p: np.ndarray, treated: np.ndarray, false_alarms: float
-) -> tuple[list[str], list[str]]:
-    """Where the rate is unlikely, in words, and the participants whom they name."""
-    groupings = {"participant": pl.col("participant")}
+def _looks_like_arm_received(coin: Coin) -> bool:
+    """Compare how well the logged column fits as P(treatment = 1) and as P(the arm received)."""
+    logged = coin.probability
+    if logged.min() == logged.max():
+        return False  # it does not follow the arm, whatever else is wrong with it
+    flipped = np.where(coin.treated, logged, 1 - logged)
+    as_stated, bins = _log_likelihood(of_treatment=logged, of_arm=flipped)
+    as_received, _ = _log_likelihood(of_treatment=flipped, of_arm=logged)
+    return as_received - as_stated > ARM_RECEIVED_MARGIN + bins / 2
+
+
+def _log_likelihood(of_treatment: np.ndarray, of_arm: np.ndarray) -> tuple[float, int]:
+    """Return that of the probabilities, from their histogram, and of the arms given them; and the number of bins."""
+    percentages = np.round((of_treatment - 0.5) * 100).astype(int) + 50
+    counts = np.bincount(percentages)
+    counts = counts[counts > 0]
+    of_probabilities = counts @ np.log(counts / len(of_arm))
+    return float(of_probabilities + np.log(of_arm).sum()), len(counts)
+
+
+@declare(
+    stage="decision_points",
+    description="The treatment rate matches the probability: overall, by participant and by day.",
+    remedy="Check the app's randomization and the probability in the study file; a wrong one biases every estimate.",
+    tests_randomization=True,
+)
+def treatment_rate(rows: pl.DataFrame, coins: Sequence[Coin], column: str | float, false_alarms: float) -> Faults:
+    """Find where the rate of treatment is unlikely under the probability. `false_alarms` is the rate for each coin."""
+    findings: list[Text] = []
+    for coin in coins:
+        unlikely = _unlikely_rates(rows, coin, false_alarms)
+        if _is_too_flat(coin):
+            unlikely.insert(0, f"'{column}' predicts treatment better than a true probability could")
+        findings += [f"in the arm {coin.arm}, " + finding if coin.arm else finding for finding in unlikely]
+    message = Message(
+        "The treatment rate is far from the probability: {findings}.",
+        findings=Message.listing(findings, most=4),
+        about=Message.join("", findings).participants,
+    )
+    return Faults(len(findings), message)
+
+
+def _unlikely_rates(rows: pl.DataFrame, coin: Coin, false_alarms: float) -> list[Text]:
+    """Test the rate overall, and for each participant, study day and date. Return the unlikely ones in words."""
+    groupings = {"participant {participant}": pl.col("participant")}
     if "day" in rows.columns:
-        groupings |= {"day": pl.col("day"), "the UTC date": pl.col("time").dt.date()}
-    least, found, participants = false_alarms / (len(groupings) + 1), [], []
-    if _binomial_tail(len(p), treated.sum(), p.sum()) < least:
-        found.append(
-            f"overall ({treated.mean():.1%} of eligible decision points were treated, where the probability implies "
-            f"{p.mean():.1%})"
+        groupings["day {day}"] = pl.col("day")
+        groupings["the UTC date {day}"] = pl.col("time").dt.date()
+    alpha = false_alarms / (len(groupings) + 1)
+    unlikely: list[Text] = []
+    if _binomial_p_value(len(coin.treated), coin.treated.sum(), coin.probability.sum()) < alpha:
+        unlikely.append(
+            f"overall ({coin.treated.mean():.1%} of eligible decision points were treated, where the probability "
+            f"implies {coin.probability.mean():.1%})"
         )
-    for label, groups in groupings.items():
-        runs = rows.lazy().filter(_IS_FLIP).select(groups.rle().struct.unnest()).collect()
-        starts = (runs["len"].cum_sum() - runs["len"]).to_numpy()
-        runs = runs.with_columns(treated=np.add.reduceat(treated, starts, dtype=np.int64), p=np.add.reduceat(p, starts))
-        totals = runs.drop_nulls().group_by("value").sum().sort("value").select("value", "len", "treated", "p")
-        for name, size, observed, expected in totals.rows():
-            if _binomial_tail(size, observed, expected) < least / totals.height:
-                found.append(f"{label} {name} ({observed:,} of {size:,} treated, {expected:,.1f} expected)")
-                if label == "participant":
-                    participants.append(str(name))
-    return found, participants
+    for template, grouping in groupings.items():
+        totals = _totals_by(grouping, rows, coin)
+        for group, size, observed, expected in totals.rows():
+            if _binomial_p_value(size, observed, expected) < alpha / totals.height:
+                group_name = Message(template, participant=group, day=group)
+                unlikely.append(group_name + f" ({observed:,} of {size:,} treated, {expected:,.1f} expected)")
+    return unlikely
 
 
-def _is_too_flat(probability: np.ndarray, treatment: np.ndarray) -> bool:
+def _totals_by(grouping: pl.Expr, rows: pl.DataFrame, coin: Coin) -> pl.DataFrame:
+    """Return each group's value, its number of flips, and its observed and expected treatments.
+
+    A group's rows come in long runs, so summing each run first leaves little to group.
+    """
+    runs = rows.lazy().filter(_IS_FLIP).select(grouping.rle().struct.unnest()).collect()
+    starts = (runs["len"].cum_sum() - runs["len"]).to_numpy()
+    runs = runs.with_columns(
+        observed=np.add.reduceat(coin.treated, starts, dtype=np.int64),
+        expected=np.add.reduceat(coin.probability, starts),
+    )
+    return runs.drop_nulls().group_by("value").sum().sort("value").select("value", "len", "observed", "expected")
+
+
+def _is_too_flat(coin: Coin) -> bool:
     """Under the logged probabilities the flips are unrelated to anything known beforehand, such as p itself."""
+    probability = coin.probability
     if len(probability) < FEWEST_POINTS_TO_JUDGE or probability.min() == probability.max():
         return False
-    tilt = probability - probability.mean()
-    spread = (probability * (1 - probability) * tilt**2).sum()
-    return bool(spread > 1e-12 * len(tilt) and ((treatment - probability) * tilt).sum() > IMPLAUSIBLE_Z * spread**0.5)
+    centred = probability - probability.mean()
+    score = ((coin.treated - probability) * centred).sum()
+    variance = (probability * (1 - probability) * centred**2).sum()
+    return bool(variance > 1e-12 * len(centred) and score > IMPLAUSIBLE_Z * variance**0.5)
 
 
-def _binomial_tail(size: int, observed: float, expected: float) -> float:
-    """Two-sided, by the likelihood ratio with a continuity correction. Unequal probabilities only narrow the spread."""
+def _binomial_p_value(size: int, observed: float, expected: float) -> float:
+    """Return a two-sided p-value, by the likelihood ratio with a continuity correction.
+
+    Unequal probabilities only narrow the spread, so it is then conservative.
+    """
     if abs(observed - expected) <= 0.5 or not 0 < expected < size:
         return 1.0
     observed -= math.copysign(0.5, observed - expected)
-    deviance = observed * math.log(observed / expected) + (size - observed) * math.log(
-        (size - observed) / (size - expected)
-    )
-    return math.erfc(math.sqrt(max(deviance, 0.0)))
+    of_treated = observed * math.log(observed / expected)
+    of_untreated = (size - observed) * math.log((size - observed) / (size - expected))
+    return math.erfc(math.sqrt(max(of_treated + of_untreated, 0.0)))
 
 
-def _tails(column: pl.Series, treated: np.ndarray, p: np.ndarray) -> list[float]:
-    """Tests of whether the value is missing, and of each common level of a text or else of the ranks of a number."""
+@declare(
+    stage="decision_points",
+    description="No control or moderator predicts its own row's treatment beyond the probability.",
+    remedy="It was probably measured after treatment, which biases the effect. Remove it or use a lag of it.",
+    tests_randomization=True,
+    can_unblind=True,
+)
+def controls_precede_treatment(
+    settled: Mapping[str, pl.Series], is_flip: pl.Series, coins: Sequence[Coin], false_alarms: float
+) -> Faults:
+    """Find the `settled` columns that predict their own row's flip. `false_alarms` is the rate for each coin."""
+    predictors = []
+    for coin in coins:
+        p_values = {name: _p_values(settled[name].filter(is_flip), coin) for name in sorted(settled)}
+        tests = sum(map(len, p_values.values()))
+        alpha = false_alarms / max(tests, 1)
+        for name, own_p_values in p_values.items():
+            if min(own_p_values) < alpha and name not in predictors:
+                predictors.append(name)
+    columns = Message.listing(Message("'{column}'", column=name) for name in predictors)
+    message = "A row's own treatment can be predicted, beyond its probability, from " + columns + "."
+    return Faults(len(predictors), message)
+
+
+@declare(
+    stage="decision_points",
+    description="A decision point's time does not depend on its own treatment.",
+    remedy=(
+        "It may be when the prompt was delivered, which moves only the treated windows. Give as 'time' the moment of "
+        "the coin flip."
+    ),
+    applies=lambda study: study.sources.decisions.time,
+    tests_randomization=True,
+    can_unblind=True,
+)
+def times_precede_treatment(rows: pl.DataFrame) -> Faults:
+    """Test whether the flip is predicted by how far the wait since the row before is from a whole number of hours."""
+    # Seconds are a server's latency, so the wait is rounded to minutes.
+    minutes_waited = (pl.col("time").dt.epoch("us").diff() + MINUTE // 2) // MINUTE
+    minutes_off = (minutes_waited + 30) % 60
+    is_judged = _IS_FLIP & (pl.col("decision") > 1) & minutes_off.is_not_null()
+    # A fault of the logging shows in the first rows too, and a log may have millions.
+    flips = rows.head(MOST_ROWS_TIMED).select("treatment", "probability", minutes_off=minutes_off, is_judged=is_judged)
+    flips = flips.filter("is_judged")
+    if flips.is_empty():
+        return Faults(0)
+    coin = Coin("", flips["treatment"].to_numpy(), flips["probability"].to_numpy())
+    is_predicted = min(_p_values(flips["minutes_off"], coin)) < TIMED_FALSE_ALARM_RATE
+    message = "A row's own treatment can be predicted, beyond its probability, from the time since the row before."
+    return Faults(is_predicted, message)
+
+
+def _p_values(column: pl.Series, coin: Coin) -> list[float]:
+    """Test whether the flip is predicted by each common level of a text, or by a number's rank, and by missingness."""
+    is_text = column.dtype in (pl.String, pl.Enum, pl.Categorical)
+    levels = _levels(column, is_text)
+    bin_count = len(levels) + 2  # the last two are for all other values, and for missing ones
+
+    def totals_by_bin(part: slice) -> np.ndarray:
+        bins = _bins(column[part], levels, is_text)
+        probability = coin.probability[part]
+        weights = (None, coin.treated[part] - probability, probability * (1 - probability))
+        return np.array([np.bincount(bins, weight, bin_count) for weight in weights])
+
+    counts, residuals, variances = reduce(np.add, in_parts(totals_by_bin, len(column)))
+    indicators = np.eye(bin_count)
+    if is_text:
+        predictors = list(indicators[: len(levels)])
+    else:
+        mid_ranks = counts[:-1].cumsum() - (counts[:-1] - 1) / 2
+        rank_of_missing = (column.count() + 1) / 2
+        predictors = [np.append(mid_ranks, rank_of_missing)]
+    if column.has_nulls():
+        predictors.append(indicators[-1])
+    is_filled = counts > 0
+    p_values = [_score_p_value(values[is_filled], residuals[is_filled], variances[is_filled]) for values in predictors]
+    return p_values or [1.0]
+
+
+def _levels(column: pl.Series, is_text: bool) -> pl.Series:
+    """Return a text's commonest values, or the edges of a number's bins, from a sample of its rows."""
     known = column.drop_nulls()
     sample = known.gather_every(len(known) // 20_000 + 1)
-    if is_text := column.dtype in (pl.String, pl.Enum, pl.Categorical):
+    if is_text:
         counts = sample.alias("level").value_counts().sort("count", "level", descending=True)
-        levels = counts["level"].head(MOST_LEVELS)
+        return counts["level"].head(MOST_LEVELS)
+    # Narrow bins rank as well as a sort does. With ranks, outliers neither hide a link nor fake one.
+    values = sample.to_physical().cast(pl.Float64).unique().sort()
+    return values.gather_every(len(values) // MOST_BINS + 1)
+
+
+def _bins(values: pl.Series, levels: pl.Series, is_text: bool) -> np.ndarray:
+    """Return each value's bin: that of its level, or after those the one for other values, or the one for missing."""
+    other = len(levels)
+    if is_text:
+        bins = values.replace_strict(levels, range(other), default=other, return_dtype=pl.Int64).to_numpy()
     else:
-        # Narrow bins rank as well as a sort does. With ranks, outliers neither hide a link nor fake one.
-        levels = sample.to_physical().cast(pl.Float64).unique().sort()
-        levels = levels.gather_every(len(levels) // MOST_BINS + 1)
-    size = len(levels) + 2  # the last two are for all other values, and for missing ones
-
-    def totals(at: slice) -> np.ndarray:
-        part = column[at]
-        if is_text:
-            bins = part.replace_strict(levels, range(size - 2), default=size - 2, return_dtype=pl.Int64).to_numpy()
-        else:
-            bins = levels.search_sorted(part.to_physical().cast(pl.Float64), "left").cast(pl.Int64).to_numpy()
-        bins = np.where(part.is_null().to_numpy(), size - 1, bins) if part.has_nulls() else bins
-        return np.array([np.bincount(bins, one, size) for one in (None, treated[at] - p[at], p[at] * (1 - p[at]))])
-
-    rows, surprise, variance = reduce(np.add, in_parts(totals, len(column)))
-    ranks = np.append(rows[:-1].cumsum() - (rows[:-1] - 1) / 2, (len(known) + 1) / 2)
-    signals = [*np.eye(size)[: len(levels)]] if is_text else [ranks]
-    if column.has_nulls():
-        signals.append(np.eye(size)[-1])
-    return [_score_tail(signal[rows > 0], surprise[rows > 0], variance[rows > 0]) for signal in signals] or [1.0]
+        bins = levels.search_sorted(values.to_physical().cast(pl.Float64), "left").cast(pl.Int64).to_numpy()
+    if values.has_nulls():
+        return np.where(values.is_null().to_numpy(), other + 1, bins)
+    return bins
 
 
-def _score_tail(values: np.ndarray, surprise: np.ndarray, variance: np.ndarray) -> float:
+def _score_p_value(values: np.ndarray, residuals: np.ndarray, variances: np.ndarray) -> float:
+    """Return the score test's p-value for a predictor, from its value and the sums of A − p and p(1 − p) by bin."""
     if not len(values) or values.min() == values.max():
         return 1.0
-    centred = values - (values * variance).sum() / variance.sum()
+    centred = values - (values * variances).sum() / variances.sum()
     # One flip's worth is taken off the score, or a rare level would look significant by chance.
-    score = max(abs((centred * surprise).sum()) - np.abs(centred).max() / 2, 0.0)
-    return math.erfc(score / math.sqrt(2 * (centred**2 * variance).sum()))
+    score = max(abs((centred * residuals).sum()) - np.abs(centred).max() / 2, 0.0)
+    return math.erfc(score / math.sqrt(2 * (centred**2 * variances).sum()))

@@ -5,14 +5,14 @@ from datetime import date
 
 import polars as pl
 
-from dcee_pipeline.checks.sample_spacing import Spacing, in_words
+from dcee_pipeline.checks.sample_spacing import Spacing, in_largest_unit, in_words
 
 DAY = 86_400 * 10**6
 
 
 @dataclass(frozen=True, kw_only=True)
 class SensorProfile:
-    """Of the known participants, pooled over the arms."""
+    """A few figures of the known participants' samples, pooled over the arms."""
 
     samples: int
     spacing: int | None  # the usual gap, in seconds
@@ -26,24 +26,38 @@ class SensorProfile:
     def __str__(self) -> str:
         if not self.first_date or not self.last_date:
             return "no samples"
-        first, last = date.fromisoformat(self.first_date), date.fromisoformat(self.last_date)
-        days = [f"{one.day} {one:%B}" if first.year == last.year else f"{one.day} {one:%B %Y}" for one in (first, last)]
         parts = [] if self.spacing is None else [self._rate(self.spacing)]
-        parts.append(" to ".join(dict.fromkeys(days)))
-        if self.daily_total is None:
-            return ", ".join([*parts, "none on a study day"])
-        rounded = float(f"{self.daily_total:.2g}")
-        return ", ".join([*parts, f"about {rounded:,.0f} a day" if abs(rounded) >= 10 else f"about {rounded:g} a day"])
+        parts.append(_date_range(date.fromisoformat(self.first_date), date.fromisoformat(self.last_date)))
+        parts.append(self._daily_amount())
+        return ", ".join(parts)
 
     def _rate(self, spacing: int) -> str:
-        count, unit = in_words(spacing).split()
-        rate = f"every {count} {unit}" if count != "1" else "an hour" if unit == "hour" else f"a {unit}"
+        count, unit = in_largest_unit(spacing)
+        if count != 1:
+            rate = f"every {in_words(spacing)}"
+        elif unit == "hour":
+            rate = "an hour"
+        else:
+            rate = f"a {unit}"
         return f"one {rate}" if self.is_regular else f"roughly one {rate}"
+
+    def _daily_amount(self) -> str:
+        if self.daily_total is None:
+            return "none on a study day"
+        rounded = float(f"{self.daily_total:.2g}")
+        return f"about {rounded:,.0f} a day" if abs(rounded) >= 10 else f"about {rounded:g} a day"
+
+
+def _date_range(first: date, last: date) -> str:
+    if first == last:
+        return f"{first.day} {first:%B}"
+    month_format = "%B" if first.year == last.year else "%B %Y"
+    return f"{first.day} {first:{month_format}} to {last.day} {last:{month_format}}"
 
 
 @dataclass(frozen=True)
 class WindowCounts:
-    """Of one variable's windows that have ended."""
+    """The counts of one variable's windows that have ended."""
 
     ended: int
     filled: int  # those that hold a sample
@@ -52,6 +66,8 @@ class WindowCounts:
 
 @dataclass(frozen=True, kw_only=True)
 class SensorOverview:
+    """All that the checks know of a sensor's samples."""
+
     # A row for each participant of the roster: `participant`; `rows` with a value, their `first_time` and `last_time`,
     # and those as `first_date` and `last_date`; the counts of `sample_patterns.TALLIED`; the samples `in_trial`; and
     # the trial's `first_day`, `last_day` and the `elapsed` days.
@@ -65,6 +81,7 @@ class SensorOverview:
 
     @property
     def valued_days(self) -> pl.DataFrame:
+        """The days on which some sample has a value."""
         return self.days.drop_nulls("count")
 
     @property
@@ -74,21 +91,22 @@ class SensorOverview:
 
     @property
     def at_utc_midnight(self) -> bool:
+        """Whether the samples are whole days apart, and at midnight UTC."""
         times = self.some_times
-        return (
-            self.spacing.usual()[0] in (None, 86_400, 172_800, 604_800) and len(times) > 0 and (times % DAY == 0).all()
-        )
+        spacing, _ = self.spacing.usual()
+        return spacing in (None, 86_400, 172_800, 604_800) and len(times) > 0 and (times % DAY == 0).all()
 
     def profile(self) -> SensorProfile:
+        """Return the figures that a run keeps."""
         spacing, is_regular = self.spacing.usual()
-        dates = self.people.select(pl.min("first_date"), pl.max("last_date")).cast(pl.String).row(0)
+        first_date, last_date = self.people.select(pl.min("first_date"), pl.max("last_date")).cast(pl.String).row(0)
         total, mean = self.valued_days.select(pl.median("sum"), pl.median("mean")).row(0)
         return SensorProfile(
             samples=int((self.people["rows"] - self.people["repeats"]).sum()),
             spacing=spacing,
             is_regular=is_regular,
-            first_date=dates[0],
-            last_date=dates[1],
+            first_date=first_date,
+            last_date=last_date,
             daily_total=total,
             daily_mean=mean,
             at_utc_midnight=self.at_utc_midnight,

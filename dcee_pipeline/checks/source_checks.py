@@ -5,32 +5,18 @@ from datetime import UTC, datetime, timedelta
 
 import polars as pl
 
-from dcee_pipeline.checks.catalogue import Check, check
+from dcee_pipeline.checks.catalogue import Check, Faults, declare
 from dcee_pipeline.checks.clock_checks import clock_fits
 from dcee_pipeline.checks.file_record import FileRecord, cut_off
-from dcee_pipeline.errors import DataError, counted, listing, suggestion
+from dcee_pipeline.errors import DataError, counted, suggestion
 from dcee_pipeline.internal_columns import FIRST_DAY, LAST_DAY_END, micros
+from dcee_pipeline.messages import Message
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.source_keys import EventSource, Source
 from dcee_pipeline.study.value_types import microseconds
 from dcee_pipeline.text_encoding import LEGACY_ENCODING
 
 LONGEST_RUN_IN = timedelta(days=180)  # from enrolment to the first decision point
-
-
-def freshness(
-    study: Study, name: str, source: EventSource, last_time: int | None, roster: pl.DataFrame, now: int
-) -> Check:
-    quiet_since = now - microseconds(source.quiet_after)
-    if study.follow_up:
-        began = pl.col(FIRST_DAY).cast(pl.Datetime("us")).dt.epoch("us") < quiet_since
-        expected = roster.filter(began & (micros(LAST_DAY_END) > now)).height > 0
-    else:
-        expected = "quiet_after" in source.model_fields_set  # nothing else says that the trial is still running
-    has_times = "time" in source.roles
-    is_quiet = expected and has_times and (last_time is None or last_time < quiet_since)
-    since = f" after {datetime.fromtimestamp(last_time / 1e6, UTC):%Y-%m-%d %H:%M} UTC" if last_time else ""
-    return check("source_fresh", is_quiet, f"The source {name} has gone quiet: it has no row{since}.", name, ())
 
 
 def file_checks(
@@ -40,62 +26,173 @@ def file_checks(
     has_wall_times: bool | None,
     in_no_order: Sequence[str] = (),
 ) -> list[Check]:
-    """`files` are by name. The other arguments are those of `clock_fits`."""
-    # A line cut inside its last value looks whole. Among files that all end in a line end, it is taken to be cut.
-    open_lines = {file: one.open_line for file, one in files.items() if one.open_line}
-    if len(open_lines) == 1 and sum(one.is_csv for one in files.values()) > 2:
-        fault = cut_off(*open_lines.popitem())
-        raise DataError(f"{fault} The source's other files end in a line end: if it is whole, add one.")
-    unended = [f"{file} (line {line})" for file, line in open_lines.items()]
-    assumed = [file for file, one in files.items() if one.encoding == LEGACY_ENCODING and not source.encoding]
-    absent = [set(one.absent) for one in files.values() if one.columns]
-    if absent and (nowhere := set.intersection(*absent)):
-        hint = suggestion(min(nowhere), (column for one in files.values() for column in one.columns if column))
-        raise DataError(f"sources.{name}: no file has '{min(nowhere)}', which 'columns' or 'where' reads. {hint}")
-    short = {file: one.short_rows for file, one in files.items() if one.short_rows}
-    ending_early = f"{counted(sum(short.values()), 'row')} end before the header does, in {listing(short)}."
+    """Return the checks of a source's `files`, which are by name. `clock_fits` explains the other arguments."""
+    _require_no_cut_file(files)
+    _require_columns_somewhere(name, files)
     return [
         clock_fits(name, source, files, has_wall_times, in_no_order),
-        check("rows_whole", sum(short.values()), ending_early, name),
-        check("files_complete", len(unended), f"No line end follows the last line of {listing(unended)}.", name),
-        check(
-            "files_encoding",
-            len(assumed),
-            f"{counted(len(assumed), 'file')} not in UTF-8 had to be read as {LEGACY_ENCODING}: {listing(assumed)}.",
-            name,
-        ),
+        rows_whole(name, files),
+        files_complete(name, files),
+        files_encoding(name, source, files),
     ]
 
 
-def decisions_in_trial(log: pl.DataFrame, table: pl.DataFrame | None) -> Check:
-    """Whether the log's times, before any are set aside, fit the participant table's dates of enrolment."""
-    if table is None or "time" not in log.columns:
-        return check("times_in_trial", 0, "", "decisions")
-    spans = log.group_by("participant").agg(first=pl.min("time").dt.date(), last=pl.max("time").dt.date())
-    people = spans.cast({"participant": pl.String}).join(table.select("participant", FIRST_DAY), "participant")
-    people, day_one = people.drop_nulls(), pl.col(FIRST_DAY)
-    apart = people.filter((pl.col("last") < day_one - timedelta(days=1)) | (pl.col("first") > day_one + LONGEST_RUN_IN))
-    first, last, begins, ends = apart.select(
-        pl.min("first"), pl.max("last"), day_one.min().alias("begins"), day_one.max()
-    ).row(0)
-    message = (
-        f"In decisions, the times of {counted(apart.height, 'participant')} run from {first} to {last}, but their "
-        f"dates of enrolment from {begins} to {ends}."
+def _open_lines(files: Mapping[str, FileRecord]) -> dict[str, int]:
+    """Return the last line of each file that has no line end after it."""
+    return {file: record.open_line for file, record in files.items() if record.open_line}
+
+
+def _require_no_cut_file(files: Mapping[str, FileRecord]) -> None:
+    """A line cut inside its last value looks whole. Among files that all end in a line end, it is taken to be cut."""
+    open_lines = _open_lines(files)
+    csv_files = sum(record.is_csv for record in files.values())
+    if len(open_lines) == 1 and csv_files > 2:
+        file, line = open_lines.popitem()
+        raise DataError(f"{cut_off(file, line)} The source's other files end in a line end: if it is whole, add one.")
+
+
+def _require_columns_somewhere(name: str, files: Mapping[str, FileRecord]) -> None:
+    absent_by_file = [set(record.absent) for record in files.values() if record.columns]
+    absent_from_all = set.intersection(*absent_by_file) if absent_by_file else set()
+    if absent_from_all:
+        absent = min(absent_from_all)
+        hint = suggestion(absent, (column for record in files.values() for column in record.columns if column))
+        raise DataError(f"sources.{name}: no file has '{absent}', which 'columns' or 'where' reads. {hint}")
+
+
+@declare(
+    stage="source",
+    severity="info",
+    description="No row had to be filled out with empty cells.",
+    remedy="That is right if the writer leaves off trailing empty cells. Otherwise mend the files.",
+)
+def rows_whole(name: str, files: Mapping[str, FileRecord]) -> Faults:
+    """Report the rows that have fewer cells than the header."""
+    short_rows = {file: record.short_rows for file, record in files.items() if record.short_rows}
+    count = sum(short_rows.values())
+    message = Message("{rows} end before the header does, in {files}.", rows=counted(count, "row"), files=short_rows)
+    return Faults(count, message, subject=name)
+
+
+@declare(
+    stage="source",
+    description="Every text file ends with a line end.",
+    remedy="Check that the last line is whole; a file that was cut off in a number looks the same.",
+)
+def files_complete(name: str, files: Mapping[str, FileRecord]) -> Faults:
+    """Report the files that do not end with a line end."""
+    unended = [Message("{file} (line {line})", file=file, line=line) for file, line in _open_lines(files).items()]
+    return Faults(len(unended), Message("No line end follows the last line of {files}.", files=unended), subject=name)
+
+
+@declare(
+    stage="source",
+    severity="info",
+    description="No file's encoding had to be assumed.",
+    remedy="If accented letters look wrong, set the source's 'encoding'.",
+)
+def files_encoding(name: str, source: Source, files: Mapping[str, FileRecord]) -> Faults:
+    """Report the files whose encoding had to be assumed."""
+    assumed = [file for file, record in files.items() if record.encoding == LEGACY_ENCODING and not source.encoding]
+    message = Message(
+        "{count} not in UTF-8 had to be read as {encoding}: {files}.",
+        count=counted(len(assumed), "file"),
+        encoding=LEGACY_ENCODING,
+        files=assumed,
     )
-    return check("times_in_trial", apart.height if apart.height > people.height / 2 else 0, message, "decisions", ())
+    return Faults(len(assumed), message, subject=name)
 
 
-def where_keeps_rows(name: str, filtered: int, read: int) -> Check:
+@declare(
+    stage="source",
+    description="No file with the name or the columns of the source's own is left unread beside them.",
+    remedy="Widen the source's 'path' with *, name a list of deletions under 'deleted', or move the files away.",
+)
+def files_all_read(name: str, unread: list[str]) -> Faults:
+    """Report the files that look like the source's own and are `unread`."""
+    template = "Beside the files of {source}, no source reads {count}: {files}."
+    message = Message(template, source=name, count=counted(len(unread), "file"), files=unread)
+    return Faults(len(unread), message, subject=name)
+
+
+@declare(
+    stage="source",
+    description="The source's 'where' keeps some rows.",
+    remedy="Check its spelling: text is compared exactly, letter case included.",
+    applies=lambda study: any(source.where for source in study.sources.by_name().values()),
+)
+def where_keeps_rows(name: str, filtered: int, read: int) -> Faults:
+    """Report a `where` that has `filtered` out all of the rows that were `read`."""
     message = f"In {name}, 'where' leaves out every one of the {counted(read, 'row')}."
-    return check("where_keeps_rows", filtered if filtered == read else 0, message, name, ())
+    return Faults(filtered if filtered == read else 0, message, subject=name)
 
 
-def files_all_read(name: str, unread: list[str]) -> Check:
-    message = f"Beside the files of {name}, no source reads {counted(len(unread), 'file')}: {listing(unread)}."
-    return check("files_all_read", len(unread), message, name)
+@declare(
+    name="source_fresh",
+    stage="decision_points",
+    description="The source has recent rows while participants are in follow-up.",
+    remedy="Check that exports still arrive, or raise the source's 'quiet_after'.",
+)
+def freshness(
+    study: Study, name: str, source: EventSource, last_time: int | None, roster: pl.DataFrame, now: int
+) -> Faults:
+    """Find a source that has gone quiet while `roster` has someone in follow-up. Times are in microseconds."""
+    quiet_since = now - microseconds(source.quiet_after)
+    if study.follow_up:
+        began_before = pl.col(FIRST_DAY).cast(pl.Datetime("us")).dt.epoch("us") < quiet_since
+        expects_rows = roster.filter(began_before & (micros(LAST_DAY_END) > now)).height > 0
+    else:
+        expects_rows = "quiet_after" in source.model_fields_set  # nothing else says that the trial is still running
+    has_recent_row = last_time is not None and last_time >= quiet_since
+    is_quiet = expects_rows and "time" in source.roles and not has_recent_row
+    since = f" after {datetime.fromtimestamp(last_time / 1e6, UTC):%Y-%m-%d %H:%M} UTC" if last_time else ""
+    return Faults(is_quiet, f"The source {name} has gone quiet: it has no row{since}.", subject=name)
 
 
-def nothing_vanished(version: int | None, files: list[str], rows: list[str]) -> Check:
-    gone = f"{counted(len(files), 'file')} {'has' if len(files) == 1 else 'have'} gone ({listing(files, 10)})"
-    parts = [gone, *rows] if files else rows
-    return check("nothing_vanished", len(files) + len(rows), f"Since version {version}, {'; '.join(parts)}.")
+@declare(
+    name="times_in_trial",
+    stage="decision_points",
+    description="Each source's times overlap the trial's.",
+    remedy=(
+        "Check the source's 'time' and 'time_format', the unit and origin of times that are numbers, and the "
+        "participant table's 'enrolled'."
+    ),
+    applies=lambda study: study.sources.sensors or (study.sources.participants and study.sources.decisions.time),
+)
+def decisions_in_trial(log: pl.DataFrame, table: pl.DataFrame | None) -> Faults:
+    """Compare the log's times, before any are set aside, with the participant table's dates of enrolment."""
+    if table is None or "time" not in log.columns:
+        return Faults(0, subject="decisions")
+    spans = log.group_by("participant").agg(first=pl.min("time").dt.date(), last=pl.max("time").dt.date())
+    enrolment = table.select("participant", FIRST_DAY)
+    people = spans.cast({"participant": pl.String}).join(enrolment, "participant").drop_nulls()
+    ends_too_early = pl.col("last") < pl.col(FIRST_DAY) - timedelta(days=1)
+    starts_too_late = pl.col("first") > pl.col(FIRST_DAY) + LONGEST_RUN_IN
+    apart = people.filter(ends_too_early | starts_too_late)
+    if apart.height <= people.height / 2:
+        return Faults(0, subject="decisions")
+    message = (
+        f"In decisions, the times of {counted(apart.height, 'participant')} run from {apart['first'].min()!s} to "
+        f"{apart['last'].max()!s}, but their dates of enrolment from {apart[FIRST_DAY].min()!s} to "
+        f"{apart[FIRST_DAY].max()!s}."
+    )
+    return Faults(apart.height, message, subject="decisions")
+
+
+@declare(
+    stage="decision_points",
+    description="Every file and row that the last version had is still there.",
+    remedy="The results lack them. Restore them and run again, unless they were removed on purpose.",
+)
+def nothing_vanished(version: int | None, files: Sequence[str], rows: Sequence[Message]) -> Faults:
+    """Report the `files` that have gone since that version, and each loss of `rows`."""
+    losses = list(rows)
+    if files:
+        gone = Message(
+            "{count} {verb} gone ({files})",
+            count=counted(len(files), "file"),
+            verb="has" if len(files) == 1 else "have",
+            files=Message.listing(files, most=10, kind="file"),
+        )
+        losses.insert(0, gone)
+    return Faults(len(files) + len(rows), f"Since version {version}, " + Message.join("; ", losses) + ".")

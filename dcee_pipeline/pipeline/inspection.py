@@ -1,15 +1,14 @@
 """Looks for every problem in a study at once, and publishes nothing."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
-from dcee_pipeline.checks.catalogue import Check
+from dcee_pipeline.checks.catalogue import Check, FailedChecksError, stopping, with_remedy
 from dcee_pipeline.errors import DceeError
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.pipeline.version_tables import account_tables
@@ -17,82 +16,101 @@ from dcee_pipeline.study.study_file import Document, StudyFile, StudyFileError, 
 
 
 @dataclass
-class Findings:
+class Inspection:
+    """Every fault and every check's result that could be found."""
+
     faults: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     sources: pl.DataFrame | None = None  # each source's account of rows, if there is no fault
 
-    def attempt(self, step: Callable[[], Any]) -> None:
+    def add_checks(self, checks: Iterable[Check]) -> None:
+        """Keep the results that are new."""
+        self.checks += [result for result in checks if result not in self.checks]
+
+    def add_fault(self, fault: object) -> None:
+        """Keep a fault, unless another step has met it already."""
+        if str(fault) not in self.faults:
+            self.faults.append(str(fault))
+
+    @contextmanager
+    def noting_faults(self) -> Iterator[None]:
+        """Go on after a fault of the data. One of the study file is raised, since it calls for another plan."""
         try:
-            result = step()
+            yield
         except StudyFileError:
             raise
+        except FailedChecksError as error:
+            self.add_checks(error.checks)
         except DceeError as error:
-            self.faults.append(str(error))
-            return
-        found = result if isinstance(result, list) else result.record.checks if result else []
-        self.checks += [one for one in found if one not in self.checks]
+            self.add_fault(error)
 
 
-def inspect(path: Path, start: Callable[[StudyFile], Run]) -> Findings:
-    """Tries each step that can still run: without the analyses that are at fault, or else with the sources alone."""
-    findings = Findings()
+def inspect(path: Path, start: Callable[[StudyFile], Run]) -> Inspection:
+    """Try each step that can still run: without the analyses that are at fault, or else with the sources alone."""
+    inspection = Inspection()
     load: Callable[[], StudyFile] = partial(load_study, path)
     while True:
         try:
             run = start(load())
-            _try_sources(run, findings)
-            _try_the_rest(run, findings)
+            _try_sources(run, inspection)
+            _try_the_rest(run, inspection)
             break
         except StudyFileError as error:
-            findings.faults.append(str(error))
-            if sound := _without_faulty_analyses(error):
-                load = sound.checked
-                continue
-            with suppress(StudyFileError):
-                _try_sources(start(_sources_alone(error.document).checked()), findings)
-            break
-    stopping = [one for one in findings.checks if one["severity"] == "error" and not one["passed"]]
-    said = "\n".join(findings.faults)
-    findings.faults += [f"{one['message']}\n{one['remedy']}" for one in stopping if one["message"] not in said]
-    findings.faults = list(dict.fromkeys(findings.faults))
-    if not findings.faults:
-        findings.sources = account_tables(run)["sources"]
-    return findings
+            inspection.add_fault(error)
+            sound_part = _without_faulty_analyses(error)
+            if sound_part is None:
+                with suppress(StudyFileError):
+                    _try_sources(start(_sources_alone(error.document).checked()), inspection)
+                break
+            load = sound_part.checked
+    for result in stopping(inspection.checks):
+        inspection.add_fault(with_remedy(result))
+    if not inspection.faults:
+        inspection.sources = account_tables(run)["sources"]
+    return inspection
 
 
-def _try_sources(run: Run, findings: Findings) -> None:
+def _try_sources(run: Run, inspection: Inspection) -> None:
     for name in run.study.sources.by_name():
-        findings.attempt(partial(run.sources.checks, name))
-    findings.attempt(run.timeline)
+        with inspection.noting_faults():
+            inspection.add_checks(run.sources.checks(name))
+    with inspection.noting_faults():
+        inspection.add_checks(run.timeline().record.checks)
     for sensor in run.study.sources.sensors:
-        findings.attempt(partial(run.sensor_summary, sensor))
+        with inspection.noting_faults():
+            inspection.add_checks(run.sensor_summary(sensor).record.checks)
 
 
-def _try_the_rest(run: Run, findings: Findings) -> None:
+def _try_the_rest(run: Run, inspection: Inspection) -> None:
     """Analyses are fitted unless the study is blinded, as some faults show only then."""
-    findings.attempt(run.decision_point_checks)
-    findings.attempt(run.outcomes)
+    with inspection.noting_faults():
+        inspection.add_checks(run.decision_point_checks())
+    with inspection.noting_faults():
+        inspection.add_checks(run.outcomes().record.checks)
     for name in run.study.analyses:
-        findings.attempt(partial(run.analysis_checks, name))
+        with inspection.noting_faults():
+            inspection.add_checks(run.analysis_checks(name))
     # A run would go on without a secondary analysis that failed, but its fault is one all the same.
-    failed = [one for one in findings.checks if one["check"] == "analysis_estimated" and not one["passed"]]
-    findings.faults += [one["message"] for one in failed]
-    findings.checks = [one for one in findings.checks if one not in failed]
+    for result in list(inspection.checks):
+        if result["check"] == "analysis_estimated" and not result["passed"]:
+            inspection.add_fault(result["message"])
+            inspection.checks.remove(result)
 
 
 def _without_faulty_analyses(error: StudyFileError) -> Document | None:
-    """None if anything else is at fault."""
+    """Return the study file without the analyses that the error blames, or None if anything else is at fault."""
     written = error.document.written
     analyses = written["analyses"] if isinstance(written.get("analyses"), dict) else {}
-    blamed = [{name for name in analyses if f"{place}.".startswith(f"analyses.{name}.")} for place, _ in error.problems]
-    if not all(blamed):
-        return None
-    sound = {name: analysis for name, analysis in analyses.items() if name not in set().union(*blamed)}
+    faulty = set()
+    for place, _ in error.problems:
+        blamed = {name for name in analyses if f"{place}.".startswith(f"analyses.{name}.")}
+        if not blamed:
+            return None
+        faulty |= blamed
+    sound = {name: analysis for name, analysis in analyses.items() if name not in faulty}
     return replace(error.document, written=written | {"analyses": sound})
 
 
 def _sources_alone(document: Document) -> Document:
-    return replace(
-        document, written={key: value for key, value in document.written.items() if key in ("sources", "exclude")}
-    )
+    written = {key: value for key, value in document.written.items() if key in ("sources", "exclude")}
+    return replace(document, written=written)

@@ -21,23 +21,23 @@ from dcee_pipeline.study.variable_keys import ColumnOutcome, ComputedOutcome, Se
 
 
 def baseline_columns(study: Study) -> dict[str, list[str]]:
-    """By outcome, the controls and moderators of its analyses."""
+    """Return, for each outcome, the controls and moderators of its analyses."""
     used: dict[str, set[str]] = {name: set() for name in study.outcomes}
     for analysis in study.analyses.values():
         if analysis.outcome in used:
             used[analysis.outcome].update(analysis.pre_treatment_columns())
-    return {
-        name: sorted(columns.difference(MODEL_COLUMNS, ["day", "time", "local_time"])) for name, columns in used.items()
-    }
+    standard = {*MODEL_COLUMNS, "day", "time", "local_time"}
+    return {name: sorted(columns - standard) for name, columns in used.items()}
 
 
 def undeclared_columns(study: Study, of_participants: list[str]) -> dict[str, list[str]]:
-    """By outcome, the participants' columns that its analyses take for baseline values, undeclared."""
+    """Return, for each outcome, the participants' columns that its analyses take for baseline values, undeclared."""
     used: dict[str, set[str]] = {name: set() for name in study.outcomes}
+    outcome_by_place = {f"analyses.{name}": analysis.outcome for name, analysis in study.analyses.items()}
     for place, _, column in settled_uses(study):
-        analysis = study.analyses.get(place.removeprefix("analyses.")) if place.startswith("analyses.") else None
-        if analysis and analysis.outcome in used and column in of_participants and not known_at_baseline(study, column):
-            used[analysis.outcome].add(column)
+        outcome = outcome_by_place.get(place)
+        if outcome in used and column in of_participants and not known_at_baseline(study, column):
+            used[outcome].add(column)
     return {name: sorted(columns) for name, columns in used.items()}
 
 
@@ -51,38 +51,43 @@ def build_outcomes(
     sensors: dict[str, Entry],
     standing: Standing,
 ) -> Checked:
-    """Saves `outcomes` and `dropout`. `undeclared` comes from `undeclared_columns`."""
-    logged = [one.column for one in study.outcomes.values() if isinstance(one, ColumnOutcome)]
-    rows = points.table("rows", ["participant", "day", *([*logged, "decision", "time", FILE, LINE] if logged else [])])
+    """Save `outcomes` and `dropout`. `baseline_columns` gives `baselines`, and `undeclared_columns` `undeclared`."""
+    rows = points.table("rows", _columns_to_summarize(study))
     roster = standing.without_upcoming(timeline.table("roster"))
-    tables: list[pl.DataFrame] = []
-    comparisons, checks = [], []
+    tables: dict[str, pl.DataFrame] = {}
+    comparisons = []
+    checks = []
     for name, outcome in study.outcomes.items():
-        days = (
-            standing.without_upcoming(sensors[outcome.sensor].table("days"))
-            if isinstance(outcome, SensorOutcome)
-            else None
-        )
-        above = {one: table["value"] for one, table in zip(study.outcomes, tables, strict=False)}
-        people = roster.with_columns(**above) if isinstance(outcome, ComputedOutcome) else roster
-        table, found = build_outcome(study, name, people, standing, rows, days)
-        suspects = roster.select(undeclared[name])
-        found.append(controls_are_baseline(name, table["value"], suspects))
-        comparison, missing = _compared(name, baselines[name], points, table, study.blinded)
-        tables.append(table)
-        checks += found
+        days = None
+        people = roster
+        if isinstance(outcome, SensorOutcome):
+            days = standing.without_upcoming(sensors[outcome.sensor].table("days"))
+        if isinstance(outcome, ComputedOutcome):  # it may use the outcomes above it
+            people = roster.with_columns(**{earlier: table["value"] for earlier, table in tables.items()})
+        tables[name], own_checks = build_outcome(study, name, people, standing, rows, days)
+        checks += own_checks
+        checks.append(controls_are_baseline(name, tables[name]["value"], roster.select(undeclared[name])))
+        comparison, missing = _compare_dropouts(name, baselines[name], points, tables[name], study.blinded)
         if comparison is not None:
             comparisons.append(comparison.with_columns(outcome=pl.lit(name)))
         if not study.blinded:
             checks.append(dropout_check(name, comparison, missing))
     if standing.withdrawn and not study.blinded:
         checks.append(_withdrawal_check(study, points, standing))
-    draft.save(outcomes=conformed("outcomes", *tables), dropout=conformed("dropout", *comparisons))
+    draft.save(outcomes=conformed("outcomes", *tables.values()), dropout=conformed("dropout", *comparisons))
     return Checked(checks)
 
 
+def _columns_to_summarize(study: Study) -> list[str]:
+    """Return the columns of the decision points that the outcomes are made from."""
+    logged = [outcome.column for outcome in study.outcomes.values() if isinstance(outcome, ColumnOutcome)]
+    if not logged:
+        return ["participant", "day"]
+    return ["participant", "day", "decision", "time", FILE, LINE, *logged]
+
+
 def _withdrawal_check(study: Study, points: Entry, standing: Standing) -> Check:
-    """Those who withdrew once their follow-up was over did not leave it."""
+    """Test whether withdrawal follows treatment. Those who withdrew once their follow-up was over did not leave it."""
     leavers = set(standing.withdrawn)
     if study.follow_up:
         leavers.intersection_update(standing.ended_before(study.follow_up.days))
@@ -92,10 +97,10 @@ def _withdrawal_check(study: Study, points: Entry, standing: Standing) -> Check:
     return withdrawal_unrelated(len(leavers), p_value)
 
 
-def _compared(
+def _compare_dropouts(
     outcome: str, baseline: list[str], points: Entry, outcomes: pl.DataFrame, blinded: bool
 ) -> tuple[pl.DataFrame | None, int]:
-    """The comparison, if there are two groups to compare, and how many participants lack the outcome."""
+    """Return the comparison, if there are two groups to compare, and how many participants lack the outcome."""
     if "missing" not in outcomes["status"]:
         return None, 0
     rows, column = with_outcome(points.table("rows", [*MODEL_COLUMNS, *baseline]), outcomes, outcome)
@@ -103,7 +108,8 @@ def _compared(
         return None, 0
     rows = without_trailing_gaps(rows, column, points.table("rows", ["participant", "decision", FILE]))
     # Without a probability, nothing is compared by treatment.
-    roles = Roles(column, probability="probability" if rows["probability"].count() and not blinded else None)
+    compares_treatment = rows["probability"].count() > 0 and not blinded
+    roles = Roles(column, probability="probability" if compares_treatment else None)
     comparison = dropout_table(rows, roles, baseline)
     if blinded:
         comparison = comparison.filter(pl.col("variable") != "treatment")

@@ -5,50 +5,71 @@ from contextlib import suppress
 
 import polars as pl
 
+from dcee_pipeline.checks.analysis_checks import outcome_observed
 from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.clock_checks import calendar_is_local, local_times_declared, offsets_match_zone
 from dcee_pipeline.checks.conduct_checks import no_open_versions
 from dcee_pipeline.checks.identity_checks import EXCLUDED, UNKNOWN, identity_checks
 from dcee_pipeline.checks.source_checks import freshness
+from dcee_pipeline.checks.source_records import LoggedOffset
 from dcee_pipeline.errors import StoreError
+from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.features.timeline import Timeline
 from dcee_pipeline.ingest.times.time_zones import Zones
+from dcee_pipeline.pipeline.analysis_rows import AnalysisRows
 from dcee_pipeline.pipeline.source_steps import SourceSteps
 from dcee_pipeline.samples.sensor_windows import SensorSummary
+from dcee_pipeline.store.cache import Entry
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.source_keys import EventSource
+from dcee_pipeline.study.variable_keys import ProximalColumn
 
 
 def id_checks(study: Study, sources: SourceSteps, timeline: Timeline, sensors: list[SensorSummary]) -> list[Check]:
-    tables = (sources.optional("participants"), sources.table("decisions"), *sources.surveys().values())
-    set_aside = [timeline.ids, *(table.record.ids for table in tables if table), *(one.ids for one in sensors)]
-    set_aside += [{UNKNOWN: dict.fromkeys(ids, 1), EXCLUDED: {}} for ids in timeline.strangers.values()]
-    return identity_checks(study, set_aside)
+    """Return the checks of the ids that any step set aside."""
+    tables = [sources.optional("participants"), sources.table("decisions"), *sources.surveys().values()]
+    tallies = [timeline.ids]
+    tallies += [table.record.ids for table in tables if table]
+    tallies += [sensor.ids for sensor in sensors]
+    tallies += [{UNKNOWN: dict.fromkeys(ids, 1), EXCLUDED: {}} for ids in timeline.strangers.values()]
+    return identity_checks(study, tallies)
 
 
 def freshness_checks(study: Study, sources: SourceSteps, expected: pl.DataFrame, now: int) -> Iterator[Check]:
-    """`expected` is the roster of those from whom rows may still come."""
+    """Check that each source of events has recent rows. `expected` is the roster of those who may still send any."""
     for name, source in study.sources.by_name().items():
         if isinstance(source, EventSource):
-            yield freshness(study, name, source, sources.entry(name).record.last_time, expected, now)
+            last_time = sources.entry(name).record.last_time
+            yield freshness(study, name, source, last_time=last_time, roster=expected, now=now)
 
 
 def clock_checks(study: Study, sources: SourceSteps, zones: Zones, roster: pl.DataFrame) -> Iterator[Check]:
-    yield calendar_is_local(study, zones.spells["zone"])
+    """Check the plan's expressions and each source's times against the participants' time zones."""
+    zone_names = zones.spells["zone"]
+    yield calendar_is_local(study, zone_names)
     for name, source in study.sources.by_name().items():
-        spans = sources.entry(name).record.offsets
+        offsets = sources.entry(name).record.offsets
         if isinstance(source, EventSource):
-            yield local_times_declared(name, source, bool(spans), zones.spells["zone"])
-        if spans:
-            rows = [(one, offset, moment) for one, offset, *ends in spans for moment in ends]
-            logged = pl.DataFrame(rows, {"participant": pl.String, "offset": pl.Int64, "time": pl.Int64}, orient="row")
-            logged = logged.join(roster, on="participant", how="semi").cast({"time": pl.Datetime("us")})
+            yield local_times_declared(name, source, has_offsets=bool(offsets), zones=zone_names)
+        if offsets:
+            logged = _offsets_table(offsets).join(roster, on="participant", how="semi")
             expected = zones.offsets(logged["participant"], logged["time"])
             yield offsets_match_zone(name, logged.with_columns(expected=expected))
 
 
+def _offsets_table(offsets: list[LoggedOffset]) -> pl.DataFrame:
+    """Return a row for the first time, and one for the last, at which each participant logged each offset."""
+    rows = []
+    for participant, offset, first_time, last_time in offsets:
+        rows.append((participant, offset, first_time))
+        rows.append((participant, offset, last_time))
+    schema = {"participant": pl.String, "offset": pl.Int64, "time": pl.Int64}
+    return pl.DataFrame(rows, schema, orient="row").cast({"time": pl.Datetime("us")})
+
+
 def blinding_check(store: Store) -> Check:
+    """Check that no version in a blinded study's store has estimates."""
     with_estimates = []
     for version in store.versions():
         # Damage is for `dcee verify` to report.
@@ -56,3 +77,28 @@ def blinding_check(store: Store) -> Check:
             if not version.manifest["blinded"] and version.table("estimates").height:
                 with_estimates.append(version.number)
     return no_open_versions(with_estimates)
+
+
+def missing_outcome_check(study: Study, name: str, rows: Entry[AnalysisRows], pending: list[str]) -> Check:
+    """Count how much of an analysis's outcome is missing, but for what the `pending` participants may yet send."""
+    roles = rows.record.roles
+    outcome = study.analyses[name].outcome
+    table = rows.scan("rows")
+    is_missing = pl.col(roles.outcome).is_null()
+    if study.is_distal(name):
+        finished = table.filter(~is_among(pending)).select("participant", is_missing=is_missing).unique().collect()
+        # Those who withdraw finish first, so among the finished alone a young trial would seem to lose nearly everyone.
+        total = finished.height + len(pending)
+        return outcome_observed(name, outcome, int(finished["is_missing"].sum()), total, unit="participant")
+
+    decision = pl.col("decision")
+    last_observed = decision.filter(~is_missing).max().over("participant").fill_null(0)
+    may_yet_arrive = is_among(pending) & (decision > last_observed)
+    definition = study.proximal_outcomes[outcome]
+    lead = definition.lead if isinstance(definition, ProximalColumn) else 0
+    cannot_exist = is_missing & (decision > decision.max().over("participant") - lead)
+    is_counted = (pl.col("eligible") == 1) & ~may_yet_arrive & ~cannot_exist
+    if roles.analysed:
+        is_counted &= pl.col(roles.analysed)
+    missing, total = table.filter(is_counted).select(is_missing.sum(), pl.len()).collect().row(0)
+    return outcome_observed(name, outcome, missing, total, unit="eligible decision point")

@@ -23,15 +23,15 @@ from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.pipeline.step_runner import Steps, once
 from dcee_pipeline.samples.sensor_index import SensorIndex, index_sensor
 from dcee_pipeline.store.cache import Entry
-from dcee_pipeline.study.source_keys import (
-    SensorSource,
-    Source,
-)
+from dcee_pipeline.study.source_keys import SensorSource, Source
 
 
 class SourceSteps:
+    """Finds and reads each source of a run, once. A source is known by its name, such as `sensors.steps`."""
+
     def __init__(self, steps: Steps) -> None:
-        self._steps, self._study = steps, steps.study
+        self._steps = steps
+        self._study = steps.study
         self._sources = steps.study.sources.by_name()
         self.found: dict[str, list[InputFile]] = {}  # filled as needed; fill it first to choose the files
         self.listed: dict[str, list[InputFile]] = {}  # the same, with every member of an archive
@@ -39,7 +39,7 @@ class SourceSteps:
 
     @once
     def files(self, name: str) -> list[InputFile]:
-        """A source is listed, or its database asked, once per run."""
+        """Return a source's files. It is listed, or its database asked, once per run."""
         if name not in self.found:
             self.listed[name] = self._list(name)
             self.found[name] = self._own_tables(name, self.listed[name])
@@ -47,6 +47,7 @@ class SourceSteps:
 
     @once
     def entry(self, name: str) -> Entry[SourceRecord]:
+        """Read a source, after those that it needs."""
         try:
             needed = {other: self.entry(other) for other in self._study.sources.needed_by(name)}
         except DceeError:
@@ -55,99 +56,122 @@ class SourceSteps:
         return self._read(name, needed)
 
     def table(self, name: str) -> Entry[TableRecord]:
-        """The entry of any source but a sensor."""
+        """Return the entry of any source but a sensor."""
         return cast(Entry[TableRecord], self.entry(name))
 
     def sensor(self, name: str) -> Entry[SensorIndex]:
+        """Return the entry of a sensor."""
         return cast(Entry[SensorIndex], self.entry(name))
 
     def optional(self, name: str) -> Entry[TableRecord] | None:
+        """Return a table's entry, or None if the plan has no such source."""
         return self.table(name) if name in self._sources else None
 
     def surveys(self) -> dict[str, Entry[TableRecord]]:
+        """Return the entry of each survey."""
         return {name: self.table(name) for name in self._sources if name.startswith("surveys.")}
 
     def people(self) -> People:
+        """Return the tables that say who takes part, and in which time zone."""
         return People(self.optional("participants"), self.optional("time_zones"))
 
     @once
     def checks(self, name: str) -> list[Check]:
-        entry, source, steps = self.entry(name), self._sources[name], self._steps
-        files, folder = [] if source.database else self.files(name), steps.study_file.folder
-        found = [
-            files_all_read(name, unread_beside(folder, source, files, self._on_disk, steps.store.folder, steps.cache))
-        ]
+        """Return the checks of a source, with those that depend on the files beside its own."""
+        entry = self.entry(name)
+        source = self._sources[name]
+        steps = self._steps
+        files = [] if source.database else self.files(name)
+        unread = unread_beside(steps.study_file.folder, source, files, self._on_disk, steps.store.folder, steps.cache)
+        checks = [*entry.record.checks, files_all_read(name, unread)]
         if source.where:
             filtered = entry.table("set_aside").filter(reason=FILTERED)["rows"].sum()
-            found.append(where_keeps_rows(name, int(filtered), entry.record.rows_read))
-        return [*entry.record.checks, *found]
-
-    def _on_disk(self) -> set[Path]:
-        """Every source's files as they are now. `files` would fix them before an upstream asset has written them."""
-        paths = set()
-        for source in self._sources.values():
-            with suppress(DceeError):
-                patterns = tuple(one for one in source.patterns if not is_url(one))
-                found = find_files(self._steps.study_file.folder, patterns, self._steps.store.folder)
-                paths |= {Path(os.path.normpath(at.path)) for at in found.values()}
-        return paths
-
-    def _read(self, name: str, needed: dict[str, Entry]) -> Entry:
-        source, study, files, steps = self._sources[name], self._study, self.files(name), self._steps
-        people = People(needed.pop("participants", None), needed.pop("time_zones", None))
-        if isinstance(source, SensorSource):
-            # A day's one new file takes one core, which leaves another to load what later steps need.
-            local = partial(map_in_threads, meanwhile=steps.while_parsing)
-            return steps.run(
-                name, index_sensor, name, source, files, people, next(iter(needed.values()), None), local=local
-            )
-        return steps.run(name, read_rows, name, source, files, people, study.logged_columns, sorted(study.exclude))
-
-    def _list(self, name: str) -> list[InputFile]:
-        source, steps = self._sources[name], self._steps
-        if source.database:
-            from dcee_pipeline.ingest.database_snapshot import snapshot
-
-            return [snapshot(source.database, name, steps.study_file.folder, steps.cache)]
-        return identify(self.locations(name), steps.cache, name)
+            checks.append(where_keeps_rows(name, int(filtered), entry.record.rows_read))
+        return checks
 
     @once
     def locations(self, name: str) -> dict[str, Location]:
-        source, steps = self._sources[name], self._steps
-        found, objects = source_files(steps.study_file.folder, name, source, steps.store.folder)
-        self.objects[name] = [one for one, _ in objects]
-        for (one, inside), copy in zip(
-            objects, map_in_threads(partial(fetch, steps.cache), self.objects[name]), strict=True
-        ):
-            found |= tables_in(copy_in(copy), one.url, inside)
-        if not found and not source.may_have_no_file:
+        """Return where each of a source's files is, by its name. Those in buckets are fetched into the cache."""
+        source = self._sources[name]
+        steps = self._steps
+        locations, objects = source_files(steps.study_file.folder, name, source, steps.store.folder)
+        self.objects[name] = [bucket_object for bucket_object, _ in objects]
+        copies = map_in_threads(partial(fetch, steps.cache), self.objects[name])
+        for (bucket_object, inner_pattern), copy in zip(objects, copies, strict=True):
+            locations |= tables_in(copy_in(copy), bucket_object.url, inner_pattern)
+        if not locations and not source.may_have_no_file:
             raise no_files(name, source.patterns)
-        return dict(sorted(found.items()))
+        return dict(sorted(locations.items()))
+
+    def _on_disk(self) -> set[Path]:
+        """List all sources' files afresh. `files` would fix them before an upstream asset has written them."""
+        paths = set()
+        for source in self._sources.values():
+            with suppress(DceeError):
+                locations = find_files(self._steps.study_file.folder, _local_patterns(source), self._steps.store.folder)
+                paths |= {Path(os.path.normpath(location.path)) for location in locations.values()}
+        return paths
+
+    def _read(self, name: str, needed: dict[str, Entry]) -> Entry:
+        source = self._sources[name]
+        files = self.files(name)
+        people = People(needed.pop("participants", None), needed.pop("time_zones", None))
+        if isinstance(source, SensorSource):
+            deletions = next(iter(needed.values()), None)
+            # A day's one new file takes one core, which leaves another to load what later steps need.
+            local = partial(map_in_threads, meanwhile=self._steps.while_parsing)
+            return self._steps.run(name, index_sensor, name, source, files, people, deletions, local=local)
+        return self._steps.run(
+            name,
+            read_rows,
+            name=name,
+            source=source,
+            files=files,
+            people=people,
+            columns=self._study.logged_columns,
+            excluded=sorted(self._study.exclude),
+        )
+
+    def _list(self, name: str) -> list[InputFile]:
+        database = self._sources[name].database
+        if database:
+            from dcee_pipeline.ingest.database_snapshot import snapshot
+
+            return [snapshot(database, name, self._steps.study_file.folder, self._steps.cache)]
+        return identify(self.locations(name), self._steps.cache, name)
 
     def _own_tables(self, name: str, files: list[InputFile]) -> list[InputFile]:
-        """Where a path names a whole archive, only its members that have the source's columns."""
+        """Where a path names a whole archive, keep only its members that have the source's columns."""
         source = self._sources[name]
-        guesses = [file for file in files if file.member and self.locations(name)[file.name].is_guess]
-        if not guesses:
+        members = [file for file in files if file.member and self.locations(name)[file.name].is_guess]
+        if not members:
             return files
-        tables = [text_rows(file, source) for file in guesses if file.suffix in SUFFIXES]
-        fit = map_in_threads(partial(has_columns, self._steps.cache), tables) if tables[1:] else [True] * len(tables)
-        fitting = {rows.file for rows, is_fit in zip(tables, fit, strict=True) if is_fit}
-        for archive in {file.path for file in guesses} - {file.path for file in fitting}:
+        tables = [text_rows(file, source) for file in members if file.suffix in SUFFIXES]
+        if len(tables) > 1:
+            fits = map_in_threads(partial(has_columns, self._steps.cache), tables)
+            tables = [table for table, has_them in zip(tables, fits, strict=True) if has_them]
+        fitting = {table.file for table in tables}
+        useless_archives = {file.path for file in members} - {file.path for file in fitting}
+        if useless_archives:
+            archive = min(useless_archives)
             raise DataError(
                 f"sources.{name}: no file in {archive.name} has the columns {listing(source.roles.values())}. It holds "
-                f"{listing(file.member for file in guesses if file.path == archive)}. Name them as ARCHIVE.zip/GLOB."
+                f"{listing(file.member for file in members if file.path == archive)}. Name them as ARCHIVE.zip/GLOB."
             )
-        others = set(guesses) - fitting
+        others = set(members) - fitting
         return [file for file in files if file not in others]
 
 
 def source_files(
     folder: Path, name: str, source: Source, store: Path
 ) -> tuple[dict[str, Location], list[tuple[BucketObject, str | None]]]:
-    """Those on disk, and those in buckets."""
-    found = find_files(folder, tuple(one for one in source.patterns if not is_url(one)), store)
+    """Return a source's files on disk, and its objects in buckets, each with the pattern of the members to read."""
+    locations = find_files(folder, _local_patterns(source), store)
     objects = find_objects(source.patterns)
-    if not (found or objects or source.may_have_no_file):
+    if not (locations or objects or source.may_have_no_file):
         raise no_files(name, source.patterns)
-    return found, objects
+    return locations, objects
+
+
+def _local_patterns(source: Source) -> tuple[str, ...]:
+    return tuple(pattern for pattern in source.patterns if not is_url(pattern))

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 from dcee_pipeline.checks.source_records import TableRecord
 from dcee_pipeline.checks.stray_words import naming_stray_words
 from dcee_pipeline.errors import DceeError
+from dcee_pipeline.messages import Message
 from dcee_pipeline.parallel import MapTasks, map_in_threads
 from dcee_pipeline.store.cache import Cache, Entry, Record
 from dcee_pipeline.store.store import Store
@@ -21,17 +22,19 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def as_instant(moment: datetime | str) -> datetime:
-    """A time with no offset is UTC."""
-    moment = datetime.fromisoformat(moment) if isinstance(moment, str) else moment
+    """Return a time in UTC. One with no offset is taken to be in UTC already."""
+    if isinstance(moment, str):
+        moment = datetime.fromisoformat(moment)
     return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def once(method: Method) -> Method:
-    """A method that gives the same answer, or the same fault, whenever its object is asked again."""
+    """Make a method give the same answer, or the same fault, whenever its object is asked again."""
 
     @wraps(method)
     def remembered(self: object, *arguments: str) -> Any:
-        answers, question = vars(self).setdefault("_answers", {}), (method.__name__, *arguments)
+        answers = vars(self).setdefault("_answers", {})
+        question = (method.__name__, *arguments)
         if question not in answers:
             try:
                 answers[question] = method(self, *arguments)
@@ -46,6 +49,8 @@ def once(method: Method) -> Method:
 
 @dataclass
 class Steps:
+    """Runs a run's steps through the cache, and remembers their entries."""
+
     study_file: StudyFile
     store: Store
     cache: Cache
@@ -57,6 +62,7 @@ class Steps:
 
     @property
     def study(self) -> Study:
+        """The plan that is run."""
         return self.study_file.study
 
     @property
@@ -78,27 +84,38 @@ class Steps:
         local: MapTasks = map_in_threads,
         **named_inputs: Any,
     ) -> Entry[Record]:
-        """What `build(draft, *inputs)` makes, built only if these inputs are new."""
-        announce = partial(self.progress, step, 0, 0)
-        tables = [entry.record for entry in self.entries.values() if isinstance(entry.record, TableRecord)]
-        with naming_stray_words(self.study, {column: word for one in tables for column, word in one.strays.items()}):
+        """Return what `build(draft, *inputs, **named_inputs)` makes, built only if these inputs are new."""
+        with naming_stray_words(self.study, self._stray_words()):
             self.entries[step] = self.cache.get(
-                build, *inputs, map_tasks=self.mapper(step, local), on_build=announce, **named_inputs
+                build,
+                *inputs,
+                map_tasks=self.mapper(step, local),
+                on_build=partial(self.progress, step, 0, 0),
+                **named_inputs,
             )
         return self.entries[step]
 
+    def _stray_words(self) -> dict[str, Message]:
+        """Return the word that made each column text, for the tables that have been read so far."""
+        words: dict[str, Message] = {}
+        for entry in self.entries.values():
+            if isinstance(entry.record, TableRecord):
+                words |= entry.record.strays
+        return words
+
     def tidy_cache(self) -> None:
-        """At the end of a run: drop the entries that no recent run has used, or leave that to a later run."""
+        """Drop the entries that no recent run has used, unless another run is under way. Call it at a run's end."""
         is_backdated = self.as_of < datetime.now(UTC) - timedelta(days=1)
         self.cache.remember_use(self.study, self.as_of if is_backdated else None)
         if self.cache == self.store.cache:
             self.store.leases.if_alone(self.cache.keep_recent)
 
     def mapper(self, label: str, local: MapTasks) -> MapTasks:
-        """Runs tasks on the cluster if there is one, or else with `local`, and reports their progress."""
+        """Return a `map` that runs tasks on the cluster if there is one, or else with `local`, and reports progress."""
 
         def map_tasks(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
-            for done, result in enumerate((self.cluster or local)(function, tasks), 1):
+            run_tasks = self.cluster or local
+            for done, result in enumerate(run_tasks(function, tasks), 1):
                 self.progress(label, done, len(tasks))
                 yield result
 

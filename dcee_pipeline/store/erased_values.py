@@ -16,60 +16,78 @@ _BY_OUTCOME_STATUS = ("dropout", "baseline_by_outcome")
 
 
 class OwnValues:
+    """The values in a version's decision points that only these participants had."""
+
     def __init__(self, ids: Collection[str], study: Study, table_of: Callable[[str], pl.DataFrame]) -> None:
         """`table_of` gives the version's tables, with their rows still in them."""
         self._study = study
-        statuses = table_of("outcomes").filter(pl.col("status") != "pending").group_by("outcome", "status")
-        alone = statuses.agg(only_theirs=pl.col("participant").is_in(list(ids)).all()).filter("only_theirs")
-        self._outcomes_that_single_them_out = alone["outcome"].to_list()
+        self._outcomes_that_single_them_out = _outcomes_that_single_out(ids, table_of("outcomes"))
         decision_points = table_of("decision_points")
-        is_theirs = decision_points["participant"].is_in(list(ids))
         self._text_columns = decision_points.select(pl.selectors.string()).columns
-        self._spellings: dict[str, set[str]] = {}
+        self._spellings: dict[str, set[str]] = {}  # by column
+        is_theirs = decision_points["participant"].is_in(list(ids))
         for column in decision_points.select(pl.selectors.numeric() | pl.selectors.string()):
-            if column.name not in (*RESERVED_COLUMNS, *study.arm_columns):
-                theirs = column.filter(is_theirs).drop_nulls().unique()
-                own = theirs.filter(~theirs.is_in(column.filter(~is_theirs).implode()))
-                self._spellings[column.name] = {text for value in own for text in _spellings(value)}
+            if column.name in (*RESERVED_COLUMNS, *study.arm_columns):
+                continue
+            their_values = column.filter(is_theirs).drop_nulls().unique()
+            is_shared = their_values.is_in(column.filter(~is_theirs).implode())
+            own_values = their_values.filter(~is_shared)
+            self._spellings[column.name] = {text for value in own_values for text in _spellings(value)}
 
     def removed_from(self, name: str, table: pl.DataFrame) -> pl.DataFrame:
-        """A curve loses their points. A term or a level keeps its numbers, and loses its name."""
+        """Return the table called `name` without these values.
+
+        A curve loses their points. A term or a level keeps its numbers, and loses its name.
+        """
         if name in _BY_OUTCOME_STATUS:  # the means of a group that holds only them are their own values
             table = table.filter(~pl.col("outcome").is_in(self._outcomes_that_single_them_out))
         if name == "curves":
-            return table.filter(pl.Series([not self._is_point(row) for row in table.to_dicts()], dtype=pl.Boolean))
+            is_their_point = [self._is_their_point(row) for row in table.iter_rows(named=True)]
+            return table.filter(~pl.Series(is_their_point, dtype=pl.Boolean))
         if name in _LEVEL_OF:
-            levels = [ERASED if self._has(*pair) else pair[1] for pair in table[_LEVEL_OF[name], "level"].rows()]
+            rows = table[_LEVEL_OF[name], "level"].rows()
+            levels = [ERASED if self._is_own(column, level) else level for column, level in rows]
             table = table.with_columns(level=pl.Series(levels, dtype=pl.String))
-        if "analysis" not in table.columns and name not in ("checks", "dropout"):
-            return table
-        texts = table.select(pl.selectors.string().exclude("analysis", "participant", "participants"))
-        return table.with_columns(
-            column.replace({text: self._reworded(text) for text in column.drop_nulls().unique()}) for column in texts
-        )
+        may_name_terms = "analysis" in table.columns or name in ("checks", "dropout")
+        if may_name_terms:
+            for column in table.select(pl.selectors.string().exclude("analysis", "participant", "participants")):
+                rewordings = {text: self._reword(text) for text in column.drop_nulls().unique()}
+                table = table.with_columns(column.replace(rewordings))
+        return table
 
-    def _has(self, column: str | None, value: Any) -> bool:
-        return value is not None and not self._spellings.get(column or "", set()).isdisjoint(_spellings(value))
+    def _is_own(self, column: str | None, value: Any) -> bool:
+        if column is None or value is None:
+            return False
+        return not _spellings(value).isdisjoint(self._spellings.get(column, ()))
 
-    def _is_point(self, row: Mapping[str, Any]) -> bool:
+    def _is_their_point(self, row: Mapping[str, Any]) -> bool:
         analysis = self._study.analyses[row["analysis"]]
-        along = row["x"] if row.get("x_level") is None else row["x_level"]
-        return self._has(analysis.curve, along) or self._has(analysis.curve_by, row.get("by"))
+        x = row["x"] if row.get("x_level") is None else row["x_level"]
+        return self._is_own(analysis.curve, x) or self._is_own(analysis.curve_by, row.get("by"))
 
-    def _reworded(self, text: str) -> str:
-        """A level stands after its column's name, as in site[Oslo], C(age)[87] or site = 'Oslo'."""
+    def _reword(self, text: str) -> str:
+        """Replace each of their values that follows its column's name, as in site[Oslo], C(age)[87], site = 'Oslo'."""
         for column, spellings in self._spellings.items():
-            name = rf"(?<!\w){re.escape(column)}(?!\w)"
-            if not re.search(name, text):
+            column_pattern = rf"(?<!\w){re.escape(column)}(?!\w)"
+            if not re.search(column_pattern, text):
                 continue
-            for value in [one for one in spellings if one in text]:
-                text = re.sub(rf"({name}[^\[\]:]*\[){re.escape(value)}\]", rf"\1{ERASED}]", text)
+            for value in [spelling for spelling in spellings if spelling in text]:
+                text = re.sub(rf"({column_pattern}[^\[\]:]*\[){re.escape(value)}\]", rf"\1{ERASED}]", text)
                 if column in self._text_columns:  # a quoted number is another participant's id
                     text = text.replace(f"'{value}'", f"'{ERASED}'")
         return text
 
 
+def _outcomes_that_single_out(ids: Collection[str], outcomes: pl.DataFrame) -> list[str]:
+    """Return the outcomes that only these participants have, or only they lack."""
+    groups = outcomes.filter(pl.col("status") != "pending").group_by("outcome", "status")
+    are_alone = pl.col("participant").is_in(list(ids)).all()
+    return groups.agg(are_alone=are_alone).filter("are_alone")["outcome"].to_list()
+
+
 def _spellings(value: str | float) -> set[str]:
+    """Return the texts that a value may be written as."""
     if isinstance(value, str):
         return {value}
-    return {str(float(value)), str(int(value))} if float(value).is_integer() else {str(float(value))}
+    number = float(value)
+    return {str(number), str(int(value))} if number.is_integer() else {str(number)}

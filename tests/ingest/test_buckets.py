@@ -12,7 +12,7 @@ import s3fs
 from aiobotocore.session import AioSession
 from moto.server import ThreadedMotoServer
 
-from assets_defs.timed_look import TimedLook
+from assets_defs.change_sensor import TimedLook
 from dcee_pipeline import DataError, PlanError, StoreError, open_version
 from dcee_pipeline.buckets import objects_under, revision
 from dcee_pipeline.ingest.files.bucket_files import find_objects
@@ -135,7 +135,7 @@ def test_one_client_fetches_every_object_and_a_lock_outlives_them(walk, s3, monk
 
 
 def test_a_silent_server_does_not_hold_up_a_tick(walk, s3, monkeypatch):
-    monkeypatch.setattr("assets_defs.timed_look.LOOK_SECONDS", 1)
+    monkeypatch.setattr("assets_defs.change_sensor.LOOK_SECONDS", 1)
     look_once = TimedLook(walk.saved(), walk.store.folder)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{silent.getsockname()[1]}")

@@ -4,7 +4,8 @@ import polars as pl
 import pytest
 
 from dcee_pipeline import DataError, open_version
-from dcee_pipeline.checks.catalogue import check
+from dcee_pipeline.checks.analysis_checks import model_fit
+from dcee_pipeline.messages import Message
 from dcee_pipeline.store.erased_rows import REMOVED, mentions, without
 from dcee_pipeline.store.erased_values import OwnValues
 from dcee_pipeline.store.table_schemas import SCHEMAS, conformed
@@ -53,12 +54,12 @@ def test_an_earlier_releases_prose_names_a_number_only_in_a_list_of_ids(message,
 
 def test_checks_and_set_aside_rows_go_by_their_participants():
     checks = [
-        check("tracker_worn", 1, "A cell holds NOTE.", participants=["17", "4"]),
-        check("tracker_worn", 17, "Not even this names participant 17.", participants=["4"]),
+        model_fit("a", [Message("A cell holds NOTE.", about=["17", "4"])]),
+        model_fit("a", [Message("Not even this names participant 17.", about=["4"])]),
     ]
     assert without(["17"], "checks", pl.DataFrame(checks, SCHEMAS["checks"]))["message", "participants"].rows() == [
         (f"{REMOVED} It also concerns 4.", '["4"]'),
-        ("Not even this names participant 17.", '["4"]'),
+        ("In the analysis 'a': Not even this names participant 17.", '["4"]'),
     ]
     rows = [("2026-02-17.csv", "17", "NOTE"), ("2026-02-17.csv", None, "17"), ("17.csv", "17", None), ("17", "4", "17")]
     aside = conformed("set_aside", pl.DataFrame(rows, ["file", "participant", "detail"], orient="row"))

@@ -6,10 +6,10 @@ import polars as pl
 
 from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.column_checks import typing_checks
-from dcee_pipeline.checks.file_record import AMBIGUOUS_NUMBER, cut_off
+from dcee_pipeline.checks.file_record import AMBIGUOUS_NUMBER, cut_off, file_and_line
 from dcee_pipeline.checks.identity_checks import EXCLUDED
 from dcee_pipeline.checks.source_checks import file_checks
-from dcee_pipeline.errors import counted, listing
+from dcee_pipeline.errors import counted
 from dcee_pipeline.ingest.files.input_files import InputFile
 from dcee_pipeline.ingest.formats.raw_table import find_column
 from dcee_pipeline.ingest.rows.file_facts import require_same_units
@@ -26,6 +26,7 @@ from dcee_pipeline.ingest.times.timestamps import (
     stated_order,
 )
 from dcee_pipeline.internal_columns import FILE, LINE
+from dcee_pipeline.messages import Message
 from dcee_pipeline.study.source_keys import Source
 
 MOST_CODES = 5  # more distinct numbers than a rating scale has
@@ -52,10 +53,10 @@ class TextSource:
         self._records = {file.name: text.record for file, text in zip(files, parsed, strict=True)}
         self.columns = list(dict.fromkeys(column for text in parsed for column in text.record.columns if column))
         self.problems: list[str] = []
-        self.strays: dict[str, str] = {}  # columns of numbers that a word made text, each with that word and its place
-        self.spoiled: dict[str, str] = {}  # those of them that hold measurements, and not a few codes
+        self.strays: dict[str, Message] = {}  # columns of numbers that a word made text, with that word and its place
+        self.spoiled: dict[str, Message] = {}  # those of them that hold measurements, and not a few codes
         self.not_numbers: dict[str, str] = {}  # the words that `number` found, each by its first file and line
-        self._respelled: list[str] = []
+        self._alike: dict[str, list[str]] = {}  # by column, the values that look like one another
         self._has_wall_times: bool | None = None  # once its times are read
         names = list(dict.fromkeys([*source.roles.values(), *optional]))
         require_same_units(source.inputs_of(names), self._records)
@@ -99,7 +100,7 @@ class TextSource:
         numbers = self._numbers(column, cells)
         unread = (numbers.is_null() & cells.by_row(cells.texts.is_not_null())).arg_true()
         for row in unread.filter(cells.places.gather(unread).is_first_distinct()).head(MOST_WORDS):
-            self.not_numbers[self._place(row)] = cells.texts[cells.places[row]][:40]
+            self.not_numbers[str(self._place(row))] = cells.texts[cells.places[row]][:40]
         return numbers
 
     def ordinal(self, column: str) -> pl.Series:
@@ -189,16 +190,15 @@ class TextSource:
             for column, files in self._lacking.items()
             if self.has(column) and (without := [file for file in files if file in with_rows])
         }
-        mixed = [f"'{column}' is read as text because of {word}" for column, word in self.strays.items()]
-        typing = typing_checks(self.name, lacking, mixed, self._respelled)
+        typing = typing_checks(self.name, lacking, self.strays, self._alike)
         return [*file_checks(self.name, self.source, self._records, self._has_wall_times), *typing]
 
     def _refuse(self, wrong: pl.Series, column: str, cells: Cells, fault: str) -> None:
         if wrong.any():
             self.complain(wrong, column, cells.by_row(), fault)
 
-    def _place(self, row: int) -> str:
-        return f"{self._written[FILE][row]}, line {self._written[LINE][row]}"
+    def _place(self, row: int) -> Message:
+        return file_and_line(self._written[FILE][row], self._written[LINE][row])
 
     def _column(self, column: str, sentinels: bool = True) -> Cells:
         cells = Cells.of(self._written[column], self._connection)
@@ -242,12 +242,15 @@ class TextSource:
         levels, distinct_numbers = words.unique().sort(), values.drop_nulls().n_unique()
         is_initials = cells.texts.str.contains("^[A-Za-z]$").all() and distinct_numbers == 1  # F beside M
         if not is_initials and (values.count() > len(words) or (values.count() and len(levels) == 1)):
-            self.strays[column] = f"'{words[0][:40]}' ({self._place(is_text.arg_true()[0])})"
+            row = is_text.arg_true()[0]
+            self.strays[column] = Message(
+                "'{quote}' ({place})", quote=words[0][:40], place=self._place(row), about=[self._ids[row]]
+            )
             if distinct_numbers > MOST_CODES:
                 self.spoiled[column] = self.strays[column]
         plain = levels.str.normalize("NFKC").str.to_lowercase().str.strip_chars_end(".")
         if len(alike := levels.filter(plain.is_duplicated())):
-            self._respelled.append(f"'{column}' has {listing((repr(level[:40]) for level in alike), 4)}")
+            self._alike[column] = alike.to_list()
 
     def _spelled_times(self, column: str, cells: Cells) -> pl.DataFrame:
         """One row for each of their texts."""
@@ -258,7 +261,8 @@ class TextSource:
         if day_first is None:
             # Each example becomes evidence of its own, so that a message can give its line.
             placed = [
-                dict.fromkeys(found) | {"separator": found["separator"], kind: found[kind], "file": self._place(row)}
+                dict.fromkeys(found)
+                | {"separator": found["separator"], kind: found[kind], "file": str(self._place(row))}
                 for found in evidence
                 for kind in ("day_first", "month_first", "either")
                 if found[kind] and (row := cells.by_row(cells.texts == found[kind]).index_of(True)) is not None
