@@ -113,6 +113,7 @@ class Change:
     value: object
     given: dict = field(default_factory=dict)
     also: dict = field(default_factory=dict)
+    mends_a_fault: bool = False  # the run before the change stops with an error
 
 
 PEOPLE, EXIT, LOG, STEPS = "sources.participants", "sources.surveys.exit", "sources.decisions", "sources.sensors.steps"
@@ -162,7 +163,7 @@ CHANGES = [
     # Participants and their zones
     Change(f"{PEOPLE}.timezone", "Europe/Oslo"),
     Change(f"{PEOPLE}.enrolled", "early"),
-    Change(f"{PEOPLE}.devices", "device", {f"{STEPS}.participant": "device"}),
+    Change(f"{PEOPLE}.devices", "device", {f"{STEPS}.participant": "device"}, mends_a_fault=True),
     Change(f"{PEOPLE}.baseline", ["team"]),
     Change(f"{PEOPLE}.withdrew", "left"),
     Change(f"{PEOPLE}.withdrawal_reason", "why", {f"{PEOPLE}.withdrew": "left"}),
@@ -192,7 +193,7 @@ CHANGES = [
     Change(f"{STEPS}.cumulative", True),
     Change(f"{STEPS}.deleted.id", "steps", {f"{STEPS}.deleted": {"path": "gone.csv", "id": "x"}}),
     Change(f"{STEPS}.column_step", "2h", {f"{STEPS}.path": "wide.csv", f"{STEPS}.column_step": "1m"}),
-    Change(f"{STEPS}.max_unreadable", 0.7, {f"{STEPS}.path": "spoilt.csv"}),
+    Change(f"{STEPS}.max_unreadable", 0.7, {f"{STEPS}.path": "spoilt.csv"}, mends_a_fault=True),
     Change(f"{STEPS}.quiet_after", "90d", {"follow_up.days": 80}),
     # Features
     Change("features.before.fill", 99),
