@@ -46,6 +46,21 @@ def run_block(language, text):
     return printed, names
 
 
+def estimates_by_term(table):
+    return {(row["analysis"], row["term"]): (row["estimate"], row["std_error"]) for row in table.to_dicts()}
+
+
+# The estimates and standard errors of release f3b4d00. The distal truths are within three standard errors of zero, so
+# a comparison with them alone would pass an estimator that finds nothing.
+DEMO_ESTIMATES = {
+    ("with_history", "Intercept"): (46.73, 15.19),
+    ("opening", "Intercept"): (1.306, 0.0479),
+    ("proximal", "Intercept"): (61.51, 3.72),
+    ("by_day", "Intercept"): (102.85, 44.73),
+    ("by_day", "day"): (-3.117, 1.905),
+}
+
+
 @pytest.mark.system
 def test_the_readmes_demo(clone):
     _, commands = blocks("README.md")[0]
@@ -53,8 +68,12 @@ def test_the_readmes_demo(clone):
     recipe = subprocess.run(["make", "--dry-run", "demo"], cwd=ROOT, capture_output=True, text=True, check=True).stdout
     assert ".venv/bin/dcee demo" in recipe
     assert "Truth" in dcee("demo").stdout
-    for row in open_version("dcee-demo/study.yaml").table("estimates").to_dicts():
-        assert abs(row["estimate"] - true_effects()[row["analysis"], row["term"]]) < 3 * row["std_error"]
+    estimates = estimates_by_term(open_version("dcee-demo/study.yaml").table("estimates"))
+    assert estimates.keys() == DEMO_ESTIMATES.keys()
+    for term, (estimate, std_error) in estimates.items():
+        assert abs(estimate - true_effects()[term]) < 3 * std_error
+        # The logs end today, and the season moves a few decision points across that end.
+        assert (estimate, std_error) == pytest.approx(DEMO_ESTIMATES[term], abs=DEMO_ESTIMATES[term][1] / 10)
 
 
 def test_the_readmes_ready_table(clone):
@@ -134,6 +153,8 @@ def test_the_recipes_find_their_truths(clone):
         tables = Trial(clone / "recipes" / name).tables()
         assert set(warnings_in(tables)) <= BY_CHANCE
         assert set(tables["analyses"]["status"]) == {"estimated"}
-        found = {(row["analysis"], row["term"]): row for row in tables["estimates"].to_dicts()}
+        estimates = estimates_by_term(tables["estimates"])
         for term, truth in truths.items():
-            assert abs(found[term]["estimate"] - truth) < 3 * found[term]["std_error"]
+            estimate, std_error = estimates[term]
+            assert abs(estimate - truth) < 3 * std_error
+            assert truth == 0 or abs(truth) > 3 * std_error, "an estimate of zero would pass too"
