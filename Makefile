@@ -7,7 +7,7 @@ INSTALLED := .venv/.installed
 PYTEST := POLARS_MAX_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-system lint install lock docs
+.PHONY: demo test test-system test-all lint install lock docs
 
 demo: $(INSTALLED)
 	$(BIN)/dcee demo
@@ -18,6 +18,10 @@ test: $(INSTALLED)
 # The daemon, a browser, Dask, Dagster on PostgreSQL, killed runs, clean installs, and the slow tests.
 test-system: $(INSTALLED)
 	$(PYTEST) -m system
+
+# Both in one run, which imports the libraries and builds the shared fixtures only once.
+test-all: $(INSTALLED)
+	$(PYTEST)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
