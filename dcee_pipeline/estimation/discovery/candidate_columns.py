@@ -1,4 +1,4 @@
-"""The candidates as columns on one scale, and as the conditions that a rule can be made of."""
+"""The candidate moderators as features on one scale, and as the conditions that a rule can be made of."""
 
 from dataclasses import dataclass
 
@@ -12,12 +12,14 @@ from dcee_pipeline.estimation.formulas.formula_values import label
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.trial import Trial
 
-FINE_BINS, RULE_BINS, MOST_LEVELS = 48, 8, 12
+RANK_BINS = 48  # a number is ranked in this many quantile bins
+RULE_BINS = 8  # a rule may cut it at this many quantiles
+MOST_LEVELS = 12
 
 
 @dataclass(frozen=True)
 class CandidateColumn:
-    """A numeric candidate, or one level of a category."""
+    """One feature of the search: a numeric candidate, or one level of a category."""
 
     candidate: str
     level: str | None
@@ -28,90 +30,113 @@ class CandidateColumn:
 
 
 def candidate_names(text: str) -> dict[str, bool]:
-    """Each candidate's column, and whether the formula makes it a category."""
-    names: dict[str, bool] = {}
+    """Return the columns in a formula of candidates, each with whether the formula makes it a category."""
+    is_category: dict[str, bool] = {}
     for variable in read_formula(text).variables.values():
         node = variable.node
-        is_wrapped = (
-            node.kind == "call" and node.value in ("factor", "as.factor", "s") and node.arguments[0].kind == "column"
-        )
-        if node.kind != "column" and not is_wrapped:
+        is_wrapped_column = node.is_call_to("factor", "as.factor", "s") and node.arguments[0].kind == "column"
+        if node.kind != "column" and not is_wrapped_column:
             raise PlanError(
                 f"A candidate is a column, or factor(column), so that a rule can name it. Compute {node.text} as a "
                 "column first. Curvature and pairs are searched without asking."
             )
         (name,) = variable.columns
-        names[name] = names.get(name, False) or (is_wrapped and not variable.smooth)
-    if not names:
+        is_category[name] = is_category.get(name, False) or node.is_call_to("factor", "as.factor")
+    if not is_category:
         raise PlanError("Name at least one candidate.")
-    return names
+    return is_category
 
 
 def candidate_features(trial: Trial, text: str) -> list[CandidateColumn]:
+    """Return the features of a formula of candidates. Text, and a number with only two values, are categories."""
     features = []
-    for name, is_category in candidate_names(text).items():
+    for name, is_factor in candidate_names(text).items():
         column = trial.table[name]
-        is_category |= not column.dtype.is_numeric() or column.drop_nulls().n_unique() <= 2
-        if not is_category:
-            trial.refuse(
-                np.isinf(trial.numbers(name, "candidate")), f"The candidate '{name}' is infinite", "Correct it."
-            )
-        found = _levels(column) if is_category else [_number(column)]
-        if not found:
-            warn(f"The candidate '{name}' does not vary over the eligible decision points, and was left out.")
-        features += found
+        if is_factor or not column.dtype.is_numeric() or column.drop_nulls().n_unique() <= 2:
+            level_features = _level_features(column)
+            if not level_features:
+                warn(f"The candidate '{name}' does not vary over the eligible decision points, and was left out.")
+            features += level_features
+        else:
+            is_infinite = np.isinf(trial.numbers(name, "candidate"))
+            trial.refuse(is_infinite, f"The candidate '{name}' is infinite", "Correct it.")
+            features.append(_numeric_feature(column))
     if not features:
         raise SparseDataError("No candidate varies over the eligible decision points.")
     return features
 
 
-def _levels(column: pl.Series) -> list[CandidateColumn]:
+def _level_features(column: pl.Series) -> list[CandidateColumn]:
+    """Return an indicator for each of the commonest levels. Two levels need only one, and one level needs none."""
     counts = column.drop_nulls().alias("level").value_counts().sort("count", "level", descending=[True, False])
     if counts.height > MOST_LEVELS:
         warn(
             f"The candidate '{column.name}' has {counts.height:,} levels. Only the {MOST_LEVELS} commonest are "
             "searched."
         )
-    levels, features = counts["level"].head(MOST_LEVELS).sort(), []
-    for level in levels[1:] if len(levels) <= 2 else levels:
-        values = (column == level).cast(pl.Float64).to_numpy()
+    levels = counts["level"].head(MOST_LEVELS).sort()
+    if len(levels) <= 2:
+        levels = levels[1:]
+    features = []
+    for level in levels:
+        has_level = (column == level).cast(pl.Float64).to_numpy()
         literal = "'" + level.replace("'", "''") + "'" if isinstance(level, str) else label(level)
-        cut = _sides(column, f"<> {literal}", f"= {literal}")
-        name = level if isinstance(level, str) else label(level)
-        features.append(
-            CandidateColumn(column.name, name, values, _standardized(values), (values == 1).astype(np.int8), [cut])
+        feature = CandidateColumn(
+            candidate=column.name,
+            level=label(level),
+            values=has_level,
+            scores=_standardized(has_level),
+            bins=(has_level == 1).astype(np.int8),
+            cuts=[_cut_conditions(column, low=f"<> {literal}", high=f"= {literal}")],
         )
+        features.append(feature)
     return features
 
 
-def _number(column: pl.Series) -> CandidateColumn:
+def _numeric_feature(column: pl.Series) -> CandidateColumn:
     values = column.cast(pl.Float64).to_numpy()
     is_known = ~np.isnan(values)
     known = np.sort(values[is_known])
-    fine, coarse = (np.unique(known[len(known) * np.arange(size) // size]) for size in (FINE_BINS, RULE_BINS))
-    ranks = np.searchsorted(fine, values)
-    shares = np.bincount(ranks[is_known], minlength=len(fine) + 1) / len(known)
-    scores = np.where(is_known, scipy.special.ndtri(shares.cumsum() - shares / 2)[ranks], np.nan)
-    # A rule reads better with round numbers: two digits of the gap between cuts.
-    digits = 1 - int(np.floor(np.log10(np.diff(np.unique([*coarse, known[-1]])).min())))
-    rounded = np.unique(np.round(coarse, digits))
-    cuts = [np.format_float_positional(cut + 0.0, trim="-") for cut in rounded]
-    bins = (np.searchsorted(rounded, values) * is_known).astype(np.int8)
+
+    rank_edges = _distinct_quantiles(known, RANK_BINS)
+    rank_bins = np.searchsorted(rank_edges, values)
+    shares = np.bincount(rank_bins[is_known], minlength=len(rank_edges) + 1) / len(known)
+    mid_ranks = shares.cumsum() - shares / 2
+    normal_scores = np.where(is_known, scipy.special.ndtri(mid_ranks)[rank_bins], np.nan)
+
+    cuts = _rounded_cuts(known)
+    cut_texts = [np.format_float_positional(cut + 0.0, trim="-") for cut in cuts]  # adding zero turns −0.0 into 0.0
     return CandidateColumn(
-        column.name,
-        None,
-        values,
-        _standardized(scores),
-        bins,
-        [_sides(column, f"<= {cut}", f"> {cut}") for cut in cuts],
+        candidate=column.name,
+        level=None,
+        values=values,
+        scores=_standardized(normal_scores),
+        bins=(np.searchsorted(cuts, values) * is_known).astype(np.int8),
+        cuts=[_cut_conditions(column, low=f"<= {text}", high=f"> {text}") for text in cut_texts],
     )
 
 
+def _distinct_quantiles(sorted_values: np.ndarray, bins: int) -> np.ndarray:
+    """Return the lowest value in each of this many equal bins, without repeats."""
+    return np.unique(sorted_values[len(sorted_values) * np.arange(bins) // bins])
+
+
+def _rounded_cuts(sorted_values: np.ndarray) -> np.ndarray:
+    """Return where a rule may cut. It reads better with round numbers, so they keep two digits of the least gap."""
+    cuts = _distinct_quantiles(sorted_values, RULE_BINS)
+    least_gap = np.diff(np.unique([*cuts, sorted_values[-1]])).min()
+    decimals = 1 - int(np.floor(np.log10(least_gap)))
+    return np.unique(np.round(cuts, decimals))
+
+
 def _standardized(values: np.ndarray) -> np.ndarray:
+    """Return the values with mean 0 and variance 1. A missing one becomes the mean."""
     centred = np.nan_to_num(values - np.nanmean(values))
     return centred / centred.std()
 
 
-def _sides(column: pl.Series, low: str, high: str) -> tuple[str, str]:
+def _cut_conditions(column: pl.Series, low: str, high: str) -> tuple[str, str]:
+    """Return SQL for each side of a cut, from comparisons such as "<= 3". A missing value is on the low side."""
     name = '"' + column.name.replace('"', '""') + '"'
-    return f"({name} {low} OR {name} IS NULL)" if column.has_nulls() else f"{name} {low}", f"{name} {high}"
+    low_side = f"({name} {low} OR {name} IS NULL)" if column.has_nulls() else f"{name} {low}"
+    return low_side, f"{name} {high}"
