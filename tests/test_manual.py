@@ -13,7 +13,7 @@ import yaml
 from dcee_cli.export_command import TABLES
 from dcee_cli.main import main
 from dcee_pipeline import open_version
-from dcee_pipeline.checks.catalogue import CATALOGUE
+from dcee_pipeline.checks.catalogue import all_checks
 from dcee_pipeline.simulation.demo_trial import true_effects
 from dcee_pipeline.study.plan import Study
 from tests.support import ROOT, Trial, dcee, warnings_in
@@ -119,7 +119,7 @@ def test_every_command_table_and_check_is_in_the_manual():
     manual = "\n".join(page.read_text() for page in PAGES)
     assert [name for name in main.commands if f"`dcee {name}" not in manual] == []
     assert [name for name in TABLES if f"`{name}`" not in manual] == []
-    rows = (f"| `{name}` | {check.severity} | {check.description} |" for name, check in CATALOGUE.items())
+    rows = (f"| `{name}` | {check.severity} | {check.description} |" for name, check in all_checks().items())
     assert [row for row in rows if row not in manual] == []
 
 
