@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
+from dcee_pipeline.estimation.analysis import analysis_of
 from dcee_pipeline.estimation.discovery.moderator_search import Search
 from dcee_pipeline.estimation.effect import Effect
-from dcee_pipeline.estimation.estimators.known_kinds import kind_of
-from dcee_pipeline.estimation.estimators.leaving_effects import leaving_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,10 +21,10 @@ class Fit(Effect):
     @cached_property
     def leaving(self) -> pl.DataFrame | None:
         """Of a `sequential` fit: the effect on leaving, the tipping points, and the effect if prompts stop."""
-        if not (self.options.is_sequential and self.nuisance):
+        if self.nuisance is None:
             return None
-        signal = kind_of(self.options).signal(self.nuisance.trial, self.options, self.nuisance)
-        return leaving_table(signal, self.options)
+        analysis = analysis_of(self.options)
+        return analysis.missing.tables(analysis, self.nuisance.trial, self.nuisance).get("leaving")
 
     def plot(self, x: str | None = None, by: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the curve along `x`, by default the first moderator, or else the estimate. Returns the axes."""

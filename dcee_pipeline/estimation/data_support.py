@@ -1,5 +1,7 @@
 """Errors and warnings for data that are too few, or too alike, for a model's coefficients."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dcee_pipeline.errors import CollinearError, TooFewParticipantsError, listing, warn
@@ -7,9 +9,13 @@ from dcee_pipeline.estimation.formulas.design_matrix import Design
 from dcee_pipeline.estimation.inference.intervals import Inference
 from dcee_pipeline.estimation.linear_algebra import Rotation, orthonormalize
 from dcee_pipeline.estimation.trial import Trial
+from dcee_pipeline.messages import Message
 
 HIGH_LEVERAGE = 0.49  # each of two equal participants has 0.5
-FEW_UNITS, SMALL_SHARE = 8, 0.2  # a term that rests on fewer than both has a standard error that cannot be trusted
+# A term's standard error cannot be trusted if it rests on fewer units than both this number and this share of all.
+FEW_UNITS = 8
+SMALL_SHARE = 0.2
+MOST_LEVELS = 50  # a moderator with more is not searched for a level with no events
 
 
 class SparseDataError(TooFewParticipantsError):
@@ -17,6 +23,7 @@ class SparseDataError(TooFewParticipantsError):
 
 
 def degrees_of_freedom(units: int, coefficients: int, unit: str = "participant") -> int:
+    """Return the units less the coefficients, which must leave at least one."""
     if units <= coefficients:
         raise TooFewParticipantsError(
             f"There are no degrees of freedom: {units} {unit}s for {coefficients} coefficients. "
@@ -26,18 +33,21 @@ def degrees_of_freedom(units: int, coefficients: int, unit: str = "participant")
 
 
 def rotate_moderators(matrix: np.ndarray, weights: np.ndarray, design: Design) -> Rotation:
-    """To columns that are orthogonal, with a mean square of 1."""
-    names, intercept = design.names, design.formula.intercept
-    rotation = orthonormalize(matrix, weights / weights.sum(), intercept)
+    """Return the rotation to orthogonal columns with a mean square of 1, or say which moderators are collinear."""
+    names = design.names
+    has_intercept = design.formula.intercept
+    rotation = orthonormalize(matrix, weights / weights.sum(), has_intercept)
     if not rotation.aliases:
         return rotation
     faults = []
     for column, others in rotation.aliases.items():
-        if others and not (intercept and others == [0]):
+        is_constant = not others or (has_intercept and others == [0])
+        if not is_constant:
             faults.append(f"{names[column]} is a combination of {listing(names[other] for other in others)}")
+        elif has_intercept:
+            faults.append(f"{names[column]} does not vary, so it cannot be told from the Intercept")
         else:
-            fault = "does not vary, so it cannot be told from the Intercept" if intercept else "is always zero"
-            faults.append(f"{names[column]} {fault}")
+            faults.append(f"{names[column]} is always zero")
     raise CollinearError(
         f"The moderators are collinear on the decision points that have weight: {'; '.join(faults[:5])}. "
         "Leave out a term, or give a spline fewer degrees of freedom."
@@ -45,56 +55,61 @@ def rotate_moderators(matrix: np.ndarray, weights: np.ndarray, design: Design) -
 
 
 def require_separable_effect(terms: list[str], controls: int, rotation: Rotation) -> None:
-    """`rotation` is of this many controls, followed by the effect's terms."""
-    if lost := [name for at, name in enumerate(terms, start=controls) if at in rotation.aliases]:
+    """Stop if the controls repeat a term of the effect. `rotation` is of this many controls, and then the terms."""
+    collinear = [term for column, term in enumerate(terms, start=controls) if column in rotation.aliases]
+    if collinear:
         raise CollinearError(
-            f"The effect's terms {', '.join(lost)} are collinear with the controls: treatment does not vary where they "
-            "apply, or a control repeats the treatment. Merge rare levels, or leave that control out."
+            f"The effect's terms {', '.join(collinear)} are collinear with the controls: treatment does not vary where "
+            "they apply, or a control repeats the treatment. Merge rare levels, or leave that control out."
         )
 
 
 def warn_of_few_units(trial: Trial, inference: Inference, terms: list[str]) -> None:
-    """A unit with high leverage has small residuals, so the standard error leaves out most of its noise."""
+    """Warn if a term rests on few units. Such units have small residuals, so the standard error misses their noise."""
     unit = trial.unit_name
-    assert inference.spread is not None
-    if len(dominant := trial.units.filter(inference.spread.leverages() > HIGH_LEVERAGE)):
-        warn(
-            f"Part of the effect rests on one or two {unit}s ({listing(map(repr, dominant), 3)}), so its standard "
-            "error is likely too small. Merge rare levels of the moderators, look for outliers, or use fewer terms."
+    spread = inference.spread
+    assert spread is not None
+    dominant = trial.units.filter(spread.leverages() > HIGH_LEVERAGE)
+    if len(dominant):
+        template = (
+            "Part of the effect rests on one or two {unit}s ({names}), so its standard error is likely too small. "
+            "Merge rare levels of the moderators, look for outliers, or use fewer terms."
         )
-    elif inference.spread.core is None:
-        sizes = inference.spread.effective_units(inference.rotated(np.eye(len(terms))))
-        if (few := np.flatnonzero(sizes < min(FEW_UNITS, SMALL_SHARE * len(trial.units)))).size:
-            warn(
-                f"The estimate of {listing((terms[at] for at in few), 3)} rests on the equivalent of about "
-                f"{sizes[few].min():.0f} {unit}s, so its interval is too narrow and its test rejects too often. "
-                "Set variance to small_sample, or merge rare levels."
-            )
+        names = Message.listing((Message("'{participant}'", participant=name) for name in dominant), most=3)
+        warn(Message(template, unit=unit, names=names))
+        return
+    if spread.core is not None:  # the small-sample correction allows for few units
+        return
+    effective_units = spread.effective_units(inference.rotated(np.eye(len(terms))))
+    thin = np.flatnonzero(effective_units < min(FEW_UNITS, SMALL_SHARE * len(trial.units)))
+    if thin.size:
+        warn(
+            f"The estimate of {listing((terms[index] for index in thin), 3)} rests on the equivalent of about "
+            f"{effective_units[thin].min():.0f} {unit}s, so its interval is too narrow and its test rejects too often. "
+            "Set variance to small_sample, or merge rare levels."
+        )
 
 
-def no_root(trial: Trial, weights: np.ndarray, moderators: set[str]) -> TooFewParticipantsError:
-    """Says which arm, or which level of a moderator in it, has no events."""
-    cells = {"": weights > 0}
-    for name in sorted(moderators):
-        if len(levels := trial.table[name].drop_nulls().unique().sort()) <= 50:
-            at = {level: (trial.table[name] == level).fill_null(False).to_numpy() for level in levels}
-            cells |= {f" with {name} = {level}": rows & cells[""] for level, rows in at.items()}
-    empty = (
-        f"no decision point that is {trial.arm_words(arm)}{where} has an outcome above zero"
-        for where, rows in cells.items()
-        for arm, assigned in enumerate(trial.assigned)
-        if (cell := rows & assigned & trial.eligible).any() and not trial.outcome[cell].any()
-    )
+def no_root_error(trial: Trial, weights: np.ndarray, moderators: set[str]) -> TooFewParticipantsError:
+    """Return the error that says which arm, or which level of a moderator in it, has no events."""
+    cause = next(_cells_without_events(trial, weights, moderators), "too few outcomes are above zero for these terms")
     return TooFewParticipantsError(
-        f"The ratio has no estimate: {next(empty, 'too few outcomes are above zero for these terms')}. "
-        "Use fewer terms or the difference scale, or wait for more events."
+        f"The ratio has no estimate: {cause}. Use fewer terms or the difference scale, or wait for more events."
     )
 
 
-def ratio_scale(trial: Trial, used: np.ndarray | bool = True) -> str:
-    """The name of this outcome's ratio. A negative outcome on a `used` row has none."""
-    fault = f"The outcome '{trial.roles.outcome}' is negative"
-    trial.refuse(
-        used & (trial.outcome < 0), fault, "A ratio needs events, counts or amounts. Use the difference scale."
-    )
-    return "risk ratio" if np.isin(trial.outcome, (0, 1)).all() else "rate ratio"
+def _cells_without_events(trial: Trial, weights: np.ndarray, moderators: set[str]) -> Iterator[str]:
+    is_used = (weights > 0) & trial.eligible
+    groups = {"": is_used}
+    for name in sorted(moderators):
+        levels = trial.table[name].drop_nulls().unique().sort()
+        if len(levels) > MOST_LEVELS:
+            continue
+        for level in levels:
+            is_at_level = (trial.table[name] == level).fill_null(False).to_numpy()
+            groups[f" with {name} = {level}"] = is_used & is_at_level
+    for where, is_in_group in groups.items():
+        for arm, is_assigned in enumerate(trial.assigned):
+            cell = is_in_group & is_assigned
+            if cell.any() and not trial.outcome[cell].any():
+                yield f"no decision point that is {trial.arm_words(arm)}{where} has an outcome above zero"

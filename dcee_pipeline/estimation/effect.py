@@ -10,18 +10,22 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import PlanError, suggestion
+from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT
 from dcee_pipeline.estimation.inference.intervals import Inference
 from dcee_pipeline.estimation.inference.moderator_grids import EachDecision, Moderators
 from dcee_pipeline.estimation.input_tables import as_text
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.estimation.scales import scale_named
 
 THIN_UNITS = 12  # with the equivalent of fewer, and under half of all, a point of a curve is marked as thin
 
 
 @dataclass(frozen=True)
 class ControlFit:
+    """The controls' coefficients in a regression."""
+
     names: list[str]
     inference: Inference
     is_finite: np.ndarray  # (names,) false for a log ratio that runs off, at a level with no events
@@ -33,17 +37,26 @@ class Effect:
 
     outcome: str
     options: EffectOptions
-    participants: int
-    decision_points: int
-    scale: str  # difference, risk ratio, rate ratio or standardized
+    decision_points: int  # the rows in the fit, among which a proximal effect's ineligible ones have no weight
+    done: FitRecord
     parts: Sequence[str] = ()  # the names of the effects, if there are several
     notes: Sequence[str] = ()  # what the fit counted on the way
-    nuisance: Nuisance | None = None  # stage 1 of a distal fit: `.summary`, `.predictions` and `.models`
+    nuisance: Nuisance | None = None  # the first stage of a distal fit: `.summary`, `.predictions` and `.models`
     _moderators: Moderators | EachDecision
     _inference: Inference
-    _ids: pl.Series  # whose influences are the first rows of the inference's influence
+    _ids: pl.Series  # of the units, whose influences are the first rows of the inference's
     _comparisons: Mapping[str, Sequence[float]] = field(default_factory=dict)  # of the parts, by name
     _controls: ControlFit | None = None
+
+    @property
+    def participants(self) -> int:
+        """How many participants were analysed."""
+        return self.done.participants
+
+    @property
+    def scale(self) -> str:
+        """The scale's name: difference, risk ratio, rate ratio or standardized."""
+        return self.done.scale
 
     @property
     def units(self) -> int:
@@ -57,19 +70,17 @@ class Effect:
 
     @property
     def moderator_columns(self) -> list[str]:
-        """What a curve can run along."""
+        """The columns that a curve can run along."""
         return self._moderators.columns
-
-    def _of_each_part(self, names: Sequence[str]) -> list[str]:
-        return [f"{part}:{name}" for part in self.parts for name in names] or list(names)
 
     @property
     def terms(self) -> list[str]:
-        return self._of_each_part(self._moderators.names)
+        """The names of the coefficients. With several effects, each starts with its effect's name."""
+        return self._for_each_part(self._moderators.names)
 
     @cached_property
     def estimates(self) -> pl.DataFrame:
-        """term, estimate, std_error, statistic, df, p_value, conf_low, conf_high.
+        """A row for each term: term, estimate, std_error, statistic, df, p_value, conf_low and conf_high.
 
         On the ratio scale these are logs, and ratio, ratio_low and ratio_high follow.
         """
@@ -77,131 +88,156 @@ class Effect:
 
     @cached_property
     def control_estimates(self) -> pl.DataFrame | None:
-        """Of WCLS and EMEE: the controls' coefficients, with the columns of `estimates`. They are not causal."""
-        if not (controls := self._controls):
+        """The controls' coefficients in WCLS and EMEE, with the columns of `estimates`. They are not causal."""
+        controls = self._controls
+        if controls is None:
             return None
-        table = self._with_ratios(controls.inference.table(controls.names, np.eye(len(controls.names))))
+        table = controls.inference.table(controls.names, np.eye(len(controls.names)))
+        table = scale_named(self.scale).with_displayed_columns(table)
         return table.with_columns(pl.when(pl.Series(controls.is_finite)).then(pl.exclude("term")))
-
-    def _table(self, names: list[str], weights: np.ndarray, further: np.ndarray | None = None) -> pl.DataFrame:
-        return self._with_ratios(self._inference.table(names, weights, further))
-
-    def _with_ratios(self, table: pl.DataFrame) -> pl.DataFrame:
-        if not is_ratio(self.scale):
-            return table
-        logs = {"ratio": "estimate", "ratio_low": "conf_low", "ratio_high": "conf_high"}
-        return table.with_columns(**{name: pl.col(column).exp() for name, column in logs.items()})
 
     @cached_property
     def vcov(self) -> np.ndarray:
         """The estimates' covariance matrix, in the order of `terms`."""
-        root = self._inference.combine(np.eye(len(self.terms)))[1]
+        _, root = self._inference.combine(np.eye(len(self.terms)))
         return root @ root.T
 
     @cached_property
     def influence(self) -> pl.DataFrame:
-        """participant, term, influence: about how much higher the estimate is with that participant, or team."""
-        count = len(self.terms)
-        values = self._inference.influence[: len(self._ids)] @ self._inference.rotated(np.eye(count)).T
-        participant = self._ids.gather(np.arange(values.size) // count)
+        """About how much higher each estimate is with each participant, or team: participant, term and influence."""
+        term_count = len(self.terms)
+        to_terms = self._inference.rotated(np.eye(term_count))
+        values = self._inference.influence[: len(self._ids)] @ to_terms.T
+        participant = self._ids.gather(np.arange(values.size) // term_count)
         return pl.DataFrame({"participant": participant, "term": self.terms * len(values), "influence": values.ravel()})
 
     def contrast(self, weights: Mapping[str, float] | Sequence[Any] | np.ndarray) -> pl.DataFrame:
-        """Linear combinations of the terms: a mapping from term to weight, a vector, or a list of either."""
+        """Estimate combinations of the terms, from a mapping of terms to weights, a vector, or a list of either."""
         if isinstance(weights, str) or not hasattr(weights, "__len__") or not len(weights):
             raise PlanError(f"A contrast maps terms to weights, such as {{'{self.terms[-1]}': 1}}.")
-        several = not isinstance(weights, Mapping) and hasattr(weights[0], "__len__")
-        matrix = np.array([self._weights(row) for row in (weights if several else [weights])])
-        return self._table([_combination(self.terms, row) for row in matrix], matrix)
-
-    def _weights(self, row: Any) -> np.ndarray:
-        if isinstance(row, Mapping):
-            for term in row:
-                if term not in self.terms:
-                    raise PlanError(f"The fit has no term '{term}'. {suggestion(str(term), self.terms)}")
-            row = [row.get(term, 0) for term in self.terms]
-        vector = np.asarray(row)
-        if vector.shape != (len(self.terms),) or vector.dtype.kind not in "biuf" or not np.isfinite(vector).all():
-            raise PlanError(f"A contrast needs one finite weight for each term: {', '.join(self.terms)}.")
-        return vector.astype(float)
+        is_list = not isinstance(weights, Mapping) and hasattr(weights[0], "__len__")
+        contrasts = weights if is_list else [weights]
+        matrix = np.array([self._weight_vector(contrast) for contrast in contrasts])
+        return self._table([_contrast_name(self.terms, row) for row in matrix], matrix)
 
     def average(self) -> pl.DataFrame:
-        """Each effect, averaged over the analysed decision points' moderators, with the columns of `estimates`."""
-        return self._table(self._of_each_part(["Average"]), *self._averaged(None))
+        """Average each effect over the analysed decision points' moderators. It has the columns of `estimates`."""
+        weights, further_influence = self._averaging_weights(None)
+        return self._table(self._for_each_part(["Average"]), weights, further_influence)
 
     def comparisons(self) -> pl.DataFrame | None:
-        """Of the average effects, if there are several: each arm against each other, or direct plus indirect."""
+        """Compare the average effects, if there are several: each arm against each other, or direct plus indirect."""
         if not self._comparisons:
             return None
-        (weights, further), mix = self._averaged(None), np.array(list(self._comparisons.values()))
-        return self._table(list(self._comparisons), mix @ weights, None if further is None else further @ mix.T)
-
-    def _averaged(self, grid: pl.DataFrame | None) -> tuple[np.ndarray, np.ndarray | None]:
-        count = len(self.parts) or 1
-        effects = self._inference.rotated(np.eye(len(self.terms))) @ self._inference.coefficients
-        rows, further = self._moderators.averaged(grid, effects.reshape(count, -1))
-        return np.kron(np.eye(count), rows), None if further is None else further.reshape(len(further), -1)
+        weights, further_influence = self._averaging_weights(None)
+        contrast_matrix = np.array(list(self._comparisons.values()))
+        if further_influence is not None:
+            further_influence = further_influence @ contrast_matrix.T
+        return self._table(list(self._comparisons), contrast_matrix @ weights, further_influence)
 
     def test(self, terms: str | Sequence[str] | None = None) -> pl.DataFrame:
-        """Joint Wald test that these coefficients or formula terms are zero; by default, all but the intercept.
+        """Test jointly, by Wald's test, that coefficients or formula terms are zero; by default, all but the intercept.
 
         With several effects, a plain term is tested in all of them, and an effect's name stands for all its terms.
         """
-        names, groups = self._moderators.names, self._moderators.groups
-        spellings = [
-            (f"{part}:{group}", f"{part}:{name}", group, name, part) if part else (group, name)
-            for part in self.parts or [""]
-            for name, group in zip(names, groups, strict=True)
-        ]
         if terms is None:
-            terms = [name for name in names if name != INTERCEPT]
-        known = dict.fromkeys(spelling for one in spellings for spelling in one)
+            terms = [name for name in self._moderators.names if name != INTERCEPT]
         wanted = [terms] if isinstance(terms, str) else list(terms)
         if not wanted:
             raise PlanError(f"There are no moderators to test. To test the effect itself, name '{INTERCEPT}'.")
+        spellings = self._spellings()
+        known = dict.fromkeys(spelling for of_coefficient in spellings for spelling in of_coefficient)
         for term in wanted:
             if term not in known:
                 raise PlanError(f"The fit has no term '{term}'. {suggestion(str(term), known)}")
-        return self._inference.wald(np.eye(len(spellings))[[not set(wanted).isdisjoint(one) for one in spellings]])
+        is_tested = [not set(wanted).isdisjoint(of_coefficient) for of_coefficient in spellings]
+        return self._inference.wald(np.eye(len(spellings))[is_tested])
 
     def curve(self, x: str, by: str | None = None) -> pl.DataFrame:
-        """The effect along the moderator `x`, for each level of `by`, averaged over the other moderators.
+        """Give the effect along the moderator `x`, for each level of `by`, averaged over the other moderators.
 
         `conf_low` and `conf_high` hold at each point; `band_low` and `band_high` hold at all points at once. `thin`
         marks where too few participants are left for either. With several effects, `effect` says which a row is of.
         """
-        grid, inference = self._moderators.grid(x, by), self._inference
-        weights, further = self._averaged(grid)
-        points = self._table([""] * len(weights), weights, further).drop("term", "statistic", "df", "p_value")
-        band_low, band_high = inference.band(weights, further, getattr(self.options, "seed", 0))
-        sizes = inference.spread.effective_units(inference.rotated(weights)) if inference.spread else np.inf
+        inference = self._inference
+        grid = self._moderators.grid(x, by)
+        weights, further_influence = self._averaging_weights(grid)
+        points = self._table([""] * len(weights), weights, further_influence)
+        band_low, band_high = inference.band(weights, further_influence, self.options.random_seed)
+        effective_units = inference.spread.effective_units(inference.rotated(weights)) if inference.spread else np.inf
         along = grid[x].cast(pl.Float64 if grid[x].dtype.is_numeric() else pl.String)
         levels = pl.Series([None] * grid.height, dtype=pl.String) if by is None else as_text(grid[by])
-        curve = pl.concat([pl.DataFrame({"x": along, "by": levels})] * (len(self.parts) or 1)).with_columns(
-            *points,
+        places = pl.DataFrame({"x": along, "by": levels})
+        curve = pl.concat([places] * (len(self.parts) or 1)).with_columns(
+            *points.drop("term", "statistic", "df", "p_value"),
             band_low=band_low,
             band_high=band_high,
-            thin=sizes < min(THIN_UNITS, len(self._ids) / 2),
+            thin=effective_units < min(THIN_UNITS, len(self._ids) / 2),
         )
         return curve.with_columns(effect=np.repeat(self.parts, grid.height)) if self.parts else curve
 
+    def _for_each_part(self, names: Sequence[str]) -> list[str]:
+        if not self.parts:
+            return list(names)
+        return [f"{part}:{name}" for part in self.parts for name in names]
 
-def is_ratio(scale: str | None) -> bool:
-    return "ratio" in (scale or "")
+    def _table(
+        self, names: list[str], weights: np.ndarray, further_influence: np.ndarray | None = None
+    ) -> pl.DataFrame:
+        table = self._inference.table(names, weights, further_influence)
+        return scale_named(self.scale).with_displayed_columns(table)
+
+    def _weight_vector(self, contrast: Any) -> np.ndarray:
+        if isinstance(contrast, Mapping):
+            for term in contrast:
+                if term not in self.terms:
+                    raise PlanError(f"The fit has no term '{term}'. {suggestion(str(term), self.terms)}")
+            contrast = [contrast.get(term, 0) for term in self.terms]
+        vector = np.asarray(contrast)
+        if vector.shape != (len(self.terms),) or vector.dtype.kind not in "biuf" or not np.isfinite(vector).all():
+            raise PlanError(f"A contrast needs one finite weight for each term: {', '.join(self.terms)}.")
+        return vector.astype(float)
+
+    def _averaging_weights(self, grid: pl.DataFrame | None) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the weights that average each effect at each point of a grid, or overall if there is none.
+
+        The moderators' distribution is itself estimated. The second array is what that adds to each unit's influence.
+        """
+        effect_count = len(self.parts) or 1
+        coefficients = self._inference.rotated(np.eye(len(self.terms))) @ self._inference.coefficients
+        rows, further_influence = self._moderators.averaged(grid, coefficients.reshape(effect_count, -1))
+        if further_influence is not None:
+            further_influence = further_influence.reshape(len(further_influence), -1)
+        return np.kron(np.eye(effect_count), rows), further_influence
+
+    def _spellings(self) -> list[tuple[str, ...]]:
+        """Return, for each coefficient, the names by which a test may ask for it."""
+        plain = list(zip(self._moderators.groups, self._moderators.names, strict=True))
+        if not self.parts:
+            return list(plain)
+        return [
+            (f"{part}:{group}", f"{part}:{name}", group, name, part) for part in self.parts for group, name in plain
+        ]
 
 
 def arm_comparisons(arms: Sequence[str]) -> dict[str, Sequence[float]]:
-    """Each arm against each other, the reference aside."""
-    rows = np.eye(len(arms) - 1)
-    pairs = combinations(range(len(rows)), 2)
-    return {f"{arms[second + 1]} against {arms[first + 1]}": rows[second] - rows[first] for first, second in pairs}
+    """Return the weights that compare each arm's effect with each other's. The first arm is the reference."""
+    compared = arms[1:]
+    rows = np.eye(len(compared))
+    pairs = combinations(range(len(compared)), 2)
+    return {f"{compared[second]} against {compared[first]}": rows[second] - rows[first] for first, second in pairs}
 
 
-def _combination(terms: list[str], weights: Iterable[float]) -> str:
-    """A contrast's name, such as `Intercept + 2 * t`."""
-    parts = [
-        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.10g} * '}{term}"
-        for term, weight in zip(terms, weights, strict=True)
-        if weight
-    ]
-    return " ".join(parts).removeprefix("+ ") or "0"
+def _contrast_name(terms: list[str], weights: Iterable[float]) -> str:
+    """Return a name such as `Intercept + 2 * t`."""
+    words = []
+    for term, weight in zip(terms, weights, strict=True):
+        if weight:
+            sign = "-" if weight < 0 else "+"
+            factor = "" if abs(weight) == 1 else f"{abs(weight):.10g} * "
+            words.append(f"{sign} {factor}{term}")
+    return " ".join(words).removeprefix("+ ") or "0"
+
+
+def is_ratio(scale: str | None) -> bool:  # TRANSITIONAL
+    return "ratio" in (scale or "")

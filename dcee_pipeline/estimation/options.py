@@ -5,24 +5,33 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
 from dcee_pipeline.errors import PlanError
-from dcee_pipeline.estimation.combinations import FOLD_COLUMN, NOT_CROSS_FITTED, refuse_clashes
+from dcee_pipeline.estimation.combinations import FOLD_COLUMN, NOT_CROSS_FITTED
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.learner_names import check_learner, check_learner_options
 
-MAX_REPEATS = MAX_REACH = 1_000
+MAX_REPEATS = 1_000
+MAX_REACH = 1_000
 
 
 def listed(given: Any) -> tuple[Any, ...]:
-    """An option that takes one value, or one for each arm."""
-    return () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    """Return the values of an option that takes one value, or one for each arm."""
+    if given is None:
+        return ()
+    return tuple(given) if isinstance(given, list | tuple) else (given,)
 
 
 def _named(*values: object) -> set[str]:
+    """Return the columns among options that may each be a column's name, a number or None."""
     return {value for value in values if isinstance(value, str)}
 
 
 def _columns(*formulas: str | None) -> set[str]:
-    return {column for text in formulas if text is not None for column in read_formula(text).columns}
+    """Return the columns that these formulas read."""
+    columns: set[str] = set()
+    for formula in formulas:
+        if formula is not None:
+            columns |= read_formula(formula).columns
+    return columns
 
 
 def _formula(value: Any) -> Any:
@@ -66,7 +75,7 @@ def _usable_weights(weights: Any) -> Any:
 FormulaText = Annotated[str, BeforeValidator(_formula), WithJsonSchema({"type": ["string", "integer"]})]
 Learner = Annotated[Any, BeforeValidator(check_learner), WithJsonSchema({"type": "string"})]
 Variance = Literal["sandwich", "jackknife", "small_sample", "guarded"]
-Scale = Annotated[
+ScaleKey = Annotated[
     Literal["difference", "ratio"], Field(description="ratio compares the means of an outcome that is never negative.")
 ]
 
@@ -85,36 +94,33 @@ class EffectOptions(BaseModel):
     level: float = Field(0.95, gt=0, lt=1, description="Confidence level of intervals and bands.")
     cluster: str | None = Field(None, description="A column with each participant's team. Teams must be independent.")
 
-    @model_validator(mode="after")
-    def _go_together(self) -> Self:
-        refuse_clashes(self.features())
-        return self
-
     def features(self) -> set[str]:
-        """What is asked for, as `combinations.py` names it."""
+        """Return what is asked for, as the tables of clashes name it."""
         fields = type(self).model_fields
         changed = {key for key, value in self if value != fields[key].default and value != ()}
         values = {f"{key}: {str(value).lower()}" for key, value in self if isinstance(value, str | int)}
-        return values | (changed if _columns(self.controls) else changed - {"controls"})
+        if not _columns(self.controls):
+            changed.discard("controls")
+        return values | changed
 
     def moderator_columns(self) -> set[str]:
-        """The columns along which the fit can give a curve."""
+        """Return the columns along which the fit can give a curve."""
         return _columns(self.moderators)
 
     def pre_treatment_columns(self) -> set[str]:
-        """The columns that must be known before their row's treatment."""
+        """Return the columns that must be known before their row's treatment."""
         return _columns(self.moderators, self.controls)
 
     def settled_columns(self) -> set[str]:
-        """Those, and the others that treatment must not affect. A model of dropout may use later ones."""
+        """Return the columns that treatment must not affect. A model of dropout may use later ones."""
         return self.pre_treatment_columns()
 
     def columns(self) -> set[str]:
-        """Every column of the data that these options name."""
+        """Return every column of the data that these options name."""
         return self.settled_columns() | _named(self.cluster)
 
     def outcome_columns(self) -> set[str]:
-        """The columns that follow their row's treatment. In a study they are proximal outcomes."""
+        """Return the columns that follow their row's treatment. In a study they are proximal outcomes."""
         return set()
 
     @property
@@ -124,29 +130,56 @@ class EffectOptions(BaseModel):
 
     @property
     def probability_formula(self) -> str | None:
-        """From which the probability of treatment is estimated, if it is."""
-        return getattr(self, "probability_controls", None)
+        """The formula from which the probability of treatment is estimated, if it is."""
+        return None
 
     @property
     def estimates_probability(self) -> bool:
+        """Whether the probability of treatment is estimated, and not read from the log."""
         return self.probability_formula is not None
 
     @property
-    def is_ratio(self) -> bool:
+    def missing_outcome_key(self) -> str:
+        """The method for missing outcomes. A kind that offers no choice leaves them out."""
+        return "omit"
+
+    @property
+    def random_seed(self) -> int:
+        """The seed of whatever is drawn at random, such as a curve's band."""
+        return 0
+
+    @property
+    def fold_count(self) -> int | None:
+        """How many folds the participants are split into at random, if they are."""
+        return None
+
+    @property
+    def has_time_weights(self) -> bool:
+        """Whether the plan weights some decision points more than others."""
+        return False
+
+    def time_weight_columns(self) -> set[str]:
+        """Return the column of those weights, if they are in one."""
+        return set()
+
+    @property
+    def is_ratio(self) -> bool:  # TRANSITIONAL
         return getattr(self, "scale", None) == "ratio"
 
     @property
-    def is_sequential(self) -> bool:
+    def is_sequential(self) -> bool:  # TRANSITIONAL
         return getattr(self, "missing_outcome", None) == "sequential"
 
 
 class Unmoderated(EffectOptions):
-    """For a kind that takes no moderators."""
+    """The options of a kind that takes no moderators."""
 
     moderators: ClassVar[str] = "1"  # type: ignore[misc]
 
 
 class MissingOutcomeOptions(EffectOptions):
+    """The options of a kind that offers a choice of methods for missing outcomes."""
+
     missing_outcome: Literal["omit", "weight", "sequential"] = Field(
         "omit",
         description="omit leaves out the participants, or decision points, with no outcome; weight also weights the "
@@ -163,11 +196,15 @@ class MissingOutcomeOptions(EffectOptions):
     def columns(self) -> set[str]:
         return super().columns() | _columns(self.dropout_controls)
 
+    @property
+    def missing_outcome_key(self) -> str:
+        return self.missing_outcome
+
 
 class ProximalOptions(MissingOutcomeOptions):
     """Options of `wcls()` and `emee()`."""
 
-    scale: Scale = "difference"
+    scale: ScaleKey = "difference"
     centred: bool = Field(False, description="On the ratio scale, use the unweighted form that R calls emee2.")
     numerator_probability: Annotated[
         float | str | tuple[float | str, ...] | None, AfterValidator(_are_probabilities)
@@ -221,7 +258,9 @@ class TwoStageOptions(MissingOutcomeOptions):
     @model_validator(mode="before")
     @classmethod
     def _jackknife_for_teams(cls, given: Any) -> Any:
-        return {"variance": "jackknife"} | given if isinstance(given, dict) and given.get("cluster") else given
+        if isinstance(given, dict) and given.get("cluster"):
+            return {"variance": "jackknife"} | given
+        return given
 
     @model_validator(mode="after")
     def _learner_takes_its_options(self) -> Self:
@@ -229,8 +268,27 @@ class TwoStageOptions(MissingOutcomeOptions):
         return self
 
     def features(self) -> set[str]:
-        derived = {NOT_CROSS_FITTED: not self.cross_fits, FOLD_COLUMN: isinstance(self.folds, str)}
-        return super().features() | {feature for feature, holds in derived.items() if holds}
+        features = super().features()
+        if not self.cross_fits:
+            features.add(NOT_CROSS_FITTED)
+        if isinstance(self.folds, str):
+            features.add(FOLD_COLUMN)
+        return features
+
+    @property
+    def random_seed(self) -> int:
+        return self.seed
+
+    @property
+    def fold_count(self) -> int | None:
+        return self.folds if isinstance(self.folds, int) else None
+
+    @property
+    def has_time_weights(self) -> bool:
+        return self.time_weights is not None
+
+    def time_weight_columns(self) -> set[str]:
+        return _named(self.time_weights)
 
     @property
     def given_predictions(self) -> tuple[str, ...]:
@@ -252,6 +310,8 @@ class TwoStageOptions(MissingOutcomeOptions):
 
 
 class OwnPredictionOptions(TwoStageOptions):
+    """The options of a kind whose first stage the user may supply."""
+
     mu0: str | None = Field(None, description="A column of your own predictions of the outcome without treatment.")
     mu1: str | None = Field(None, description="A column of your own predictions of the outcome with treatment.")
 
@@ -269,7 +329,7 @@ class OwnPredictionOptions(TwoStageOptions):
 class DistalOptions(OwnPredictionOptions):
     """Options of `dcee()`."""
 
-    scale: Scale = "difference"
+    scale: ScaleKey = "difference"
     steps: int = Field(1, ge=1, le=MAX_REACH, description="Treat at this many decision points in a row, or at none.")
     probability_controls: FormulaText | None = Field(
         None, description="Formula from which to estimate the probability of treatment, where none was logged."
@@ -278,3 +338,7 @@ class DistalOptions(OwnPredictionOptions):
     @property
     def reach(self) -> int:
         return self.steps - 1
+
+    @property
+    def probability_formula(self) -> str | None:
+        return self.probability_controls

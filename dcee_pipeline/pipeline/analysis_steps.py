@@ -15,13 +15,15 @@ from dcee_pipeline.errors import (
     PlanError,
     TooFewParticipantsError,
 )
-from dcee_pipeline.estimation.combinations import warn_of_ignored
+from dcee_pipeline.estimation.analysis import warn_of_ignored
 from dcee_pipeline.estimation.data_support import SparseDataError
 from dcee_pipeline.estimation.effect import Effect
+from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT
 from dcee_pipeline.estimation.linear_algebra import one_thread
 from dcee_pipeline.estimation.options import EffectOptions
-from dcee_pipeline.estimation.stages import predict_nuisance, restored
+from dcee_pipeline.estimation.stages import predict_nuisance, restore_nuisance
+from dcee_pipeline.messages import Message
 from dcee_pipeline.pipeline.analysis_rows import AnalysisRows
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.analysis_keys import ALL_EFFECTS, ALL_MODERATORS, BaseAnalysis
@@ -29,40 +31,58 @@ from dcee_pipeline.study.analysis_keys import ALL_EFFECTS, ALL_MODERATORS, BaseA
 
 @dataclass(frozen=True, kw_only=True)
 class Fitted:
-    """What came of a step. Only an estimate that is not waiting has the fields from `units` on."""
+    """What came of a step. Only an estimate that is not waiting has the fields from `done` on."""
 
     participants: int
     decision_points: int
-    waiting: str | None = None  # why there is no result yet
+    why_waiting: Message | None = None
     waits_for: Literal["participants", "variety", "longer logs"] | None = None
-    warnings: list[str] = field(default_factory=list)
+    fit_warnings: list[Message] = field(default_factory=list)
+    done: FitRecord | None = None
     units: int = 0
-    scale: str | None = None
     notes: str | None = None
     unknown_terms: list[str] = field(default_factory=list)  # the faults of contrasts and tests that were left out
 
+    @property
+    def waiting(self) -> str | None:
+        """Why there is no result yet, as plain text."""
+        return None if self.why_waiting is None else str(self.why_waiting)
+
+    @property
+    def scale(self) -> str | None:
+        """The name of the estimate's scale."""
+        return None if self.done is None else self.done.scale
+
+    @property
+    def warnings(self) -> list[str]:  # TRANSITIONAL
+        return [str(message) for message in self.fit_warnings]
+
 
 def predict(draft: Draft, name: str, options: EffectOptions, rows: Entry[AnalysisRows]) -> Fitted:
-    def fit(begun: Fitted) -> Fitted:
-        draft.save(**predict_nuisance(rows.table("rows"), rows.record.roles, options, draft.map_tasks))
-        return begun
+    """Save the tables of the analysis's first stage."""
 
-    return _attempted(fit, name, rows)
+    def fit() -> Fitted:
+        draft.save(**predict_nuisance(rows.table("rows"), rows.record.roles, options, draft.map_tasks))
+        return _unfitted(rows)
+
+    return _attempt(fit, name, rows)
 
 
 def estimate(
     draft: Draft, name: str, analysis: BaseAnalysis, rows: Entry[AnalysisRows], nuisance: Entry[Fitted] | None
 ) -> Fitted:
-    """Saves this analysis's part of each table of effects."""
-    kind, options = analysis.estimator, analysis.options
+    """Save this analysis's part of each table of effects."""
+    if nuisance and nuisance.record.waiting:
+        return nuisance.record
+    method = analysis.method
 
-    def fit(begun: Fitted) -> Fitted:
+    def fit() -> Fitted:
         warn_of_ignored(analysis.features())
         with one_thread():
-            predictions = nuisance.table("predictions") if nuisance else None
-            trial, stage_1 = restored(rows.table("rows"), rows.record.roles, options, predictions)
-            effect = kind.estimate(trial, options, stage_1)
-            tables = kind.further_tables(trial, analysis, stage_1) | _effect_tables(effect, analysis)
+            trial = method.read(rows.table("rows"), rows.record.roles)
+            first_stage = restore_nuisance(method, trial, nuisance.tables() if nuisance else None)
+            effect = method.estimate(trial, first_stage)
+            tables = method.further_tables(trial, first_stage) | _effect_tables(effect, analysis)
         if nuisance:
             tables["nuisance"] = nuisance.table("summary")
         term_tables, unknown_terms = _term_tables(effect, analysis)
@@ -70,41 +90,48 @@ def estimate(
         return Fitted(
             participants=effect.participants,
             decision_points=effect.decision_points,
+            done=effect.done,
             units=effect.units,
-            scale=effect.scale,
             notes=" ".join(effect.notes) or None,
             unknown_terms=unknown_terms,
         )
 
-    result = nuisance.record if nuisance and nuisance.record.waiting else _attempted(fit, name, rows)
-    earlier = nuisance.record.warnings if nuisance else []
-    return replace(result, warnings=list(dict.fromkeys(earlier + result.warnings)))
+    result = _attempt(fit, name, rows)
+    earlier_warnings = nuisance.record.fit_warnings if nuisance else []
+    return replace(result, fit_warnings=list(dict.fromkeys(earlier_warnings + result.fit_warnings)))
 
 
-def _attempted(fit: Callable[[Fitted], Fitted], name: str, rows: Entry[AnalysisRows]) -> Fitted:
-    """Records the estimator's warnings, and a fault that more data may cure."""
-    result = Fitted(participants=rows.record.participants, decision_points=rows.record.decision_points)
+def _unfitted(rows: Entry[AnalysisRows]) -> Fitted:
+    return Fitted(participants=rows.record.participants, decision_points=rows.record.decision_points)
+
+
+def _attempt(fit: Callable[[], Fitted], name: str, rows: Entry[AnalysisRows]) -> Fitted:
+    """Fit, and record the estimator's warnings and any fault that more data may cure."""
+    unfitted = _unfitted(rows)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DceeWarning)
         try:
-            result = fit(result)
+            result = fit()
         except (CollinearError, SparseDataError) as error:
-            result = replace(result, waiting=str(error), waits_for="variety")
+            result = replace(unfitted, why_waiting=error.message, waits_for="variety")
         except LogsTooShortError as error:
-            result = replace(result, waiting=str(error), waits_for="longer logs")
+            result = replace(unfitted, why_waiting=error.message, waits_for="longer logs")
         except TooFewParticipantsError as error:
-            reason = str(error) if result.participants else "No participant has an outcome yet."
-            result = replace(result, waiting=reason, waits_for="participants")
+            reason = error.message if unfitted.participants else Message("No participant has an outcome yet.")
+            result = replace(unfitted, why_waiting=reason, waits_for="participants")
         except DceeError as error:
-            raise type(error)(f"analyses.{name}: {error}") from None
-    return replace(result, warnings=list(dict.fromkeys(str(w.message) for w in caught if w.category is DceeWarning)))
+            raise type(error)(Message("analyses.{analysis}: {fault}", analysis=name, fault=error.message)) from None
+    ours = [record.message.message for record in caught if isinstance(record.message, DceeWarning)]
+    return replace(result, fit_warnings=list(dict.fromkeys(ours)))
 
 
 def _effect_tables(effect: Effect, analysis: BaseAnalysis) -> dict[str, pl.DataFrame]:
+    """Return the tables that every effect gives."""
     sizes = {"participants": effect.participants, "decision_points": effect.decision_points}
+    parts = pl.Series(effect.parts or [None], dtype=pl.String)
     tables = {
         "estimates": effect.estimates.with_columns(**sizes),
-        "averages": effect.average().with_columns(**sizes, effect=pl.Series(effect.parts or [None], dtype=pl.String)),
+        "averages": effect.average().with_columns(**sizes, effect=parts),
         "influence": effect.influence,
     }
     if effect.control_estimates is not None:
@@ -116,29 +143,35 @@ def _effect_tables(effect: Effect, analysis: BaseAnalysis) -> dict[str, pl.DataF
 
 
 def _term_tables(effect: Effect, analysis: BaseAnalysis) -> tuple[dict[str, pl.DataFrame], list[str]]:
-    """Contrasts and tests, and the faults of those that name a term the fit lacks, such as a site with nobody in it."""
-    unasked: dict[str, Any] = {}
+    """Return the contrasts and tests, and the faults of those that name a term the fit lacks, such as an empty site."""
+    automatic_tests: dict[str, Any] = {}
     # Without an intercept, that all terms are zero would not mean that the effect is constant.
     if INTERCEPT in effect.moderator_terms and len(effect.moderator_terms) > 1:
-        unasked[ALL_MODERATORS] = None
+        automatic_tests[ALL_MODERATORS] = None
     if effect.parts:
-        unasked[ALL_EFFECTS] = effect.parts
-    faults = []
+        automatic_tests[ALL_EFFECTS] = effect.parts
 
-    def each(column: str, compute: Callable[[Any], pl.DataFrame], named: Mapping[str, Any]) -> list[pl.DataFrame]:
-        tables = []
-        for name, terms in named.items():
-            try:
-                tables.append(compute(terms).with_columns(pl.lit(name).alias(column)))
-            except (PlanError, TooFewParticipantsError, CollinearError) as error:
-                if name in getattr(analysis, f"{column}s"):
-                    faults.append(f"{column}s.{name}: {error}")
-        return tables
+    contrasts, contrast_faults = _compute_each("contrast", effect.contrast, analysis.contrasts)
+    tests, test_faults = _compute_each("test", effect.test, automatic_tests | analysis.tests)
+    comparisons = effect.comparisons()
+    if comparisons is not None:
+        contrasts.insert(0, comparisons.with_columns(contrast="term"))
 
-    found = {
-        "contrasts": each("contrast", effect.contrast, analysis.contrasts),
-        "tests": each("test", effect.test, unasked | analysis.tests),
-    }
-    if (comparisons := effect.comparisons()) is not None:
-        found["contrasts"].insert(0, comparisons.with_columns(contrast="term"))
-    return {name: pl.concat(tables) for name, tables in found.items() if tables}, faults
+    faults = [f"contrasts.{name}: {fault}" for name, fault in contrast_faults.items()]
+    faults += [f"tests.{name}: {fault}" for name, fault in test_faults.items() if name in analysis.tests]
+    rows = {"contrasts": contrasts, "tests": tests}
+    return {table: pl.concat(parts) for table, parts in rows.items() if parts}, faults
+
+
+def _compute_each(
+    column: str, compute: Callable[[Any], pl.DataFrame], named: Mapping[str, Any]
+) -> tuple[list[pl.DataFrame], dict[str, DceeError]]:
+    """Return a row for each named contrast or test, with its name in `column`, and the faults of the others."""
+    rows = []
+    faults: dict[str, DceeError] = {}
+    for name, terms in named.items():
+        try:
+            rows.append(compute(terms).with_columns(pl.lit(name).alias(column)))
+        except (PlanError, TooFewParticipantsError, CollinearError) as error:
+            faults[name] = error
+    return rows, faults

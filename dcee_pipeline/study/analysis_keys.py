@@ -1,20 +1,23 @@
 """An analysis: a model's options, the decision points it uses and what to report."""
 
+from dataclasses import replace
 from functools import reduce
 from operator import or_
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, FiniteFloat, Tag, create_model, model_validator
 
-from dcee_pipeline.estimation.estimators.kind import Kind
+from dcee_pipeline.estimation import analysis as parts
+from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.estimation.estimators.known_kinds import DEFAULT_KIND, KINDS, own_keys
+from dcee_pipeline.estimation.method_text import and_list
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.study.expressions import Expression, columns_in
 from dcee_pipeline.study.value_types import DayRange, Name, Range, Section
 
 # The joint tests that an analysis gets without asking.
-ALL_MODERATORS, ALL_EFFECTS = "all moderators", "all effects"
-_KIND_NAMES = " or ".join(", ".join(KINDS).rsplit(", ", 1))
+ALL_MODERATORS = "all moderators"
+ALL_EFFECTS = "all effects"
 
 
 class BaseAnalysis(Section, EffectOptions):
@@ -49,6 +52,7 @@ class BaseAnalysis(Section, EffectOptions):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        parts.refuse_clashes(self.features())
         if self.curve_by and not self.curve:
             raise ValueError("'curve_by' needs 'curve'.")
         self.pre_treatment_columns()  # reads the expressions
@@ -62,7 +66,8 @@ class BaseAnalysis(Section, EffectOptions):
         return super().pre_treatment_columns().union(*map(columns_in, expressions))
 
     @property
-    def estimator(self) -> Kind[Any, Any]:
+    def estimator(self) -> Estimator[Any, Any]:
+        """The estimator of its kind."""
         return KINDS[self.kind]
 
     @property
@@ -71,13 +76,22 @@ class BaseAnalysis(Section, EffectOptions):
         options: type[EffectOptions] = self.estimator.options
         return options(**{key: getattr(self, key) for key in options.model_fields})
 
+    @property
+    def method(self) -> parts.Analysis[Any]:
+        """Its estimator, scale, missing-outcome method and variance."""
+        return replace(parts.analysis_of(self.options), keys=self)
 
-def _model_of(kind: Kind[Any, Any]) -> type[BaseAnalysis]:
-    name: Any = (Literal[kind.name], kind.name if kind.name == DEFAULT_KIND else ...)
-    # It has no source, and a search for its keys' docstrings would slow every command.
-    settings, bases = {"use_attribute_docstrings": False}, (kind.keys, BaseAnalysis)
+
+def _model_of(kind: Estimator[Any, Any]) -> type[BaseAnalysis]:
+    """Return the study file's model of one kind of analysis: the keys that all have, and its estimator's."""
+    kind_field: Any = (Literal[kind.name], kind.name if kind.name == DEFAULT_KIND else ...)
     return create_model(
-        _model_name(kind.name), __base__=bases, __doc__=kind.__doc__, __cls_kwargs__=settings, kind=name
+        _model_name(kind.name),
+        __base__=(kind.keys, BaseAnalysis),
+        __doc__=kind.__doc__,
+        # It has no source, and a search for its keys' docstrings would slow every command.
+        __cls_kwargs__={"use_attribute_docstrings": False},
+        kind=kind_field,
     )
 
 
@@ -86,9 +100,10 @@ def _model_name(kind: object) -> str:
 
 
 def _form_of(value: Any) -> str:
-    return _model_name(
-        value.get("kind", DEFAULT_KIND) if isinstance(value, dict) else getattr(value, "kind", DEFAULT_KIND)
-    )
+    """Return the name of the model that is to read an analysis, as it was written or as it was built."""
+    if isinstance(value, BaseAnalysis):
+        return _model_name(value.kind)
+    return _model_name(value.get("kind", DEFAULT_KIND) if isinstance(value, dict) else DEFAULT_KIND)
 
 
 ANALYSIS_MODELS = {name: _model_of(kind) for name, kind in KINDS.items()}
@@ -101,6 +116,6 @@ else:
         Discriminator(
             _form_of,
             custom_error_type="form",
-            custom_error_message=f"'kind' is {_KIND_NAMES}.",
+            custom_error_message=f"'kind' is {and_list(KINDS, 'or')}.",
         ),
     ]

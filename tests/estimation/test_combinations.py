@@ -21,7 +21,7 @@ from dcee_pipeline import (
     shift_sensitivity,
     wcls,
 )
-from dcee_pipeline.estimation.combinations import REFUSED
+from dcee_pipeline.estimation.analysis import REFUSED
 from tests.estimation.slow_twins import distal_twin, proximal_twin
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcee_pipeline.DceeWarning")

@@ -19,7 +19,8 @@ from dcee_pipeline import (
     shift_sensitivity,
     wcls,
 )
-from dcee_pipeline.estimation.combinations import IGNORED, KIND_NAMES, REFUSED, spoken
+from dcee_pipeline.estimation.analysis import IGNORED, REFUSED
+from dcee_pipeline.estimation.combinations import KIND_NAMES, spoken
 from dcee_pipeline.study.analysis_keys import ANALYSIS_MODELS
 from tests.support import ROOT
 

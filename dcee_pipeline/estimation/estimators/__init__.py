@@ -1,1 +1,1 @@
-"""One file for each kind of analysis, with its equations on top."""
+"""One file for each kind of analysis, with its equations on top and its sentences below."""

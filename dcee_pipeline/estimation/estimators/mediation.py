@@ -8,26 +8,35 @@
 """
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 import scipy
 from pydantic import Field, model_validator
 
 from dcee_pipeline.errors import PlanError, counted, listing, warn
+from dcee_pipeline.estimation.combinations import Clash, needs_two_arms
 from dcee_pipeline.estimation.data_support import SparseDataError
 from dcee_pipeline.estimation.effect import Effect
-from dcee_pipeline.estimation.estimators.outcome_warnings import warn_of_outcome
-from dcee_pipeline.estimation.estimators.two_stage import TwoStage
+from dcee_pipeline.estimation.estimators.two_stage import TwoStage, warn_of_outcome
+from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.formulas.terms import joined, read_formula
 from dcee_pipeline.estimation.learners.arm_models import ArmTask, Training, run_arm_tasks
 from dcee_pipeline.estimation.learners.controls import build_controls
 from dcee_pipeline.estimation.learners.logistic import predict_logistic
 from dcee_pipeline.estimation.learners.nuisance import Nuisance, fit_nuisance, knots_of, training_set
+from dcee_pipeline.estimation.method_text import Sentence, Vocabulary, and_list
 from dcee_pipeline.estimation.options import FormulaText, TwoStageOptions
+from dcee_pipeline.estimation.references import QIAN_2025_MEDIATION
+from dcee_pipeline.estimation.scales import Scale
+from dcee_pipeline.estimation.selection import Selection
 from dcee_pipeline.estimation.signal import Signal
 from dcee_pipeline.estimation.trial import Roles, Trial
-from dcee_pipeline.parallel import MapTasks, map_on_all_cores
+from dcee_pipeline.messages import Message
+from dcee_pipeline.parallel import MapTasks
+
+if TYPE_CHECKING:
+    from dcee_pipeline.estimation.analysis import Analysis
 
 HEAVY_ODDS = 50  # where the mediator lowers the odds of treatment this much, one treated point stands for as many
 Bound = Annotated[float, Field(ge=0, le=1)]
@@ -46,7 +55,8 @@ class MediationOptions(TwoStageOptions):
 
     @model_validator(mode="after")
     def _can_mediate(self) -> Self:
-        if not 0 < self.limits[0] < self.limits[1]:
+        lower, upper = self.limits
+        if not 0 < lower < upper:
             raise PlanError("clipping is a number between 0 and 0.5, or a lower and a higher limit above 0.")
         mediators = self.outcome_columns()
         if not mediators or joined(self.controls, self.mediator) == joined(self.controls):
@@ -54,20 +64,28 @@ class MediationOptions(TwoStageOptions):
                 f"mediator: '{self.mediator}' adds no mediator to the controls. Name the column that follows the "
                 "treatment there, and leave it out of the controls."
             )
-        if both := mediators & self.moderator_columns():
-            raise PlanError(f"The mediator '{min(both)}' follows the treatment, so it cannot be a moderator.")
+        moderators = mediators & self.moderator_columns()
+        if moderators:
+            raise PlanError(f"The mediator '{min(moderators)}' follows the treatment, so it cannot be a moderator.")
         return self
 
     @property
     def limits(self) -> tuple[float, float]:
+        """The lower and the upper limit of π."""
         return self.clipping if isinstance(self.clipping, tuple) else (self.clipping, 1 - self.clipping)
 
+    @property
+    def controls_before_treatment(self) -> str:
+        """The controls, without any of their terms that hold the mediator."""
+        return joined(self.controls, without=frozenset(self.outcome_columns()))
+
     def outcome_columns(self) -> set[str]:
-        """The one column that all the mediator's terms have; or else those of its columns that are not controls."""
+        """Return the one column that all the mediator's terms have, or else its columns that are not controls."""
         formula = read_formula(self.mediator)
-        terms = [{name for index in term for name in formula.variables[index].columns} for term in formula.terms]
-        common = formula.columns.intersection(*terms)
-        return common if len(common) == 1 else formula.columns - read_formula(self.controls).columns
+        in_every_term = set(formula.columns)
+        for term in formula.terms:
+            in_every_term &= {name for index in term for name in formula.variables[index].columns}
+        return in_every_term if len(in_every_term) == 1 else formula.columns - read_formula(self.controls).columns
 
     def pre_treatment_columns(self) -> set[str]:
         return (super().pre_treatment_columns() | read_formula(self.mediator).columns) - self.outcome_columns()
@@ -80,87 +98,159 @@ class Mediation(TwoStage[MediationOptions, MediationOptions]):
     """How much of the distal effect runs through a proximal outcome."""
 
     name = "mediation"
-    options = keys = MediationOptions
+    options = MediationOptions
+    keys = MediationOptions
     outcome_per_participant = True
+    refusals = (
+        needs_two_arms("kind: mediation"),
+        Clash("kind: mediation", ("learner: history",), "it models neither arm, so use gam"),
+    )
 
-    def read(self, data: Any, roles: Roles, options: MediationOptions) -> Trial:
-        if both := options.outcome_columns() & {roles.treatment, roles.outcome}:
-            raise PlanError(f"The mediator comes between the treatment and the outcome, so it cannot be '{min(both)}'.")
-        return super().read(data, roles, options)
+    def check_roles(self, roles: Roles, options: MediationOptions) -> None:
+        taken = options.outcome_columns() & {roles.treatment, roles.outcome}
+        if taken:
+            raise PlanError(
+                f"The mediator comes between the treatment and the outcome, so it cannot be '{min(taken)}'."
+            )
 
     def predict(
-        self, trial: Trial, options: MediationOptions, map_tasks: MapTasks = map_on_all_cores, keep_models: bool = False
+        self, analysis: "Analysis[MediationOptions]", trial: Trial, map_tasks: MapTasks, keep_models: bool
     ) -> Nuisance:
-        trial, before = trial.observed(), joined(options.controls, without=frozenset(options.outcome_columns()))
+        """Predict η in each arm, and then μ, ν and π."""
+        options = analysis.options
+        trial = analysis.missing.modelled_rows(trial)
+        before = options.controls_before_treatment
         if before != joined(options.controls):
             warn(f"The controls' terms in {listing(options.outcome_columns())} were taken for the mediator's.")
         is_pooled = options.nuisance == "pooled"
-        training = trial.assigned | ~trial.eligible if is_pooled else trial.assigned & trial.eligible
+        training = (trial.assigned | ~trial.eligible) if is_pooled else (trial.assigned & trial.eligible)
         eta = fit_nuisance(trial, options.model_copy(update={"controls": before}), map_tasks, keep_models, training)
-        controls, after = (
-            build_controls(trial, text, knots_of(options))
-            for text in (before, joined(options.controls, options.mediator))
-        )
+
+        without_mediator = build_controls(trial, before, knots_of(options))
+        with_mediator = build_controls(trial, joined(options.controls, options.mediator), knots_of(options))
         offset = np.zeros(len(trial.member)) if is_pooled else scipy.special.logit(trial.probability)
         mu, nu, pi = np.zeros((3, len(eta.folds), len(offset)))
         for repeat, folds in enumerate(eta.folds[:, trial.member]):
-            pi[repeat] = predict_logistic(after.matrix, trial.treatment, trial.eligible, folds, offset)
+            pi[repeat] = predict_logistic(with_mediator.matrix, trial.treatment, trial.eligible, folds, offset)
             if options.learner != "zero":
-                first, second = (training_set(trial, options, one) for one in (after, controls))
-                mu[repeat], nu[repeat] = _nested(first, second, training, folds, map_tasks)
+                mu[repeat], nu[repeat] = _predict_nested(
+                    after=training_set(trial, options, with_mediator),
+                    before=training_set(trial, options, without_mediator),
+                    training=training,
+                    folds=folds,
+                    map_tasks=map_tasks,
+                )
         return replace(eta, others={"mu": mu, "nu": nu, "pi": pi})
 
-    def pseudo_outcomes(self, nuisance: Nuisance, options: MediationOptions) -> np.ndarray:
-        trial, eta_0, eta_1 = nuisance.trial, nuisance.mu[:, 0], nuisance.mu[:, 1]
-        mu, nu, pi = nuisance.others["mu"], nuisance.others["nu"], np.clip(nuisance.others["pi"], *options.limits)
-        a, p, y = trial.treatment, trial.probability, trial.outcome
-        treated, untreated = a * (y - eta_1) / p + eta_1, (1 - a) * (y - eta_0) / (1 - p) + eta_0
-        crossed = (a * (y - mu) * (1 - pi) / pi + (1 - a) * (mu - nu)) / (1 - p) + nu
-        return trial.eligible * np.stack([crossed - untreated, treated - crossed], axis=1)
+    def pseudo_outcomes(self, analysis: "Analysis[MediationOptions]", nuisance: Nuisance) -> np.ndarray:
+        trial = nuisance.trial
+        a = trial.treatment
+        p = trial.probability
+        y = trial.outcome
+        eta_0 = nuisance.mu[:, 0]
+        eta_1 = nuisance.mu[:, 1]
+        mu = nuisance.others["mu"]
+        nu = nuisance.others["nu"]
+        pi = np.clip(nuisance.others["pi"], *analysis.options.limits)
+        phi_11 = a * (y - eta_1) / p + eta_1
+        phi_00 = (1 - a) * (y - eta_0) / (1 - p) + eta_0
+        phi_10 = (a * (y - mu) * (1 - pi) / pi + (1 - a) * (mu - nu)) / (1 - p) + nu
+        return trial.eligible * np.stack([phi_10 - phi_00, phi_11 - phi_10], axis=1)
 
-    def signal(self, trial: Trial, options: MediationOptions, nuisance: Nuisance | None) -> Signal:
-        signal = super().signal(trial, options, nuisance)
+    def signal(self, analysis: "Analysis[MediationOptions]", selection: Selection, nuisance: Nuisance | None) -> Signal:
+        signal = super().signal(analysis, selection, nuisance)
         return replace(signal, parts=("direct", "indirect"), comparisons={"direct plus indirect": (1, 1)})
 
-    def estimate(self, trial: Trial, options: MediationOptions, nuisance: Nuisance | None) -> Effect:
+    def estimate(
+        self, analysis: "Analysis[MediationOptions]", selection: Selection, nuisance: Nuisance | None
+    ) -> Effect:
         assert nuisance is not None
-        _check_mediator(nuisance, options)
-        effect = super().estimate(trial, options, nuisance)
-        warn_of_outcome(nuisance, options)
+        _check_mediator(nuisance, analysis.options)
+        effect = super().estimate(analysis, selection, nuisance)
+        warn_of_outcome(analysis, nuisance)
         return effect
 
+    @property
+    def title(self) -> str:
+        return "direct and indirect effect"
 
-def _nested(
-    after: Training, before: Training, training: np.ndarray, folds: np.ndarray, map_tasks: MapTasks
+    def heading(self, options: MediationOptions, scale: Scale) -> str:
+        return "Direct and indirect distal effects"
+
+    def meaning(self, labels: Vocabulary) -> str:
+        return (
+            "Mediation splits a distal effect into an indirect part, through what directly follows the "
+            f"{labels.treatment}, and a direct part, which is all the rest."
+        )
+
+    def method(self, scale: Scale) -> Sentence:
+        text = "Direct and indirect excursion effects are estimated by the multiply robust method of"
+        return Sentence(f"{text} {QIAN_2025_MEDIATION.citation}.", (QIAN_2025_MEDIATION,))
+
+    def subject(self, options: MediationOptions, part: str | None, labels: Vocabulary) -> str:
+        way = "through" if part == "indirect" else "other than through"
+        mediators = and_list(map(labels.name, sorted(options.outcome_columns())))
+        return f"one {labels.treatment}, {way} {mediators},"
+
+    def planned_controls(self, options: MediationOptions, per_participant: bool) -> str:
+        return options.controls_before_treatment
+
+    def settings(
+        self, options: MediationOptions, done: FitRecord | None, labels: Vocabulary, per_participant: bool
+    ) -> list[Sentence]:
+        rows = "all" if options.nuisance == "pooled" else "the eligible"
+        terms = labels.formula(options.mediator)
+        mediator = Sentence(f"The mediator enters as {terms}, and the outcome's models use {rows} decision points.")
+        return [mediator, *super().settings(options, done, labels, per_participant)]
+
+    def assumptions(self, analysis: "Analysis[MediationOptions]", labels: Vocabulary) -> list[str]:
+        return [
+            "The mediator is not randomized, so the controls must hold every common cause of it and the outcome, and "
+            "the treatment must affect none of them."
+        ]
+
+
+def _predict_nested(
+    *, after: Training, before: Training, training: np.ndarray, folds: np.ndarray, map_tasks: MapTasks
 ) -> tuple[np.ndarray, np.ndarray]:
-    """μ and ν. Each fold's ν is trained on the μ of its own training set."""
+    """Return μ and ν. Each fold's ν is trained on the μ of its own training set.
+
+    `after` has the controls with the mediator, and `before` those without it. `training` has each arm's rows.
+    """
+    untreated, treated = training
     held_out = folds == np.arange(folds.max() + 1)[:, None]
-    others = ~held_out if folds.any() else held_out
-    mu, nu = np.zeros((2, len(folds)))
-    tasks = [ArmTask(after, training[1] & rows, np.ones_like(rows), False) for rows in others]
-    mus = [predictions for predictions, _ in run_arm_tasks(tasks, map_tasks)]
-    tasks = [
-        ArmTask(replace(before, outcome=own), training[0] & rows, held, False)
-        for own, rows, held in zip(mus, others, held_out, strict=True)
+    trained_on = ~held_out if folds.any() else held_out
+    mu_tasks = [ArmTask(after, treated & rows, np.ones_like(rows), False) for rows in trained_on]
+    mu_by_fold = [predictions for predictions, _ in run_arm_tasks(mu_tasks, map_tasks)]
+    nu_tasks = [
+        ArmTask(replace(before, outcome=fold_mu), untreated & rows, is_held_out, False)
+        for fold_mu, rows, is_held_out in zip(mu_by_fold, trained_on, held_out, strict=True)
     ]
-    for own, held, (predictions, _) in zip(mus, held_out, run_arm_tasks(tasks, map_tasks), strict=True):
-        mu[held], nu[held] = own[held], predictions
+    nu_by_fold = [predictions for predictions, _ in run_arm_tasks(nu_tasks, map_tasks)]
+    mu, nu = np.zeros((2, len(folds)))
+    for fold_mu, fold_nu, is_held_out in zip(mu_by_fold, nu_by_fold, held_out, strict=True):
+        mu[is_held_out] = fold_mu[is_held_out]
+        nu[is_held_out] = fold_nu
     return mu, nu
 
 
 def _check_mediator(nuisance: Nuisance, options: MediationOptions) -> None:
+    """Stop if a mediator never varies. Warn if one is missing, or if the arms barely overlap in it."""
     trial = nuisance.trial
     for name in sorted(options.outcome_columns()):
         values = trial.table[name].filter(trial.eligible)
+        mediator = Message("The mediator '{outcome}'", outcome=name)
         if values.n_unique() < 2:
-            raise SparseDataError(f"The mediator '{name}' does not vary over the eligible decision points.")
+            raise SparseDataError(mediator + " does not vary over the eligible decision points.")
         if values.has_nulls():
             warn(
-                f"The mediator '{name}' is missing on {counted(values.null_count(), 'eligible decision point')}. Being "
-                "missing counts as one of its values, so what runs through the unrecorded ones counts as direct."
+                mediator + f" is missing on {counted(values.null_count(), 'eligible decision point')}. Being missing "
+                "counts as one of its values, so what runs through the unrecorded ones counts as direct."
             )
-    pi, p = nuisance.others["pi"][:, trial.eligible], trial.probability[trial.eligible]
-    if np.mean(HEAVY_ODDS * pi * (1 - p) < (1 - pi) * p) > 0.01:
+    pi = nuisance.others["pi"][:, trial.eligible]
+    p = trial.probability[trial.eligible]
+    has_heavy_odds = HEAVY_ODDS * pi * (1 - p) < (1 - pi) * p
+    if has_heavy_odds.mean() > 0.01:
         warn(
             "Given the mediator, the probability of treatment is near 0 on over 1% of the decision points: the arms "
             "barely overlap in it, so the split rests on the outcome's model. Use fewer mediator terms, or clipping."

@@ -10,25 +10,38 @@ needs no model.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import polars as pl
 import scipy
 
 from dcee_pipeline.errors import LogsTooShortError, TooFewParticipantsError, counted, warn
-from dcee_pipeline.estimation.estimators.kind import Kind
-from dcee_pipeline.estimation.estimators.missing_outcomes import warn_of_missing_outcomes
+from dcee_pipeline.estimation.combinations import needs_two_arms
+from dcee_pipeline.estimation.estimators.estimator import Estimator
+from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.learners.additive import standardize
 from dcee_pipeline.estimation.learners.controls import build_controls
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
-from dcee_pipeline.estimation.options import EffectOptions, Unmoderated
+from dcee_pipeline.estimation.method_text import UNREVIEWED, Sentence, Vocabulary, controls_in_words
+from dcee_pipeline.estimation.options import Unmoderated
+from dcee_pipeline.estimation.references import PAULE_MANDEL_1982, VIECHTBAUER_2007
 from dcee_pipeline.estimation.running_sums import positions, sums_so_far
+from dcee_pipeline.estimation.scales import Scale
+from dcee_pipeline.estimation.selection import Selection
 from dcee_pipeline.estimation.signal import Signal
 from dcee_pipeline.estimation.trial import ROLES, Trial
+from dcee_pipeline.estimation.variances import SmallSample, VarianceMethod
+from dcee_pipeline.messages import Message
 
-FEWEST_POINTS, FEWEST_PARTICIPANTS = 10, 3
-GRID_POINTS, GRID_SDS = 301, 3  # τ is averaged from 0 to this many SDs of the unshrunken effects
+if TYPE_CHECKING:
+    from dcee_pipeline.estimation.analysis import Analysis
+
+FEWEST_POINTS = 10
+FEWEST_PARTICIPANTS = 3
+# τ is averaged over this many points, from 0 to this many SDs of the unshrunken effects.
+GRID_POINTS = 301
+GRID_SDS = 3
 HEAVY_KURTOSIS = 20  # a normal outcome has 3
 FALSE_ALARMS = 0.001  # of each test that leads to a warning
 
@@ -54,175 +67,251 @@ class PersonEffectsOptions(Unmoderated):
     cluster: ClassVar[None] = None  # type: ignore[misc]
 
 
-class PersonEffectsKind(Kind[PersonEffectsOptions, PersonEffectsOptions]):
+class PersonSpecific(Estimator[PersonEffectsOptions, PersonEffectsOptions]):
     """Whether people differ in their proximal effect, by how much, and who responds."""
 
     name = "person_effects"
-    options = keys = PersonEffectsOptions
+    options = PersonEffectsOptions
+    keys = PersonEffectsOptions
     outcome_per_participant = False
     roles = (*ROLES, "overlap")
+    refusals = (needs_two_arms("kind: person_effects"),)
 
-    def signal(self, trial: Trial, options: PersonEffectsOptions, nuisance: Nuisance | None) -> Signal:
-        return Signal(*_pseudo_outcomes(trial, options), variance="small_sample")
+    def variance(self, options: PersonEffectsOptions) -> VarianceMethod:
+        return SmallSample()
+
+    def signal(
+        self, analysis: "Analysis[PersonEffectsOptions]", selection: Selection, nuisance: Nuisance | None
+    ) -> Signal:
+        """Return ψ on the eligible rows that have an outcome."""
+        everyone = selection.trial
+        everyone.decisions("person_effects")  # stops if the rows are not numbered
+        analysis.missing.check_proximal_outcomes(selection)
+        is_used = selection.is_analysed
+        trial = everyone.keep(is_used)
+        trial.require_varying_outcome()
+
+        flips = trial.flips[0]
+        p = trial.probability
+        outcome = trial.outcome - trial.outcome.mean()
+        weights = flips / (p * (1 - p))
+        common_effect = np.mean(weights * outcome)
+        untreated = outcome - flips * common_effect
+
+        centred = np.zeros(len(is_used))
+        centred[is_used] = untreated - untreated.mean()
+        own_mean, own_latest = _own_past(everyone, centred, is_used)[:, is_used]
+        _warn_of_overlap(trial, own_latest)
+        controls = build_controls(trial, analysis.options.controls)
+        controls.warn_if_imputed()
+        errors = untreated - _least_squares_fit(np.column_stack([controls.matrix, own_mean, own_latest]), untreated)
+        _warn_of_heavy_tails(errors, trial.roles.outcome)
+        return Signal(
+            trial,
+            weights * (errors + flips * common_effect - (1 - 2 * p) * common_effect),
+            variance=analysis.variance,
+            controls=analysis.options.controls,
+            imputed_controls=list(controls.imputed),
+        )
+
+    def each_person(self, analysis: "Analysis[PersonEffectsOptions]", trial: Trial) -> PersonEffects:
+        """Test whether people differ, and estimate the SD between them and each one's own effect."""
+        return _estimate_person_effects(analysis.signal(analysis.select(trial), None), analysis.options.level)
 
     def further_tables(
-        self, trial: Trial, keys: PersonEffectsOptions, nuisance: Nuisance | None
+        self, analysis: "Analysis[PersonEffectsOptions]", trial: Trial, nuisance: Nuisance | None
     ) -> dict[str, pl.DataFrame]:
-        found = estimate_person_effects(trial, keys)
-        test = {"participants": found.effects.height, "statistic": found.statistic, "p_value": found.p_value}
-        return {"person_effects": found.effects, "heterogeneity": found.sd.with_columns(**test)}
+        result = self.each_person(analysis, trial)
+        heterogeneity = result.sd.with_columns(
+            participants=result.effects.height, statistic=result.statistic, p_value=result.p_value
+        )
+        return {"person_effects": result.effects, "heterogeneity": heterogeneity}
+
+    @property
+    def title(self) -> str:
+        return "person-specific effect"
+
+    def meaning(self, labels: Vocabulary) -> str:
+        return "A participant's own effect is their proximal effect, drawn toward everyone's as far as it is uncertain."
+
+    def method(self, scale: Scale) -> Sentence:
+        text = (
+            "Each participant's mean proximal effect, net of a shared time trend, is estimated from "
+            "inverse-probability-weighted residuals. Cochran's Q tests whether they differ. It also gives their SD, as "
+            f"in {PAULE_MANDEL_1982.citation}, and that SD's interval, as in {VIECHTBAUER_2007.citation}. Each effect "
+            f"is shrunk toward the mean under a normal model, which gives its interval. This is {UNREVIEWED}."
+        )
+        return Sentence(text, (PAULE_MANDEL_1982, VIECHTBAUER_2007))
+
+    def settings(
+        self, options: PersonEffectsOptions, done: FitRecord | None, labels: Vocabulary, per_participant: bool
+    ) -> list[Sentence]:
+        controls = controls_in_words(options.controls, labels)
+        return [
+            Sentence(f"It uses {controls} besides each participant's own earlier outcomes."),
+            Sentence(f"Only those with {FEWEST_POINTS} or more analysed decision points get an effect of their own."),
+        ]
+
+    def variance_sentences(self, variance: VarianceMethod, units: str) -> list[Sentence]:
+        return [sentence.of_the_average_effect() for sentence in variance.describe(units)]
 
 
-def estimate_person_effects(everyone: Trial, options: EffectOptions) -> PersonEffects:
-    trial, psi = _pseudo_outcomes(everyone, options)
-    residuals, trend = _about_trend(trial, psi)
+def _estimate_person_effects(signal: Signal, level: float) -> PersonEffects:
+    residuals, trend = _about_trend(signal.trial, signal.values[0, 0])
+    is_kept = signal.trial.by_row(_has_long_enough_log(signal.trial))
+    trial = signal.trial.keep(is_kept)
+    residuals = residuals[is_kept]
     counts = np.bincount(trial.member)
-    is_short = counts < FEWEST_POINTS
-    if (long_enough := np.count_nonzero(~is_short)) < FEWEST_PARTICIPANTS:
-        fault = TooFewParticipantsError if len(counts) < FEWEST_PARTICIPANTS else LogsTooShortError
-        raise fault(
-            f"Person-specific effects need {FEWEST_PARTICIPANTS} participants with {FEWEST_POINTS} eligible decision "
-            f"points each, and there are {long_enough}. It takes more participants, or longer logs."
-        )
-    if is_short.any():
-        warn(
-            f"{counted(int(is_short.sum()), 'participant')} had under {FEWEST_POINTS} eligible decision points with an "
-            "outcome, and got no effect of their own."
-        )
-        kept = trial.by_row(~is_short)
-        trial, residuals, counts = trial.keep(kept), residuals[kept], counts[~is_short]
     means = trial.totals(residuals) / counts
     # The test needs the variance about a common effect: that about each one's own mean gives it false alarms.
-    about_common = trial.totals(residuals**2) / counts**2
-    about_own = trial.totals((residuals - trial.by_row(means)) ** 2) / (counts * (counts - 1))
-    unshrunken, df, tail = trend + means, len(counts) - 1, (1 - options.level) / 2
+    variance_about_common = trial.totals(residuals**2) / counts**2
+    variance_about_own = trial.totals((residuals - trial.by_row(means)) ** 2) / (counts * (counts - 1))
+    unshrunken = trend + means
     _warn_of_personal_probabilities(trial, unshrunken)
-    statistic = float(_cochran(unshrunken, about_common, 0.0)[2])
+
+    df = len(counts) - 1
+    tail = (1 - level) / 2
+    statistic = float(_Cochran.at(0.0, unshrunken, variance_about_common).q)
     targets = {
         "estimate": df,
         "conf_low": scipy.special.chdtri(df, tail),
         "conf_high": scipy.special.chdtri(df, 1 - tail),
     }
-    sd = pl.DataFrame({name: _sd_at(target, unshrunken, about_common) for name, target in targets.items()})
-    estimate, error = _shrunken(unshrunken, about_own)
-    reach = -scipy.special.ndtri(tail) * error
+    sd = pl.DataFrame({name: _sd_at(target, unshrunken, variance_about_common) for name, target in targets.items()})
+    estimate, std_error = _shrink(unshrunken, variance_about_own)
+    margin = -scipy.special.ndtri(tail) * std_error
     effects = pl.DataFrame(
-        {"participant": trial.ids, "decision_points": counts, "estimate": estimate, "std_error": error}
-        | {"conf_low": estimate - reach, "conf_high": estimate + reach}
+        {
+            "participant": trial.ids,
+            "decision_points": counts,
+            "estimate": estimate,
+            "std_error": std_error,
+            "conf_low": estimate - margin,
+            "conf_high": estimate + margin,
+        }
     )
     return PersonEffects(float(scipy.special.chdtrc(df, statistic)), statistic, sd, effects)
 
 
-def _pseudo_outcomes(everyone: Trial, options: EffectOptions) -> tuple[Trial, np.ndarray]:
-    """The eligible rows that have an outcome, and their ψ."""
-    everyone.decisions("person_effects")
-    everyone.require_outcomes()
-    warn_of_missing_outcomes(everyone)
-    is_used = everyone.eligible & ~np.isnan(everyone.outcome)
-    trial = everyone.keep(is_used)
-    if np.ptp(trial.outcome) == 0:
-        raise TooFewParticipantsError(f"The outcome '{trial.roles.outcome}' never varies, so there is nothing to find.")
-    flips, p, outcome = trial.flips[0], trial.probability, trial.outcome - trial.outcome.mean()
-    weights = flips / (p * (1 - p))
-    common = np.mean(weights * outcome)
-    untreated = outcome - flips * common
-    centred = np.zeros(len(is_used))
-    centred[is_used] = untreated - untreated.mean()
-    level, latest = _own_past(everyone, centred, is_used)[:, is_used]
-    _warn_of_overlap(trial, latest)
-    controls = build_controls(trial, options.controls)
-    controls.warn_if_imputed()
-    design = np.column_stack([controls.matrix, level, latest])
-    errors = untreated - _fitted(design, untreated)
-    _warn_of_heavy_tails(errors, trial.roles.outcome)
-    return trial, weights * (errors + flips * common - (1 - 2 * p) * common)
+def _has_long_enough_log(trial: Trial) -> np.ndarray:
+    """Return the mask of the participants who get an effect of their own. Stop if they are too few."""
+    is_long_enough = np.bincount(trial.member) >= FEWEST_POINTS
+    count = int(is_long_enough.sum())
+    if count < FEWEST_PARTICIPANTS:
+        fault = TooFewParticipantsError if len(trial.ids) < FEWEST_PARTICIPANTS else LogsTooShortError
+        raise fault(
+            f"Person-specific effects need {FEWEST_PARTICIPANTS} participants with {FEWEST_POINTS} eligible decision "
+            f"points each, and there are {count}. It takes more participants, or longer logs."
+        )
+    if count < len(trial.ids):
+        warn(
+            f"{counted(len(trial.ids) - count, 'participant')} had under {FEWEST_POINTS} eligible decision points with "
+            "an outcome, and got no effect of their own."
+        )
+    return is_long_enough
 
 
 def _own_past(trial: Trial, outcomes: np.ndarray, is_used: np.ndarray) -> np.ndarray:
-    """(2, rows) a running mean of the outcomes that were over before each treatment, and the latest of them.
+    """Return, as (2, rows), a running mean of the outcomes that were over before each treatment, and their latest.
 
     An outcome that is still open would carry that treatment's effect, and adjusting for it would remove the effect.
     """
     overlap = trial.roles.overlap or 0
     still_open = trial.numbers(overlap, "overlap") if isinstance(overlap, str) else np.full(len(outcomes), overlap)
-    trial.refuse(
-        ~(still_open >= 0) | (still_open % 1 > 0), "The overlap is unusable", "Give a whole number, 0 or more."
-    )
-    back = np.minimum(still_open, len(outcomes)).astype(int) + 1
-    past = np.array([sums_so_far(trial, outcomes) / (sums_so_far(trial, is_used) + 1), outcomes])
-    return np.where(back <= positions(trial), past[:, np.maximum(np.arange(len(outcomes)) - back, 0)], 0)
+    is_usable = (still_open >= 0) & ~(still_open % 1 > 0)
+    trial.refuse(~is_usable, "The overlap is unusable", "Give a whole number, 0 or more.")
+    rows_back = np.minimum(still_open, len(outcomes)).astype(int) + 1
+    running_mean = sums_so_far(trial, outcomes) / (sums_so_far(trial, is_used) + 1)
+    last_closed = np.maximum(np.arange(len(outcomes)) - rows_back, 0)
+    has_closed = rows_back <= positions(trial)
+    return np.where(has_closed, np.array([running_mean, outcomes])[:, last_closed], 0)
 
 
 def _about_trend(trial: Trial, psi: np.ndarray) -> tuple[np.ndarray, float]:
-    """Residuals from a parabola in time, and its mean. Otherwise a fading effect would set short logs apart."""
+    """Return the residuals from a parabola in time, and its mean. Else a fading effect would set short logs apart."""
     decision = trial.decisions("person_effects")
-    fitted = _fitted(np.vander(decision - decision.mean(), 3, increasing=True), psi)
-    return psi - fitted, float(fitted[np.unique(decision, return_index=True)[1]].mean())
+    trend = _least_squares_fit(np.vander(decision - decision.mean(), 3, increasing=True), psi)
+    _, one_row_of_each = np.unique(decision, return_index=True)
+    return psi - trend, float(trend[one_row_of_each].mean())
 
 
-def _fitted(columns: np.ndarray, response: np.ndarray) -> np.ndarray:
+def _least_squares_fit(columns: np.ndarray, response: np.ndarray) -> np.ndarray:
     design = standardize(columns)(columns)
     return np.asarray(design @ np.linalg.solve(design.T @ design, response @ design))
 
 
-def _cochran(
-    effects: np.ndarray, variances: np.ndarray, sd: float | np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """w, μ and Q, for one τ or a column of them."""
-    weights = 1 / (variances + sd**2)
-    mean = np.average(np.broadcast_to(effects, weights.shape), axis=-1, weights=weights, keepdims=True)
-    return weights, mean, (weights * (effects - mean) ** 2).sum(axis=-1)
+@dataclass(frozen=True)
+class _Cochran:
+    """Cochran's Q with its weights w and their mean μ, for one τ or for a column of them."""
+
+    weights: np.ndarray
+    mean: np.ndarray
+    q: np.ndarray
+
+    @classmethod
+    def at(cls, sd: float | np.ndarray, effects: np.ndarray, variances: np.ndarray) -> "_Cochran":
+        weights = 1 / (variances + sd**2)
+        mean = np.average(np.broadcast_to(effects, weights.shape), axis=-1, weights=weights, keepdims=True)
+        return cls(weights, mean, (weights * (effects - mean) ** 2).sum(axis=-1))
 
 
 def _sd_at(target: float, effects: np.ndarray, variances: np.ndarray) -> float:
-    """The τ at which Q falls to `target`, or 0 if it starts below."""
+    """Return the τ at which Q falls to `target`, or 0 if it starts below."""
 
     def excess(sd: float) -> float:
-        return float(_cochran(effects, variances, sd)[2] - target)
+        return float(_Cochran.at(sd, effects, variances).q - target)
 
     if excess(0) <= 0:
         return 0.0
-    most = np.sqrt(len(effects) * effects.var() / target)  # Q is under the sum of squares over τ²
-    return float(scipy.optimize.brentq(excess, 0, 2 * most, xtol=1e-12 * most))
+    upper_bound = np.sqrt(len(effects) * effects.var() / target)  # Q is under the sum of squares over τ²
+    return float(scipy.optimize.brentq(excess, 0, 2 * upper_bound, xtol=1e-12 * upper_bound))
 
 
-def _shrunken(effects: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each one's posterior mean and SD, with flat priors on μ and τ."""
+def _shrink(effects: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each participant's posterior mean and SD, with flat priors on μ and τ."""
     grid = np.linspace(0, GRID_SDS * effects.std(ddof=1), GRID_POINTS)[:, None]
-    weights, mean, q = _cochran(effects, variances, grid)
-    total = weights.sum(axis=1, keepdims=True)
-    posterior = scipy.special.softmax((np.log(weights).sum(axis=1) - np.log(total[:, 0]) - q) / 2)
-    shrinkage = variances * weights
-    means = shrinkage * mean + (1 - shrinkage) * effects
+    cochran = _Cochran.at(grid, effects, variances)
+    total_weight = cochran.weights.sum(axis=1, keepdims=True)
+    log_likelihood = (np.log(cochran.weights).sum(axis=1) - np.log(total_weight[:, 0]) - cochran.q) / 2
+    posterior = scipy.special.softmax(log_likelihood)
+    shrinkage = variances * cochran.weights
+    means = shrinkage * cochran.mean + (1 - shrinkage) * effects
     estimate = posterior @ means
-    return estimate, np.sqrt(posterior @ ((1 - shrinkage) * variances + shrinkage**2 / total + (means - estimate) ** 2))
+    variance_given_sd = (1 - shrinkage) * variances + shrinkage**2 / total_weight
+    return estimate, np.sqrt(posterior @ (variance_given_sd + (means - estimate) ** 2))
 
 
 def _warn_of_overlap(trial: Trial, latest: np.ndarray) -> None:
     p = trial.probability
-    if abs(trial.flips[0] @ latest) > -scipy.special.ndtri(FALSE_ALARMS / 2) * np.sqrt(p * (1 - p) @ latest**2):
-        warn(
-            f"Treatment is related to the previous decision point's outcome '{trial.roles.outcome}', so that outcome "
-            "seems to be still open, which pulls every effect toward zero. Say how many are open: `overlap` in Python, "
-            "or `known_after` in a study."
+    score = trial.flips[0] @ latest
+    std_error = np.sqrt(p * (1 - p) @ latest**2)
+    if abs(score) > -scipy.special.ndtri(FALSE_ALARMS / 2) * std_error:
+        template = (
+            "Treatment is related to the previous decision point's outcome '{outcome}', so that outcome seems to be "
+            "still open, which pulls every effect toward zero. Say how many are open: `overlap` in Python, or "
+            "`known_after` in a study."
         )
+        warn(Message(template, outcome=trial.roles.outcome))
 
 
 def _warn_of_heavy_tails(errors: np.ndarray, outcome: str) -> None:
     if np.mean(errors**4) > HEAVY_KURTOSIS * np.mean(errors**2) ** 2:
-        warn(
-            f"The outcome '{outcome}' has very heavy tails, so each person's interval is likely too narrow, and the "
+        template = (
+            "The outcome '{outcome}' has very heavy tails, so each person's interval is likely too narrow, and the "
             "test that people differ rejects too often. Try a transform such as the log."
         )
+        warn(Message(template, outcome=outcome))
 
 
 def _warn_of_personal_probabilities(trial: Trial, effects: np.ndarray) -> None:
-    """An algorithm that learns for each person treats more often those whose effect looks large."""
+    """Warn of an algorithm that learns for each person, and so treats more often those whose effect looks large."""
     rates = trial.totals(trial.probability) / np.bincount(trial.member)
     if trial.never_varies(trial.probability) or np.ptp(rates) < 1e-9:
         return
-    correlation, df = np.corrcoef(rates, effects)[0, 1], len(effects) - 2
-    if scipy.special.betainc(df / 2, 0.5, 1 - correlation**2) < FALSE_ALARMS:
+    correlation = np.corrcoef(rates, effects)[0, 1]
+    df = len(effects) - 2
+    p_value = scipy.special.betainc(df / 2, 0.5, 1 - correlation**2)
+    if p_value < FALSE_ALARMS:
         warn(
             "Participants' probabilities of treatment follow their own effects, as when an algorithm learns for each "
             "person. Each person's interval is then likely too narrow."

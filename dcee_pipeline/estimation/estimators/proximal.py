@@ -7,107 +7,184 @@ ratio:           D = w (g, (A − p̃) f)         r = Y exp(−A fᵀβ) − exp
 centred ratio:   D = I (g, (A − p) f)         r = Y exp(−(A − p) fᵀβ) − exp(gᵀα)
 """
 
+from collections import deque
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
-from dcee_pipeline.errors import LogsTooShortError, PlanError, warn
-from dcee_pipeline.estimation.data_support import SparseDataError, ratio_scale
-from dcee_pipeline.estimation.estimators.kind import Kind
-from dcee_pipeline.estimation.estimators.missing_outcomes import warn_of_missing_outcomes, weighting_of_decision_points
-from dcee_pipeline.estimation.estimators.shift_table import ShiftKeys, shift_table
+from dcee_pipeline.errors import LogsTooShortError, PlanError, counted, warn
+from dcee_pipeline.estimation.combinations import Clash
+from dcee_pipeline.estimation.data_support import SparseDataError
+from dcee_pipeline.estimation.estimators.estimator import Estimator
+from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.learners.controls import build_controls
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
+from dcee_pipeline.estimation.method_text import Sentence, Vocabulary, and_list, controls_in_words
+from dcee_pipeline.estimation.missing_outcomes.shift_table import ShiftKeys
 from dcee_pipeline.estimation.options import ProximalOptions, listed
+from dcee_pipeline.estimation.scales import SCALES, Scale
+from dcee_pipeline.estimation.selection import Reason, Selection
 from dcee_pipeline.estimation.signal import Regression, Signal
 from dcee_pipeline.estimation.trial import Trial
 from dcee_pipeline.estimation.trial_reading import read_probabilities
+from dcee_pipeline.estimation.variances import SMALL_TRIAL, VARIANCES, ManclDeRouen, VarianceMethod
 
-SMALL_TRIAL = 50  # up to this many participants, WCLS's residuals get Mancl and DeRouen's correction, as in R
-ROWS_PER_CELL, UNEXPLAINED = 10, 0.25
+if TYPE_CHECKING:
+    from dcee_pipeline.estimation.analysis import Analysis
+
+ROWS_PER_CELL = 10  # where a continuous moderator is binned
+UNEXPLAINED = 0.25  # the share of a numerator probability's variance that may then lie within the bins
 
 
 class ProximalKeys(ProximalOptions, ShiftKeys):
     pass
 
 
-class Proximal(Kind[ProximalOptions, ProximalKeys]):
+class Proximal(Estimator[ProximalOptions, ProximalKeys]):
     """The effect of one prompt on what follows it directly."""
 
     name = "proximal"
-    options, keys = ProximalOptions, ProximalKeys
+    options = ProximalOptions
+    keys = ProximalKeys
     outcome_per_participant = False
+    refusals = (
+        Clash("centred", ("numerator_probability",), "it centres on the logged probability"),
+        Clash("lag: 0", ("between",), "no decision point comes before the outcome"),
+    )
 
-    def signal(self, trial: Trial, options: ProximalOptions, nuisance: Nuisance | None) -> Signal:
-        everyone, weights = _lagged(trial, options)
-        everyone.require_outcomes()
-        if options.missing_outcome == "omit":
-            warn_of_missing_outcomes(everyone)
-        # An ineligible point has no weight here, so it needs no moderators.
-        known = [everyone.table[name].is_not_null().to_numpy() for name in options.moderator_columns()]
-        kept = ~np.isnan(everyone.outcome) & (everyone.eligible | np.all(known, axis=0))
-        trial, weighting = everyone.keep(kept), weighting_of_decision_points(everyone, kept, options)
-        centre = trial.probabilities if options.centred else _numerators(trial, options)
-        received = [(1 - centre.sum(axis=0)) / trial.probability_of(0), *(centre / trial.probabilities)]
-        weights = trial.eligible * weights[kept] * (trial.assigned * received).sum(axis=0)
-        for arm, rows in enumerate(trial.assigned):
-            if not weights[rows].any():
+    def scale(self, options: ProximalOptions) -> Scale:
+        return SCALES[options.scale]
+
+    def variance(self, options: ProximalOptions) -> VarianceMethod:
+        if options.variance:
+            return VARIANCES[options.variance]
+        return ManclDeRouen() if options.centred else self.scale(options).published_variance
+
+    def select(self, analysis: "Analysis[ProximalOptions]", trial: Trial) -> Selection:
+        """With a lag, give each row the later row's outcome, and leave out the rows for which none is expected."""
+        lag = analysis.options.lag
+        if not lag:
+            return super().select(analysis, trial)
+        (later,) = deque(trial.later_rows(lag, "lag"), maxlen=1)
+        lagged = replace(trial, outcome=np.where(later < 0, np.nan, trial.outcome[later]))
+        decision = trial.decisions("lag")
+        log_ends = trial.by_row(np.maximum.reduceat(decision, trial.starts))
+        longest = log_ends.max(where=trial.eligible, initial=log_ends.min())
+        is_beyond = decision + lag > analysis.missing.follow_up_ends(log_ends, longest)
+        return super().select(analysis, lagged).leaving_out(Reason.BEYOND_THE_LOG, is_beyond)
+
+    def signal(self, analysis: "Analysis[ProximalOptions]", selection: Selection, nuisance: Nuisance | None) -> Signal:
+        options = analysis.options
+        if not selection.is_in_scope.any():
+            raise LogsTooShortError(f"No log is long enough for a lag of {options.lag}. Shorten it.")
+        analysis.missing.check_proximal_outcomes(selection)
+        # As in R, ineligible rows stay in the design with no weight. One that lacks a moderator cannot.
+        is_fitted = selection.is_recorded_for_the_analysed
+        for name in options.moderator_columns():
+            is_fitted &= selection.trial.eligible | selection.trial.table[name].is_not_null().to_numpy()
+        trial = selection.trial.keep(is_fitted)
+
+        centre = trial.probabilities if options.centred else _numerator_probabilities(trial, options)
+        arm_weights = [(1 - centre.sum(axis=0)) / trial.probability_of(0), *(centre / trial.probabilities)]
+        lag_weights = _lag_weights(selection.trial, options)[is_fitted]
+        weights = trial.eligible * lag_weights * (trial.assigned * arm_weights).sum(axis=0)
+        for arm, is_assigned in enumerate(trial.assigned):
+            if not weights[is_assigned].any():
                 raise SparseDataError(
                     f"No decision point that is {trial.arm_words(arm)} has {options.lag} untreated ones after it. "
                     "Shorten the lag, or wait for more data."
                 )
-        controls, centred = build_controls(trial, options.controls), trial.assigned[1:] - centre
+        controls = build_controls(trial, options.controls)
         controls.warn_if_imputed()
-        regression = Regression(
-            controls,
-            centred,
-            exposure=centred if options.centred else trial.assigned[1:],
-            steady_jacobian=options.variance is None and not options.centred,
+        centred_treatment = trial.assigned[1:] - centre
+        exposure = centred_treatment if options.centred else trial.assigned[1:]
+        return Signal(
+            trial,
+            trial.outcome,
+            weights,
+            variance=analysis.variance.for_units(len(trial.units)),
+            scale=analysis.scale.for_outcome(trial, trial.eligible, is_used=weights > 0),
+            regression=Regression(controls, centred_treatment, exposure),
+            controls=options.controls,
+            imputed_controls=list(controls.imputed),
         )
-        is_corrected = options.is_ratio or len(trial.units) <= SMALL_TRIAL
-        variance = options.variance or ("jackknife" if is_corrected else "sandwich")
-        scale = "difference"
-        if options.is_ratio:
-            scale = ratio_scale(trial.keep(trial.eligible), weights[trial.eligible] > 0)
-        return Signal(trial, trial.outcome, weights, variance, scale, regression=regression, weighting=weighting)
 
-    def further_tables(self, trial: Trial, keys: ProximalKeys, nuisance: Nuisance | None) -> dict[str, pl.DataFrame]:
-        return {"sensitivity": shift_table(self, trial, keys, nuisance, keys.shifts)} if keys.sensitivity else {}
+    def further_tables(
+        self, analysis: "Analysis[ProximalOptions]", trial: Trial, nuisance: Nuisance | None
+    ) -> dict[str, pl.DataFrame]:
+        keys: ProximalKeys = analysis.keys
+        return keys.shift_tables(analysis, trial, nuisance)
+
+    def heading(self, options: ProximalOptions, scale: Scale) -> str:
+        return f"Proximal effect ({'centred ' if options.centred else ''}{scale.proximal_estimator})"
+
+    def meaning(self, labels: Vocabulary) -> str:
+        return (
+            f"A proximal effect is what one {labels.treatment} does to what follows it directly, among eligible "
+            "decision points."
+        )
+
+    def method(self, scale: Scale) -> Sentence:
+        return scale.proximal_method()
+
+    def subject(self, options: ProximalOptions, part: str | None, labels: Vocabulary) -> str:
+        subject = super().subject(options, part, labels)
+        if options.lag:
+            subject += f" {counted(options.lag, 'decision point')} earlier"
+        return f"{subject}, with none in between," if options.between == "untreated" else subject
+
+    def settings(
+        self, options: ProximalOptions, done: FitRecord | None, labels: Vocabulary, per_participant: bool
+    ) -> list[Sentence]:
+        if options.centred:
+            centre = "the logged probability, in the estimator's unweighted form"
+        else:
+            given = (labels.name(str(value)) for value in listed(options.numerator_probability))
+            centre = and_list(given) or "the mean probability"
+        controls = controls_in_words(options.controls, labels)
+        sentences = [Sentence(f"It uses {controls}, and centres treatment on {centre}.")]
+        if options.lag:
+            later = counted(options.lag, "decision point")
+            between = options.between.replace("_", " ")
+            sentences.append(Sentence(f"The outcome is that of {later} later, with those in between {between}."))
+        return sentences
+
+    def table_sentences(self, keys: ProximalKeys) -> list[Sentence]:
+        return keys.shift_sentences()
+
+    def assumptions(self, analysis: "Analysis[ProximalOptions]", labels: Vocabulary) -> list[str]:
+        if analysis.options.lag and analysis.missing.is_complete_case:
+            return ["Treatment does not affect whether the later outcome is recorded."]
+        return []
 
 
-def _lagged(trial: Trial, options: ProximalOptions) -> tuple[Trial, np.ndarray]:
-    """The analysed rows, each with the later outcome, and their weights for being untreated up to it."""
-    weights, kept = np.ones(len(trial.member)), trial.analysed
-    if options.lag:
-        untreated, decision = trial.followed(0), trial.decisions("lag")
-        for rows in trial.later_rows(options.lag, "lag"):
-            if options.between == "untreated":
-                weights *= np.where(rows < 0, 1, untreated[rows])
-        # Drop the rows whose outcome would fall after their log's end. Weighting keeps them, as missing, up to the
-        # longest log's end, since treatment may be what ended a log.
-        ends = np.maximum.reduceat(decision, trial.starts)[trial.member]
-        kept = kept & (decision + options.lag <= (ends.max() if options.missing_outcome == "weight" else ends))
-        if not kept.any():
-            raise LogsTooShortError(f"No log is long enough for a lag of {options.lag}. Shorten it.")
-        trial = replace(trial, outcome=np.where(rows < 0, np.nan, trial.outcome[rows]))
-    return trial.keep(kept), weights[kept]
+def _lag_weights(trial: Trial, options: ProximalOptions) -> np.ndarray:
+    """Return each row's weight for being untreated up to its lagged outcome, which is 1 if that is not asked for."""
+    weights = np.ones(len(trial.member))
+    if options.between == "untreated":
+        untreated = trial.followed(0)
+        for later in trial.later_rows(options.lag, "lag"):
+            weights *= np.where(later < 0, 1, untreated[later])
+    return weights
 
 
-def _numerators(trial: Trial, options: ProximalOptions) -> np.ndarray:
+def _numerator_probabilities(trial: Trial, options: ProximalOptions) -> np.ndarray:
+    """Return p̃, as (arms − 1, rows), and warn if it depends on more than the moderators."""
     given = listed(options.numerator_probability) or trial.probabilities[:, trial.eligible].mean(axis=1).tolist()
     if len(given) != len(trial.probabilities):
         raise PlanError(
             f"numerator_probability needs one value for each arm but the reference: {len(trial.probabilities)}."
         )
     centre = read_probabilities(trial, given, "numerator probability", trial.eligible)
-    for name, values in zip(given, centre, strict=True):
-        if isinstance(name, str) and not _is_function_of(
-            values[trial.eligible],
-            [trial.table[one].filter(trial.eligible) for one in sorted(options.moderator_columns())],
-        ):
+    for source, values in zip(given, centre, strict=True):
+        if not isinstance(source, str):
+            continue
+        moderators = [trial.table[name].filter(trial.eligible) for name in sorted(options.moderator_columns())]
+        if not _is_function_of(values[trial.eligible], moderators):
             warn(
-                f"The numerator probability '{name}' is not a function of the moderators, so the estimate is not the "
+                f"The numerator probability '{source}' is not a function of the moderators, so the estimate is not the "
                 "average effect: it is weighted toward the decision points where that is nearest one half. Leave "
                 "numerator_probability out, or add what it depends on to the moderators."
             )
@@ -115,13 +192,19 @@ def _numerators(trial: Trial, options: ProximalOptions) -> np.ndarray:
 
 
 def _is_function_of(values: np.ndarray, columns: list[pl.Series]) -> bool:
-    """Whether rows with equal columns have equal values. A continuous column is binned, and some variation allowed."""
-    bins = max(2, int((len(values) / ROWS_PER_CELL) ** (1 / max(len(columns), 1))))
-    cells, allowed = {"all": pl.zeros(len(values), eager=True)}, 1e-9
+    """Say whether rows with equal columns have equal values. A continuous column is binned, with some slack."""
+    cell_count = len(values) / ROWS_PER_CELL
+    bins = max(2, int(cell_count ** (1 / max(len(columns), 1))))
+    cells = {"all": pl.zeros(len(values), eager=True)}
+    allowed_share = 1e-9
     for index, column in enumerate(columns):
         if column.dtype.is_numeric() and column.n_unique() > bins:
-            column, allowed = column.rank("min").cast(pl.Int64) * bins // (len(values) + 1), UNEXPLAINED
+            column = column.rank("min").cast(pl.Int64) * bins // (len(values) + 1)
+            allowed_share = UNEXPLAINED
         cells[str(index)] = column
-    value = pl.col("value")
-    within = pl.DataFrame(cells | {"value": values}).select((value - value.mean().over(list(cells))).pow(2).mean())
-    return bool(within.item() <= allowed * values.var() + 1e-18)
+    deviation = pl.col("value") - pl.col("value").mean().over(list(cells))
+    variance_within = pl.DataFrame(cells | {"value": values}).select(deviation.pow(2).mean()).item()
+    return bool(variance_within <= allowed_share * values.var() + 1e-18)
+
+
+__all__ = ["SMALL_TRIAL", "Proximal", "ProximalKeys"]  # TRANSITIONAL

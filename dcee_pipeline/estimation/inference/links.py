@@ -1,4 +1,4 @@
-"""How a signal's values y, the controls g and the exposure x make a residual.
+"""How a signal's values y, the controls g and the exposure x make a residual. A scale chooses its link.
 
 identity:   r = y − Jᵀθ
 log:        r = y exp(−xᵀβ) − y₀ exp(gᵀα)        θ = (α, β)
@@ -6,6 +6,7 @@ log:        r = y exp(−xᵀβ) − y₀ exp(gᵀα)        θ = (α, β)
 A distal ratio has no controls, and y₀ is the reference arm's value. In a regression y₀ is a constant.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,77 +15,120 @@ from dcee_pipeline.estimation.inference.equations import Equations
 from dcee_pipeline.estimation.linear_algebra import newton
 
 CONVERGED = 1e-10
+UNSETTLED = 1e-3  # a further Newton step that would move a log mean this much shows a coefficient with no limit
 
 
 class NoRootError(Exception):
     """The equations have no finite solution."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class JointDesign:
+    """A regression of the outcome on the controls and the centred treatment, from which a scale makes its link."""
+
+    equations: Equations  # in orthonormal coordinates
+    to_effect: np.ndarray  # (the effect's terms, coefficients) takes those coordinates to the treatment's columns
+    outcome: np.ndarray  # on the rows that are used
+    moderators: np.ndarray  # (rows, terms)
+    arm_exposure: np.ndarray  # (arms − 1, rows)
+    is_used: np.ndarray  # (rows,)
+    steady_jacobian: bool
+
+    def exposure(self) -> np.ndarray:
+        """Return x, as (rows, the effect's terms). It is zero on the rows that are not used."""
+        return np.hstack([self.moderators * (arm * self.is_used)[:, None] for arm in self.arm_exposure])
+
+
 @dataclass(frozen=True)
-class IdentityLink:
+class Link:
+    """The identity link. The other links say how they differ from it."""
+
     equations: Equations
-    contrast_matrix: np.ndarray  # what of θ is the effect
+    contrast_matrix: np.ndarray  # which combinations of θ are the effect
     intercept: float = 0.0  # is subtracted from y first, which avoids rounding error in an outcome far from zero
 
-    def responses(self, values: np.ndarray) -> np.ndarray:
-        """One for each set of equations."""
-        return values
+    def responses(self, values: np.ndarray) -> Sequence[np.ndarray]:
+        """Split one repeat's values into the response of each set of equations."""
+        return list(values)
 
     def root(self, response: np.ndarray) -> tuple[Equations, np.ndarray]:
+        """Return the equations as they are at their solution, and that solution."""
         return self.equations, self.equations.solve(response - self.intercept)
 
     def residuals(self, response: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Return r, as (rows,)."""
         return response - self.intercept - self.equations.jacobian @ coefficients
 
+    def to_columns(self, rotation: np.ndarray) -> np.ndarray:
+        """Return the matrix that takes θ to the coefficients of a regression's own columns."""
+        return rotation.copy()
 
-@dataclass(frozen=True)
-class LogLink:
-    equations: Equations
-    contrast_matrix: np.ndarray
-    intercept: float  # the log of a typical y, by which y is divided so that θ = 0 is a good start
+    def is_finite(self, next_step: np.ndarray) -> np.ndarray:
+        """Say which coefficients have a limit, from how far one more step would move what each predicts."""
+        return np.ones(len(next_step), dtype=bool)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogLink(Link):
+    """The log link. Its `intercept` is the log of a typical y, by which y is divided so that θ = 0 is a good start."""
+
     controls: np.ndarray  # (rows, α)
     exposure: np.ndarray  # (rows, β)
     steady_jacobian: bool = False
 
-    def responses(self, values: np.ndarray) -> list[np.ndarray]:
-        """y and y₀ for each set of equations."""
+    def responses(self, values: np.ndarray) -> Sequence[np.ndarray]:
+        """Return y and y₀ for each set of equations."""
         scaled = values / np.exp(self.intercept)
         if self.controls.size:
             return [np.array([scaled[0], np.ones_like(scaled[0])])]
         return [np.array([arm, scaled[0]]) for arm in scaled[1:]]
 
     def root(self, response: np.ndarray) -> tuple[Equations, np.ndarray]:
-        """A control's coefficient may run off to −∞, at a level with no events. The effect has a limit all the same."""
+        """Solve by Newton's method.
+
+        A control's coefficient may run off to −∞, at a level with no events. The effect has a limit all the same.
+        """
         instruments = self.equations.instruments
         sizes = np.abs(instruments).sum(axis=0)
 
         def step_at(coefficients: np.ndarray) -> tuple[np.ndarray, bool]:
             with np.errstate(over="ignore", invalid="ignore"):
-                undone, base = self._means(response, coefficients)
-                score, bread = (undone - base) @ instruments, instruments.T @ self._jacobian(undone, base)
+                untreated, baseline = self._means(response, coefficients)
+                score = (untreated - baseline) @ instruments
+                bread = instruments.T @ self._jacobian(untreated, baseline)
             if not (np.isfinite(bread).all() and np.isfinite(score).all()) or np.linalg.cond(bread) > 1e15:
                 raise NoRootError
             step = np.linalg.solve(bread, score)
-            has_converged = max(np.abs(self.contrast_matrix @ step).max(), np.abs(score / sizes).max()) < CONVERGED
+            effect_change = np.abs(self.contrast_matrix @ step).max()
+            has_converged = max(effect_change, np.abs(score / sizes).max()) < CONVERGED
             return np.zeros_like(step) if has_converged else step, has_converged
 
         coefficients, has_converged = newton(step_at, len(sizes), most_steps=200, longest_step=1)
         if not has_converged:
             raise NoRootError
-        undone, base = self._means(response, coefficients)
-        steady = self._jacobian(base, base) if self.steady_jacobian else None
-        return replace(self.equations, jacobian=self._jacobian(undone, base), steady_jacobian=steady), coefficients
+        untreated, baseline = self._means(response, coefficients)
+        steady = self._jacobian(baseline, baseline) if self.steady_jacobian else None
+        equations = replace(self.equations, jacobian=self._jacobian(untreated, baseline), steady_jacobian=steady)
+        return equations, coefficients
 
     def residuals(self, response: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        return np.subtract(*self._means(response, coefficients))
+        untreated, baseline = self._means(response, coefficients)
+        return np.asarray(untreated - baseline)
+
+    def to_columns(self, rotation: np.ndarray) -> np.ndarray:
+        to_columns = rotation.copy()
+        to_columns[:, self.controls.shape[1] :] = 0  # β multiplies the exposure, and none of the regression's columns
+        return to_columns
+
+    def is_finite(self, next_step: np.ndarray) -> np.ndarray:
+        return np.asarray(np.abs(next_step) < UNSETTLED)
 
     def _means(self, response: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """y with the effect undone, and what it is compared with."""
+        """Return y with the effect undone, and the baseline that it is compared with."""
         alpha, beta = np.split(coefficients, [self.controls.shape[1]])
-        return response[0] * np.exp(-self.exposure @ beta), response[1] * np.exp(self.controls @ alpha)
+        untreated = response[0] * np.exp(-self.exposure @ beta)
+        baseline = response[1] * np.exp(self.controls @ alpha)
+        return untreated, baseline
 
-    def _jacobian(self, undone: np.ndarray, base: np.ndarray) -> np.ndarray:
-        return np.hstack([self.controls * base[:, None], self.exposure * undone[:, None]])
-
-
-Link = IdentityLink | LogLink
+    def _jacobian(self, untreated: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+        return np.hstack([self.controls * baseline[:, None], self.exposure * untreated[:, None]])

@@ -1,0 +1,210 @@
+"""An analysis: an estimator, a scale, a missing-outcome method and a variance, built once from the flat options.
+
+The Python functions and the pipeline both fit through `Analysis`: `read`, then `predict`, then `estimate`.
+"""
+
+from collections.abc import Set
+from dataclasses import dataclass, replace
+from typing import Any, Generic
+
+import numpy as np
+import polars as pl
+
+from dcee_pipeline.errors import DceeError, PlanError, warn
+from dcee_pipeline.estimation.combinations import (
+    KIND_NAMES,
+    PLACEBO_CHECK,
+    PROXIMAL_OUTCOME,
+    SEVERAL_ARMS,
+    Clash,
+    clashes_among,
+    spoken,
+)
+from dcee_pipeline.estimation.effect import Effect
+from dcee_pipeline.estimation.estimators.estimator import Estimator, Options
+from dcee_pipeline.estimation.estimators.known_kinds import KINDS, kind_of
+from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.learners.nuisance import Nuisance
+from dcee_pipeline.estimation.method_text import MethodText, Sentence, Vocabulary
+from dcee_pipeline.estimation.missing_outcomes.known_methods import MISSING_OUTCOME_METHODS
+from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes
+from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.estimation.scales import SCALES, Scale, scale_named
+from dcee_pipeline.estimation.selection import Reason, Selection
+from dcee_pipeline.estimation.signal import Signal
+from dcee_pipeline.estimation.trial import Roles, Trial
+from dcee_pipeline.estimation.trial_reading import read_blinded_trial, read_trial
+from dcee_pipeline.estimation.variances import VARIANCES, VarianceMethod
+from dcee_pipeline.parallel import MapTasks, map_on_all_cores
+
+_PARTS: list[Any] = [*KINDS.values(), *SCALES.values(), *MISSING_OUTCOME_METHODS.values(), *VARIANCES.values()]
+
+
+def _joined(clashes: list[Clash]) -> tuple[Clash, ...]:
+    """Make one row of the clashes that differ only in their other features. Subclasses repeat their base's."""
+    rows: dict[Clash, dict[str, None]] = {}
+    for clash in clashes:
+        rows.setdefault(replace(clash, others=()), {}).update(dict.fromkeys(clash.others))
+    return tuple(replace(clash, others=tuple(others)) for clash, others in rows.items())
+
+
+_OF_ANY_ANALYSIS = Clash("days", ("decisions",), "both choose the decision points, so give one")
+REFUSED = _joined([*(clash for part in _PARTS for clash in part.refusals), _OF_ANY_ANALYSIS])
+# Released plans may hold these, so they draw a warning and not an error.
+IGNORED = _joined([clash for part in (*KINDS.values(), *MISSING_OUTCOME_METHODS.values()) for clash in part.ignored])
+
+
+def refuse_clashes(features: Set[str]) -> None:
+    """Stop at the first two features that do not go together."""
+    for clash, other in clashes_among(features, REFUSED):
+        subject = spoken(other).capitalize() if other in (*KIND_NAMES, PLACEBO_CHECK) else other
+        raise PlanError(f"{subject} does not go with {spoken(clash.feature)}: {clash.why}.")
+
+
+def warn_of_ignored(features: Set[str]) -> None:
+    """Warn of each feature that another makes idle."""
+    for clash, other in clashes_among(features, IGNORED):
+        warn(f"{other} is ignored by {spoken(clash.feature)}: {clash.why}.")
+
+
+@dataclass(frozen=True)
+class Analysis(Generic[Options]):
+    """The four parts of an analysis, and the options that they were built from."""
+
+    estimator: Estimator[Options, Any]
+    scale: Scale
+    missing: MissingOutcomes
+    variance: VarianceMethod
+    options: Options
+    keys: Any = None  # of the study file, which may ask for further tables; None in Python
+
+    def features(self) -> set[str]:
+        """Return what is asked for, as the tables of clashes name it."""
+        return self.options.features() | {f"kind: {self.estimator.name}"}
+
+    def read(self, data: Any, roles: Roles) -> Trial:
+        """Check a table and return it as a trial. Some clashes show only now, such as that with several arms."""
+        self.estimator.check_roles(roles, self.options)
+        trial = read_trial(data, roles, self.options, bool(self.estimator.outcome_per_participant))
+        features = self.features()
+        if trial.compared_arms:
+            features.add(SEVERAL_ARMS)
+        if roles.due:
+            features.add("due")
+        if self.estimator.outcome_per_participant is None and not trial.never_varies(trial.outcome):
+            features.add(PROXIMAL_OUTCOME)
+        refuse_clashes(features)
+        return trial
+
+    def select(self, trial: Trial) -> Selection:
+        """Choose the rows to analyse."""
+        return self.estimator.select(self, trial)
+
+    def reasons_and_outcomes(self, data: pl.DataFrame, roles: Roles) -> pl.DataFrame:
+        """Return each row's `reason` and the `outcome` that the analysis gives it, without fitting or failing.
+
+        The rows of `data` must be in order of participant, as text, and then of decision. The treatment and its
+        probability are not read. A fault in the data is left for the fit to report.
+        """
+        outcome = data[roles.outcome].cast(pl.Float64, strict=False).fill_nan(None).alias("outcome")
+        try:
+            selection = self.select(read_blinded_trial(data, roles, self.options.time_weight_columns()))
+        except DceeError:
+            reasons = np.where(outcome.is_null(), Reason.NO_OUTCOME, Reason.ANALYSED).astype(np.int8)
+            return pl.DataFrame({"reason": reasons, "outcome": outcome})
+        outcome = pl.Series(selection.trial.outcome, nan_to_null=True)
+        return pl.DataFrame({"reason": selection.reasons, "outcome": outcome})
+
+    def predict(
+        self, trial: Trial, map_tasks: MapTasks = map_on_all_cores, keep_models: bool = False
+    ) -> Nuisance | None:
+        """Fit the first stage, if the estimator has one."""
+        nuisance = self.estimator.predict(self, trial, map_tasks, keep_models)
+        return None if nuisance is None else self.missing.extend_first_stage(nuisance)
+
+    def signal(self, selection: Selection, nuisance: Nuisance | None) -> Signal:
+        """Return the estimator's signal, adjusted for the outcomes that are missing."""
+        signal = self.estimator.signal(self, selection, nuisance)
+        return self.missing.adjust(signal, selection, nuisance)
+
+    def estimate(self, trial: Trial, nuisance: Nuisance | None) -> Effect:
+        """Estimate the effect, from the first stage that `predict` gave."""
+        return self.missing.estimate(self, trial, nuisance)
+
+    def estimate_once(self, trial: Trial, nuisance: Nuisance | None) -> Effect:
+        """Estimate the effect from the outcomes as they stand. A missing-outcome method may do so several times."""
+        selection = self.select(trial)
+        effect = self.estimator.estimate(self, selection, nuisance)
+        return replace(effect, nuisance=nuisance, done=selection.with_counts(effect.done))
+
+    def further_tables(self, trial: Trial, nuisance: Nuisance | None) -> dict[str, pl.DataFrame]:
+        """Return the tables that the study file's `keys` ask of the parts, besides those that every effect gives."""
+        return self.estimator.further_tables(self, trial, nuisance) | self.missing.tables(self, trial, nuisance)
+
+    def scale_of(self, done: FitRecord | None) -> Scale:
+        """Return the scale under the name that the fit gave it, or as it was asked for if there is no fit."""
+        return self.scale if done is None else scale_named(done.scale)
+
+    def subject(self, part: str | None, labels: Vocabulary) -> str:
+        """Return the words for what has the effect, such as "one prompt". `part` names one of several effects."""
+        return self.estimator.subject(self.options, part, labels)
+
+    def describe(
+        self, done: FitRecord | None, labels: Vocabulary, outcome_per_participant: bool | None = None
+    ) -> MethodText:
+        """Say what was done. Without a record, as in a blinded version, say what the plan will do.
+
+        `outcome_per_participant` matters only without a record, for an estimator that takes either kind of outcome.
+        """
+        if done is not None:
+            outcome_per_participant = done.outcome_per_participant
+        elif self.estimator.outcome_per_participant is not None:
+            outcome_per_participant = self.estimator.outcome_per_participant
+        per_participant = outcome_per_participant is not False
+        scale = self.scale_of(done)
+        settings = [
+            *self.estimator.settings(self.options, done, labels, per_participant),
+            *_imputed_controls(done, labels),
+            *scale.describe(per_participant, done),
+            *self._variance_sentences(done, labels),
+            *self.missing.describe(done, labels, per_participant),
+            *([] if self.keys is None else self.estimator.table_sentences(self.keys)),
+        ]
+        assumptions = self.estimator.assumptions(self, labels) + self.missing.assumptions(done, labels, per_participant)
+        return MethodText(
+            title=self.estimator.title,
+            heading=self.estimator.heading(self.options, scale),
+            meaning=self.estimator.meaning(labels),
+            method=self.estimator.method(scale),
+            settings=settings,
+            assumptions=assumptions,
+            basis=", and ".join(filter(None, (self.estimator.basis(self.options), self.missing.basis))),
+            unit=scale.unit,
+        )
+
+    def _variance_sentences(self, done: FitRecord | None, labels: Vocabulary) -> list[Sentence]:
+        variance = self.variance if done is None else VARIANCES[done.variance]
+        cluster = self.options.cluster
+        sentences = self.estimator.variance_sentences(variance, "teams" if cluster else "participants")
+        if cluster:
+            return [Sentence(f"The independent units are the teams given by {labels.name(cluster)}."), *sentences]
+        return sentences
+
+
+def _imputed_controls(done: FitRecord | None, labels: Vocabulary) -> list[Sentence]:
+    if done is None or not done.imputed_controls:
+        return []
+    names = labels.formula(" + ".join(done.imputed_controls))
+    return [Sentence(f"Missing values of {names} were imputed by the mean, with an indicator of being missing.")]
+
+
+def analysis_of(options: EffectOptions) -> Analysis[Any]:
+    """Build the analysis that a kind's options ask for."""
+    estimator = kind_of(options)
+    return Analysis(
+        estimator=estimator,
+        scale=estimator.scale(options),
+        missing=MISSING_OUTCOME_METHODS[options.missing_outcome_key](options),
+        variance=estimator.variance(options),
+        options=options,
+    )

@@ -1,0 +1,101 @@
+"""What a method for missing outcomes must state. The estimators know a method through this alone."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import polars as pl
+
+from dcee_pipeline.estimation.combinations import Clash
+from dcee_pipeline.estimation.effect import Effect
+from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.learners.nuisance import Nuisance
+from dcee_pipeline.estimation.method_text import Sentence, Vocabulary
+from dcee_pipeline.estimation.selection import Selection
+from dcee_pipeline.estimation.signal import Signal
+from dcee_pipeline.estimation.trial import Trial
+
+if TYPE_CHECKING:
+    from dcee_pipeline.estimation.analysis import Analysis
+
+
+@dataclass(frozen=True)
+class MissingOutcomes:
+    """A method for missing outcomes. Unless a subclass says otherwise, it analyses just the rows that have one."""
+
+    options: Any  # of the analysis
+
+    key: ClassVar[str]  # the value of the option `missing_outcome`
+    is_complete_case: ClassVar[bool] = False  # whether nothing makes up for the rows that are left out
+    uses_unfinished: ClassVar[bool] = False  # whether participants still in follow-up are analysed, by the calendar
+    basis: ClassVar[str] = ""  # a clause on whom the effect is about, if the method changes that
+    refusals: ClassVar[tuple[Clash, ...]] = ()
+    ignored: ClassVar[tuple[Clash, ...]] = ()
+
+    def rows_left_out(self, trial: Trial) -> np.ndarray:
+        """Return the (rows,) mask of the rows that are not analysed because they have no outcome."""
+        return np.isnan(trial.outcome)
+
+    def modelled_rows(self, trial: Trial) -> Trial:
+        """Return the rows that the first stage predicts."""
+        trial.require_outcomes()
+        return trial.keep(~self.rows_left_out(trial))
+
+    def follow_up_ends(self, log_ends: np.ndarray, longest: int) -> np.ndarray | int:
+        """Return the last decision number at which a lagged outcome is expected, from each row's log's last.
+
+        By default it is expected up to the longest log's end, since treatment may be what ended a log.
+        """
+        return longest
+
+    def check_proximal_outcomes(self, selection: Selection) -> None:
+        """Stop unless every arm has an outcome. A method that makes up for no missing one also warns of those."""
+        selection.trial.require_outcomes(among=selection.is_in_scope)
+
+    def extend_first_stage(self, nuisance: Nuisance) -> Nuisance:
+        """Add to the first stage whatever else the method predicts."""
+        return nuisance
+
+    def complete(self, nuisance: Nuisance) -> list[Nuisance]:
+        """Return first stages that have an outcome on every row, and that between them hold each repeat once."""
+        return [nuisance]
+
+    def adjust(self, signal: Signal, selection: Selection, nuisance: Nuisance | None) -> Signal:
+        """Return the estimator's signal with whatever makes up for the missing outcomes, such as weights."""
+        return signal
+
+    def estimate(self, analysis: "Analysis[Any]", trial: Trial, nuisance: Nuisance | None) -> Effect:
+        """Fit the analysis as often as the method needs, and pool the fits."""
+        return analysis.estimate_once(trial, nuisance)
+
+    def for_shifts(self) -> "MissingOutcomes":
+        """Return the method whose assumption a sensitivity table departs from."""
+        return self
+
+    def signal_of_unit_shift(self, signal: Signal, selection: Selection) -> Signal | None:
+        """Return the signal of what a shift of 1 adds to the effect, or None if each shift needs its own fit."""
+        return None
+
+    def tables(self, analysis: "Analysis[Any]", trial: Trial, nuisance: Nuisance | None) -> dict[str, pl.DataFrame]:
+        """Return the method's own tables, by name."""
+        return {}
+
+    def describe(self, done: FitRecord | None, labels: Vocabulary, per_participant: bool) -> list[Sentence]:
+        """Say what was done about missing outcomes, which is nothing if there were none."""
+        if done is None or done.missing_outcomes:
+            return self.sentences(done, labels, per_participant)
+        return [Sentence(f"No {'participant' if per_participant else 'eligible decision point'} lacks the outcome.")]
+
+    def assumptions(self, done: FitRecord | None, labels: Vocabulary, per_participant: bool) -> list[str]:
+        """Say what is assumed of the missing outcomes, which is nothing if there were none."""
+        if done is None or done.missing_outcomes:
+            return self.assumed(labels, per_participant)
+        return []
+
+    def sentences(self, done: FitRecord | None, labels: Vocabulary, per_participant: bool) -> list[Sentence]:
+        """Say what the method does where outcomes are missing."""
+        raise NotImplementedError
+
+    def assumed(self, labels: Vocabulary, per_participant: bool) -> list[str]:
+        """Say what the method assumes where outcomes are missing."""
+        return []
