@@ -11,6 +11,7 @@ from dcee_pipeline.ingest.files.input_files import InputFile, stamp_of
 from dcee_pipeline.ingest.rows.text_files import parse_text_file, text_rows
 from dcee_pipeline.ingest.rows.text_source import TextSource
 from dcee_pipeline.ingest.sql_runner import connect
+from dcee_pipeline.messages import Message
 from dcee_pipeline.pipeline.run_start import study_of
 from dcee_pipeline.pipeline.step_runner import Steps
 from dcee_pipeline.pipeline.study_run import Run
@@ -23,74 +24,88 @@ from dcee_pipeline.study.study_file import StudyFile
 
 
 def keep_inputs(run: Run) -> list[KeptInput]:
-    """Of an archive, only the members that were read. Hold the store's lock."""
-    return [
-        KeptInput(name, file.name, _keep(run, file, is_snapshot=source.database is not None))
-        for name, source in run.study.sources.by_name().items()
-        for file in run.sources.files(name)
-    ]
+    """Copy the run's input files into the store, and of an archive only the members that were read.
+
+    The caller must hold the store's `locked()`.
+    """
+    kept_inputs = []
+    for name, source in run.study.sources.by_name().items():
+        for file in run.sources.files(name):
+            sha256 = _keep_file(run, file, is_snapshot=source.database is not None)
+            kept_inputs.append(KeptInput(source=name, file=file.name, sha256=sha256))
+    return kept_inputs
 
 
-def _keep(run: Run, file: InputFile, is_snapshot: bool) -> str:
+def _keep_file(run: Run, file: InputFile, is_snapshot: bool) -> str:
+    """Keep one file, and return the hash of the kept bytes."""
     kept = run.steps.store.kept_inputs
-    if is_snapshot:  # it is in the cache, and is known by the hash of its rows
+    if is_snapshot:  # a database's snapshot is in the cache, and `file.sha256` is the hash of its rows
         return kept.keep(_blocks(file.path, file.path.stat().st_size))
     if file.member:
         with run.steps.cache.scratch() as scratch:
             extract(file.path, file.name, file.member, scratch / "member")
             file.require_unchanged()
             return kept.keep(_blocks(scratch / "member", file.size))
-    # Only as much as the run read, so that rows appended since then do no harm.
-    if not file.path.is_file() or kept.keep(_blocks(file.path, file.size)) != file.sha256:
-        raise DataError(f"{file.name} changed while the lock was being made. Nothing was locked. Run again.")
+    # Only as much is kept as the run read, so that rows appended since then do no harm.
+    sha256 = kept.keep(_blocks(file.path, file.size)) if file.path.is_file() else None
+    if sha256 != file.sha256:
+        raise DataError(
+            Message("{file} changed while the lock was being made. Nothing was locked. Run again.", file=file.name)
+        )
     return file.sha256
 
 
 def _blocks(path: Path, size: int) -> Iterator[bytes]:
+    """Yield the first `size` bytes of a file."""
     with path.open("rb") as file:
         while block := file.read(min(BLOCK_BYTES, size - file.tell())):
             yield block
 
 
 def use_kept_inputs(run: Run, lock: Version, source: str, folder: Path) -> None:
-    """Has the run read this source from the lock's copies, which are unpacked into `folder`."""
-    recorded = {one["file"]: one["sha256"] for one in lock.manifest["inputs"] if one["source"] == source}
+    """Have the run read this source from the lock's copies, which are unpacked into `folder`."""
+    input_hashes = {file["file"]: file["sha256"] for file in lock.manifest["inputs"] if file["source"] == source}
     run.sources.found[source] = [
-        _restored(run.steps.store, kept, folder, recorded[kept.file])
+        _restore_file(run.steps.store, kept, folder, input_hashes[kept.file])
         for kept in lock.kept_inputs
         if kept.source == source
     ]
 
 
-def _restored(store: Store, kept: KeptInput, folder: Path, sha256: str) -> InputFile:
+def _restore_file(store: Store, kept: KeptInput, folder: Path, sha256: str) -> InputFile:
+    """Unpack a kept file into `folder`, and return it as the input that it once was, whose hash was `sha256`."""
     path = folder / hashlib.sha256(f"{kept.source}/{kept.file}".encode()).hexdigest()
     store.kept_inputs.restore(kept.sha256, path)
     os.utime(path, (0, 0))  # it is whole, so nothing need wait for it to grow
-    return InputFile(kept.file, path, sha256, path.stat().st_size, stamp_of(path))
+    return InputFile(name=kept.file, path=path, sha256=sha256, size=path.stat().st_size, stamp=stamp_of(path))
 
 
 def kept_inputs_with(participant: str, study_path: Path, store: Store) -> set[str]:
-    """The hashes of the kept files that hold their rows, even filtered or excluded ones, or that cannot be searched."""
-    found: set[str] = set()
-    ids_in: dict[tuple[KeptInput, str], set[str] | None] = {}
+    """Return the hashes of the kept files that hold a participant's rows, even filtered or excluded ones.
+
+    A file that cannot be searched is taken to hold them.
+    """
+    hashes: set[str] = set()
+    # Several locks may keep one file, which is searched once for each way that their plans read it.
+    ids_by_reading: dict[tuple[KeptInput, str], set[str] | None] = {}
     for lock in store.locks():
         study_file = study_of(lock, study_path)
-        names = _names_of(participant, study_file, store, lock)
+        own_ids = _ids_of_participant(participant, study_file, store, lock)
         for kept in lock.kept_inputs:
             source = study_file.study.sources.by_name()[kept.source]
-            if kept.sha256 in found or not source.names_participants or not store.kept_inputs.has(kept.sha256):
+            if kept.sha256 in hashes or not source.names_participants or not store.kept_inputs.has(kept.sha256):
                 continue
-            question = kept, repr(source)
-            if question not in ids_in:
-                ids_in[question] = _ids_in(store, kept, source)
-            ids = ids_in[question]
-            if ids is None or names is None or ids & names:
-                found.add(kept.sha256)
-    return found
+            reading = (kept, repr(source))
+            if reading not in ids_by_reading:
+                ids_by_reading[reading] = _ids_in_file(store, kept, source)
+            file_ids = ids_by_reading[reading]
+            if file_ids is None or own_ids is None or file_ids & own_ids:
+                hashes.add(kept.sha256)
+    return hashes
 
 
-def _names_of(participant: str, study_file: StudyFile, store: Store, lock: Version) -> set[str] | None:
-    """Their id and their devices' ids. None if the table of devices can no longer be read."""
+def _ids_of_participant(participant: str, study_file: StudyFile, store: Store, lock: Version) -> set[str] | None:
+    """Return their id and their devices' ids, or None if the table of devices can no longer be read."""
     table = study_file.study.sources.participants
     if table is None or not table.devices:
         return {participant}
@@ -104,14 +119,14 @@ def _names_of(participant: str, study_file: StudyFile, store: Store, lock: Versi
     return {participant, *(device for device, owner in devices.items() if owner == participant)}
 
 
-def _ids_in(store: Store, kept: KeptInput, source: Source) -> set[str] | None:
+def _ids_in_file(store: Store, kept: KeptInput, source: Source) -> set[str] | None:
+    """Return the participant ids on any row of a kept file, or None if it cannot be read."""
     unfiltered = source.model_copy(update={"where": None})
     with store.cache.scratch() as scratch, connect() as connection:
         try:
-            file = _restored(store, kept, scratch, kept.sha256)
+            file = _restore_file(store, kept, scratch, kept.sha256)
             entry = parse_text_file(Cache(scratch), text_rows(file, unfiltered))
-            return set(
-                TextSource(kept.source, unfiltered, [file], [entry], [], connection).rows["participant"].unique()
-            )
+            text = TextSource(kept.source, unfiltered, [file], [entry], [], connection)
+            return set(text.rows["participant"].unique())
         except DceeError:
             return None

@@ -8,7 +8,10 @@ from dcee_pipeline.store.store import Store
 
 
 def mark_unblinded(store: Store, study_path: Path) -> None:
-    """Call this before any effect is computed, since the cache holds estimates too."""
+    """Record that the store holds unblinded results, or refuse if it is the trial team's.
+
+    Call this before any effect is computed, since the cache holds estimates too.
+    """
     refusal = StoreError(
         f"{store.folder} is the study's blinded store, and cannot be unblinded. Name a store of your own, which the "
         "trial team cannot read, as in --unblind --store DIR."
@@ -25,6 +28,7 @@ def mark_unblinded(store: Store, study_path: Path) -> None:
 
 
 def require_blinded(store: Store) -> None:
+    """Raise a StoreError if the store has ever held this study's unblinded results."""
     if store.is_unblinded:
         raise StoreError(
             f"{store.folder} holds this study's unblinded results. Add --unblind, or name the blinded store."

@@ -23,16 +23,17 @@ def sync(path: Path) -> None:
 
 @dataclass(frozen=True)
 class KeptInputs:
-    """Hold the store's lock to add or remove any."""
+    """The folder of kept files. Whoever adds or removes one must hold the store's `locked()`."""
 
     folder: Path
 
     def keep(self, blocks: Iterable[bytes]) -> str:
-        """Returns the hash of the bytes. A copy that is there already is replaced, which mends a damaged one."""
+        """Keep these bytes, and return their hash. A copy that is there is replaced, which mends a damaged one."""
         import pyarrow as pa
 
         self.folder.mkdir(exist_ok=True)
-        draft, digest = self.folder / "draft", hashlib.sha256()
+        draft = self.folder / "draft"
+        digest = hashlib.sha256()
         with draft.open("wb") as file, pa.CompressedOutputStream(file, "zstd") as packed:
             for block in blocks:
                 digest.update(block)
@@ -46,6 +47,7 @@ class KeptInputs:
         return self._path(sha256).is_file()
 
     def is_whole(self, sha256: str) -> bool:
+        """Return whether the file is there, and still unpacks to bytes with this hash."""
         try:
             for _ in self._blocks(sha256):
                 pass
@@ -54,6 +56,7 @@ class KeptInputs:
         return True
 
     def restore(self, sha256: str, target: Path) -> None:
+        """Unpack a kept file to `target`."""
         with target.open("wb") as file:
             file.writelines(self._blocks(sha256))
 
@@ -67,9 +70,11 @@ class KeptInputs:
                 path.unlink()
 
     def _blocks(self, sha256: str) -> Iterator[bytes]:
+        """Yield a kept file's bytes. If they are not the right ones, a DamagedError follows the last of them."""
         import pyarrow as pa
 
-        path, digest = self._path(sha256), hashlib.sha256()
+        path = self._path(sha256)
+        digest = hashlib.sha256()
         damaged = DamagedError(f"The kept input {path} is missing or changed. Restore it from a backup.")
         try:
             with path.open("rb") as file, pa.CompressedInputStream(file, "zstd") as packed:

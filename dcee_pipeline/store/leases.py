@@ -11,11 +11,13 @@ from filelock import FileLock, Timeout
 
 @dataclass(frozen=True)
 class Leases:
+    """The folder of the runs' lock files."""
+
     folder: Path
 
     @contextmanager
     def shared(self) -> Iterator[None]:
-        """For a run. Any number may hold this at once."""
+        """Hold a lease for a run. Any number of runs may hold one at once."""
         path = self.folder / f"{uuid.uuid4().hex}.lease"
         lease = FileLock(path, thread_local=False)
         with self._gate:
@@ -28,7 +30,7 @@ class Leases:
 
     @contextmanager
     def exclusive(self, on_wait: Callable[[], None]) -> Iterator[None]:
-        """For what removes things from the cache. It waits for the runs under way, and new ones wait for it."""
+        """Hold the cache alone, to remove things from it. This waits for the runs under way, and new ones wait."""
         with self._gate:
             if self.any_held():
                 on_wait()
@@ -38,7 +40,7 @@ class Leases:
             yield
 
     def if_alone(self, action: Callable[[], object]) -> None:
-        """For a run that holds a lease: do this unless another is under way. New ones wait until it is done."""
+        """Do this unless a run other than the caller's holds a lease. New runs wait until it is done."""
         with suppress(Timeout), self._gate.acquire(blocking=False):
             if sum(map(is_held, self.folder.glob("*.lease"))) == 1:
                 action()
@@ -48,10 +50,12 @@ class Leases:
 
     @property
     def _gate(self) -> FileLock:
+        """The lock that a run passes through to take a lease, so that holding it keeps new runs out."""
         return FileLock(self.folder / "gate.lock")
 
 
 def is_held(path: Path) -> bool:
+    """Return whether a living process holds this lock file."""
     try:
         with FileLock(path, blocking=False):
             return False

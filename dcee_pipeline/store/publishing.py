@@ -23,6 +23,8 @@ from dcee_pipeline.store.version_changes import changes
 
 @dataclass(frozen=True)
 class Publication:
+    """The version that holds a run's results, which may be one that was there already."""
+
     version: Version
     is_new: bool
     changes: pl.DataFrame | None = None  # since the version before
@@ -30,6 +32,8 @@ class Publication:
 
 @dataclass(frozen=True)
 class LockRequest:
+    """The name of a lock, and the function that copies its input files into the store."""
+
     name: str
     keep_inputs: Callable[[], list[KeptInput]]
 
@@ -47,7 +51,10 @@ def publish(
     write_report: WriteReport,
     lock: LockRequest | None = None,
 ) -> Publication:
-    """`record` is the manifest's account of the run. The tables are built only if they are needed."""
+    """Publish a run, and return the version that holds its results.
+
+    `record` is the manifest's account of the run. The tables are built only if they are needed.
+    """
     tables = cache(build_tables)
     with store.locked():
         latest = store.latest()
@@ -65,16 +72,17 @@ def publish(
 
 
 def _has_overtaken(latest: Version, record: dict[str, Any]) -> bool:
-    """A run that began later has seen later data, and must stay the latest."""
+    """Return whether a run that began later has published. It has seen later data, and must stay the latest."""
     return bool(record["started"] < latest.manifest["started"] <= datetime.now(UTC).isoformat())
 
 
 def _is_same(latest: Version, record: dict[str, Any], tables: BuildTables) -> bool:
+    """Return whether the run had the latest version's inputs, plan and code, and got its tables."""
     if any(latest.manifest[key] != record[key] for key in ("inputs", "plan", "code_version", "blinded")):
         return False
-    return latest.manifest["results_key"] == record["results_key"] or all(
-        latest.table(name).equals(table.collect()) for name, table in tables().items()
-    )
+    if latest.manifest["results_key"] == record["results_key"]:
+        return True
+    return all(latest.table(name).equals(table.collect()) for name, table in tables().items())
 
 
 def _add_lock(
@@ -85,14 +93,14 @@ def _add_lock(
     tables: dict[str, pl.LazyFrame],
     write_report: WriteReport,
 ) -> Publication:
-    """The inputs are kept first. The version then appears at once, with its name in it."""
+    """Keep the inputs first, so that the version appears whole and with its name in it."""
     store.require_free(lock.name)
     if record["earlier_locks"] != [version.number for version in store.locks()]:
         raise StoreError(f"Another lock was made while '{lock.name}' was running. Nothing was locked. Run again.")
     is_backdated = latest is not None and datetime.fromisoformat(record["as_of"]) < latest.as_of
     store.remove_stray_inputs()
     try:
-        kept = [one._asdict() for one in lock.keep_inputs()]
+        kept = [kept_input._asdict() for kept_input in lock.keep_inputs()]
         locked = record | {"lock": {"name": lock.name, "backdated": is_backdated}, "kept_inputs": kept}
         publication = _add_version(store, locked, tables, write_report)
     except BaseException:
@@ -118,15 +126,17 @@ def _add_version(
             **record,
         }
         write_manifest(folder, manifest)
-        version, found = Version(folder, number), None
+        version = Version(folder, number)
         earlier = store.before(version)
+        changes_since = None
         # Damage to an earlier version is for `dcee verify` to report. It must not keep new results back.
         with suppress(StoreError, KeyError):
-            found = changes(earlier[-1], version) if earlier else None
-        write_report(version, earlier, found)
+            changes_since = changes(earlier[-1], version) if earlier else None
+        write_report(version, earlier, changes_since)
+        # The report needed a manifest to read, and the manifest now needs the report's hash.
         write_manifest(folder, manifest)
     store.record(highest_version=number)
-    return Publication(store.version(number), True, found)
+    return Publication(store.version(number), is_new=True, changes=changes_since)
 
 
 def write_tables(folder: Path, tables: Mapping[str, pl.DataFrame | pl.LazyFrame]) -> None:
@@ -135,34 +145,42 @@ def write_tables(folder: Path, tables: Mapping[str, pl.DataFrame | pl.LazyFrame]
             write_arrow(table, file)
 
 
-def _require_same_study(store: Store, path: Path, latest: Version | None, ours: dict[str, Any]) -> None:
+def _require_same_study(store: Store, study_path: Path, latest: Version | None, ours: dict[str, Any]) -> None:
     """A study may be renamed where it is, or be moved under its name. Anything else is another study."""
     if latest is None:
         return
     theirs = latest.manifest
+    knows_its_study = "study" in store.recorded
     # A store that has not recorded its study's place is taken to be beside it.
-    owner = Path(os.path.normpath(store.folder / store.recorded.get("study", f"../{theirs['study_file']['name']}")))
-    if owner.resolve() == path.resolve():
+    relative_path = store.recorded.get("study", f"../{theirs['study_file']['name']}")
+    their_path = Path(os.path.normpath(store.folder / relative_path))
+    if their_path.resolve() == study_path.resolve():
         return
     if theirs["name"] == ours["name"]:
-        if "study" not in store.recorded or not owner.is_file():
+        has_moved = not knows_its_study or not their_path.is_file()
+        if has_moved:
             return
-        shared = {one["sha256"] for one in theirs["inputs"] if one["source"] == "decisions"}
-        if owner.read_bytes() == path.read_bytes() and any(one["sha256"] in shared for one in ours["inputs"]):
-            return  # a copy of the same plan, on the same log
-    where = owner if "study" in store.recorded else owner.name
+        is_a_copy = their_path.read_bytes() == study_path.read_bytes() and _share_a_decision_log(theirs, ours)
+        if is_a_copy:
+            return
+    where = their_path if knows_its_study else their_path.name
     raise StoreError(
         f"This store holds the study '{theirs['name']}' ({where}), not this '{ours['name']}'. Give each study its own "
         "store. If the study has moved, keep its name for one run, and remove the old file."
     )
 
 
+def _share_a_decision_log(theirs: dict[str, Any], ours: dict[str, Any]) -> bool:
+    their_logs = {file["sha256"] for file in theirs["inputs"] if file["source"] == "decisions"}
+    return any(file["sha256"] in their_logs for file in ours["inputs"])
+
+
 def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    """Write the manifest with the hash of each file now in the folder, and then the manifest's own hash."""
     if "lock" in manifest:
         (folder / LOCK).write_text(json.dumps(manifest["lock"], ensure_ascii=False) + "\n", "utf-8")
     paths = sorted(path for path in folder.rglob("*") if path.is_file() and path.name not in (MANIFEST, MANIFEST_HASH))
-    files = {path.relative_to(folder).as_posix(): file_hash(path) for path in paths}
-    (folder / MANIFEST).write_text(
-        json.dumps(manifest | {"files": files}, indent=1, ensure_ascii=False) + "\n", "utf-8"
-    )
+    file_hashes = {path.relative_to(folder).as_posix(): file_hash(path) for path in paths}
+    text = json.dumps(manifest | {"files": file_hashes}, indent=1, ensure_ascii=False)
+    (folder / MANIFEST).write_text(text + "\n", "utf-8")
     (folder / MANIFEST_HASH).write_text(f"{file_hash(folder / MANIFEST)}  {MANIFEST}\n", "utf-8")

@@ -16,14 +16,14 @@ from filelock import FileLock
 
 from dcee_pipeline.buckets import is_url
 from dcee_pipeline.errors import StoreError, suggestion
-from dcee_pipeline.store.bucket_copies import fetched_store
+from dcee_pipeline.store.bucket_copies import fetch_version
 from dcee_pipeline.store.cache import Cache
 from dcee_pipeline.store.kept_inputs import KeptInputs, sync
 from dcee_pipeline.store.leases import Leases
 from dcee_pipeline.store.version import FORMAT, DamagedError, Version, require_known_format
 
 DEFAULT_FOLDER = ".dcee"
-_REPLACEMENT = ".new"
+_REPLACEMENT = ".new"  # ends the name of a version's rewritten folder, until that takes the old one's place
 
 
 def open_version(store: Path | str, version: int | str | None = None) -> Version:
@@ -32,7 +32,7 @@ def open_version(store: Path | str, version: int | str | None = None) -> Version
     `store` is a store's folder, a study file, or the URL that a study's `copy_to` names.
     """
     if is_url(store):
-        return fetched_store(str(store), lambda folder: Store(folder).version(version))
+        return fetch_version(str(store), lambda folder: Store(folder).version(version))
     path = Path(store)
     return (Store.of(path) if path.is_file() else Store(path)).version(version)
 
@@ -44,6 +44,8 @@ def _require_label(label: str) -> None:
 
 @dataclass(frozen=True)
 class Store:
+    """A study's folder of versions, with its labels, the inputs that locks keep, and the cache."""
+
     folder: Path
 
     def __post_init__(self) -> None:
@@ -53,10 +55,12 @@ class Store:
 
     @classmethod
     def of(cls, study_path: Path, chosen: Path | str | None = None) -> "Store":
+        """Return the store that was chosen, or else the default one beside the study file."""
         return cls(cls.folder_of(study_path, chosen))
 
     @staticmethod
     def folder_of(study_path: Path, chosen: Path | str | None) -> Path:
+        """Return the folder of the store that `of` would open."""
         if is_url(chosen):
             raise StoreError(
                 "A store is a folder on a disk, not a URL: it needs locks and renames. To publish to a bucket, give "
@@ -70,6 +74,7 @@ class Store:
 
     @property
     def is_writable(self) -> bool:
+        """Whether the store exists and a run could write to it. Its modes are asked too, as root may write anywhere."""
         places = [place for place in (self.folder, self.cache.folder, self.cache.scratch_folder) if place.exists()]
         return bool(places) and all(os.access(place, os.W_OK) and place.stat().st_mode & 0o222 for place in places)
 
@@ -86,6 +91,7 @@ class Store:
         return "unblinded" in self.recorded
 
     def create(self) -> None:
+        """Make the store's folder and its marker, unless they exist."""
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             if self._read("store.json") is None:
@@ -96,47 +102,61 @@ class Store:
             ) from None
 
     def versions(self) -> list[Version]:
-        """A version that a killed erasure was replacing is found under its new name, if not under its old."""
-        names = (
-            re.fullmatch(rf"([0-9]+)({_REPLACEMENT})?", path.name)
-            for path in sorted(self.folder.glob("versions/*"), reverse=True)
-        )
-        folders = {int(name[1]): self.folder / "versions" / name[0] for name in names if name}
+        """Return the versions, the oldest first.
+
+        One that a killed erasure was replacing is found under its new name, if not under its old.
+        """
+        folders = {}
+        # In reverse, so that the old name comes last and wins.
+        for folder in sorted(self.folder.glob("versions/*"), reverse=True):
+            match = re.fullmatch(rf"([0-9]+)({_REPLACEMENT})?", folder.name)
+            if match:
+                folders[int(match[1])] = folder
         return [Version(folders[number], number) for number in sorted(folders)]
 
     def locks(self) -> list[Version]:
+        """Return the versions that `dcee lock` made, the oldest first."""
         return [version for version in self.versions() if version.lock]
 
     def latest(self) -> Version | None:
-        """The newest version that is not a backdated lock; or, if there are only such locks, the newest of them."""
-        versions = self.versions()[::-1]
-        return next((version for version in versions if not version.is_backdated), versions[0] if versions else None)
+        """Return the newest version that is not a backdated lock or, if there are only such locks, the newest one."""
+        versions = self.versions()
+        for version in reversed(versions):
+            if not version.is_backdated:
+                return version
+        return versions[-1] if versions else None
 
     def before(self, version: Version) -> list[Version]:
-        """The versions that led up to this one, which its report shows as its history."""
-        earlier = [one for one in self.versions() if one.number < version.number]
-        if version.is_backdated:
-            whole = [one for one in earlier if not one.damaged_files()]
-            return sorted((one for one in whole if one.as_of <= version.as_of), key=lambda one: one.as_of)
-        return [one for one in earlier if not one.is_backdated]
+        """Return the versions that led up to this one, which its report shows as its history."""
+        earlier = [other for other in self.versions() if other.number < version.number]
+        if not version.is_backdated:
+            return [other for other in earlier if not other.is_backdated]
+        history = [other for other in earlier if not other.damaged_files() and other.as_of <= version.as_of]
+        return sorted(history, key=lambda other: other.as_of)
 
     @property
     def highest_number(self) -> int:
-        """Of all the versions that it has had. A deleted one's number, and so its label, never goes to another."""
-        labelled = (event["version"] for event in self._label_events())
-        return max([self.recorded.get("highest_version", 0), *labelled, *(one.number for one in self.versions())])
+        """The highest number that any version has had, so that a deleted one's number and label go to no other."""
+        numbers = [self.recorded.get("highest_version", 0)]
+        numbers += [event["version"] for event in self._label_events()]
+        numbers += [version.number for version in self.versions()]
+        return max(numbers)
 
     @property
     def recorded(self) -> dict[str, Any]:
+        """The facts in store.json."""
         return self._read("store.json") or {"format": FORMAT}
 
     def record(self, **facts: Any) -> None:
-        """Hold the lock."""
-        if (before := self.recorded) != before | facts:
-            self._write("store.json", before | facts)
+        """Add or replace facts in store.json. The caller must hold `locked()`."""
+        before = self.recorded
+        after = before | facts
+        if after != before:
+            self._write("store.json", after)
 
     @property
     def erasures(self) -> list[dict[str, Any]]:
+        """The record of each erasure that was begun, the oldest first."""
         return list(self.recorded.get("erasures", []))
 
     @property
@@ -145,13 +165,16 @@ class Store:
         return {sha256 for erasure in self.erasures for sha256 in erasure.get("kept_inputs", [])}
 
     def version(self, which: int | str | None = None) -> Version:
-        versions, latest = {version.number: version for version in self.versions()}, self.latest()
+        """Return the version with this number or label, or by default the latest."""
+        versions = {version.number: version for version in self.versions()}
+        latest = self.latest()
         if latest is None:
             raise StoreError(f"There is no version in {self.folder} yet. `dcee run` makes one; --store names a store.")
         if which is None or which == "latest":
             return latest
         if isinstance(which, str) and not which.isdecimal():
-            if which not in (labels := self.labels()):
+            labels = self.labels()
+            if which not in labels:
                 raise StoreError(f"No version has the label '{which}'. {suggestion(which, labels)}")
             which = labels[which]
         if int(which) not in versions:
@@ -160,41 +183,51 @@ class Store:
         return versions[int(which)]
 
     def labels(self) -> dict[str, int]:
-        """A lock has its name from the moment that it appears, even if a kill keeps it out of labels.json."""
+        """Return the number of the version that each label names.
+
+        A lock has its name from the moment that it appears, even if a kill keeps it out of labels.json.
+        """
         given = {event["label"]: event["version"] for event in self._label_events()}
         return given | {str(version.lock): version.number for version in self.locks()}
 
     def label(self, which: int | str | None, label: str, move: bool = False) -> Version:
+        """Give a version a label, and return it. Only with `move` is the label taken from another version."""
         _require_label(label)
         version = self.version(which)
         with self.locked():
-            current = self.labels().get(label)
-            if current not in (None, version.number):
-                if label in [one.lock for one in self.locks()]:
-                    raise StoreError(f"Version {current} is the lock '{label}', and a lock's name cannot be moved.")
+            holder = self.labels().get(label)
+            if holder == version.number:
+                return version
+            if holder is not None:
+                if any(lock.lock == label for lock in self.locks()):
+                    raise StoreError(f"Version {holder} is the lock '{label}', and a lock's name cannot be moved.")
                 if not move:
-                    raise StoreError(f"Version {current} has the label '{label}'. To move it, add --move.")
-            if current != version.number:
-                self.record_label(label, version.number)
+                    raise StoreError(f"Version {holder} has the label '{label}'. To move it, add --move.")
+            self.record_label(label, version.number)
         return version
 
     def record_label(self, label: str, number: int) -> None:
-        """Hold the lock."""
+        """Append the giving of a label to labels.json. The caller must hold `locked()`."""
         event = {"label": label, "version": number, "time": datetime.now(UTC).isoformat()}
         self._write("labels.json", {"events": [*self._label_events(), event]})
 
     def require_free(self, label: str) -> None:
+        """Raise a StoreError unless a new lock may take this name."""
         _require_label(label)
-        if number := self.labels().get(label):
+        number = self.labels().get(label)
+        if number:
             raise StoreError(f"Version {number} already has the name '{label}'. Give this lock another name.")
 
     def locked(self) -> FileLock:
-        """Held while versions or labels are added. The system releases it if its holder dies."""
+        """Return the file lock that is held while versions or labels change. It is released if its holder dies."""
         return FileLock(self.folder / "publish.lock")
 
     @contextmanager
     def staging(self, number: int) -> Iterator[Path]:
-        """A folder that becomes this version, all at once, if the block succeeds. Hold the lock."""
+        """Lend a folder that becomes this version, all at once, if the block succeeds.
+
+        The caller must hold `locked()`.
+        """
         folder = self.folder / "staging"
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir()
@@ -210,19 +243,20 @@ class Store:
             shutil.rmtree(folder, ignore_errors=True)
 
     def finish_replacing(self) -> None:
-        """Puts each new form of a version in the old one's place. Hold the lock."""
-        old = self.folder / "replaced"
-        for new in self.folder.glob(f"versions/*{_REPLACEMENT}"):
-            shutil.rmtree(old, ignore_errors=True)
-            if new.with_suffix("").exists():
-                new.with_suffix("").rename(old)
-            new.rename(new.with_suffix(""))
+        """Put each rewritten version in its old form's place. The caller must hold `locked()`."""
+        discarded = self.folder / "replaced"
+        for replacement in self.folder.glob(f"versions/*{_REPLACEMENT}"):
+            shutil.rmtree(discarded, ignore_errors=True)
+            target = replacement.with_suffix("")
+            if target.exists():
+                target.rename(discarded)
+            replacement.rename(target)
         sync(self.folder / "versions")
-        if old.exists():
-            shutil.rmtree(old)
+        if discarded.exists():
+            shutil.rmtree(discarded)
 
     def remove_stray_inputs(self) -> None:
-        """Those of a lock that was killed, failed or deleted. Hold the lock."""
+        """Remove the kept inputs of locks that were killed, failed or deleted. The caller must hold `locked()`."""
         if not self.kept_inputs.folder.exists():
             return
         with suppress(DamagedError):  # a damaged manifest may list any of them
@@ -237,6 +271,7 @@ class Store:
         return list((self._read("labels.json") or {}).get("events", []))
 
     def _read(self, name: str) -> dict[str, Any] | None:
+        """Return one of the store's JSON files, or None if it is absent."""
         try:
             return dict(json.loads((self.folder / name).read_bytes()))
         except (FileNotFoundError, NotADirectoryError):
@@ -245,6 +280,7 @@ class Store:
             raise StoreError(f"{self.folder / name} is damaged. Restore it from a backup.") from None
 
     def _write(self, name: str, content: dict[str, Any]) -> None:
+        """Replace one of the store's JSON files in one step."""
         new = (self.folder / name).with_suffix(f".{uuid.uuid4().hex}.tmp")
         try:
             new.write_text(json.dumps(content, indent=1) + "\n", "utf-8")

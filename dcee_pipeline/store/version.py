@@ -15,7 +15,9 @@ from dcee_pipeline.errors import StoreError, suggestion
 from dcee_pipeline.store.cache_keys import file_hash
 
 FORMAT = 1
-MANIFEST, MANIFEST_HASH, REPORT = "manifest.json", "manifest.sha256", "report.html"
+MANIFEST = "manifest.json"
+MANIFEST_HASH = "manifest.sha256"
+REPORT = "report.html"
 LOCK = "lock.json"
 
 
@@ -23,17 +25,25 @@ class DamagedError(StoreError):
     """A stored file is missing or has changed."""
 
 
-def require_known_format(found: Any, what: str) -> None:
-    if not isinstance(found, int):
+def require_known_format(number: Any, what: str) -> None:
+    """Raise a StoreError unless this release can read that format. `what` names the store or the version."""
+    if not isinstance(number, int):
         raise DamagedError(f"{what} does not say which format it has. Restore it from a backup.")
-    if found > FORMAT:
+    if number > FORMAT:
         raise StoreError(
-            f"{what} has format {found}, which is newer than this release reads (format {FORMAT}). "
+            f"{what} has format {number}, which is newer than this release reads (format {FORMAT}). "
             "Upgrade dcee-pipeline. Nothing was changed."
         )
 
 
+def hash_in(hash_file: bytes) -> str:
+    """Return the hash that starts the contents of MANIFEST_HASH. Damaged bytes give a wrong hash, and no error."""
+    return hash_file[:64].decode("latin-1")
+
+
 class KeptInput(NamedTuple):
+    """An input file of which a lock keeps a copy."""
+
     source: str
     file: str
     sha256: str  # of the kept bytes, which for a database or an archive's member is not the input's own hash
@@ -48,6 +58,7 @@ class Version:
 
     @cached_property
     def manifest(self) -> dict[str, Any]:
+        """The account of the run: its plan, inputs, software and the hash of each file."""
         try:
             manifest = json.loads((self.folder / MANIFEST).read_bytes())
             require_known_format(manifest.get("format"), f"Version {self.number}")
@@ -57,6 +68,7 @@ class Version:
 
     @property
     def as_of(self) -> datetime:
+        """The time up to which the run used data."""
         return datetime.fromisoformat(self.manifest["as_of"])
 
     @property
@@ -71,11 +83,12 @@ class Version:
 
     @property
     def kept_inputs(self) -> list[KeptInput]:
-        return [KeptInput(**one) for one in self.manifest.get("kept_inputs", [])]
+        """The input files that were kept with this version, if it is a lock."""
+        return [KeptInput(**record) for record in self.manifest.get("kept_inputs", [])]
 
     @cached_property
     def _lock_record(self) -> dict[str, Any]:
-        """A small file repeats it from the manifest, so that finding the labels and the latest version is quick."""
+        """The manifest's `lock`. A small file repeats it, so that finding labels and the latest version is quick."""
         try:
             return dict(json.loads((self.folder / LOCK).read_bytes()))
         except FileNotFoundError:
@@ -85,37 +98,42 @@ class Version:
 
     @property
     def manifest_hash(self) -> str | None:
+        """The SHA-256 of the manifest as it is now, or None if it is missing."""
         return file_hash(self.folder / MANIFEST) if (self.folder / MANIFEST).is_file() else None
 
     @property
     def erasures(self) -> list[dict[str, Any]]:
+        """The record of each erasure that has rewritten this version."""
         return list(self.manifest.get("erasures", []))
 
     @property
     def report(self) -> Path:
+        """The path of the HTML report."""
         return self.folder / REPORT
 
     @property
     def table_names(self) -> list[str]:
+        """The names that `table` takes."""
         return [name.removesuffix(".arrow") for name in self.manifest["files"] if name.endswith(".arrow")]
 
     def table(self, name: str, columns: Collection[str] | None = None) -> pl.DataFrame:
-        """With `columns`, only those of them that it has."""
+        """Read a table: all of it, or those of `columns` that it has."""
         if name not in self.table_names:
             raise StoreError(f"Version {self.number} has no table '{name}'. {suggestion(name, self.table_names)}")
-        if not self._is_whole(f"{name}.arrow", self.manifest["files"][f"{name}.arrow"]):
-            raise self._damaged(f"{name}.arrow")
-        scan = pl.scan_ipc((self.folder / f"{name}.arrow").read_bytes())
-        return (
-            scan if columns is None else scan.select(one for one in scan.collect_schema() if one in columns)
-        ).collect()
+        file = f"{name}.arrow"
+        if not self._is_whole(file, self.manifest["files"][file]):
+            raise self._damaged(file)
+        scan = pl.scan_ipc((self.folder / file).read_bytes())
+        if columns is not None:
+            scan = scan.select(column for column in scan.collect_schema() if column in columns)
+        return scan.collect()
 
     def damaged_files(self) -> list[str]:
-        """The files that are missing, or differ from what was published."""
+        """Return the files that are missing, or differ from what was published."""
         with suppress(DamagedError):
             _ = self.manifest  # a newer format is refused, not taken for damage
-        recorded = self.folder / MANIFEST_HASH
-        if not recorded.is_file() or not self._is_whole(MANIFEST, recorded.read_bytes()[:64].decode("latin-1")):
+        hash_file = self.folder / MANIFEST_HASH
+        if not hash_file.is_file() or not self._is_whole(MANIFEST, hash_in(hash_file.read_bytes())):
             return [MANIFEST]
         return [name for name, sha256 in self.manifest["files"].items() if not self._is_whole(name, sha256)]
 
