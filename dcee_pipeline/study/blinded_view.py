@@ -13,21 +13,24 @@ from dcee_pipeline.study.plan import Study
 
 
 def is_hidden(study: Study, columns: Iterable[str]) -> bool:
-    """Whether the study is blinded, and any of these is computed from a treatment or from its probability."""
+    """Return whether the study is blinded, and any of these is computed from a treatment or from its probability."""
     if not study.blinded:
         return False
-    log, read = study.sources.decisions, ingredients(study, tuple(columns))
+    source = study.sources.decisions
+    used = ingredients(study, tuple(columns))
+    used.update(source.rests_on(used))
     # An algorithm that learns moves the probability toward what works.
-    telling = {*treatment_columns(study), "probability", *log.probabilities, *log.probabilities.values()}
-    return not telling.isdisjoint([*read, *log.rests_on(read)])
+    revealing = {*treatment_columns(study), "probability", *source.probabilities, *source.probabilities.values()}
+    return not revealing.isdisjoint(used)
 
 
 def ignores_where(study: Study, name: str) -> bool:
+    """Return whether an analysis's rows are counted without its `where`, which could reveal an effect."""
     where = study.analyses[name].where
     return where is not None and is_hidden(study, columns_in(where))
 
 
 def described_analysis(study: Study, name: str) -> BaseAnalysis:
-    """The analysis whose rows are counted and summarized."""
+    """Return the analysis whose rows are counted and summarized, which may lack the `where` of the real one."""
     analysis = study.analyses[name]
     return analysis.model_copy(update={"where": None}) if ignores_where(study, name) else analysis

@@ -6,74 +6,88 @@ from collections.abc import Iterator
 from dcee_pipeline.errors import suggestion
 from dcee_pipeline.estimation.estimators.known_kinds import KINDS
 from dcee_pipeline.study.expressions import columns_in
-from dcee_pipeline.study.late_columns import ingredients, late_columns, settled_uses, survey_of
+from dcee_pipeline.study.late_columns import Late, ingredients, is_settled_use, late_columns, settled_uses, survey_of
 from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
 from dcee_pipeline.study.plan_problems import Problem
 from dcee_pipeline.study.value_types import slug
-from dcee_pipeline.study.variable_keys import ParticipantOutcome, RowExpression, Since
+from dcee_pipeline.study.variable_keys import ParticipantOutcome, RowExpression, SensorVariable
+
+# polars reads the first two forms as patterns, and the others are this package's own columns.
+_UNUSABLE_NAME = r"\*|\^.*\$|__(file|line|order|zone|first_day|outcome)|failed_rule"
 
 
 def plan_problems(study: Study) -> list[Problem]:
-    finders = (
-        _unknown_names,
-        _names_alike,
-        _feature_order,
-        _uses_of_the_future,
-        _uses_of_exit_surveys,
-        _needs_of_time,
-        _needs_of_analyses,
-        _needs_of_monitoring,
-    )
-    return [problem for find in finders for problem in find(study)]
+    """Return every fault that shows between the parts of a plan, each of which is valid by itself."""
+    return [
+        *_unknown_sources(study),
+        *_unknown_outcomes(study),
+        *_unusable_names(study),
+        *_names_alike(study),
+        *_feature_order(study),
+        *_uses_of_the_future(study),
+        *_uses_of_exit_surveys(study),
+        *_needs_of_time(study),
+        *_needs_of_analyses(study),
+        *_needs_of_monitoring(study),
+    ]
 
 
-def _variables(study: Study) -> Iterator[tuple[str, object]]:
-    for section in ("features", "outcomes", "proximal_outcomes"):
-        for name, variable in getattr(study, section).items():
-            yield f"{section}.{name}", variable
-
-
-def _unknown_names(study: Study) -> Iterator[Problem]:
-    for place, variable in _variables(study):
-        sensor = getattr(variable, "sensor", None)
-        if sensor is not None and sensor not in study.sources.sensors:
-            yield f"{place}.sensor", f"There is no sensor '{sensor}'. {suggestion(sensor, study.sources.sensors)}"
-        if isinstance(variable, ParticipantOutcome) and not (study.sources.participants or study.sources.surveys):
+def _unknown_sources(study: Study) -> Iterator[Problem]:
+    sources = study.sources
+    for place, _, variable in study.variables():
+        if isinstance(variable, SensorVariable) and variable.sensor not in sources.sensors:
+            hint = suggestion(variable.sensor, sources.sensors)
+            yield f"{place}.sensor", f"There is no sensor '{variable.sensor}'. {hint}"
+        if isinstance(variable, ParticipantOutcome) and not (sources.participants or sources.surveys):
             yield place, "'participant_column' needs a participant table: add sources.participants."
-    if study.sources.decisions.treatment in study.features:
+    if sources.decisions.treatment in study.features:
         yield "sources.decisions.treatment", "This is a feature. Compute the treatment under sources.decisions.columns."
+
+
+def _unknown_outcomes(study: Study) -> Iterator[Problem]:
     for name, analysis in study.analyses.items():
-        if analysis.outcome not in (known := study.outcomes_for(analysis.estimator)):
-            fitting = [kind.name for kind in KINDS.values() if analysis.outcome in study.outcomes_for(kind)]
-            hint = f"For that outcome, set 'kind: {fitting[0]}'." if fitting else suggestion(analysis.outcome, known)
-            yield f"analyses.{name}.outcome", f"There is no {analysis.kind} outcome '{analysis.outcome}'. {hint}"
-    for name in study.proximal_outcomes:
-        if name in study.computed_columns and name in study.proximal_outcomes[name].inputs:
+        known = study.outcomes_for(analysis.estimator)
+        if analysis.outcome in known:
+            continue
+        fitting_kinds = [kind.name for kind in KINDS.values() if analysis.outcome in study.outcomes_for(kind)]
+        if fitting_kinds:
+            hint = f"For that outcome, set 'kind: {fitting_kinds[0]}'."
+        else:
+            hint = suggestion(analysis.outcome, known)
+        yield f"analyses.{name}.outcome", f"There is no {analysis.kind} outcome '{analysis.outcome}'. {hint}"
+
+
+def _unusable_names(study: Study) -> Iterator[Problem]:
+    taken = {*RESERVED_COLUMNS, *study.arm_columns, *study.features, *study.outcomes}
+    for name, outcome in study.proximal_outcomes.items():
+        if name in study.computed_columns and name in outcome.inputs:
             yield f"proximal_outcomes.{name}", f"This may not reuse the name of the column '{name}'. Rename it."
-        if name in (*RESERVED_COLUMNS, *study.arm_columns) or name in study.features or name in study.outcomes:
+        if name in taken:
             yield f"proximal_outcomes.{name}", f"The name '{name}' is taken by a column, feature or outcome. Rename it."
-    for place, column in (*study.uses(), *((f"features.{name}", name) for name in study.features)):
-        # polars reads the first two as patterns; the others are this package's own.
-        if re.fullmatch(r"\*|\^.*\$|__(file|line|order|zone|first_day|outcome)|failed_rule", column):
+    feature_names = [(f"features.{name}", name) for name in study.features]
+    for place, column in study.uses() + feature_names:
+        if re.fullmatch(_UNUSABLE_NAME, column):
             yield place, f"'{column}' cannot be used as a column's name. Rename the column."
 
 
 def _names_alike(study: Study) -> Iterator[Problem]:
     """Plots are saved under these names, and many disks take `A` and `a` for one file."""
     for section, names in (("analyses", study.analyses), ("sources.sensors", study.sources.sensors)):
-        first: dict[str, str] = {}
+        owner_of_file: dict[str, str] = {}
         for name in names:
-            if (other := first.setdefault(slug(name).lower(), name)) != name:
-                yield f"{section}.{name}", f"This name differs from '{other}' only in letter case. Rename one."
+            owner = owner_of_file.setdefault(slug(name).lower(), name)
+            if owner != name:
+                yield f"{section}.{name}", f"This name differs from '{owner}' only in letter case. Rename one."
 
 
 def _feature_order(study: Study) -> Iterator[Problem]:
-    below = set(study.features)
+    """Nothing may be computed from itself, or from what is computed after it."""
+    defined_below = set(study.features)
     for name, feature in study.features.items():
         if name in (*RESERVED_COLUMNS, *study.arm_columns, *feature.inputs):
             yield f"features.{name}", f"A feature may not reuse the name of the column '{name}'. Rename it."
-        below.remove(name)
-        for column in sorted(below.intersection(feature.inputs).difference(RESERVED_COLUMNS)):
+        defined_below.remove(name)
+        for column in sorted(defined_below.intersection(feature.inputs).difference(RESERVED_COLUMNS)):
             yield f"features.{name}", f"This uses '{column}', which is defined below it. Move '{column}' up."
     if study.sources.decisions.eligible is None:
         for name, rule in study.eligibility.items():
@@ -87,37 +101,47 @@ def _uses_of_the_future(study: Study) -> Iterator[Problem]:
         if column not in late:
             continue
         section, _, name = place.partition(".")
-        reason = late[column].reason
-        if section == "eligibility" or (section == "analyses" and column in study.analyses[name].settled_columns()):
-            use = "a control, moderator or filter" if section == "analyses" else "used in an eligibility rule"
-            remedy = "Remove it, or use a lag or window feature of it."
-            if late[column].cause == "outcome" and study.sources.participants:
-                remedy += (
-                    " If it is a participant's value from before day 1, list it under sources.participants.baseline."
-                )
-            if late[column].cause == "lead":
-                remedy = "Remove it."
-            yield place, f"'{column}' comes after the decision ({reason}), so it cannot be {use}. {remedy}"
-        elif (
-            section == "features" and late[column].delay is None and not isinstance(study.features[name], RowExpression)
-        ):
-            timed = study.sources.decisions.time
-            declaration = f"'known_after: {{{column}: {'DURATION' if timed else '0s'}}}' under sources.decisions"
-            when = (
-                "Say when its value is complete" if timed else "If it is complete before the next decision point, say"
-            )
-            remedy = "Use the logged column itself" if late[column].cause == "lead" else f"{when}: {declaration}"
-            yield place, f"This may see the future, as {reason}. {remedy}."
+        is_history_feature = section == "features" and not isinstance(study.features[name], RowExpression)
+        if is_settled_use(study, place, column):
+            yield place, _cannot_precede_treatment(study, section, column, late[column])
+        elif is_history_feature and late[column].delay is None:
+            yield place, _may_be_incomplete(study, column, late[column])
+
+
+def _cannot_precede_treatment(study: Study, section: str, column: str, late: Late) -> str:
+    """Return the fault of a late column in an analysis or an eligibility rule."""
+    use = "a control, moderator or filter" if section == "analyses" else "used in an eligibility rule"
+    remedy = "Remove it." if late.cause == "lead" else "Remove it, or use a lag or window feature of it."
+    if late.cause == "outcome" and study.sources.participants:
+        remedy += " If it is a participant's value from before day 1, list it under sources.participants.baseline."
+    return f"'{column}' comes after the decision ({late.reason}), so it cannot be {use}. {remedy}"
+
+
+def _may_be_incomplete(study: Study, column: str, late: Late) -> str:
+    """Return the fault of a lag or window of a late column whose delay is not known."""
+    if late.cause == "lead":
+        remedy = "Use the logged column itself"
+    elif study.sources.decisions.time:
+        remedy = f"Say when its value is complete: 'known_after: {{{column}: DURATION}}' under sources.decisions"
+    else:
+        remedy = (
+            f"If it is complete before the next decision point, say: 'known_after: {{{column}: 0s}}' "
+            "under sources.decisions"
+        )
+    return f"This may see the future, as {late.reason}. {remedy}."
 
 
 def _uses_of_exit_surveys(study: Study) -> Iterator[Problem]:
-    for place, column, read in settled_uses(study):
-        if (survey := survey_of(study, read)) and study.sources.surveys[survey].measured == "after":
-            through = "" if read == column else f" (through '{column}')"
-            yield place, f"'{read}'{through} was measured after the trial, so it can only be an outcome. Remove it."
+    for place, column, ingredient in settled_uses(study):
+        survey = survey_of(study, ingredient)
+        if survey and study.sources.surveys[survey].measured == "after":
+            through = "" if ingredient == column else f" (through '{column}')"
+            fault = f"'{ingredient}'{through} was measured after the trial, so it can only be an outcome. Remove it."
+            yield place, fault
 
 
 def _needs_of_time(study: Study) -> Iterator[Problem]:
+    """Without a `time` column there are no study days, and no windows."""
     decisions = study.sources.decisions
     if decisions.time is not None:
         return
@@ -129,33 +153,27 @@ def _needs_of_time(study: Study) -> Iterator[Problem]:
                 "no 'time' column. Use 'decision' for its number, or copy the log's own column under the source's "
                 f"'columns', as in {{logged_{column}: {column}}}.",
             )
-    places = []
-    for place, variable in (*_variables(study), *((f"analyses.{n}", a) for n, a in study.analyses.items())):
-        timed_window = getattr(variable, "window", "all") != "all"
-        if (
-            timed_window
-            or hasattr(variable, "sensor")
-            or isinstance(variable, Since)
-            or getattr(variable, "days", None)
-        ):
-            places.append(place)
-    settings = {
-        "follow_up": study.follow_up,
-        "sources.decisions.per_day": decisions.per_day,
-        "sources.participants.withdrew": study.sources.participants and study.sources.participants.withdrew,
-    }
     if any(decisions.known_after.values()):
         yield (
             "sources.decisions.known_after",
             "A delay needs a 'time' column. Without one, write 0s for a value complete by the next decision point.",
         )
-    for place in dict.fromkeys(places + [place for place, value in settings.items() if value]):
+    places = [place for place, _, variable in study.variables() if variable.needs_time]
+    places += [f"analyses.{name}" for name, analysis in study.analyses.items() if analysis.days]
+    if study.follow_up:
+        places.append("follow_up")
+    if decisions.per_day:
+        places.append("sources.decisions.per_day")
+    if study.sources.participants and study.sources.participants.withdrew:
+        places.append("sources.participants.withdrew")
+    for place in places:
         yield place, "This needs each decision point's time and day, and sources.decisions has no 'time' column."
 
 
 def _needs_of_analyses(study: Study) -> Iterator[Problem]:
-    estimated = [analysis.estimates_probability for analysis in study.analyses.values()]
-    if not study.sources.decisions.probabilities and not (estimated and all(estimated)):
+    analyses = study.analyses.values()
+    all_estimate_probability = bool(analyses) and all(analysis.estimates_probability for analysis in analyses)
+    if not study.sources.decisions.probabilities and not all_estimate_probability:
         yield (
             "sources.decisions",
             "The key 'probability' is missing. Give it or 'arms'; or, if none was logged, give every analysis "

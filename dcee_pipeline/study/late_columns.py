@@ -5,93 +5,142 @@ from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Literal
 
-from dcee_pipeline.study.plan import STANDARD_COLUMNS, Study
+from dcee_pipeline.study.plan import ARM, STANDARD_COLUMNS, Study
 from dcee_pipeline.study.variable_keys import ProximalColumn, ProximalDay, ProximalWindow, RowExpression
 
 
 @dataclass(frozen=True)
 class Late:
-    """Why a column comes after the decision, and its delay; None if the study file does not say."""
+    """Why a column is known only after its own decision point, and how long after."""
 
     reason: str
-    delay: timedelta | None
+    delay: timedelta | None  # None if the study file does not say
+    # "outcome" if an outcome is built from the column. "lead" if it tells of a later row or event, so that no delay
+    # can make it safe.
     cause: Literal["outcome", "lead", "other"] = "other"
 
 
 def survey_of(study: Study, column: str) -> str | None:
-    """The survey that a column such as `exit.score` is from."""
-    return next((name for name in study.sources.surveys if column.startswith(f"{name}.")), None)
+    """Return the survey that a column such as `exit.score` is from, if any."""
+    for survey in study.sources.surveys:
+        if column.startswith(f"{survey}."):
+            return survey
+    return None
 
 
 def known_at_baseline(study: Study, column: str) -> bool:
-    table, survey = study.sources.participants, survey_of(study, column)
-    return (
-        study.sources.surveys[survey].measured == "before" if survey else column in ((table and table.baseline) or ())
-    )
+    """Return whether the plan declares that a participant's column was measured before day 1."""
+    survey = survey_of(study, column)
+    if survey:
+        return study.sources.surveys[survey].measured == "before"
+    participants = study.sources.participants
+    return participants is not None and column in (participants.baseline or ())
 
 
 def late_columns(study: Study) -> dict[str, Late]:
-    """The columns that cannot be controls, moderators or part of a rule on their own row."""
-    decisions = study.sources.decisions
-    late: dict[str, Late] = {}
-    for name, outcome in (*study.outcomes.items(), *study.proximal_outcomes.items()):
-        inputs = study.columns_of(name, outcome)
-        if isinstance(outcome, ProximalColumn) and outcome.lead:
-            # The plan takes the column for the result of an earlier treatment, so it may precede its own row's.
-            inputs, late[name] = (), Late(f"'{name}' is a proximal outcome from a later row", None, "lead")
-        for column in ingredients(study, inputs) - set(STANDARD_COLUMNS):
-            if not known_at_baseline(study, column):
-                late[column] = Late(f"the outcome '{name}' is built from '{column}'", None, "outcome")
-        if isinstance(outcome, ProximalWindow | ProximalDay):
-            late[name] = Late(f"'{name}' is a proximal outcome", outcome.delay)
-        elif isinstance(outcome, ProximalColumn) and outcome.transform and not outcome.lead:
-            late[name] = Late(f"'{name}' is a proximal outcome", decisions.known_after.get(outcome.column))
-    if table := study.sources.participants:
-        for column in filter(None, (table.withdrew, table.withdrawal_reason)):
-            late[column] = Late(f"'{column}' tells of a later withdrawal", None, "lead")
-    own = "treatment", decisions.treatment, *study.arm_columns[:1]
+    """Return the columns that cannot be controls, moderators or part of a rule on their own row."""
+    late = _late_through_outcomes(study)
+
+    participants = study.sources.participants
+    if participants:
+        for column in filter(None, (participants.withdrew, participants.withdrawal_reason)):
+            late[column] = Late(f"'{column}' tells of a later withdrawal", delay=None, cause="lead")
+
     for column in treatment_columns(study):
-        is_what = "is" if column in own else "decides"
-        late[column] = Late(f"'{column}' {is_what} the row's own treatment", timedelta(0))
-    for column, delay in decisions.known_after.items():
+        relation = "is" if column in _names_of_treatment(study) else "decides"
+        late[column] = Late(f"'{column}' {relation} the row's own treatment", delay=timedelta(0))
+
+    known_after = study.sources.decisions.known_after
+    for column, declared_delay in known_after.items():
         if column in late:
-            known = None if late[column].cause == "lead" else max(delay, late[column].delay or delay)
-            late[column] = replace(late[column], delay=known)
-        elif delay:
-            late[column] = Late(f"'{column}' is listed under known_after", delay)
+            late[column] = _with_declared_delay(late[column], declared_delay)
+        elif declared_delay:
+            late[column] = Late(f"'{column}' is listed under known_after", delay=declared_delay)
+
+    # Lags and windows look only at earlier rows. An expression is as late as its latest input.
     for name, feature in study.features.items():
-        sources = [late[column] for column in feature.inputs if column in late]
-        if isinstance(feature, RowExpression) and sources:
-            delays = [source.delay for source in sources]
-            if name in decisions.known_after:
-                delays = [*filter(None, delays), decisions.known_after[name]]
-            longest = None if None in delays else max(delay for delay in delays if delay is not None)
-            cause: Literal["lead", "other"] = "lead" if any(one.cause == "lead" for one in sources) else "other"
-            reason = f"{sources[0].reason}, and '{name}' is computed from it"
-            late[name] = Late(reason, None if cause == "lead" else longest, cause)
+        late_inputs = [late[column] for column in feature.inputs if column in late]
+        if isinstance(feature, RowExpression) and late_inputs:
+            late[name] = _late_through_inputs(name, late_inputs, declared_delay=known_after.get(name))
     return late
 
 
-def treatment_columns(study: Study) -> list[str]:
-    """The treatment under each of its names, and the log's columns that it is made from, but for its eligibility."""
+def _late_through_outcomes(study: Study) -> dict[str, Late]:
+    """Return the proximal outcomes, and the columns that any outcome is built from."""
+    late: dict[str, Late] = {}
+    for name, outcome in (*study.outcomes.items(), *study.proximal_outcomes.items()):
+        if isinstance(outcome, ProximalColumn) and outcome.lead:
+            # The plan takes the column for the result of an earlier treatment, so it may precede its own row's.
+            late[name] = Late(f"'{name}' is a proximal outcome from a later row", delay=None, cause="lead")
+            continue
+        for column in ingredients(study, study.columns_of(name, outcome)) - set(STANDARD_COLUMNS):
+            if not known_at_baseline(study, column):
+                late[column] = Late(f"the outcome '{name}' is built from '{column}'", delay=None, cause="outcome")
+        if isinstance(outcome, ProximalWindow | ProximalDay):
+            late[name] = Late(f"'{name}' is a proximal outcome", delay=outcome.delay)
+        elif isinstance(outcome, ProximalColumn) and outcome.transform:
+            declared_delay = study.sources.decisions.known_after.get(outcome.column)
+            late[name] = Late(f"'{name}' is a proximal outcome", delay=declared_delay)
+    return late
+
+
+def _with_declared_delay(late: Late, declared_delay: timedelta) -> Late:
+    """`known_after` may give a delay that was unknown, or lengthen one. It cannot shorten one."""
+    if late.cause == "lead":
+        return late
+    return replace(late, delay=max(declared_delay, late.delay or declared_delay))
+
+
+def _late_through_inputs(feature: str, late_inputs: list[Late], declared_delay: timedelta | None) -> Late:
+    """`declared_delay` is the feature's own under `known_after`, which stands in for its inputs' unknown ones."""
+    reason = f"{late_inputs[0].reason}, and '{feature}' is computed from it"
+    if any(late.cause == "lead" for late in late_inputs):
+        return Late(reason, delay=None, cause="lead")
+    known_delays = [late.delay for late in late_inputs if late.delay is not None]
+    if declared_delay is not None:
+        return Late(reason, delay=max([*known_delays, declared_delay]))
+    if len(known_delays) < len(late_inputs):
+        return Late(reason, delay=None)
+    return Late(reason, delay=max(known_delays))
+
+
+def _names_of_treatment(study: Study) -> list[str]:
     source = study.sources.decisions
-    of_design = source.eligible, *source.probabilities.values()
-    inputs = [column for column in source.rests_on([source.treatment]) if column not in of_design]
-    return ["treatment", source.treatment, *study.arm_columns[:1], *inputs]
+    return ["treatment", source.treatment, ARM] if source.arms else ["treatment", source.treatment]
+
+
+def treatment_columns(study: Study) -> list[str]:
+    """Return the treatment under each of its names, and the log's columns that it is computed from.
+
+    The eligibility and the probabilities are not among them, as they precede the treatment even if it reads them.
+    """
+    source = study.sources.decisions
+    design_columns = (source.eligible, *source.probabilities.values())
+    inputs = [column for column in source.rests_on([source.treatment]) if column not in design_columns]
+    return _names_of_treatment(study) + inputs
 
 
 def ingredients(study: Study, columns: tuple[str, ...]) -> set[str]:
-    """These columns and all that they are computed from."""
-    found = set(columns)
+    """Return these columns and all that they are computed from."""
+    needed = set(columns)
+    # A feature reads only those above it, so one pass from the bottom finds them all.
     for name in reversed(study.features):
-        if name in found:
-            found.update(study.features[name].inputs)
-    return found
+        if name in needed:
+            needed.update(study.features[name].inputs)
+    return needed
+
+
+def is_settled_use(study: Study, place: str, column: str) -> bool:
+    """Return whether this place in the study file takes the column to precede the treatment."""
+    section, _, name = place.partition(".")
+    if section == "analyses":
+        return column in study.analyses[name].settled_columns()
+    return section == "eligibility"
 
 
 def settled_uses(study: Study) -> Iterator[tuple[str, str, str]]:
-    """Each place that takes a column to precede the treatment, that column, and each that it is computed from."""
+    """Yield (place, column, ingredient) for each ingredient of each column that is taken to precede the treatment."""
     for place, column in study.uses():
-        section, _, name = place.partition(".")
-        if section == "eligibility" or (section == "analyses" and column in study.analyses[name].settled_columns()):
-            yield from ((place, column, read) for read in sorted(ingredients(study, (column,))))
+        if is_settled_use(study, place, column):
+            for ingredient in sorted(ingredients(study, (column,))):
+                yield place, column, ingredient

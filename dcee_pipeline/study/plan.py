@@ -1,7 +1,7 @@
 """The whole study file."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Annotated, Any, Literal
 
@@ -20,6 +20,7 @@ from dcee_pipeline.study.variable_keys import (
     Outcome,
     ProximalColumn,
     ProximalOutcome,
+    RowExpression,
     Variable,
 )
 
@@ -29,6 +30,7 @@ LOCAL_COLUMNS = ("local_time", "hour", "weekday")
 ARM = "arm"
 DAILY = "0 6 * * *"
 RESERVED_COLUMNS = (*STANDARD_COLUMNS, "failed_rule")
+_CRON_LIMITS = (59, 23, 31, 12, 7)  # the highest minute, hour, day, month and weekday
 
 
 class FollowUp(Section):
@@ -105,14 +107,17 @@ class Study(Section):
     @field_validator("schedule")
     @classmethod
     def _looks_like_cron(cls, cron: str) -> str:
-        fields = zip(cron.split(), (59, 23, 31, 12, 7), strict=False)
-        in_range = all(int(number) <= most for field, most in fields for number in re.findall(r"[0-9]{1,9}", field))
-        if not (in_range and re.fullmatch(r"@(hourly|daily|weekly|monthly)|([\w*/,#-]+\s+){4}[\w*/,#-]+", cron)):
+        is_valid = re.fullmatch(r"@(hourly|daily|weekly|monthly)|([\w*/,#-]+\s+){4}[\w*/,#-]+", cron) is not None
+        for field, limit in zip(cron.split(), _CRON_LIMITS, strict=False):
+            if any(int(number) > limit for number in re.findall(r"[0-9]{1,9}", field)):
+                is_valid = False
+        if not is_valid:
             raise ValueError(f"'{cron}' is not a cron schedule. It has five fields: '0 6 * * *' is 06:00 UTC daily.")
         return cron
 
     @property
     def closes_at(self) -> datetime | None:
+        """The instant of the database lock, if the plan has one."""
         return datetime.combine(self.closed, time(), UTC) if self.closed else None
 
     def is_closed(self, as_of: datetime) -> bool:
@@ -123,23 +128,24 @@ class Study(Section):
         return [name for name, analysis in self.analyses.items() if analysis.primary]
 
     def is_secondary(self, analysis: str) -> bool:
-        """Whether other analyses are primary and this one is not."""
+        """Return whether other analyses are primary and this one is not."""
         return bool(self.primary_analyses) and analysis not in self.primary_analyses
 
     def outcomes_for(self, kind: Kind[Any, Any]) -> Mapping[str, BaseOutcome]:
+        """Return the outcomes that an analysis of this kind may name."""
         if kind.outcome_per_participant is None:
             return {**self.outcomes, **self.proximal_outcomes}
         return self.outcomes if kind.outcome_per_participant else self.proximal_outcomes
 
     def is_distal(self, analysis: str) -> bool:
-        """Whether its outcome is one number for each participant."""
+        """Return whether the analysis's outcome is one number for each participant."""
         return self.analyses[analysis].outcome in self.outcomes
 
     def analysed_columns(self, analysis: str) -> dict[str, str]:
-        """Each name that an analysis uses, and the column of the decision points that it means."""
-        one = self.analyses[analysis]
-        mediators = one.outcome_columns().intersection(self.proximal_outcomes)
-        return {name: self.proximal_column(name) if name in mediators else name for name in sorted(one.columns())}
+        """Return each name that an analysis uses, with the column of the decision points that it means."""
+        keys = self.analyses[analysis]
+        mediators = keys.outcome_columns().intersection(self.proximal_outcomes)
+        return {name: self.proximal_column(name) if name in mediators else name for name in sorted(keys.columns())}
 
     @property
     def arm_columns(self) -> tuple[str, ...]:
@@ -148,30 +154,66 @@ class Study(Section):
         return (ARM, *log.probabilities) if log.arms else ()
 
     def proximal_column(self, outcome: str) -> str:
-        """Where the decision points hold a proximal outcome."""
+        """Return the column of the decision points that holds a proximal outcome."""
         definition = self.proximal_outcomes[outcome]
         return definition.column if isinstance(definition, ProximalColumn) and definition.is_as_logged else outcome
 
     def columns_of(self, name: str, variable: Variable) -> tuple[str, ...]:
-        """The columns that a variable reads. In an outcome's `expr`, the outcomes above it are not columns."""
-        above = list(self.outcomes)[: list(self.outcomes).index(name)] if isinstance(variable, ComputedOutcome) else []
-        return tuple(column for column in variable.inputs if column not in above)
+        """Return the columns that a variable reads. In an outcome's `expr`, the outcomes above it are not columns."""
+        if not isinstance(variable, ComputedOutcome):
+            return variable.inputs
+        outcome_names = list(self.outcomes)
+        outcomes_above = outcome_names[: outcome_names.index(name)]
+        return tuple(column for column in variable.inputs if column not in outcomes_above)
+
+    def variables(self) -> list[tuple[str, str, Variable]]:
+        """Return every feature and outcome, each after its place in the study file and its name."""
+        sections: dict[str, Mapping[str, Variable]] = {
+            "features": self.features,
+            "outcomes": self.outcomes,
+            "proximal_outcomes": self.proximal_outcomes,
+        }
+        variables = []
+        for section, members in sections.items():
+            variables += [(f"{section}.{name}", name, variable) for name, variable in members.items()]
+        return variables
 
     def uses(self) -> list[tuple[str, str]]:
-        """Each (place in the study file, column that it names)."""
-        named = [(f"eligibility.{name}", columns_in(rule)) for name, rule in self.eligibility.items()]
-        for section in ("features", "outcomes", "proximal_outcomes"):
-            named += [(f"{section}.{name}", self.columns_of(name, one)) for name, one in getattr(self, section).items()]
-        named += [(f"analyses.{name}", tuple(self.analysed_columns(name).values())) for name in self.analyses]
-        named.append(("sources.decisions.known_after", tuple(self.sources.decisions.known_after)))
-        baseline = self.sources.participants.baseline if self.sources.participants else None
-        named.append(("sources.participants.baseline", baseline or ()))
-        return [(place, column) for place, columns in named for column in columns]
+        """Return a (place in the study file, column) pair for each time that the plan names a column."""
+        columns_at: dict[str, Iterable[str]] = {}
+        for name, rule in self.eligibility.items():
+            columns_at[f"eligibility.{name}"] = columns_in(rule)
+        for place, name, variable in self.variables():
+            columns_at[place] = self.columns_of(name, variable)
+        for name in self.analyses:
+            columns_at[f"analyses.{name}"] = self.analysed_columns(name).values()
+        columns_at["sources.decisions.known_after"] = self.sources.decisions.known_after
+        if self.sources.participants:
+            columns_at["sources.participants.baseline"] = self.sources.participants.baseline or ()
+        return [(place, column) for place, columns in columns_at.items() for column in columns]
+
+    def expressions(self) -> list[str]:
+        """Return every SQL expression of the plan but the sources' own."""
+        expressions = list(self.eligibility.values())
+        for _, _, variable in self.variables():
+            if isinstance(variable, RowExpression | ComputedOutcome):
+                expressions.append(variable.expr)
+            if isinstance(variable, BaseOutcome) and variable.transform:
+                expressions.append(variable.transform)
+        for analysis in self.analyses.values():
+            if analysis.where:
+                expressions.append(analysis.where)
+            expressions += analysis.estimator.expressions(analysis).values()
+        return expressions
 
     @property
     def computed_columns(self) -> set[str]:
-        made = {name for name, one in self.proximal_outcomes.items() if not getattr(one, "is_as_logged", False)}
-        return {*STANDARD_COLUMNS, *self.arm_columns, *self.features, *made}
+        """The columns of the decision points that the pipeline makes, as against those that it finds in a source."""
+        columns = {*STANDARD_COLUMNS, *self.arm_columns, *self.features}
+        for name, outcome in self.proximal_outcomes.items():
+            if not (isinstance(outcome, ProximalColumn) and outcome.is_as_logged):
+                columns.add(name)
+        return columns
 
     @property
     def logged_columns(self) -> list[str]:

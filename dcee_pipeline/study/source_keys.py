@@ -15,6 +15,7 @@ from dcee_pipeline.study.value_types import Duration, Name, Section, Window
 
 TIME_FORMAT_WORDS = ("day_first", "month_first", "excel")
 ROUNDING = 0.005  # how far from 1 the probabilities of all the arms may add up
+# The keys, of any kind of source, that name columns.
 _ROLES = (
     *("participant", "id", "enrolled", "withdrew", "withdrawal_reason", "devices", "time", "zone"),
     *("order", "treatment", "probability", "eligible"),
@@ -22,11 +23,15 @@ _ROLES = (
 )
 
 
-def _listed(columns: Any) -> list[str]:
-    return list(columns) if isinstance(columns, tuple | dict) else []
+def _columns_named_by(value: Any) -> list[str]:
+    """Return the columns that a key's value names: one, several, or none if it is a number or is not given."""
+    if isinstance(value, str):
+        return [value]
+    return list(value) if isinstance(value, tuple | dict) else []
 
 
 def _strictly_inside(value: Any) -> Any:
+    """Refuse a probability that is a number outside (0, 1). Any other text is a column's name."""
     if isinstance(value, str) and re.fullmatch(r"\d*\.\d+", value):
         value = float(value)
     if isinstance(value, int | float) and not 0 < value < 1:
@@ -89,15 +94,22 @@ class ReadOptions(Section):
         ]
 
     def inputs_of(self, names: Iterable[str]) -> list[str]:
-        """The file's own columns that these names, `where` and all of `columns` rest on."""
-        return self.rests_on([*names, *(columns_in(self.where) if self.where else ())], every=True)
+        """Return the file's own columns that must be read for these names, for `where` and for all of `columns`."""
+        filter_columns = columns_in(self.where) if self.where else ()
+        return self.rests_on([*names, *filter_columns], every=True)
 
     def rests_on(self, names: Iterable[str], every: bool = False) -> list[str]:
-        """The names, with each computed one replaced by what it is computed from."""
+        """Return the names, with each computed one replaced by what it is computed from.
+
+        With `every`, the inputs of all of `columns` are included, whether or not a name needs them.
+        """
         needed = list(names)
+        # A column reads only those above it, so one pass from the bottom replaces them all.
         for computed, sql in reversed(self.columns.items()):
             others = [name for name in needed if name.casefold() != computed.casefold()]
-            needed = [*others, *columns_in(sql)] if every or len(others) < len(needed) else others
+            is_needed = len(others) < len(needed)
+            if every or is_needed:
+                needed = [*others, *columns_in(sql)]
         return list(dict.fromkeys(needed))
 
     @field_validator("encoding")
@@ -168,7 +180,7 @@ class Source(ReadOptions):
 
     @model_validator(mode="after")
     def _has_a_place_and_an_id(self) -> Self:
-        if (not self.path) == (self.database is None):
+        if bool(self.path) == (self.database is not None):
             raise ValueError("Give either 'path' or 'database'.")
         if self.names_participants and (self.participant is None) == (self.participant_from_name is None):
             raise ValueError("Give either 'participant' (a column) or 'participant_from_name'.")
@@ -178,17 +190,17 @@ class Source(ReadOptions):
 
     @property
     def patterns(self) -> tuple[str, ...]:
+        """The source's `path` as a tuple, which is empty for a database."""
         return (self.path,) if isinstance(self.path, str) else self.path or ()
 
     @property
     def roles(self) -> dict[str, str]:
-        """The columns that the source must have, by the key that names each."""
-        found = {}
+        """The columns that the source must have, by the key that names each. A key's second is under `KEY 2`."""
+        roles = {}
         for key in _ROLES:
-            columns = getattr(self, key, None)
-            for number, column in enumerate([columns] if isinstance(columns, str) else _listed(columns)):
-                found[f"{key} {number + 1}" if number else key] = column
-        return found
+            for number, column in enumerate(_columns_named_by(getattr(self, key, None)), start=1):
+                roles[key if number == 1 else f"{key} {number}"] = column
+        return roles
 
 
 class ParticipantSource(Source):
@@ -279,23 +291,25 @@ class DecisionSource(EventSource):
     def _arms_are_a_design(self) -> Self:
         if self.arms and self.probability is not None:
             raise ValueError("Give 'probability' or 'arms', not both.")
-        if len(self.arms) == 1 or len({name.casefold() for name in self.arms}) < len(self.arms):
+        distinct_names = {name.casefold() for name in self.arms}
+        if len(self.arms) == 1 or len(distinct_names) < len(self.arms):
             raise ValueError("'arms' lists two or more different values, the reference arm first.")
-        numbers = [one for one in self.arms.values() if isinstance(one, float)]
+        numbers = [probability for probability in self.arms.values() if isinstance(probability, float)]
         if self.arms and len(numbers) == len(self.arms) and abs(sum(numbers) - 1) > ROUNDING:
             raise ValueError(f"The arms' probabilities add up to {sum(numbers):g}, not 1. List the reference arm too.")
         return self
 
     @property
     def probabilities(self) -> dict[str, float | str]:
-        """Each that is given, by the column of the decision points that holds it."""
+        """The number or logged column of each probability, by the column of the decision points that holds it."""
         if self.probability is not None:
             return {"probability": self.probability}
-        return {f"probability[{name}]": chance for name, chance in self.arms.items()}
+        return {f"probability[{name}]": probability for name, probability in self.arms.items()}
 
     @property
     def roles(self) -> dict[str, str]:
-        return super().roles | {key: one for key, one in self.probabilities.items() if isinstance(one, str)}
+        logged = {key: column for key, column in self.probabilities.items() if isinstance(column, str)}
+        return super().roles | logged
 
     @model_validator(mode="after")
     def _can_be_ordered(self) -> Self:
@@ -339,8 +353,8 @@ class SensorSource(EventSource):
             raise ValueError("Give only one of 'span', 'end' and 'duration'.")
         if not self.value and (self.cumulative or self.column_step):
             raise ValueError("'cumulative' and 'column_step' need 'value'.")
-        other_unit = re.search(r"(?i:milli|micro|nano|minute|hour|[ _(]m(s|ins?)\b)|Ms$", self.duration or "")
-        if other_unit and self.duration not in self.columns:
+        names_other_unit = re.search(r"(?i:milli|micro|nano|minute|hour|[ _(]m(s|ins?)\b)|Ms$", self.duration or "")
+        if names_other_unit and self.duration not in self.columns:
             raise ValueError(f"'duration' is in seconds. Convert '{self.duration}' under 'columns', and name that.")
         return self
 
@@ -350,6 +364,7 @@ class SensorSource(EventSource):
         return bool("span" in self.model_fields_set or self.end or self.duration or self.cumulative or not self.value)
 
     def counts_steps(self, name: str) -> bool:
+        """Return whether the sensor of this name seems to count steps, going by its name and its column's."""
         return "step" in f"{name} {self.value}".lower()
 
     @property
@@ -378,36 +393,47 @@ class Sources(Section):
     @field_validator("sensors")
     @classmethod
     def _one_for_each_item(cls, sensors: dict[str, SensorSource]) -> dict[str, SensorSource]:
-        each = {name: sensor for name, sensor in sensors.items() if not isinstance(sensor.value, tuple)}
+        """Replace each sensor whose `value` is a list by a sensor NAME.item for each item."""
+        expanded = {name: sensor for name, sensor in sensors.items() if not isinstance(sensor.value, tuple)}
         for name, sensor in sensors.items():
-            for item in sensor.value if isinstance(sensor.value, tuple) else ():
-                if each.setdefault(f"{name}.{item}", one := sensor.model_copy(update={"value": item})) is not one:
+            items = sensor.value if isinstance(sensor.value, tuple) else ()
+            for item in items:
+                if f"{name}.{item}" in expanded:
                     raise ValueError(f"Two sensors would be named '{name}.{item}'. Rename one.")
-        return each
+                expanded[f"{name}.{item}"] = sensor.model_copy(update={"value": item})
+        return expanded
 
     def by_name(self) -> dict[str, Source]:
-        """Every source, under the name that tables and messages use for it."""
-        listed: dict[str, Source | None] = {
-            key: getattr(self, key) for key in ("participants", "time_zones", "decisions")
+        """Return every source, under the name that tables and messages use for it."""
+        sources: dict[str, Source | None] = {
+            "participants": self.participants,
+            "time_zones": self.time_zones,
+            "decisions": self.decisions,
         }
-        listed |= {f"surveys.{name}": survey for name, survey in self.surveys.items()}
+        for name, survey in self.surveys.items():
+            sources[f"surveys.{name}"] = survey
         for name, sensor in self.sensors.items():
-            listed |= {f"deleted.{name}": sensor.deleted, f"sensors.{name}": sensor}
-        return {name: source for name, source in listed.items() if source}
+            sources[f"deleted.{name}"] = sensor.deleted
+            sources[f"sensors.{name}"] = sensor
+        return {name: source for name, source in sources.items() if source}
 
     def declared_needs(self, name: str) -> list[str]:
-        """Those of `needed_by` that the plan says matter. A participant table matters to a file of bare dates too."""
-        table, source = self.participants, self.by_name()[name]
-        is_used = source.clock == "local" or bool(table and table.devices)
-        return [other for other in self.needed_by(name) if other != "participants" or is_used]
+        """Return those of `needed_by` that the plan itself shows to matter.
+
+        The participant table matters to a local clock and to devices' ids. It also matters to a file of bare dates,
+        but only the data can show that.
+        """
+        has_devices = bool(self.participants and self.participants.devices)
+        uses_participants = has_devices or self.by_name()[name].clock == "local"
+        return [other for other in self.needed_by(name) if other != "participants" or uses_participants]
 
     def needed_by(self, name: str) -> list[str]:
-        """The sources that say whose the rows of this one are, what their times mean, and which were withdrawn."""
-        group, _, own = name.partition(".")
-        needed = {
+        """Return the sources that say whose this one's rows are, what their times mean, and which were withdrawn."""
+        group, _, own_name = name.partition(".")
+        needs_of_group = {
             "time_zones": ["participants"],
             "surveys": ["participants"],
             "decisions": ["participants", "time_zones"],
+            "sensors": ["participants", "time_zones", f"deleted.{own_name}"],
         }
-        needed["sensors"] = [*needed["decisions"], f"deleted.{own}"]
-        return [other for other in needed.get(group, []) if other in self.by_name()]
+        return [other for other in needs_of_group.get(group, []) if other in self.by_name()]

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from dcee_pipeline.errors import DataError, DceeError, PlanError
+from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.study.consistency import plan_problems
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.plan_problems import Problem, validation_problems
@@ -25,12 +26,13 @@ class Document:
 
     path: Path
     text: str
-    written: dict[str, Any]
-    lines: dict[Place, int]
+    written: dict[str, Any]  # the YAML's values, before any is validated
+    lines: dict[Place, int]  # the line of each key
 
     def checked(self) -> "StudyFile":
+        """Return the document with its plan, or raise a StudyFileError that lists every fault."""
         unfilled = [".".join(place) for place in self.lines if self._value_at(place) == FILL_IN]
-        problems = [(place, f"Replace {FILL_IN}, as the comment there explains.") for place in unfilled]
+        problems: list[Problem] = [(place, f"Replace {FILL_IN}, as the comment there explains.") for place in unfilled]
         try:
             study = Study.model_validate(self.written)
             problems = problems or plan_problems(study)
@@ -49,7 +51,7 @@ class Document:
 
 @dataclass(frozen=True)
 class StudyFile(Document):
-    """One that holds a valid plan."""
+    """A study file that holds a valid plan."""
 
     study: Study
 
@@ -59,23 +61,32 @@ class StudyFile(Document):
 
 
 class StudyFileError(PlanError):
+    """The faults of a study file, each with its line and key."""
+
     def __init__(self, document: Document, problems: list[Problem]) -> None:
         self.document = Document(document.path, document.text, document.written, document.lines)
-        self.problems = problems
+        self.problems = [(place, str(fault)) for place, fault in problems]
         line_of = {".".join(place): line for place, line in document.lines.items()}
-        messages = []
-        for place, message in dict.fromkeys(problems):
+        messages: list[Text] = []
+        for place, fault in dict.fromkeys(problems):
+            # A key that is missing has no line, so it takes that of the section that should hold it.
             nearest = place
             while nearest and nearest not in line_of:
                 nearest = nearest.rpartition(".")[0]
             line = f", line {line_of[nearest]}" if nearest else ""
             key = f" ({place})" if place else ""
-            messages.append(f"{document.path.name}{line}{key}: {message}")
-        more = [f"There are {len(messages) - MOST_PROBLEMS} more."] if len(messages) > MOST_PROBLEMS else []
-        super().__init__("\n".join(messages[:MOST_PROBLEMS] + more))
+            messages.append(f"{document.path.name}{line}{key}: " + fault)
+        shown = messages[:MOST_PROBLEMS]
+        if len(messages) > MOST_PROBLEMS:
+            shown.append(f"There are {len(messages) - MOST_PROBLEMS} more.")
+        super().__init__(Message.join("\n", shown))
 
 
 def load_study(path: Path | str) -> StudyFile:
+    """Read and validate a study file. No data are read.
+
+    It raises a PlanError that lists every fault, each with its line.
+    """
     path = Path(path).absolute()
     try:
         with path.open("rb") as file:
@@ -92,6 +103,7 @@ def load_study(path: Path | str) -> StudyFile:
 
 
 def parse_study(text: str, path: Path) -> StudyFile:
+    """Validate the text of a study file. Its sources' paths are taken as relative to the folder of `path`."""
     written, lines = parse_yaml(text, path.name)
     if not isinstance(written, dict):
         raise PlanError(f"{path.name} is not a study file: it has no 'sources:' key. `dcee init` writes one.")
@@ -99,10 +111,13 @@ def parse_study(text: str, path: Path) -> StudyFile:
 
 
 def salvaged_name(path: Path) -> str:
-    """The name in a study file that has a fault, even in its YAML; or else one made from the file's path."""
+    """Return the name in a study file that has a fault, even in its YAML, or else one made from the file's path."""
     with suppress(OSError, DceeError), path.open("rb") as file:
-        if line := re.search(r"^name *:.*", decode(file.read(MAX_BYTES), path.name), re.MULTILINE):
-            name = parse_yaml(line[0], path.name)[0]
-            if isinstance(name, dict) and isinstance(name["name"], str | int) and str(name["name"]).strip():
-                return str(name["name"]).strip()
+        text = decode(file.read(MAX_BYTES), path.name)
+        name_line = re.search(r"^name *:.*", text, re.MULTILINE)
+        if name_line:
+            written, _ = parse_yaml(name_line[0], path.name)
+            name = written["name"] if isinstance(written, dict) else None
+            if isinstance(name, str | int) and str(name).strip():
+                return str(name).strip()
     return f"{path.parent.name}/{path.stem}"

@@ -24,15 +24,20 @@ class Section(BaseModel):
     )
 
     def only(self, *keys: str, **parts: Any) -> Self:
-        """A copy that holds just these keys, and `parts` in place of others. To read any other is an error."""
+        """Return a copy that holds just these keys, and `parts` in place of others. To read any other is an error.
+
+        A cached step is given such a copy, so that its key covers all that it can read.
+        """
         part = self.model_copy(update=parts)
         for key in vars(self).keys() - {*keys, *parts}:
             del vars(part)[key]
         return part
 
     def without(self, *keys: str) -> Self:
+        """Return a copy in which reading any of these keys is an error."""
         return self.only(*(key for key in vars(self) if key not in keys))
 
+    # A type checker that saw this method would accept any misspelt key.
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
@@ -41,7 +46,7 @@ class Section(BaseModel):
             return super().__getattr__(name)
 
 
-def _duration(value: Any) -> timedelta:
+def _parse_duration(value: Any) -> timedelta:
     if isinstance(value, timedelta):
         return value
     if str(value) == "0":
@@ -55,16 +60,17 @@ def _duration(value: Any) -> timedelta:
     return timedelta(seconds=seconds)
 
 
-def _window(value: Any) -> timedelta:
-    length = _duration(value)
+def _parse_window(value: Any) -> timedelta:
+    length = _parse_duration(value)
     if not length:
         raise ValueError("This must be longer than 0.")
     return length
 
 
-def _range(ends: tuple[int, int]) -> tuple[int, int]:
+def _require_range(ends: tuple[int, int]) -> tuple[int, int]:
     first, last = ends
-    if 0 in ends or (first > last and (first > 0) == (last > 0)):
+    count_from_same_end = (first > 0) == (last > 0)
+    if 0 in ends or (count_from_same_end and first > last):
         raise ValueError(
             f"{list(ends)} is not a range. Write [first, last], counted from 1, or from -1 for the last; "
             "both ends are included."
@@ -72,8 +78,9 @@ def _range(ends: tuple[int, int]) -> tuple[int, int]:
     return ends
 
 
-def _day_range(ends: tuple[int, int]) -> tuple[int, int]:
-    if (furthest := max(ends, key=abs)) not in range(-MAX_DAYS, MAX_DAYS + 1):
+def _require_days_in_limit(ends: tuple[int, int]) -> tuple[int, int]:
+    furthest = max(ends, key=abs)
+    if abs(furthest) > MAX_DAYS:
         raise ValueError(f"Day {furthest:,} is past the limit of {MAX_DAYS:,} days.")
     return ends
 
@@ -83,26 +90,33 @@ def microseconds(length: timedelta) -> int:
 
 
 def slug(name: str) -> str:
-    """A form of the name that is safe in file names and asset keys, and differs for different names."""
+    """Return a form of the name that is safe in file names and asset keys, and differs for different names."""
     if re.fullmatch(r"[A-Za-z0-9_]{1,80}", name):
         return name
-    return re.sub(r"[^A-Za-z0-9_]+", "_", name)[:60] + "_" + hashlib.sha256(name.encode()).hexdigest()[:6]
+    readable = re.sub(r"[^A-Za-z0-9_]+", "_", name)[:60]
+    fingerprint = hashlib.sha256(name.encode()).hexdigest()[:6]
+    return f"{readable}_{fingerprint}"
 
 
 _DURATION_SCHEMA = {"anyOf": [{"type": "string", "pattern": _DURATION}, {"const": 0}]}
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
-Duration = Annotated[timedelta, BeforeValidator(_duration), WithJsonSchema(_DURATION_SCHEMA)]
-Window = Annotated[timedelta, BeforeValidator(_window), WithJsonSchema(_DURATION_SCHEMA)]
+Duration = Annotated[timedelta, BeforeValidator(_parse_duration), WithJsonSchema(_DURATION_SCHEMA)]
+Window = Annotated[timedelta, BeforeValidator(_parse_window), WithJsonSchema(_DURATION_SCHEMA)]
 WindowOrAll = Annotated[
     timedelta | Literal["all"],
-    BeforeValidator(lambda value: value if value == "all" else _window(value)),
+    BeforeValidator(lambda value: value if value == "all" else _parse_window(value)),
     WithJsonSchema({"anyOf": [_DURATION_SCHEMA, {"const": "all"}]}),
 ]
-Range = Annotated[tuple[int, int], AfterValidator(_range)]
-DayRange = Annotated[Range, AfterValidator(_day_range)]
+Range = Annotated[tuple[int, int], AfterValidator(_require_range)]
+DayRange = Annotated[Range, AfterValidator(_require_days_in_limit)]
 Aggregate = Literal["sum", "mean", "min", "max", "count", "last"]
 
 
 def counts_from_end(*sections: Section) -> bool:
-    """Whether a range of days or of decision points, in any of these, has a negative end."""
-    return any(min(getattr(section, key, None) or [1]) < 0 for section in sections for key in ("days", "decisions"))
+    """Return whether a range of days or of decision points, in any of these, has a negative end."""
+    for section in sections:
+        for key in ("days", "decisions"):
+            ends = getattr(section, key, None)  # some forms of outcome have only one of the keys, or neither
+            if ends and min(ends) < 0:
+                return True
+    return False

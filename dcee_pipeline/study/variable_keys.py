@@ -13,14 +13,22 @@ from dcee_pipeline.study.value_types import MAX_DAYS, Aggregate, DayRange, Name,
 
 
 class Variable(Section):
+    """A feature or an outcome."""
+
     @property
     def inputs(self) -> tuple[str, ...]:
-        """The columns that this is computed from."""
-        keys = ("column", "lag", "since", "participant_column")
-        return tuple(getattr(self, key) for key in keys if hasattr(self, key))
+        """The columns that this is computed from. A sensor's samples are not columns."""
+        return ()
+
+    @property
+    def needs_time(self) -> bool:
+        """Whether this can be computed only if the decision points have times."""
+        return isinstance(self, SensorVariable)
 
 
 class BaseFeature(Variable):
+    """The keys that every feature has."""
+
     fill: FiniteFloat | str | None = None
     """What replaces a missing value."""
 
@@ -46,6 +54,14 @@ class ColumnWindow(BaseFeature):
     aggregate: Aggregate
     """How the values are summarized: sum, mean, min, max, count or last."""
 
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.column,)
+
+    @property
+    def needs_time(self) -> bool:
+        return self.window != "all"
+
 
 class Lag(BaseFeature):
     """A column's value some decision points earlier."""
@@ -64,12 +80,24 @@ class Lag(BaseFeature):
             )
         return by
 
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.lag,)
+
 
 class Since(BaseFeature):
     """Minutes since a 0/1 column was last 1."""
 
     since: Name
     """The 0/1 column from whose last 1 the minutes are counted."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.since,)
+
+    @property
+    def needs_time(self) -> bool:
+        return True
 
 
 class RowExpression(BaseFeature):
@@ -84,6 +112,8 @@ class RowExpression(BaseFeature):
 
 
 class BaseOutcome(Variable):
+    """The keys that every outcome has."""
+
     label: Name | None = None
     """What the report calls this outcome."""
     unit: Name | None = None
@@ -100,6 +130,8 @@ class BaseOutcome(Variable):
 
 
 class SummaryOutcome(BaseOutcome):
+    """The keys of an outcome that aggregates many values of a participant."""
+
     days: DayRange | None = None
     """The study days that count; all by default."""
     aggregate: Aggregate
@@ -133,12 +165,24 @@ class ColumnOutcome(SummaryOutcome):
             raise ValueError("Give 'days' or 'decisions', not both.")
         return self
 
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.column,)
+
+    @property
+    def needs_time(self) -> bool:
+        return self.days is not None
+
 
 class ParticipantOutcome(BaseOutcome):
     """A column of the participant table, such as an exit survey."""
 
     participant_column: Name
     """A column of the participant table or a survey."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.participant_column,)
 
 
 class ComputedOutcome(BaseOutcome):
@@ -153,6 +197,8 @@ class ComputedOutcome(BaseOutcome):
 
 
 class ProximalSamples(BaseOutcome):
+    """The keys of a proximal outcome that aggregates a sensor's samples."""
+
     sensor: Name
     """The name of a sensor."""
     aggregate: Aggregate
@@ -171,6 +217,7 @@ class ProximalWindow(ProximalSamples):
 
     @property
     def delay(self) -> timedelta:
+        """How long after its decision point the value is complete."""
         return self.window
 
 
@@ -182,7 +229,7 @@ class ProximalDay(ProximalSamples):
 
     @property
     def delay(self) -> timedelta:
-        """By when it is complete, at whatever hour the decision point is."""
+        """How long after its decision point the value is complete, at whatever hour that point is."""
         return timedelta(days=self.day + 1)
 
 
@@ -195,8 +242,16 @@ class ProximalColumn(BaseOutcome):
     """How many decision points later its value is taken."""
 
     @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.column,)
+
+    @property
     def is_as_logged(self) -> bool:
+        """Whether the outcome is just the row's own value of the column, and so needs no column of its own."""
         return not self.lead and not self.transform
+
+
+SensorVariable = SensorWindow | SensorOutcome | ProximalSamples
 
 
 def _told_apart_by_key(**forms: type[Section]) -> GetPydanticSchema:
@@ -204,11 +259,15 @@ def _told_apart_by_key(**forms: type[Section]) -> GetPydanticSchema:
 
     def form_of(value: Any) -> str | None:
         keys = value if isinstance(value, dict) else getattr(type(value), "model_fields", {})
-        return next((form.__name__ for key, form in forms.items() if key in keys), None)
+        for key, form in forms.items():
+            if key in keys:
+                return form.__name__
+        return None
 
     message = f"This needs one of the keys {listing(forms)}."
     tagged = reduce(or_, (Annotated[form, Tag(form.__name__)] for form in forms.values()))
-    union = Annotated[tagged, Discriminator(form_of, custom_error_type="form", custom_error_message=message)]  # type: ignore[valid-type]
+    discriminator = Discriminator(form_of, custom_error_type="form", custom_error_message=message)
+    union = Annotated[tagged, discriminator]  # type: ignore[valid-type]
     return GetPydanticSchema(lambda _, handler: handler.generate_schema(union))
 
 

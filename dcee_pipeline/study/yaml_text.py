@@ -11,31 +11,39 @@ MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 100_000
 
-Place = tuple[str, ...]
+Place = tuple[str, ...]  # the keys that lead to a value
 _MERGE_TAG = "tag:yaml.org,2002:merge"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 def parse_yaml(text: str, file: str) -> tuple[Any, dict[Place, int]]:
-    """The document, and the line of each key in it."""
+    """Return the document's values, and the line of each key in it. `file` is its name, for errors."""
     try:
         _refuse_deep_nesting(text, file)
         root = yaml.compose(text, _LOADER)
     except yaml.MarkedYAMLError as error:
-        if "nesting depth" in str(error.problem):  # the parser looks ahead, and can meet its own limit first
-            raise _too_deep(file) from None
-        if stray := re.search(r"^ *([\w.]+:)?\xa0", text, re.MULTILINE):
-            number = text.count("\n", 0, stray.start()) + 1
-            raise PlanError(f"{file}, line {number}: YAML needs a plain space here, not a no-break one.") from None
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise PlanError(
-            f"{file}{line}: this is not valid YAML ({error.problem}). Indent with spaces, not tabs, "
-            "and put quotes around a value that has a colon or starts with *, % or a quote."
-        ) from None
+        raise _syntax_error(error, text, file) from None
     except yaml.YAMLError as error:
         raise PlanError(f"{file}: this is not valid YAML ({str(error).splitlines()[0]}).") from None
+    if root is None:
+        return None, {}
     builder = _Builder(file)
-    return (None if root is None else builder.build(root, ())), builder.lines
+    values = builder.build(root, place=())
+    return values, builder.lines
+
+
+def _syntax_error(error: yaml.MarkedYAMLError, text: str, file: str) -> PlanError:
+    if "nesting depth" in str(error.problem):  # the parser looks ahead, and can meet its own limit first
+        return _too_deep(file)
+    no_break_space = re.search(r"^ *([\w.]+:)?\xa0", text, re.MULTILINE)
+    if no_break_space:
+        number = text.count("\n", 0, no_break_space.start()) + 1
+        return PlanError(f"{file}, line {number}: YAML needs a plain space here, not a no-break one.")
+    line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+    return PlanError(
+        f"{file}{line}: this is not valid YAML ({error.problem}). Indent with spaces, not tabs, "
+        "and put quotes around a value that has a colon or starts with *, % or a quote."
+    )
 
 
 def _refuse_deep_nesting(text: str, file: str) -> None:
@@ -55,25 +63,31 @@ def _too_deep(file: str) -> PlanError:
 
 
 class _Builder:
-    """Builds values itself: YAML 1.1 would read the id 007 as 7 and the column `on` as true, and hide repeated keys."""
+    """Turns YAML's nodes into values, and notes the line of each key.
+
+    The library's own builder follows YAML 1.1. It would read the id 007 as 7 and the column `on` as true, and it would
+    hide repeated keys.
+    """
 
     def __init__(self, file: str) -> None:
         self.file = file
         self.lines: dict[Place, int] = {}
-        self.values = 0
+        self.value_count = 0
 
     def build(self, node: yaml.Node, place: Place, depth: int = 0) -> Any:
-        self.values += 1
-        if self.values > MAX_VALUES or depth > MAX_DEPTH:
+        self.value_count += 1
+        if self.value_count > MAX_VALUES or depth > MAX_DEPTH:
             limits = f"{MAX_VALUES:,} values or {MAX_DEPTH} levels"
             raise PlanError(f"{self.file}: with its aliases expanded, the file is past the limit of {limits}.")
         if isinstance(node, yaml.SequenceNode):
             return [self.build(item, place, depth + 1) for item in node.value]
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, place, depth + 1)
-        return node.value if getattr(node, "style", None) else _plain_scalar(node.value)
+        is_quoted = isinstance(node, yaml.ScalarNode) and node.style
+        return node.value if is_quoted else _plain_scalar(node.value)
 
     def _mapping(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:
+        """Build a mapping. Its own keys overrule those that `<<` merges in, and earlier merges overrule later ones."""
         merged: dict[str, Any] = {}
         own: dict[str, Any] = {}
         for key, value in node.value:
@@ -81,7 +95,8 @@ class _Builder:
             if not isinstance(key, yaml.ScalarNode):
                 raise PlanError(f"{where}: a key must be a plain name.")
             if key.tag == _MERGE_TAG:
-                for part in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                parts = value.value if isinstance(value, yaml.SequenceNode) else [value]
+                for part in parts:
                     if not isinstance(part, yaml.MappingNode):
                         raise PlanError(f"{where}: '<<' needs a mapping to merge.")
                     merged = self.build(part, place, depth) | merged
@@ -94,6 +109,7 @@ class _Builder:
 
 
 def _plain_scalar(text: str) -> Any:
+    """Return unquoted text as null, a truth value or a number, if it plainly is one."""
     words = {"": None, "~": None, "null": None, "true": True, "false": False}
     if text.lower() in words:
         return words[text.lower()]
