@@ -17,25 +17,32 @@ LOG_COLUMNS = ("participant", "decision", "time", FILE)
 
 @dataclass(frozen=True)
 class Calendar:
-    timeline: Entry[Any]  # its roster says when each participant started
+    """When each participant started, and where each now stands."""
+
+    timeline: Entry[Any]  # its roster has the starts
     standing: Standing
 
 
 def without_trailing_gaps(rows: pl.DataFrame, outcome: str, log: pl.DataFrame) -> pl.DataFrame:
-    """`gaps: ineligible` fills a log to the study's end, which would hide when someone with no outcome left."""
+    """Drop the gaps after the last logged row of each participant who has no outcome.
+
+    `gaps: ineligible` fills a log to the study's end, which would hide when they left.
+    """
     if not log[FILE].has_nulls():
         return rows
-    ends = with_text_ids(log.drop_nulls(FILE).group_by("participant").agg(pl.col("decision").max()))
-    last = looked_up(rows["participant"], ends["participant"], ends["decision"])
-    return rows.filter(pl.col(outcome).is_not_null() | (pl.col("decision") <= last))
+    log_ends = with_text_ids(log.drop_nulls(FILE).group_by("participant").agg(pl.col("decision").max()))
+    last_logged = looked_up(rows["participant"], log_ends["participant"], log_ends["decision"])
+    return rows.filter(pl.col(outcome).is_not_null() | (pl.col("decision") <= last_logged))
 
 
 def with_due(rows: pl.DataFrame, outcome: str, log: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
-    """An analysis's rows with the column DUE: the last decision number allowed so far, or infinity after follow-up.
+    """Return an analysis's rows with the column DUE, the last decision number that the calendar has allowed so far.
 
-    `rows` includes the unfinished, with no outcome. `log` has LOG_COLUMNS of every decision point.
+    After follow-up it is infinite. `rows` includes the unfinished, with no outcome. `log` has the LOG_COLUMNS of every
+    decision point.
     """
-    rows, standing = without_trailing_gaps(rows, outcome, log), calendar.standing
+    rows = without_trailing_gaps(rows, outcome, log)
+    standing = calendar.standing
     if not standing.pending:
         return rows.with_columns(pl.lit(math.inf).alias(DUE))
     people = _silences(log, calendar.timeline.table("roster"))
@@ -46,14 +53,14 @@ def with_due(rows: pl.DataFrame, outcome: str, log: pl.DataFrame, calendar: Cale
         .when(has_left)
         .then(pl.col("last") + pl.max_horizontal("missed", 1))
     )
-    known = looked_up(rows["participant"], people["participant"], people.select(due).to_series())
+    due_if_ended = looked_up(rows["participant"], people["participant"], people.select(due).to_series())
     # Whoever is still taking part is due exactly as far as their rows go.
-    up_to_date = pl.lit(known).fill_null(pl.col("decision").max().over("participant"))
-    return rows.with_columns(up_to_date.alias(DUE))
+    due_of_everyone = pl.lit(due_if_ended).fill_null(pl.col("decision").max().over("participant"))
+    return rows.with_columns(due_of_everyone.alias(DUE))
 
 
 def _silences(log: pl.DataFrame, roster: pl.DataFrame) -> pl.DataFrame:
-    """The roster, with each log's `last` decision, how many it has `missed` since, and whether it `is_overdue`.
+    """Return each participant's `last` logged decision, how many they have `missed` since, and `is_overdue`.
 
     A log is overdue once it has been silent for as long as the longest pause in a typical log. Silence counts only up
     to the newest row of any log, so a late export makes no leavers, and as far into the study as prompts have run.
@@ -73,7 +80,10 @@ def _silences(log: pl.DataFrame, roster: pl.DataFrame) -> pl.DataFrame:
     people = roster.select("participant", start=micros(STARTS)).join(
         with_text_ids(logs), on="participant", how="left", maintain_order="left"
     )
-    start, end = pl.col("start"), pl.col("end")
-    silence = pl.min_horizontal(end.max(), start + (end - start).max()) - end
-    spacing = (pl.col("span") / pl.col("steps")).fill_nan(None).median()
-    return people.with_columns(missed=(silence / spacing).floor(), is_overdue=silence >= pl.col("pause").median())
+    start = pl.col("start")
+    end = pl.col("end")
+    longest_log = (end - start).max()
+    silence = pl.min_horizontal(end.max(), start + longest_log) - end
+    typical_spacing = (pl.col("span") / pl.col("steps")).fill_nan(None).median()
+    typical_pause = pl.col("pause").median()
+    return people.with_columns(missed=(silence / typical_spacing).floor(), is_overdue=silence >= typical_pause)

@@ -12,7 +12,10 @@ OVERLAP = "open outcomes"
 
 
 def outcome_reach(study: Study, outcome: str) -> timedelta | int:
-    """How long a proximal outcome stays open, or past how many later decision points. 0 if the plan does not say."""
+    """Return how long a proximal outcome stays open, or past how many later decision points.
+
+    It is 0 if the plan does not say.
+    """
     definition = study.proximal_outcomes[outcome]
     if isinstance(definition, ProximalColumn) and definition.lead:
         # The value at the next decision point is taken before that point's treatment, unless it is itself late.
@@ -22,11 +25,12 @@ def outcome_reach(study: Study, outcome: str) -> timedelta | int:
 
 
 def with_overlap(rows: pl.DataFrame, log: pl.DataFrame, reach: timedelta | int) -> pl.DataFrame:
-    """An analysis's rows with the column OVERLAP. `log` has the participant, decision and time of every one."""
+    """Return an analysis's rows with the column OVERLAP. `log` has each one's participant, decision and time."""
     if isinstance(reach, int):
         return rows.with_columns(pl.lit(reach, pl.Int64).alias(OVERLAP))
     times = rows.select("participant", "decision").join(log, on=["participant", "decision"], maintain_order="left")
+    # The search needs times that never fall, so a missing or backward time takes its neighbour's.
     time = pl.col("time").forward_fill().backward_fill().cum_max()
-    closed = time.search_sorted(time - reach, side="right")
-    still_open = (pl.int_range(pl.len()) - closed).clip(lower_bound=0).over("participant")
+    already_closed = time.search_sorted(time - reach, side="right")
+    still_open = (pl.int_range(pl.len()) - already_closed).clip(lower_bound=0).over("participant")
     return rows.with_columns(times.select(still_open).to_series().alias(OVERLAP))

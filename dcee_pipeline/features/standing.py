@@ -14,7 +14,10 @@ from dcee_pipeline.study.value_types import microseconds
 
 @dataclass(frozen=True)
 class Standing:
-    """It changes only when someone's status does, so a step that is given it need not be given the time."""
+    """The status of every participant at one time.
+
+    It changes only when someone's status does, so a step that is given it need not be given the time.
+    """
 
     upcoming: list[str]  # they start later, and so are not yet in the trial
     # In follow-up by the calendar. So are those who withdrew, or early leavers would reach an interim analysis before
@@ -25,10 +28,12 @@ class Standing:
 
     @classmethod
     def of(cls, study: Study, roster: pl.DataFrame, zones: Zones, now: int, is_closed: bool) -> Self:
-        """`now` is in microseconds, and no later than the close."""
+        """Return the standing at `now`, which is in microseconds and no later than the close."""
         is_upcoming = (micros(STARTS) > now).fill_null(False)
         enrolled = roster.filter(~is_upcoming)
-        has_withdrawn = (micros(WITHDRAWN_AT) - microseconds(timedelta(days=1)) <= now).fill_null(False)
+        # WITHDRAWN_AT ends the day of withdrawal, and a participant counts as withdrawn throughout that day.
+        withdrawal_day_start = micros(WITHDRAWN_AT) - microseconds(timedelta(days=1))
+        has_withdrawn = (withdrawal_day_start <= now).fill_null(False)
         # One who has no day 1 has yet to start, unless they have withdrawn.
         is_pending = (micros(FOLLOW_UP_END) > now).fill_null(~has_withdrawn & (study.follow_up is not None))
         day_of_withdrawal = (pl.col(WITHDREW) - pl.col(FIRST_DAY)).dt.total_days() + 1
@@ -48,9 +53,10 @@ class Standing:
         return table.filter(~is_among(self.upcoming))
 
     def ended_before(self, day: int) -> list[str]:
-        """Those whose data a withdrawal or the close ended before this study day was over."""
+        """Return those whose data a withdrawal or the close ended before this study day was over."""
         return [participant for participant, last_day in self.last_days.items() if last_day < day]
 
 
 def is_among(participants: list[str]) -> pl.Expr:
+    """Return whether a row's participant is one of these, whether its ids are text or coded."""
     return pl.col("participant").cast(pl.String).is_in(pl.Series(participants, dtype=pl.String).implode())

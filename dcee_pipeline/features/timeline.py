@@ -24,13 +24,7 @@ from dcee_pipeline.ingest.rows.row_account import combined, ids_set_aside, lines
 from dcee_pipeline.ingest.tables.people import People
 from dcee_pipeline.ingest.tables.repeated_rows import collapse
 from dcee_pipeline.ingest.times.time_zones import Zones, wall_times
-from dcee_pipeline.internal_columns import (
-    FIRST_DAY,
-    ORDER,
-    STARTS,
-    WITHDRAWN_AT,
-    micros,
-)
+from dcee_pipeline.internal_columns import FIRST_DAY, ORDER, STARTS, WITHDRAWN_AT, micros
 from dcee_pipeline.samples.night_activity import night_decisions
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.plan import LOCAL_COLUMNS, Study
@@ -38,11 +32,16 @@ from dcee_pipeline.study.source_keys import DecisionSource
 from dcee_pipeline.study.value_types import microseconds
 
 SOURCE = "decisions"
-AFTER_AS_OF, AFTER_CLOSE, AFTER_WITHDRAWAL = "after the as-of time", "after the close", "after withdrawal"
+# These are reasons for setting a row aside.
+AFTER_AS_OF = "after the as-of time"
+AFTER_CLOSE = "after the close"
+AFTER_WITHDRAWAL = "after withdrawal"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Timeline:
+    """The record of the timeline's step: what became of the log's rows, and its checks."""
+
     kept: int  # rows of the decision log
     repeats: int
     ids: IdsSetAside
@@ -62,42 +61,46 @@ def build_timeline(
     today: int | None,
     is_closed: bool,
 ) -> Timeline:
-    """Saves `log` (numbered decision points), `roster` (a row per participant), `zones` and `set_aside`.
+    """Save `log` (numbered decision points), `roster` (a row per participant), `zones` and `set_aside`.
 
     `columns` are the logged ones that the plan uses. `today`, an instant, is needed only to tell which days are over.
     The roster includes those who start after the as-of time, so that their ids are known in other sources.
     """
-    source, zones = study.sources.decisions, people.zones()
+    source = study.sources.decisions
+    zones = people.zones()
     identity = ["participant", ORDER if source.order else "time"]
-    table = people.table.table("rows") if people.table else None
+    participant_table = people.table.table("rows") if people.table else None
+
     log = _Log(decisions.table("rows").sort(identity, maintain_order=True))
-    in_trial = decisions_in_trial(log.rows, table)
-    if table is not None:
-        log.keep_known(table["participant"])
-    roster = build_roster(study, log.rows, table, zones)
+    in_trial_check = decisions_in_trial(log.rows, participant_table)
+    if participant_table is not None:
+        log.keep_participants(participant_table["participant"])
+    roster = build_roster(study, log.rows, participant_table, zones)
     too_early = 0
     if source.time:
         delays = {column: delay for column, delay in source.known_after.items() if column in columns}
         log.keep_known_by(as_of, AFTER_CLOSE if is_closed else AFTER_AS_OF, roster, delays)
         too_early = log.keep_from_day_one(roster, zones)
     repeats, checks = log.collapse_repeats(identity, source)
-    checks += [from_day_one(too_early), in_trial]
     rows = log.rows.with_columns(decision=pl.int_range(1, pl.len() + 1, dtype=pl.Int64).over("participant"))
+
     # Whoever has a decision point has started. That matters in a log with no times, which no as-of time can cut.
     has_started = pl.col("participant").is_in(rows["participant"].unique().cast(pl.String).implode())
     roster = roster.with_columns(pl.when(~has_started).then(STARTS).alias(STARTS))
-    if table is None:
+
+    checks += [from_day_one(too_early), in_trial_check]
+    if participant_table is None:
         checks.append(ids_distinct(roster["participant"].to_list()))
     if source.time:
-        checks += [times_in_order(rows), times_logged(rows)] if source.order else [decisions_apart(rows)]
-    if source.time and not decisions.record.offsets and (zones.spells["zone"] != "UTC").any():
-        checks.append(nights_quiet(SOURCE, source.clock, "decision points", night_decisions(rows, zones, source.clock)))
-    filled, gap_checks = with_gaps(study, rows.drop(ORDER, strict=False), roster, zones, today)
-    if source.time and (local := set(LOCAL_COLUMNS).intersection(columns).difference(rows.columns, roster.columns)):
-        filled = _with_local_columns(filled, local, zones)
+        checks += _time_checks(source, rows, zones, has_offsets=bool(decisions.record.offsets))
+
+    full_log, gap_checks = with_gaps(study, rows.drop(ORDER, strict=False), roster, zones, today)
+    local_columns = set(LOCAL_COLUMNS).intersection(columns).difference(rows.columns, roster.columns)
+    if source.time and local_columns:
+        full_log = _with_local_columns(full_log, local_columns, zones)
     roster, strangers = with_surveys(roster, surveys)
     set_aside = combined(log.set_aside)
-    draft.save(log=filled, roster=roster, zones=zones.spells, set_aside=set_aside)
+    draft.save(log=full_log, roster=roster, zones=zones.spells, set_aside=set_aside)
     return Timeline(
         kept=rows.height,
         repeats=repeats,
@@ -108,6 +111,14 @@ def build_timeline(
     )
 
 
+def _time_checks(source: DecisionSource, rows: pl.DataFrame, zones: Zones, has_offsets: bool) -> list[Check]:
+    checks = [times_in_order(rows), times_logged(rows)] if source.order else [decisions_apart(rows)]
+    may_be_on_wrong_clock = not has_offsets and (zones.spells["zone"] != "UTC").any()
+    if may_be_on_wrong_clock:
+        checks.append(nights_quiet(SOURCE, source.clock, "decision points", night_decisions(rows, zones, source.clock)))
+    return checks
+
+
 @dataclass
 class _Log:
     """The decision log as it is narrowed down, sorted by participant and then in order."""
@@ -115,30 +126,32 @@ class _Log:
     rows: pl.DataFrame
     set_aside: list[pl.DataFrame] = field(default_factory=list)
 
-    def keep_known(self, participants: pl.Series) -> None:
+    def keep_participants(self, participants: pl.Series) -> None:
+        """Leave out the rows of any other id. If that is all of them, the ids must be of another kind."""
         unknown = ~pl.col("participant").is_in(participants.implode())
         if self.rows.height and self.rows.select(unknown.all()).item():
             raise no_id_matches(SOURCE, self.rows["participant"], participants)
         self._put_aside(unknown, UNKNOWN)
 
     def keep_known_by(self, as_of: int, reason: str, roster: pl.DataFrame, delays: dict[str, timedelta]) -> None:
-        """Leaves out the rows, and blanks the values, that came after the as-of time or a withdrawal."""
-        # A row with an order and no time is as late as the last timed row before it.
+        """Leave out the rows, and blank the values, that came after the as-of time or a withdrawal."""
         time = micros("time")
-        latest = time.forward_fill().over("participant", order_by=ORDER) if self.rows["time"].has_nulls() else time
-        self._put_aside(latest > as_of, reason)
+        # A row with an order and no time is as late as the last timed row before it.
+        reached = time.forward_fill().over("participant", order_by=ORDER) if self.rows["time"].has_nulls() else time
+        self._put_aside(reached > as_of, reason)
         known_until = pl.lit(as_of)
         if roster[WITHDRAWN_AT].count():
-            self._put_aside(latest >= self._from_roster(roster, WITHDRAWN_AT).dt.epoch("us"), AFTER_WITHDRAWAL)
-            known_until = pl.min_horizontal(as_of, pl.lit(self._from_roster(roster, WITHDRAWN_AT).dt.epoch("us")))
-        self.rows = self.rows.with_columns(
-            pl.when((time + microseconds(delay) <= known_until).fill_null(True)).then(pl.col(column)).alias(column)
-            for column, delay in delays.items()
-            if column in self.rows.columns
-        )
+            self._put_aside(reached >= self._withdrawal_times(roster), AFTER_WITHDRAWAL)
+            known_until = pl.min_horizontal(as_of, pl.lit(self._withdrawal_times(roster)))
+        known_values = []
+        for column, delay in delays.items():
+            if column in self.rows.columns:
+                is_known = (time + microseconds(delay) <= known_until).fill_null(True)
+                known_values.append(pl.when(is_known).then(pl.col(column)).alias(column))
+        self.rows = self.rows.with_columns(known_values)
 
     def keep_from_day_one(self, roster: pl.DataFrame, zones: Zones) -> int:
-        """Adds `day`, and returns how many rows were too early."""
+        """Add `day`, leave out the rows before day 1, and return how many those were."""
         days = zones.study_days(self.rows["participant"], self._from_roster(roster, FIRST_DAY), self.rows["time"])
         self.rows = self.rows.with_columns(day=days)
         if self.rows["time"].has_nulls():
@@ -147,27 +160,37 @@ class _Log:
         return self._put_aside(pl.col("day") < 1, "before day 1")
 
     def collapse_repeats(self, identity: list[str], source: DecisionSource) -> tuple[int, list[Check]]:
-        """Returns how many repeats agreed, and the checks of those that did not."""
+        """Keep one row for each decision point. Return how many repeats agreed, and the checks of the others."""
         order = ", ".join(column for key, column in source.roles.items() if key.startswith("order"))
         labels = {ORDER: order, **source.roles, "participant": "participant"}
         unique = collapse(self.rows, identity, source.on_conflict == "last", labels)
-        share = unique.overruled.height / max(self.rows.height, 1)
+        overruled_share = unique.overruled.height / max(self.rows.height, 1)
         self.rows = unique.kept
         self.set_aside.append(lines_set_aside(unique.overruled, SOURCE, "overruled by on_conflict"))
-        return unique.agreeing, [*conflict_checks(source, unique.conflicts, unique.description, share)]
+        return unique.agreeing, [*conflict_checks(source, unique.conflicts, unique.description, overruled_share)]
+
+    def _withdrawal_times(self, roster: pl.DataFrame) -> pl.Series:
+        return self._from_roster(roster, WITHDRAWN_AT).dt.epoch("us")
 
     def _from_roster(self, roster: pl.DataFrame, column: str) -> pl.Series:
+        """Return each row's participant's value of a column of the roster."""
         return looked_up(self.rows["participant"], roster["participant"], roster[column])
 
     def _put_aside(self, unwanted: pl.Expr, reason: str) -> int:
-        marked = self.rows.lazy().select(unwanted.fill_null(False)).collect().to_series()
-        if marked.any():
-            self.set_aside.append(lines_set_aside(self.rows.filter(marked), SOURCE, reason))
-            self.rows = self.rows.filter(~marked)
-        return int(marked.sum())
+        """Move these rows to `set_aside`, and return how many they are."""
+        is_unwanted = self.rows.lazy().select(unwanted.fill_null(False)).collect().to_series()
+        if is_unwanted.any():
+            self.set_aside.append(lines_set_aside(self.rows.filter(is_unwanted), SOURCE, reason))
+            self.rows = self.rows.filter(~is_unwanted)
+        return int(is_unwanted.sum())
 
 
 def _with_local_columns(rows: pl.DataFrame, wanted: set[str], zones: Zones) -> pl.DataFrame:
-    wall = pl.lit(wall_times(zones.at(rows["participant"], rows["time"]), rows["time"]))
-    parts = {"local_time": wall, "hour": wall.dt.hour().cast(pl.Int64), "weekday": wall.dt.weekday().cast(pl.Int64)}
-    return rows.with_columns(**{name: part for name, part in parts.items() if name in wanted})
+    """Add those of LOCAL_COLUMNS that are wanted."""
+    local_time = pl.lit(wall_times(zones.at(rows["participant"], rows["time"]), rows["time"]))
+    columns = {
+        "local_time": local_time,
+        "hour": local_time.dt.hour().cast(pl.Int64),
+        "weekday": local_time.dt.weekday().cast(pl.Int64),
+    }
+    return rows.with_columns(**{name: column for name, column in columns.items() if name in wanted})

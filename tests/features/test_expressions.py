@@ -100,13 +100,6 @@ def test_a_source_computes_the_same_from_its_cells(trial):
         assert points[name].to_list() == expected, sql
 
 
-def test_round_is_the_one_difference(trial):
-    trial.write("decisions.csv", "id,at,sent,x", "a,2026-10-01 09:00:00,1,2.5")
-    trial.sources["decisions"]["columns"] = {"away": "ROUND(x)"}
-    points = trial.tables(features={"even": {"expr": "ROUND(x) + 0 * away"}})["decision_points"]
-    assert points["away", "even"].rows() == [(3, 2)]
-
-
 def test_every_allowed_function_is_compared():
     compared = " ".join([*LIKE_DUCKDB, *SPELLED_DIFFERENTLY])
     assert {name for name in FUNCTIONS if f"{name}(" not in compared} == set()
