@@ -23,59 +23,73 @@ TABLES = 2_000
 
 
 def whole_runs(trials: int, random: np.random.Generator) -> Counter[str]:
-    """The warnings of each check, over this many trials of each recipe."""
+    """Count the trials that each check warns of, over this many of each recipe."""
     warned: Counter[str] = Counter()
-    for write, plan in zip(
-        TRIALS.values(), re.findall(r"```yaml\n(.*?)```", RECIPES.read_text(), re.DOTALL), strict=True
-    ):
+    plans = re.findall(r"```yaml\n(.*?)```", RECIPES.read_text(), re.DOTALL)
+    for write_trial, plan in zip(TRIALS.values(), plans, strict=True):
         for _ in range(trials):
             with tempfile.TemporaryDirectory() as folder:
-                write(Path(folder), random)
-                (study := Path(folder, "study.yaml")).write_text(plan)
+                write_trial(Path(folder), random)
+                study = Path(folder, "study.yaml")
+                study.write_text(plan)
                 with start_run(load_study(study), Store.of(study)) as run:
-                    warned.update(
-                        {one["check"] for one in run.checks() if one["severity"] == "warning" and not one["passed"]}
-                    )
+                    failed = [result for result in run.checks() if not result["passed"]]
+            warned.update({result["check"] for result in failed if result["severity"] == "warning"})
     return warned
 
 
 def sensor_runs(trials: int, random: np.random.Generator) -> list[list[str]]:
-    """For each trial, what the checks of its sources and samples warn of."""
+    """Return, for each trial, what the checks of its sources and samples warn of."""
     warned = []
     for _ in range(trials):
         with tempfile.TemporaryDirectory() as folder:
             study = write_sensor_trial(Path(folder), random)
             with start_run(load_study(study), Store.of(study)) as run:
                 sources = run.study.sources
-                checks = [one for name in sources.by_name() for one in run.sources.checks(name)]
-                checks += [one for name in sources.sensors for one in run.sensor_summary(name).record.checks]
+                checks = [result for name in sources.by_name() for result in run.sources.checks(name)]
+                checks += [result for name in sources.sensors for result in run.sensor_summary(name).record.checks]
                 checks += run.timeline().record.checks
-        warned.append([f"{one['check']}: {one['message']}" for one in checks if not one["passed"]])
+        warned.append([f"{result['check']}: {result['message']}" for result in checks if not result["passed"]])
     return warned
 
 
+def randomization_alarms(random: np.random.Generator) -> Counter[str]:
+    """Count the tables of the paper's model that each check of randomization warns of."""
+    warned: Counter[str] = Counter()
+    for _ in range(TABLES):
+        table = paper_trial(40, random).sort("participant", "decision")
+        results = randomization_checks(table, "probability", settled={"X": table["X"], "Z": table["Z"]})
+        warned.update(result["check"] for result in results if not result["passed"])
+    return warned
+
+
+def share_suspected(people: int, correlation: float, random: np.random.Generator) -> float:
+    """Return how often `controls_are_baseline` warns of a column that has this correlation with the outcome."""
+    columns, noise = random.normal(size=(2, TABLES, people))
+    outcomes = correlation * columns + np.sqrt(1 - correlation**2) * noise
+    warnings = 0
+    for column, outcome in zip(columns, outcomes, strict=True):
+        result = controls_are_baseline("y", pl.Series(outcome), pl.DataFrame({"x": column}))
+        warnings += not result["passed"]
+    return warnings / TABLES
+
+
 def main() -> None:
+    """Print each rate of false alarms."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--sensor-trials", type=int, default=300)
-    options, random = parser.parse_args(), np.random.default_rng(0)
-    trials, alarms = options.trials, list(filter(None, sensor_runs(options.sensor_trials, np.random.default_rng(0))))
+    options = parser.parse_args()
+    alarms = [warned for warned in sensor_runs(options.sensor_trials, np.random.default_rng(0)) if warned]
     print(f"Of {options.sensor_trials} trials with two sensors, {len(alarms)} drew a warning:", *alarms, sep="\n")
-    print(f"Warnings in {trials * len(TRIALS)} runs of the recipes:", dict(whole_runs(trials, random)))
-    tables = (paper_trial(40, random).sort("participant", "decision") for _ in range(TABLES))
-    results = (randomization_checks(one, "probability", {name: one[name] for name in "XZ"}) for one in tables)
-    warned = Counter(one["check"] for found in results for one in found if not one["passed"])
-    print(f"In {TABLES:,} tables of the paper's model:", dict(warned))
+    random = np.random.default_rng(0)
+    print(f"Warnings in {options.trials * len(TRIALS)} runs of the recipes:", dict(whole_runs(options.trials, random)))
+    print(f"In {TABLES:,} tables of the paper's model:", dict(randomization_alarms(random)))
     for people in (20, 40, 200):
-        shares = []
-        for correlation in (0.7, 0.8, 0.9, 0.95, 0.98):
-            x, noise = random.normal(size=(2, TABLES, people))
-            outcomes = correlation * x + np.sqrt(1 - correlation**2) * noise
-            found = (
-                controls_are_baseline("y", pl.Series(y), pl.DataFrame({"x": one}))
-                for one, y in zip(x, outcomes, strict=True)
-            )
-            shares.append(f"{np.mean([not one['passed'] for one in found]):.1%} at {correlation}")
+        shares = [
+            f"{share_suspected(people, correlation, random):.1%} at {correlation}"
+            for correlation in (0.7, 0.8, 0.9, 0.95, 0.98)
+        ]
         print(f"controls_are_baseline, {people} participants, by the true correlation:", ", ".join(shares))
 
 

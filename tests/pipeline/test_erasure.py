@@ -8,10 +8,11 @@ from dcee_pipeline.checks.analysis_checks import model_fit
 from dcee_pipeline.messages import Message
 from dcee_pipeline.store.erased_rows import REMOVED, mentions, without
 from dcee_pipeline.store.erased_values import OwnValues
+from dcee_pipeline.store.stored_messages import has_outline, read_message
 from dcee_pipeline.store.table_schemas import SCHEMAS, conformed
 from dcee_pipeline.study.study_file import load_study
 from tests.pipeline.small_trial import IDS, files_with, lock, log_lines, samples, small_trial, with_sensor
-from tests.support import dcee
+from tests.support import dcee, failed
 
 
 def erase(trial, participant):
@@ -151,3 +152,37 @@ def test_a_lock_without_them_stays_whole_and_a_new_one_cannot_keep_their_rows(tr
     assert "every table matches" in dcee("verify", trial.study, "--version", "early", "--strict").stdout
     with pytest.raises(DataError, match=r"a lock would keep their rows in log\.csv"):
         lock(trial, "later")
+
+
+def test_a_typed_message_goes_by_what_it_names_and_not_by_its_words():
+    messages = [
+        Message("It rests on {participants}, in {file}.", participants=["4", "17"], file="log.csv"),
+        Message("{file} is empty.", file="steps/17.csv"),
+        Message("participant 17 is only words here, as is {file}.", file="2026-02-17.csv"),
+    ]
+    results = [model_fit("a", [message]) for message in messages]
+    typed = [result["typed_message"] for result in results]
+    checks = without(["17"], "checks", pl.DataFrame(results, SCHEMAS["checks"]), typed)
+    assert checks["message"].to_list() == [f"{REMOVED} It also concerns 4.", REMOVED, results[2]["message"]]
+    analyses = conformed("analyses", pl.DataFrame({"message": list(map(str, messages))}))
+    assert without(["17"], "analyses", analyses, messages)["message"].to_list() == [REMOVED, REMOVED, str(messages[2])]
+
+
+def test_a_version_keeps_its_messages_types_until_their_participant_is_erased(trial, no_reports):
+    small_trial(trial, people=True).write("people.csv", "id", *IDS, "7")
+    trial.write("7.csv", "\n".join(log_lines(["7"])).encode())  # it lacks its last line end
+    version = trial.edit({"sources.decisions.path": ["log.csv", "7.csv"]}).publish().version
+    text = failed({"checks": version.table("checks")}, "files_complete")["message"]
+    assert read_message(version.manifest, text).names("file") == ["7.csv"]
+    erase(trial, "7")
+    for version in (open_version(trial.study), trial.publish().version):
+        assert failed({"checks": version.table("checks")}, "files_complete")["message"] == REMOVED
+        assert not has_outline(version.manifest, text)
+    assert "every table matches" in dcee("verify", trial.study).stdout
+
+
+def test_an_earlier_releases_text_is_searched_for_names_and_files():
+    text = "In 'far', far.csv and /data/far.csv lack 'y'."
+    message = read_message({}, text, names=["far"], files=["/data/far.csv"])
+    shown = message.with_labels({"far": "Week 6"}).with_file_names({"/data/far.csv": "far.csv"})
+    assert str(shown) == "In “Week 6”, far.csv and far.csv lack 'y'."
