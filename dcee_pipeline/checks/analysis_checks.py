@@ -120,11 +120,11 @@ def outcome_observed(analysis: str, outcome: str, missing: int, total: int, unit
         return Faults(0, subject=analysis)
     message = Message(
         "The outcome '{outcome}' of the primary analysis '{analysis}' is missing for {missing:,} of {units} "
-        "({share:.0%}).",
+        "({percent}%).",
         outcome=outcome,
         analysis=analysis,
         missing=missing,
         units=counted(total, unit),
-        share=missing / total,
+        percent=(200 * missing + total) // (2 * total),  # a half rounds up, as in the report
     )
     return Faults(missing, message, subject=analysis)

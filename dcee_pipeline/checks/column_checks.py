@@ -44,7 +44,7 @@ def _unusable_columns(study: Study, decisions: TableRecord, participant_tables: 
                 hint = suggestion(column, (name for table in participant_tables for name in table.columns))
                 problems.append((place, f"The participant table has no column '{column}'. {hint}"))
         elif place.startswith("analyses.") and column in spoiled:
-            problems.append((place, str(spoiled_column(column, spoiled[column]))))
+            problems.append((place, spoiled_column(column, spoiled[column])))
         elif column not in available and decisions.columns:
             hint = suggestion(column, [*logged, *study.computed_columns])
             problems.append((place, f"There is no column or feature '{column}'. {hint}"))

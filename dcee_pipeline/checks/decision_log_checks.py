@@ -181,7 +181,7 @@ def eligible_were_randomized(others: pl.DataFrame) -> Faults:
 
 
 def treatment_checks(
-    source: DecisionSource, rows: pl.DataFrame, treatment_absent: pl.Series, not_numbers: Mapping[str, str] = {}
+    source: DecisionSource, rows: pl.DataFrame, treatment_absent: pl.Series, not_numbers: Mapping[str, str]
 ) -> list[Check]:
     """Return the checks of each row's probability and treatment.
 

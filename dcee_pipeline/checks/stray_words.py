@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.errors import DceeError
 from dcee_pipeline.messages import Message
 from dcee_pipeline.study.late_columns import ingredients
@@ -30,13 +29,3 @@ def _is_about(message: Message, column: str) -> bool:
     if column in message.names("column", "outcome"):
         return True
     return any(re.search(rf"(?<!\w){re.escape(column)}(?!\w)", quote) for quote in message.names("quote"))
-
-
-def with_words(result: Check, words: Mapping[str, str]) -> Check:
-    """Adds each of the words whose file and line the check's message names. They are in a column of probabilities."""
-    named = [place for place in words if re.search(rf"{re.escape(place)}(?!\d)", result["message"])]
-    notes = [f"In {place}, the probability is '{words[place]}'." for place in named]
-    return result | {
-        "message": " ".join([result["message"], *notes]),
-        "typed_message": Message.join(" ", [result["typed_message"], *notes]),
-    }

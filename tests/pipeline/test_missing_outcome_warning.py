@@ -13,7 +13,7 @@ NEAR = {"kind": "proximal", "outcome": "soon", "primary": True}
 def write(trial, first_days, value, days=10):
     """Each participant has a decision point a day in January, from their first day. `value` gives the column y."""
     rows = (
-        f"P{person},2026-01-{first + day:02}T10:00:00Z,{(person // 2 + day * person + day // 2) % 2},{value(person, day)}"
+        f"P{person},2026-01-{first + day:02}T10:00:00Z,{(person // 2 + day * person) % 2},{value(person, day)}"
         for person, first in enumerate(first_days)
         for day in range(days)
     )
