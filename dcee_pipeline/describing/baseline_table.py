@@ -8,25 +8,27 @@ MOST_LEVELS = 20
 
 
 def baseline_table(people: pl.DataFrame) -> pl.DataFrame:
-    """`people` has a row for each participant, and a column for each variable."""
+    """The `baseline` table of `people`, who have a row each and a column for each variable."""
     return conformed("baseline", *(_summary(column, _levels(column)) for column in people))
 
 
 def baseline_by_outcome(people: pl.DataFrame, ids: pl.Series, outcomes: pl.DataFrame) -> pl.DataFrame:
-    """The same for those with each outcome and those who finished without it, where there are both."""
+    """The same summaries for those with each outcome and those who finished without it, where there are both."""
     parts = []
     for (outcome,), own in outcomes.group_by("outcome", maintain_order=True):
         groups = {status: own.filter(status=status)["participant"] for status in ("observed", "missing")}
         if any(group.is_empty() for group in groups.values()):
             continue
         for status, group in groups.items():
-            summaries = (_summary(column.filter(ids.is_in(group.implode())), _levels(column)) for column in people)
-            parts += [one.with_columns(outcome=pl.lit(outcome), status=pl.lit(status)) for one in summaries]
+            is_in_group = ids.is_in(group.implode())
+            for column in people:
+                summary = _summary(column.filter(is_in_group), _levels(column))
+                parts.append(summary.with_columns(outcome=pl.lit(outcome), status=pl.lit(status)))
     return conformed("baseline_by_outcome", *parts)
 
 
 def _levels(column: pl.Series) -> list[str]:
-    """Only a category has levels. Listing names, dates or comments would identify people."""
+    """A category's levels. Other text has none, since listing names, dates or comments would identify people."""
     if column.dtype != pl.String:
         return []
     levels = column.drop_nulls().unique().sort().to_list()
@@ -34,6 +36,7 @@ def _levels(column: pl.Series) -> list[str]:
 
 
 def _summary(column: pl.Series, levels: list[str]) -> pl.DataFrame:
+    """A variable's rows of the table: one for each level, or a single one if it has none."""
     if column.dtype == pl.Null:  # it could not be read
         return pl.DataFrame({"variable": column.name})
     present = column.drop_nulls()

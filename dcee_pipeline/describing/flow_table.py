@@ -1,52 +1,72 @@
 """The flow of participants and decision points. In each flow, the first row less those between is the last."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import polars as pl
 
+from dcee_pipeline.features.gaps import NOT_LOGGED
 from dcee_pipeline.store.table_schemas import conformed
 
-LEFT_AT = "__left_at"
+REASON = "__reason"  # the column that says why a decision point is left out: an Enum of steps, in the flow's order
+INELIGIBLE = "ineligible: "  # starts the step of each rule
+OUTCOME_MISSING = "outcome missing"
+
+
+class FlowRow(NamedTuple):
+    """A row of the `flow` table."""
+
+    step: str
+    participants: int = 0
+    decision_points: int = 0
 
 
 def enrolment_flow(
-    not_enrolled: Mapping[str, int], participants: pl.DataFrame, log: Mapping[str, int], aside: pl.DataFrame
+    not_enrolled: Mapping[str, int], participants: pl.DataFrame, log: Mapping[str, int], set_aside: pl.DataFrame
 ) -> pl.DataFrame:
-    """From everyone screened and every row of the log. `log` and `aside` are its rows of `sources` and `set_aside`."""
+    """The flow from everyone screened, and from every row of the decision log, to what the analyses start from.
+
+    `log` is the decision log's row of `sources`, and `set_aside` has its rows of that table.
+    """
     excluded = participants.filter(status="excluded")
-    steps = [
-        *((f"not enrolled: {reason}", count, 0) for reason, count in not_enrolled.items()),
-        *(
-            (f"excluded: {reason}", count, 0)
-            for reason, count in excluded.group_by("reason").len().sort("reason").rows()
-        ),
-        ("set aside: repeated", 0, log["repeats"]),
-        *(
-            (f"set aside: {why}", 0, rows)
-            for why, rows in aside.group_by("reason").agg(pl.sum("rows")).sort("reason").rows()
-        ),
-    ]
-    first = "screened", participants.height + sum(not_enrolled.values()), log["rows_read"]
-    return _flow(first, steps, ("enrolled", participants.height - excluded.height, log["rows_kept"]))
+    exits = [FlowRow(f"not enrolled: {reason}", participants=count) for reason, count in not_enrolled.items()]
+    for reason, count in excluded.group_by("reason").len().sort("reason").rows():
+        exits.append(FlowRow(f"excluded: {reason}", participants=count))
+    exits.append(FlowRow("set aside: repeated", decision_points=log["repeats"]))
+    for reason, count in set_aside.group_by("reason").agg(pl.sum("rows")).sort("reason").rows():
+        exits.append(FlowRow(f"set aside: {reason}", decision_points=count))
+    screened = FlowRow("screened", participants.height + sum(not_enrolled.values()), log["rows_read"])
+    enrolled = FlowRow("enrolled", participants.height - excluded.height, log["rows_kept"])
+    return _flow(screened, exits, enrolled)
 
 
-def with_exits(points: pl.DataFrame, reasons: Mapping[str, pl.Expr]) -> pl.DataFrame:
-    """Adds the position of the first reason that holds for each point, or the number of reasons if none does."""
-    holding = (pl.when(condition).then(pl.lit(place, pl.Int16)) for place, condition in enumerate(reasons.values()))
-    first = pl.coalesce(*holding, pl.lit(len(reasons), pl.Int16)).alias(LEFT_AT)
-    # A lazy query streams, so the conditions are never held for a whole long log.
-    return points.with_columns(points.lazy().with_columns(first).select(LEFT_AT).collect())
+def analysis_flow(points: pl.DataFrame, enrolled: int) -> pl.DataFrame:
+    """The flow of one analysis, from each decision point's `participant`, `failed_rule` and REASON.
+
+    A participant leaves with the last of their decision points.
+    """
+    reasons = points.schema[REASON]
+    assert isinstance(reasons, pl.Enum)
+    steps = [*reasons.categories, "analysed"]
+    exits = points.select("participant", place=pl.col(REASON).to_physical().fill_null(len(steps) - 1))
+    last_exits = exits.group_by("participant").agg(pl.max("place"))
+    points_by_place = dict(exits["place"].value_counts().rows())
+    people_by_place = dict(last_exits["place"].value_counts().rows())
+    *left_out, analysed = (
+        FlowRow(step, people_by_place.get(place, 0), points_by_place.get(place, 0)) for place, step in enumerate(steps)
+    )
+    has_gaps = NOT_LOGGED in points["failed_rule"].unique().cast(pl.String)
+    start = FlowRow("logged or expected" if has_gaps else "logged", enrolled, points.height)
+    without_points = FlowRow("no decision point", participants=enrolled - last_exits.height)
+    return _flow(start, [without_points, *left_out], analysed)
 
 
-def analysis_flow(points: pl.DataFrame, reasons: list[str], enrolled: int, start: str) -> pl.DataFrame:
-    """`points` come from `with_exits`. A participant leaves with the last of their decision points."""
-    left = dict(points[LEFT_AT].value_counts().rows())
-    last_exits = points.group_by("participant").agg(pl.max(LEFT_AT))[LEFT_AT]
-    gone = dict(last_exits.value_counts().rows())
-    *steps, last = [(step, gone.get(at, 0), left.get(at, 0)) for at, step in enumerate([*reasons, "analysed"])]
-    return _flow((start, enrolled, points.height), [("no decision point", enrolled - len(last_exits), 0), *steps], last)
+def failed_rules(failed_rule: pl.Series, planned: list[str]) -> list[str]:
+    """The rules that this column names: those of the plan in its order, and then the reasons that come from the log."""
+    failed = set(failed_rule.drop_nulls().unique().cast(pl.String))
+    return [*(rule for rule in planned if rule in failed), *sorted(failed.difference(planned))]
 
 
-def _flow(first: tuple[str, int, int], steps: list[tuple[str, int, int]], last: tuple[str, int, int]) -> pl.DataFrame:
-    rows = [first, *(step for step in steps if any(step[1:])), last]
-    return conformed("flow", pl.DataFrame(rows, ["step", "participants", "decision_points"], orient="row"))
+def _flow(first: FlowRow, exits: list[FlowRow], last: FlowRow) -> pl.DataFrame:
+    rows = [first, *(row for row in exits if row.participants or row.decision_points), last]
+    return conformed("flow", pl.DataFrame(rows, FlowRow._fields, orient="row"))

@@ -13,42 +13,55 @@ from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.study.late_columns import settled_uses
 
+DESCRIPTION_TABLES = ("flow", "allocation", "arm_means", "balance")  # each analysis has its own rows of these
+
 
 def description_tables(run: Run, tables: dict[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
-    """`tables` are the version's `participants`, `outcomes`, `analyses`, `sources` and `set_aside`."""
+    """The tables that estimate nothing.
+
+    `tables` has the version's `participants`, `outcomes`, `analyses`, `sources` and `set_aside`.
+    """
     participants = tables["participants"]
     enrolled = participants.filter(pl.col("status") != "excluded").select("participant")
-    withdrawn = participants.filter(status="withdrawn")["participant"].to_list()
-    log, aside = (tables[name].filter(source="decisions") for name in ("sources", "set_aside"))
-    parts: dict[str, list[pl.DataFrame]] = {
-        "flow": [enrolment_flow(run.study.not_enrolled, participants, log.row(0, named=True), aside)],
-        "allocation": [],
-        "arm_means": [],
-        "balance": [],
-    }
+    log = tables["sources"].filter(source="decisions").row(0, named=True)
+    set_aside = tables["set_aside"].filter(source="decisions")
+    parts: dict[str, list[pl.DataFrame]] = {name: [] for name in DESCRIPTION_TABLES}
+    parts["flow"].append(enrolment_flow(run.study.not_enrolled, participants, log, set_aside))
     for name in tables["analyses"].filter(pl.col("status") != "failed")["analysis"]:
-        inputs = Described.of(run.study, name), run.sound_decision_points(), run.outcomes(), enrolled.height, withdrawn
-        for table, rows in run.steps.run(f"description of {name}", describe_analysis, *inputs).tables().items():
+        description = run.steps.run(
+            f"description of {name}",
+            describe_analysis,
+            plan=Described.of(run.study, name),
+            decision_points=run.sound_decision_points(),
+            selection=run.deciding_selection(name),
+            enrolled=enrolled.height,
+        )
+        for table, rows in description.tables().items():
             parts[table].append(rows.with_columns(analysis=pl.lit(name)))
+    described = {name: conformed(name, *rows) for name, rows in parts.items()}
+    return described | _baseline_tables(run, enrolled, tables["outcomes"])
 
+
+def _baseline_tables(run: Run, enrolled: pl.DataFrame, outcomes: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    own_columns = run.roster.select("participant", *_baseline_columns(run))
     people = enrolled
-    for columns in (run.roster.select("participant", *_baseline_columns(run)), *_answers_before(run)):
+    for columns in (own_columns, *_answers_before(run)):
         people = people.join(columns, on="participant", how="left", maintain_order="left")
     variables = people.drop("participant")
-    return {name: conformed(name, *rows) for name, rows in parts.items()} | {
+    return {
         "baseline": baseline_table(variables),
-        "baseline_by_outcome": baseline_by_outcome(variables, people["participant"], tables["outcomes"]),
+        "baseline_by_outcome": baseline_by_outcome(variables, people["participant"], outcomes),
     }
 
 
 def _baseline_columns(run: Run) -> list[str]:
-    """Those declared, or else the participant table's columns that the plan takes to precede treatment."""
+    """The participant table's declared baseline columns, or else those that the plan takes to precede treatment."""
     source = run.study.sources.participants
     if source is None:
         return []
-    own = run.sources.entry("participants").shape("rows")[0]
+    schema, _ = run.sources.entry("participants").shape("rows")
     used = sorted({column for _, _, column in settled_uses(run.study)})
-    return [name for name in dict.fromkeys(source.baseline or used) if name in own and name != "participant"]
+    return [name for name in dict.fromkeys(source.baseline or used) if name in schema and name != "participant"]
 
 
 def _answers_before(run: Run) -> Iterator[pl.DataFrame]:
@@ -65,10 +78,20 @@ def _answers_before(run: Run) -> Iterator[pl.DataFrame]:
 
 
 def _answers(run: Run, survey: str, columns: list[str]) -> pl.DataFrame:
-    name, study = f"surveys.{survey}", run.study
-    inputs = name, study.sources.surveys[survey], run.sources.files(name), run.sources.people()
+    """These columns of a survey, with a row for each participant who answered."""
+    source = f"surveys.{survey}"
     step = f"answers to {columns[0] if len(columns) == 1 else survey}"
-    return run.steps.run(step, read_rows, *inputs, columns, sorted(study.exclude)).table("rows")
+    answers = run.steps.run(
+        step,
+        read_rows,
+        name=source,
+        source=run.study.sources.surveys[survey],
+        files=run.sources.files(source),
+        people=run.sources.people(),
+        columns=columns,
+        excluded=sorted(run.study.exclude),
+    )
+    return answers.table("rows")
 
 
 def _answers_or_blank(run: Run, survey: str, column: str) -> pl.DataFrame:

@@ -18,19 +18,23 @@ _NOT_OF_THE_PLAN = ("name", "format", "labels", "not_enrolled", "closed", "blind
 
 @dataclass(frozen=True)
 class EarlierLooks:
+    """The looks of the locks before a run, and the plan at the last of them."""
+
     table: pl.DataFrame  # rows of `looks`, in order
     last_plan: dict[str, Any] | None  # as it was written at the last of them
 
     @classmethod
     def of(cls, locks: Sequence[Version]) -> Self:
-        tables, last_plan = [], None
+        tables = []
+        last_plan = None
         for lock in locks:
             try:
                 table = lock.table("looks") if "looks" in lock.table_names else conformed("looks")
             except StoreError as error:
                 raise StoreError(f"{error} It is the lock '{lock.lock}', on which later looks depend.") from None
             tables.append(table)
-            last_plan = lock.manifest["plan"] if lock.lock in table["label"] else last_plan
+            if lock.lock in table["label"]:
+                last_plan = lock.manifest["plan"]
         rows = conformed("looks", *tables).unique(["look", "analysis", "effect"], keep="first", maintain_order=True)
         return cls(rows.sort("look", maintain_order=True), last_plan)
 
@@ -50,7 +54,7 @@ class EarlierLooks:
             )
 
     def final_label(self, as_of: datetime) -> str | None:
-        """Of the final look, if it had been taken by then."""
+        """The label of the final look, if it had been taken by then."""
         labels = self.table.filter("final", pl.col("as_of") <= as_of)["label"]
         return labels[0] if len(labels) else None
 
@@ -68,7 +72,8 @@ class EarlierLooks:
 
 def _differing(before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]:
     for key in before | after:
-        old, new = before.get(key), after.get(key)
+        old = before.get(key)
+        new = after.get(key)
         if isinstance(old, dict) and isinstance(new, dict):
             yield from (f"{key}.{inner}" for inner in _differing(old, new))
         elif old != new and not (old in (None, {}) and new in (None, {})):

@@ -16,9 +16,9 @@ from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.study_file import StudyFile
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FormalLooks:
-    """Of one run of an open study that has `monitoring`."""
+    """The formal looks as one run of an open study with `monitoring` sees them."""
 
     study_file: StudyFile
     as_of: datetime
@@ -90,7 +90,8 @@ class FormalLooks:
 
     def _look(self, name: str) -> pl.DataFrame:
         """The analysis's rows of `looks`, were this run a look."""
-        study, effects = self.study, self.averages(name)
+        study = self.study
+        effects = self.averages(name)
         assert study.monitoring and study.planned_participants and effects is not None
         shares = sum(map(self._effect_count, study.primary_analyses))
         design = LookDesign(study.monitoring, study.planned_participants, study.analyses[name].level, shares)
@@ -110,7 +111,7 @@ class FormalLooks:
         return conformed("looks", pl.DataFrame(rows))
 
     def _effect_count(self, name: str) -> int:
-        """One that is still waiting keeps a share for each of its arms."""
+        """How many shares of alpha an analysis takes. One that is still waiting keeps one for each of its arms."""
         if (effects := self.averages(name)) is not None:
             return effects.height
         return 1 if self.study.analyses[name].pool_arms else max(len(self.study.sources.decisions.arms) - 1, 1)

@@ -9,4 +9,6 @@ PREVIEW = "curve.png"
 
 
 def draw_preview(draft: Draft, study: Study, name: str, estimates: Entry) -> None:
-    (draft.folder / PREVIEW).write_bytes(curve_image(study, name, conformed("curves", estimates.table("curves"))))
+    """Saves the PNG of the curve in `estimates` as the file PREVIEW."""
+    curves = conformed("curves", estimates.table("curves"))
+    (draft.folder / PREVIEW).write_bytes(curve_image(study, name, curves))

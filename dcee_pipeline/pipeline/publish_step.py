@@ -2,14 +2,17 @@
 
 from functools import partial
 from importlib import import_module
+from typing import Any
 
 import polars as pl
 
 from dcee_pipeline.checks.catalogue import Check, require_passed
-from dcee_pipeline.errors import DataError, StoreError, counted, listing
+from dcee_pipeline.errors import DataError, StoreError, counted
+from dcee_pipeline.estimation.options import EffectOptions, TwoStageOptions
 from dcee_pipeline.ingest.times.time_zones import rules_fingerprint
+from dcee_pipeline.messages import Message
 from dcee_pipeline.pipeline.locked_inputs import keep_inputs
-from dcee_pipeline.pipeline.study_run import LOOK_STEP, Run
+from dcee_pipeline.pipeline.study_run import LOOK_STEP, PLOT_STEP, SELECTION_STEP, Run
 from dcee_pipeline.pipeline.version_tables import account_tables, lazy_tables
 from dcee_pipeline.provenance import METHODS, code_version, package_versions
 from dcee_pipeline.report import write_report
@@ -22,7 +25,7 @@ from dcee_pipeline.store.version import Version
 
 
 def load_libraries() -> None:
-    """What the later steps would import on first use, which takes a second."""
+    """Imports what the later steps would import on first use, which takes a second."""
     plots = (
         "matplotlib.backends.backend_agg",
         "matplotlib.backends.backend_svg",
@@ -33,11 +36,39 @@ def load_libraries() -> None:
 
 
 def publish_run(run: Run) -> Publication:
-    """Runs whatever has not run yet. It checks for itself, since Dagster blocks only within one of its runs."""
-    study, steps = run.study, run.steps
+    """Runs whatever has not run yet, and publishes the version.
+
+    It requires the checks itself, since a failed check in Dagster blocks only within one of Dagster's runs.
+    """
+    steps = run.steps
     checks = run.checks()
     require_passed(checks)
-    files = [(source, file) for source in study.sources.by_name() for file in run.sources.files(source)]
+    record = _manifest_record(run, checks)
+    erasures = record.get("erasures", [])
+    erased = erased_among(run.study.exclude, erasures)
+    _require_still_erased(run, erasures)
+    if run.lock and erased:
+        _require_no_rows_of(erased, run)
+    steps.progress("version", 0, 0)
+
+    def tables() -> dict[str, pl.LazyFrame]:
+        return {name: without(erased, name, table) for name, table in lazy_tables(run).items()}
+
+    def report(version: Version, earlier: list[Version], changes: pl.DataFrame | None) -> None:
+        write_report(version, run.study, earlier, None if changes is None else changes_without(erased, changes))
+
+    lock = LockRequest(run.lock, partial(keep_inputs, run)) if run.lock else None
+    publication = publish(steps.store, steps.study_file.path, record, tables, report, lock)
+    run.publication = publication
+    steps.tidy_cache()
+    _copy_to_bucket(run, publication.version)
+    return publication
+
+
+def _manifest_record(run: Run, checks: list[Check]) -> dict[str, Any]:
+    """What the version's manifest says of the run that made it."""
+    study = run.study
+    steps = run.steps
     record = {
         "name": study.name,
         "as_of": steps.as_of.isoformat(),
@@ -47,63 +78,84 @@ def publish_run(run: Run) -> Publication:
         "earlier_locks": [version.number for version in run.earlier_locks],
         "study_file": {"name": steps.study_file.path.name, "text": steps.study_file.text},
         "plan": steps.study_file.written,
-        "seeds": {name: getattr(analysis, "seed", 0) for name, analysis in study.analyses.items()},
-        "inputs": [{"source": s, "file": file.name, "sha256": file.sha256, "bytes": file.size} for s, file in files],
+        "seeds": {name: _seed(analysis.options) for name, analysis in study.analyses.items()},
+        "fits": fit_records(run),
+        "inputs": [
+            {"source": source, "file": file.name, "sha256": file.sha256, "bytes": file.size}
+            for source in study.sources.by_name()
+            for file in run.sources.files(source)
+        ],
         "methods": METHODS,
         "code_version": code_version(),
         "packages": package_versions(),
         "time_zone_data": _time_zone_data(run),
         "results_key": _results_key(run, checks),
     }
-    erasures = [
-        {key: one[key] for key in ("participant_sha256", "time")} | {"replaces": None} for one in steps.store.erasures
-    ]
-    erased = erased_among(study.exclude, erasures)
-    if back := erased_among(run.roster["participant"], erasures):
-        raise DataError(f"{listing(back)} was erased, and is in the logs again. Remove their rows, or exclude them.")
-    if run.lock and erased:
-        _require_no_rows_of(erased, run)
-    steps.progress("version", 0, 0)
+    if steps.store.erasures:
+        record["erasures"] = [
+            {"participant_sha256": erasure["participant_sha256"], "time": erasure["time"], "replaces": None}
+            for erasure in steps.store.erasures
+        ]
+    return record
 
-    def tables() -> dict[str, pl.LazyFrame]:
-        return {name: without(erased, name, table) for name, table in lazy_tables(run).items()}
 
-    def report(version: Version, earlier: list[Version], changes: pl.DataFrame | None) -> None:
-        write_report(version, study, earlier, None if changes is None else changes_without(erased, changes))
+def _seed(options: EffectOptions) -> int:
+    return options.seed if isinstance(options, TwoStageOptions) else 0
 
-    if erasures:
-        record["erasures"] = erasures
-    lock = LockRequest(run.lock, partial(keep_inputs, run)) if run.lock else None
-    publication = publish(steps.store, steps.study_file.path, record, tables, report, lock)
-    run.publication = publication
-    steps.tidy_cache()
-    if study.copy_to and not steps.store.is_unblinded:  # the trial team reads that bucket
-        try:
-            with steps.store.locked():
-                copy_versions(steps.store.folder, steps.store.versions(), study.copy_to)
-        except StoreError as error:
-            raise StoreError(
-                f"Version {publication.version.number} is in the store, but was not copied. {error}"
-            ) from None
-    return publication
+
+def fit_records(run: Run) -> dict[str, dict[str, Any]]:
+    """What the deciding fit of each estimated analysis did, as the manifest holds it."""
+    records = {}
+    for name in run.study.analyses:
+        fit = run.deciding_fit(name)
+        if fit and fit.record.done:
+            records[name] = fit.record.done.as_json()
+    return records
 
 
 def _results_key(run: Run, checks: list[Check]) -> str:
-    """Runs with the same key have the same tables, so these need not be built to be compared."""
-    # Whether these steps have run by now depends on which assets came first.
-    optional = ("plot of ", LOOK_STEP)
+    """A key that is the same for runs with the same tables, so that these need not be built to be compared."""
+    # Whether these steps have run by now depends on which assets came first. They follow from the others.
+    optional = (PLOT_STEP, LOOK_STEP, SELECTION_STEP)
     digests = {step: entry.digest for step, entry in run.steps.entries.items() if not step.startswith(optional)}
     locks = [run.lock, *(version.number for version in run.earlier_locks)]
     return content_hash(sorted(digests.items()), checks, run.standing, run.is_closed, locks)
 
 
-def _require_no_rows_of(erased: list[str], run: Run) -> None:
-    theirs = account_tables(run)["set_aside"].filter(pl.col("participant").is_in(erased))
-    if theirs.height:
+def _require_still_erased(run: Run, erasures: list[dict[str, Any]]) -> None:
+    returned = erased_among(run.roster["participant"], erasures)
+    if returned:
         raise DataError(
-            f"{listing(theirs['participant'].unique().sort())} was erased, but a lock would keep their rows in "
-            f"{listing(theirs['file'].unique().sort())}. Remove those rows, and lock again."
+            Message(
+                "{participants} was erased, and is in the logs again. Remove their rows, or exclude them.",
+                participants=returned,
+            )
         )
+
+
+def _require_no_rows_of(erased: list[str], run: Run) -> None:
+    their_rows = account_tables(run)["set_aside"].filter(pl.col("participant").is_in(erased))
+    if their_rows.height:
+        raise DataError(
+            Message(
+                "{participants} was erased, but a lock would keep their rows in {files}. Remove those rows, and lock "
+                "again.",
+                participants=their_rows["participant"].unique().sort().to_list(),
+                files=their_rows["file"].unique().sort().to_list(),
+            )
+        )
+
+
+def _copy_to_bucket(run: Run, version: Version) -> None:
+    """Copies the versions to `copy_to`. An unblinded store is never copied, since the trial team reads that bucket."""
+    store = run.steps.store
+    if not run.study.copy_to or store.is_unblinded:
+        return
+    try:
+        with store.locked():
+            copy_versions(store.folder, store.versions(), run.study.copy_to)
+    except StoreError as error:
+        raise StoreError(f"Version {version.number} is in the store, but was not copied. {error}") from None
 
 
 def _time_zone_data(run: Run) -> str:
@@ -121,8 +173,18 @@ def reuse_summary(run: Run) -> str:
     total = sum(len(files) for files in run.sources.found.values())
     parsed = sum(steps.parts.get(name, (0, 0))[0] for name in run.sources.found)
     sentences = [f"Parsed {counted(parsed, 'file')} and reused {total - parsed:,}."]
-    fits = {name: entry for name in run.study.analyses if (entry := run.estimates(name)) and not entry.record.waiting}
-    for verb, reused in (("Fitted", False), ("Reused the fit of", True)):
-        if names := [name for name, entry in fits.items() if entry.reused == reused]:
-            sentences.append(f"{verb} {', '.join(names)}.")
+    fitted: list[str] = []
+    reused: list[str] = []
+    for name in run.study.analyses:
+        fit = run.estimates(name)
+        if fit is None or fit.record.waiting:
+            continue
+        if fit.reused:
+            reused.append(name)
+        else:
+            fitted.append(name)
+    if fitted:
+        sentences.append(f"Fitted {', '.join(fitted)}.")
+    if reused:
+        sentences.append(f"Reused the fit of {', '.join(reused)}.")
     return " ".join(sentences)

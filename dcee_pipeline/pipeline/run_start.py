@@ -25,7 +25,7 @@ def publishing_run(
     lock: str | None = None,
     unblind: bool = False,
 ) -> Iterator[Run]:
-    """What the store would refuse is refused before any work is done."""
+    """Yields a run that may publish. What the store would refuse is refused before any work is done."""
     if lock is not None:
         store.require_free(lock)
     if unblind:
@@ -33,7 +33,7 @@ def publishing_run(
         study_file = _unblinded(study_file)
     elif study_file.study.blinded:
         require_blinded(store)
-    with start_run(study_file, store, as_of, scheduler, progress) as run:
+    with start_run(study_file, store, as_of=as_of, scheduler=scheduler, progress=progress) as run:
         run.lock = lock
         yield run
 

@@ -7,6 +7,7 @@ than it needs, and the as-of time only as far as that can change its result.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from dcee_pipeline.checks.catalogue import Check, require_passed
 from dcee_pipeline.checks.column_checks import ambiguous_names, column_problems
 from dcee_pipeline.checks.conduct_checks import follow_up_declared
 from dcee_pipeline.errors import DataError, PlanError
+from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.features.decision_points import Checked, build_decision_points, columns_by_row
 from dcee_pipeline.features.due_decisions import Calendar
 from dcee_pipeline.features.open_outcomes import outcome_reach
@@ -25,9 +27,17 @@ from dcee_pipeline.features.timeline import Timeline, build_timeline
 from dcee_pipeline.ingest.lookups import with_text_ids
 from dcee_pipeline.ingest.times.time_zones import QUARTER_HOUR, Zones
 from dcee_pipeline.internal_columns import micros
+from dcee_pipeline.messages import Message
 from dcee_pipeline.parallel import map_on_all_cores, task_runner
 from dcee_pipeline.pipeline import analysis_steps
-from dcee_pipeline.pipeline.analysis_rows import AnalysisRows, select_finished, select_rows
+from dcee_pipeline.pipeline.analysis_rows import (
+    AnalysisRows,
+    SampleSize,
+    find_scope,
+    record_selection,
+    select_finished,
+    select_rows,
+)
 from dcee_pipeline.pipeline.analysis_steps import Fitted
 from dcee_pipeline.pipeline.earlier_looks import EarlierLooks
 from dcee_pipeline.pipeline.formal_looks import FormalLooks
@@ -44,7 +54,7 @@ from dcee_pipeline.store.publishing import Publication
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
-from dcee_pipeline.study.blinded_view import described_analysis, ignores_where
+from dcee_pipeline.study.blinded_view import described_analysis, ignores_where, is_hidden
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.plan_problems import Problem
 from dcee_pipeline.study.source_keys import Sources
@@ -55,6 +65,8 @@ from dcee_pipeline.study.variable_keys import ProximalSamples
 _LONGEST_PAUSE = timedelta(days=2)
 _VARIABLES = ("features", "outcomes", "proximal_outcomes")
 LOOK_STEP = "look "  # starts the names of the steps that only a formal look needs
+PLOT_STEP = "plot of "
+SELECTION_STEP = "selection of "
 
 
 @contextmanager
@@ -66,19 +78,29 @@ def start_run(
     progress: Progress | None = None,
     cache: Cache | None = None,
 ) -> Iterator["Run"]:
+    """Yields a run that has computed nothing yet. While it is open, no other run prunes the store's cache."""
     if cache is None:
         store.create()
     is_shared = cache is None or (cache.folder.is_relative_to(store.folder) and store.is_writable)
-    with store.leases.shared() if is_shared else nullcontext(), task_runner(scheduler) as cluster:
-        moment = as_instant(as_of or datetime.now(UTC))
-        steps = Steps(study_file, store, cache or store.cache, moment, cluster if scheduler else None)
+    lease = store.leases.shared() if is_shared else nullcontext()
+    with lease, task_runner(scheduler) as cluster:
+        steps = Steps(
+            study_file=study_file,
+            store=store,
+            cache=cache or store.cache,
+            as_of=as_instant(as_of or datetime.now(UTC)),
+            cluster=cluster if scheduler else None,
+        )
         steps.progress = progress or steps.progress
         yield Run(steps)
 
 
 class Run:
+    """One study at one as-of time. Each method gives a step's result, from the cache where it can."""
+
     def __init__(self, steps: Steps) -> None:
-        self.steps, self.study = steps, steps.study
+        self.steps = steps
+        self.study = steps.study
         self.sources = SourceSteps(steps)
         self.started = datetime.now(UTC)
         self.publication: Publication | None = None
@@ -88,76 +110,102 @@ class Run:
         self.now = steps.now  # in microseconds; no later event is seen
         if self.study.closes_at and self.is_closed:
             self.now -= microseconds(steps.as_of - self.study.closes_at)
-        self._failures: dict[str, str] = {}
+        self._failures: dict[str, Message] = {}
 
     @once
     def timeline(self) -> Entry[Timeline]:
-        study, now, source = self.study, self.now, self.study.sources.decisions
-        log, people = self.sources.table("decisions"), self.sources.people()
-        delay = microseconds(max(source.known_after.values(), default=timedelta(0)))
-        as_of = min(now, (log.record.last_time or 0) + delay)
-        today = now - now % QUARTER_HOUR if source.per_day else None
-        plan = study.only("follow_up", sources=study.sources.only("decisions"))
-        inputs = plan, study.logged_columns, log, people, self.sources.surveys(), as_of, today, self.is_closed
-        return self.steps.run("timeline", build_timeline, *inputs)
+        """The decision log on each participant's calendar."""
+        source = self.study.sources.decisions
+        log = self.sources.table("decisions")
+        longest_delay = microseconds(max(source.known_after.values(), default=timedelta(0)))
+        return self.steps.run(
+            "timeline",
+            build_timeline,
+            study=self.study.only("follow_up", sources=self.study.sources.only("decisions")),
+            columns=self.study.logged_columns,
+            decisions=log,
+            people=self.sources.people(),
+            surveys=self.sources.surveys(),
+            as_of=min(self.now, (log.record.last_time or 0) + longest_delay),
+            today=self.now - self.now % QUARTER_HOUR if source.per_day else None,
+            is_closed=self.is_closed,
+        )
 
     @once
     def sensor_summary(self, sensor: str) -> Entry[SensorSummary]:
+        """A sensor's totals for each day, and in each window that the plan uses."""
         needs = SensorNeeds.of(self.study, sensor)
-        index, files, timeline = self.sources.entry(needs.name), self.sources.files(needs.name), self.timeline()
-        deletions = self.sources.optional(f"deleted.{sensor}")
+        index = self.sources.entry(needs.name)
+        timeline = self.timeline()
         last_decision = self.sources.entry("decisions").record.last_time or 0
-        as_of = min(self.now, max(index.record.last_time or 0, last_decision + needs.reach))
+        last_needed = max(index.record.last_time or 0, last_decision + needs.reach)
         return self.steps.run(
-            f"windows of {needs.name}", summarize_sensor, needs, index, files, deletions, timeline, as_of
+            f"windows of {needs.name}",
+            summarize_sensor,
+            needs=needs,
+            index=index,
+            inputs=self.sources.files(needs.name),
+            deletions=self.sources.optional(f"deleted.{sensor}"),
+            timeline=timeline,
+            as_of=min(self.now, last_needed),
         )
 
     def require_columns(self) -> None:
-        """One that only a secondary analysis lacks stops that analysis alone."""
+        """Raises if the sources lack a column. One that only a secondary analysis needs stops that analysis alone."""
         secondary = {f"analyses.{name}" for name in self.study.analyses if self.study.is_secondary(name)}
         if any(place not in secondary for place, _ in self._column_problems()):
             raise StudyFileError(self.steps.study_file, self._column_problems())
 
     @once
     def _column_problems(self) -> list[Problem]:
-        table = self.sources.optional("participants")
-        log, surveys = self.sources.table("decisions"), [entry.record for entry in self.sources.surveys().values()]
-        return column_problems(self.study, log.record, table.record if table else None, surveys)
+        people = self.sources.optional("participants")
+        log = self.sources.table("decisions")
+        surveys = [entry.record for entry in self.sources.surveys().values()]
+        return column_problems(self.study, log.record, people.record if people else None, surveys)
 
     @once
     def decision_points(self) -> Entry[Checked]:
-        """Its checks may have failed: what builds on it calls `sound_decision_points`."""
+        """The log with its features and eligibility. Its checks may have failed: see `sound_decision_points`."""
         study = self.study
         self.require_columns()
-        timeline = self.timeline()
-        sensors = [self.sensor_summary(sensor) for sensor in study.sources.sensors]
-        plan = study.only(*_VARIABLES, "eligibility", "blinded", sources=_declarations(study))
-        settled = sorted({column for analysis in study.analyses.values() for column in analysis.settled_columns()})
-        inputs = plan, columns_by_row(study), settled, timeline, sensors
-        return self.steps.run("decision_points", build_decision_points, *inputs)
+        settled = {column for analysis in study.analyses.values() for column in analysis.settled_columns()}
+        return self.steps.run(
+            "decision_points",
+            build_decision_points,
+            study=study.only(*_VARIABLES, "eligibility", "blinded", sources=_declarations(study)),
+            logged=columns_by_row(study),
+            settled=sorted(settled),
+            timeline=self.timeline(),
+            sensors=[self.sensor_summary(sensor) for sensor in study.sources.sensors],
+        )
 
     @once
     def decision_point_checks(self) -> list[Check]:
-        study, sources, timeline = self.study, self.sources, self.timeline().record
-        table = sources.optional("participants")
+        """The checks of everything from the timeline to the decision points."""
+        study = self.study
+        sources = self.sources
+        timeline = self.timeline().record
+        people = sources.optional("participants")
         sensors = [self.sensor_summary(sensor).record for sensor in study.sources.sensors]
         files = {name: sources.files(name) for name in study.sources.by_name()}
-        found = [
-            ambiguous_names(study, sources.table("decisions").record, table.record if table else None),
+        checks = [
+            ambiguous_names(study, sources.table("decisions").record, people.record if people else None),
             *id_checks(study, sources, timeline, sensors),
             *timeline.checks,
-            *(result for sensor in sensors for result in sensor.checks),
+            *(check for sensor in sensors for check in sensor.checks),
             *self.decision_points().record.checks,
         ]
         if not self.is_closed:
-            found += freshness_checks(study, sources, self.roster.filter(~is_among(self.standing.withdrawn)), self.now)
-        found += clock_checks(study, sources, self.zones, self.roster)
-        found += vanished(study, self.steps.store, files, self.steps.as_of, self._rows_of)
+            still_expected = self.roster.filter(~is_among(self.standing.withdrawn))
+            checks += freshness_checks(study, sources, still_expected, self.now)
+        checks += clock_checks(study, sources, self.zones, self.roster)
+        checks += vanished(study, self.steps.store, files, self.steps.as_of, self._rows_of)
         if study.blinded:
-            found.append(blinding_check(self.steps.store))
-        return found
+            checks.append(blinding_check(self.steps.store))
+        return checks
 
     def sound_decision_points(self) -> Entry[Checked]:
+        """The decision points, for a step that builds on them. Raises if a check of theirs stops the run."""
         require_passed([*self.timeline().record.checks, *self.decision_points().record.checks])
         return self.decision_points()
 
@@ -171,16 +219,17 @@ class Run:
 
     @cached_property
     def roster(self) -> pl.DataFrame:
-        """Those who have enrolled by the as-of time."""
+        """A row for each participant who has enrolled by the as-of time."""
         return self.standing.without_upcoming(self.timeline().table("roster"))
 
     @cached_property
     def is_pending(self) -> pl.Series:
+        """Whether each participant of the roster is still in follow-up."""
         return self.roster.select(is_among(self.standing.pending)).to_series()
 
     @cached_property
     def still_logging(self) -> int:
-        """With no `follow_up` nobody is pending, but a log that reaches the as-of time is likely to go on."""
+        """How many logs reach the as-of time, and so are likely to go on, where no `follow_up` says who is pending."""
         if self.study.follow_up or self.is_closed or not self.study.sources.decisions.time:
             return 0
         log = self.timeline().table("log", ["participant", "time"])
@@ -189,48 +238,116 @@ class Run:
 
     @once
     def outcomes(self) -> Entry[Checked]:
-        study, points = self.study, self.sound_decision_points()
-        plan = study.only(*_VARIABLES, "follow_up", "blinded", sources=_declarations(study))
-        sensors = {sensor: self.sensor_summary(sensor) for sensor in study.sources.sensors}
-        table, log = self.sources.optional("participants"), self.sources.entry("decisions")
-        own = [column for column in (table.record.found if table else ()) if column not in log.record.found]
-        undeclared = undeclared_columns(study, own)
-        inputs = plan, baseline_columns(study), undeclared, self.timeline(), points, sensors, self.standing
-        return self.steps.run("outcomes", build_outcomes, *inputs)
-
-    @once
-    def analysis_rows(self, name: str) -> Entry[AnalysisRows]:
-        return self._select_rows(f"rows of {name}", name, self.study.analyses[name])
-
-    @once
-    def described_rows(self, name: str) -> Entry[AnalysisRows]:
-        """Those that are counted and checked. They differ from the analysed ones only in a blinded study."""
-        if not ignores_where(self.study, name):
-            return self.analysis_rows(name)
-        return self._select_rows(f"described rows of {name}", name, described_analysis(self.study, name))
-
-    def _select_rows(self, step: str, name: str, analysis: BaseAnalysis) -> Entry[AnalysisRows]:
+        """Each participant's distal outcomes."""
+        study = self.study
         points = self.sound_decision_points()
-        definition = self.study.outcomes_for(analysis.estimator)[analysis.outcome]
-        outcomes = self.outcomes() if self.study.is_distal(name) else self.study.proximal_column(analysis.outcome)
-        if problems := [problem for problem in self._column_problems() if problem[0] == f"analyses.{name}"]:
+        people = self.sources.optional("participants")
+        logged = self.sources.entry("decisions").record.found
+        own_columns = [column for column in people.record.found if column not in logged] if people else []
+        return self.steps.run(
+            "outcomes",
+            build_outcomes,
+            study=study.only(*_VARIABLES, "follow_up", "blinded", sources=_declarations(study)),
+            baselines=baseline_columns(study),
+            undeclared=undeclared_columns(study, own_columns),
+            timeline=self.timeline(),
+            points=points,
+            sensors={sensor: self.sensor_summary(sensor) for sensor in study.sources.sensors},
+            standing=self.standing,
+        )
+
+    def analysis_rows(self, name: str) -> Entry[AnalysisRows]:
+        """The table that an analysis's estimator reads."""
+        return self._analysed(name).rows
+
+    def selection(self, name: str) -> Entry[SampleSize]:
+        """Why each decision point is or is not in an analysis, and its N. It needs no fit."""
+        return self._record_selection(f"{SELECTION_STEP}{name}", name, self._described(name), unfinished=[])
+
+    def deciding_selection(self, name: str) -> Entry[SampleSize]:
+        """The selection of the `deciding_fit`. At a look it leaves out those who are still in follow-up."""
+        if not (self.look_decides(name) and self.standing.pending):
+            return self.selection(name)
+        look = replace(self._analysed(name), rows=self._look_rows(name))
+        return self._record_selection(f"{LOOK_STEP}{SELECTION_STEP}{name}", name, look, self.standing.pending)
+
+    @once
+    def _analysed(self, name: str) -> "_ChosenRows":
+        return self._choose_rows(name, self.study.analyses[name])
+
+    @once
+    def _described(self, name: str) -> "_ChosenRows":
+        """The rows that are counted and checked. They differ from the analysed ones only in a blinded study."""
+        if not ignores_where(self.study, name):
+            return self._analysed(name)
+        return self._choose_rows(name, described_analysis(self.study, name), step_prefix="described ")
+
+    def _choose_rows(self, name: str, analysis: BaseAnalysis, step_prefix: str = "") -> "_ChosenRows":
+        study = self.study
+        points = self.sound_decision_points()
+        outcomes = self.outcomes() if study.is_distal(name) else None
+        problems = [problem for problem in self._column_problems() if problem[0] == f"analyses.{name}"]
+        if problems:
             raise StudyFileError(self.steps.study_file, problems)
-        sensor = self.sensor_summary(definition.sensor) if isinstance(definition, ProximalSamples) else None
-        log = self.study.sources.decisions.only("probability", "arms")
-        inputs = name, analysis, definition, self.study.analysed_columns(name), log, points, outcomes, sensor
-        calendar = Calendar(self.timeline(), self.standing) if analysis.is_sequential else None
-        open_for = outcome_reach(self.study, analysis.outcome) if "overlap" in analysis.estimator.roles else None
-        return self.steps.run(step, select_rows, *inputs, calendar, open_for)
+        scope = self.steps.run(
+            f"{step_prefix}scope of {name}",
+            find_scope,
+            name=name,
+            analysis=analysis,
+            decision_points=points,
+            outcomes=outcomes,
+        )
+        definition = study.outcomes_for(analysis.estimator)[analysis.outcome]
+        rows = self.steps.run(
+            f"{step_prefix}rows of {name}",
+            select_rows,
+            name=name,
+            analysis=analysis,
+            definition=definition,
+            column_names=study.analysed_columns(name),
+            log=study.sources.decisions.only("probability", "arms"),
+            decision_points=points,
+            scope=scope,
+            outcomes=outcomes or study.proximal_column(analysis.outcome),
+            sensor=self.sensor_summary(definition.sensor) if isinstance(definition, ProximalSamples) else None,
+            calendar=Calendar(self.timeline(), self.standing) if analysis.is_sequential else None,
+            open_for=outcome_reach(study, analysis.outcome) if "overlap" in analysis.estimator.roles else None,
+        )
+        return _ChosenRows(scope, rows)
+
+    def _record_selection(
+        self, step: str, name: str, chosen: "_ChosenRows", unfinished: list[str]
+    ) -> Entry[SampleSize]:
+        return self.steps.run(
+            step,
+            record_selection,
+            options=_counted_options(self.study, name),
+            is_distal=self.study.is_distal(name),
+            rules=list(self.study.eligibility),
+            decision_points=self.sound_decision_points(),
+            scope=chosen.scope,
+            rows=chosen.rows,
+            unfinished=unfinished,
+            withdrawn=self.standing.withdrawn,
+        )
 
     def nuisance(self, name: str) -> Entry[Fitted] | None:
-        """None in a blinded study, for a kind with no first stage, and for a secondary analysis that failed."""
+        """An analysis's first stage. None in a blinded study, for a kind with none, and for one that failed."""
         return self._unless_failed(name, self._nuisance)
 
     def estimates(self, name: str) -> Entry[Fitted] | None:
-        """None in a blinded study, and for a secondary analysis that failed."""
+        """An analysis's usual fit. None in a blinded study, and for a secondary analysis that failed."""
         return self._unless_failed(name, self._estimates)
 
-    def failure(self, name: str) -> str | None:
+    def deciding_fit(self, name: str) -> Entry[Fitted] | None:
+        """The fit that the conclusion rests on: the look's where the repeated interval decides, else the usual one."""
+        return self._look_fit(name) if self.look_decides(name) else self.estimates(name)
+
+    def look_decides(self, name: str) -> bool:
+        """Whether this analysis has a repeated interval, which is of those who have finished."""
+        return self.looks is not None and name in self.study.primary_analyses and self.looks.decides(name)
+
+    def failure(self, name: str) -> Message | None:
         """The fault that stopped a secondary analysis. That of any other is raised."""
         self.estimates(name)
         return self._failures.get(name)
@@ -246,12 +363,27 @@ class Run:
         except (DataError, PlanError) as fault:
             if not self.study.is_secondary(name):
                 raise
-            self._failures[name] = str(fault)
+            self._failures[name] = fault.message
             return None
 
     @once
     def _nuisance(self, name: str) -> Entry[Fitted] | None:
         return self._predict(f"nuisance of {name}", name, self.analysis_rows(name))
+
+    @once
+    def _estimates(self, name: str) -> Entry[Fitted]:
+        rows = self.analysis_rows(name)
+        entry = self._estimate(f"estimates of {name}", name, rows, self._nuisance(name))
+        fit = entry.record
+        if fit.waiting:
+            why = why_not_waiting(self.study, name, self._accrual(), fit, rows.record)
+            if why:
+                raise DataError(Message("analyses.{analysis}: {fault} {why}", analysis=name, fault=fit.waiting, why=why))
+        # A level that a contrast names may yet turn up among those who are still to finish.
+        if fit.unknown_terms and not self._accrual().awaits_participants(self.study):
+            faults = [Message("analyses.{analysis}.{fault}", analysis=name, fault=fault) for fault in fit.unknown_terms]
+            raise PlanError(Message.join("\n", faults))
+        return entry
 
     def _predict(self, step: str, name: str, rows: Entry[AnalysisRows]) -> Entry[Fitted] | None:
         analysis = self.study.analyses[name]
@@ -259,89 +391,89 @@ class Run:
             return None
         return self.steps.run(step, analysis_steps.predict, name, analysis.options, rows, local=map_on_all_cores)
 
-    @once
-    def _estimates(self, name: str) -> Entry[Fitted]:
-        analysis, rows, nuisance = self.study.analyses[name], self.analysis_rows(name), self._nuisance(name)
-        entry = self.steps.run(f"estimates of {name}", analysis_steps.estimate, name, analysis, rows, nuisance)
-        fit = entry.record
-        if fit.waiting and (why := why_not_waiting(self.study, name, self._accrual(), fit, rows.record)):
-            raise DataError(f"analyses.{name}: {fit.waiting} {why}")
-        # A level that a contrast names may yet turn up among those who are still to finish.
-        if fit.unknown_terms and not self._accrual().awaits_participants(self.study):
-            raise PlanError("\n".join(f"analyses.{name}.{fault}" for fault in fit.unknown_terms))
-        return entry
+    def _estimate(
+        self, step: str, name: str, rows: Entry[AnalysisRows], nuisance: Entry[Fitted] | None
+    ) -> Entry[Fitted]:
+        return self.steps.run(step, analysis_steps.estimate, name, self.study.analyses[name], rows, nuisance)
 
     def _accrual(self) -> Accrual:
-        in_follow_up = len(self.standing.pending) + self.still_logging
-        return Accrual(self.roster.height, in_follow_up, len(self.standing.upcoming), self.is_closed)
+        return Accrual(
+            enrolled=self.roster.height,
+            in_follow_up=len(self.standing.pending) + self.still_logging,
+            upcoming=len(self.standing.upcoming),
+            is_closed=self.is_closed,
+        )
 
     @cached_property
     def looks(self) -> FormalLooks | None:
-        """None in a blinded study, and in one with no `monitoring`."""
+        """The formal looks. None in a blinded study, and in one with no `monitoring`."""
         if self.study.blinded or not self.study.monitoring:
             return None
-        earlier, finished = EarlierLooks.of(self.earlier_locks), self.roster.height - len(self.standing.pending)
         return FormalLooks(
-            self.steps.study_file, self.steps.as_of, self.lock, earlier, finished, self._finished_averages
+            study_file=self.steps.study_file,
+            as_of=self.steps.as_of,
+            lock=self.lock,
+            earlier=EarlierLooks.of(self.earlier_locks),
+            finished=self.roster.height - len(self.standing.pending),
+            averages=self._look_averages,
         )
 
-    def deciding_fit(self, name: str) -> Entry[Fitted] | None:
-        """The fit that the conclusion rests on: the look's where the repeated interval decides, else the usual one."""
-        return self._look_fit(name) if self.look_decides(name) else self.estimates(name)
-
-    def look_decides(self, name: str) -> bool:
-        """Whether this analysis has a repeated interval, which is of those who have finished."""
-        return self.looks is not None and name in self.study.primary_analyses and self.looks.decides(name)
+    @once
+    def _look_rows(self, name: str) -> Entry[AnalysisRows]:
+        step = f"{LOOK_STEP}rows of {name}"
+        return self.steps.run(step, select_finished, rows=self.analysis_rows(name), pending=self.standing.pending)
 
     @once
     def _look_fit(self, name: str) -> Entry[Fitted]:
-        entry = self._estimates(name)
-        if self.standing.pending:
-            rows = self.steps.run(
-                f"{LOOK_STEP}rows of {name}", select_finished, self.analysis_rows(name), self.standing.pending
-            )
-            nuisance = self._predict(f"{LOOK_STEP}nuisance of {name}", name, rows)
-            inputs = name, self.study.analyses[name], rows, nuisance
-            entry = self.steps.run(f"{LOOK_STEP}estimates of {name}", analysis_steps.estimate, *inputs)
-        return entry
+        """The fit of those who have finished."""
+        usual_fit = self._estimates(name)  # its faults are raised in any case
+        if not self.standing.pending:
+            return usual_fit
+        rows = self._look_rows(name)
+        nuisance = self._predict(f"{LOOK_STEP}nuisance of {name}", name, rows)
+        return self._estimate(f"{LOOK_STEP}estimates of {name}", name, rows, nuisance)
 
     @once
-    def _finished_averages(self, name: str) -> pl.DataFrame | None:
-        entry = self._look_fit(name)
-        if entry.record.waiting:
+    def _look_averages(self, name: str) -> pl.DataFrame | None:
+        """The average effects among those who have finished, or None while they give no test."""
+        fit = self._look_fit(name)
+        if fit.record.waiting:
             return None
-        averages = entry.table("averages")
-        # An outcome that has not varied yet gives no test.
+        averages = fit.table("averages")
+        # An outcome that has not varied yet gives no p-value.
         return averages if averages["p_value"].is_finite().fill_null(False).all() else None
 
     def curve_preview(self, name: str) -> bytes:
         """A small PNG of an analysis's curve, once it has one."""
         study = self.study
         plan = study.only("outcomes", "proximal_outcomes", "labels", "sources", analyses={name: study.analyses[name]})
-        entry = self.steps.run(f"plot of {name}", draw_preview, plan, name, self.estimates(name))
+        entry = self.steps.run(f"{PLOT_STEP}{name}", draw_preview, study=plan, name=name, estimates=self.estimates(name))
         return (entry.folder / PREVIEW).read_bytes()
 
     def analysis_checks(self, name: str) -> list[Check]:
+        """The checks of one analysis's rows, fit and looks."""
         if fault := self.failure(name):
             return [analysis_estimated(name, fault)]
-        found = list(self.described_rows(name).record.checks)
-        if entry := self.estimates(name):
-            found.append(model_fit(name, [*entry.record.warnings, *entry.record.unknown_terms]))
+        checks = list(self._described(name).rows.record.checks)
+        if fit := self.estimates(name):
+            checks.append(model_fit(name, [*fit.record.warnings, *fit.record.unknown_terms]))
         if self.study.is_secondary(name):
-            found.append(analysis_estimated(name, None))
+            checks.append(analysis_estimated(name, None))
         elif self.looks:
-            found += [*self.looks.checks(name), follow_up_declared(name, self.still_logging)]
-        return found
+            checks += [*self.looks.checks(name), follow_up_declared(name, self.still_logging)]
+        return checks
 
     def checks(self) -> list[Check]:
+        """Every check of the run, in the order of its steps."""
         return [
-            *(result for name in self.study.sources.by_name() for result in self.sources.checks(name)),
+            *(check for name in self.study.sources.by_name() for check in self.sources.checks(name)),
             *self.decision_point_checks(),
             *self.outcomes().record.checks,
-            *(result for name in self.study.analyses for result in self.analysis_checks(name)),
+            *(check for name in self.study.analyses for check in self.analysis_checks(name)),
         ]
 
     def _rows_of(self, source: str) -> pl.DataFrame:
+        """What a source holds now, to be compared with what an earlier version had from it."""
         if source == "decisions":
             rows = with_text_ids(self.decision_points().table("rows", ["participant", "decision", "time"]))
             return rows.with_columns(pl.selectors.datetime().dt.replace_time_zone("UTC"))
@@ -352,10 +484,27 @@ class Run:
         return pl.DataFrame({"rows_read": [self.sources.entry(source).record.rows_read]})
 
 
+@dataclass(frozen=True)
+class _ChosenRows:
+    """An analysis's scope, and the estimator's table that was made from it."""
+
+    scope: Entry
+    rows: Entry[AnalysisRows]
+
+
+def _counted_options(study: Study, name: str) -> EffectOptions:
+    """The options that say which rows are counted. A blinded study ignores weights that tell of earlier treatment."""
+    options = study.analyses[name].options
+    if is_hidden(study, options.time_weight_columns()):
+        return options.model_copy(update={"time_weights": None})
+    return options
+
+
 def _declarations(study: Study) -> Sources:
     """What the sources say of when their columns are known."""
-    table = study.sources.participants
-    surveys = {name: one.only("measured") for name, one in study.sources.surveys.items()}
+    people = study.sources.participants
     return study.sources.only(
-        "decisions", participants=table and table.only("baseline", "withdrew", "withdrawal_reason"), surveys=surveys
+        "decisions",
+        participants=people.only("baseline", "withdrew", "withdrawal_reason") if people else None,
+        surveys={name: survey.only("measured") for name, survey in study.sources.surveys.items()},
     )

@@ -1,5 +1,7 @@
 """Assembles a run's steps into the tables of a version."""
 
+from dataclasses import asdict
+
 import polars as pl
 
 from dcee_pipeline.checks.identity_checks import UNKNOWN
@@ -18,42 +20,54 @@ from dcee_pipeline.study.plan import Study
 
 
 def version_tables(run: Run) -> dict[str, pl.DataFrame]:
+    """Every table of the version that this run would publish."""
     return {name: table.collect() for name, table in lazy_tables(run).items()}
 
 
 def lazy_tables(run: Run) -> dict[str, pl.LazyFrame]:
-    """The decision points, which may be millions, can go from the cache to a file without being held."""
+    """The same, but lazy, so that millions of decision points can go from the cache to a file without being held."""
     points = published(run.sound_decision_points().scan("rows"))
-    days = (
-        run.sensor_summary(sensor).table("days").with_columns(sensor=pl.lit(sensor), samples="count", total="sum")
-        for sensor in run.study.sources.sensors
-    )
-    effects = [effect_tables(run, name) for name in run.study.analyses]
-    joined_effects = {name: conformed(name, *(tables[name] for tables in effects)) for name in EFFECT_SCHEMAS}
-    joined_effects["averages"] = _with_holm(run.study, joined_effects["averages"])
-    if run.looks:
-        joined_effects["looks"] = run.looks.table
-    others = {
-        "sensor_days": run.standing.without_upcoming(conformed("sensor_days", *days)),
-        **joined_effects,
-        "analyses": pl.DataFrame([analysis_status(run, name) for name in run.study.analyses], SCHEMAS["analyses"]),
+    statuses = [analysis_status(run, name) for name in run.study.analyses]
+    tables = {
+        "sensor_days": _sensor_days(run),
+        **_all_effect_tables(run),
+        "analyses": pl.DataFrame(statuses, SCHEMAS["analyses"]),
         **run.outcomes().tables(),
         "participants": _participants(run),
         "checks": pl.DataFrame(run.checks(), SCHEMAS["checks"]),
         **account_tables(run),
     }
-    others |= description_tables(run, others)
-    return {"decision_points": points} | {name: table.lazy() for name, table in others.items()}
+    tables |= description_tables(run, tables)
+    return {"decision_points": points} | {name: table.lazy() for name, table in tables.items()}
+
+
+def _sensor_days(run: Run) -> pl.DataFrame:
+    parts = [
+        run.sensor_summary(sensor).table("days").with_columns(sensor=pl.lit(sensor), samples="count", total="sum")
+        for sensor in run.study.sources.sensors
+    ]
+    return run.standing.without_upcoming(conformed("sensor_days", *parts))
+
+
+def _all_effect_tables(run: Run) -> dict[str, pl.DataFrame]:
+    """The tables of effects, each with the rows of every analysis."""
+    by_analysis = [effect_tables(run, analysis) for analysis in run.study.analyses]
+    tables = {name: conformed(name, *(own[name] for own in by_analysis)) for name in EFFECT_SCHEMAS}
+    tables["averages"] = _with_holm(run.study, tables["averages"])
+    if run.looks:
+        tables["looks"] = run.looks.table
+    return tables
 
 
 def effect_tables(run: Run, analysis: str) -> dict[str, pl.DataFrame]:
-    """One analysis's part of each. They are empty while it is blinded, waiting or failed."""
+    """One analysis's part of each table of effects. They are empty while it is blinded, waiting or failed."""
     tables = {name: conformed(name) for name in EFFECT_SCHEMAS}
     entry = run.estimates(analysis)
     if entry is None or entry.record.waiting:
         return tables
     saved = {name: table.with_columns(analysis=pl.lit(analysis)) for name, table in entry.tables().items()}
-    if multiplier := _anytime_multiplier(run, analysis, entry.record):
+    multiplier = _anytime_multiplier(run, analysis, entry.record)
+    if multiplier:
         for name in ("estimates", "averages"):
             low, high = stretched(multiplier, run.study.analyses[analysis].level, saved[name])
             saved[name] = saved[name].with_columns(anytime_low=low, anytime_high=high)
@@ -63,6 +77,7 @@ def effect_tables(run: Run, analysis: str) -> dict[str, pl.DataFrame]:
 
 
 def _anytime_multiplier(run: Run, analysis: str, fit: Fitted) -> float | None:
+    """The factor that makes an interval anytime-valid, or None where there is no such interval."""
     if not run.study.planned_participants or fit.units < FEWEST_PARTICIPANTS:
         return None
     # A sequential analysis has participants with no outcome, who do not count here.
@@ -71,41 +86,37 @@ def _anytime_multiplier(run: Run, analysis: str, fit: Fitted) -> float | None:
 
 
 def _with_holm(study: Study, averages: pl.DataFrame) -> pl.DataFrame:
-    """Over the primary analyses' average effects. One that is still waiting counts among them too."""
+    """Adds `p_holm`, over the primary analyses' average effects. One that is still waiting counts among them too."""
     primary = study.primary_analyses
-    p = averages["p_value"].fill_null(1).set(~averages["analysis"].is_in(primary), None)
-    size = p.count() + len(set(primary).difference(averages["analysis"]))
-    if size < 2:
+    p_values = averages["p_value"].fill_null(1).set(~averages["analysis"].is_in(primary), None)
+    waiting = set(primary).difference(averages["analysis"])
+    family_size = p_values.count() + len(waiting)
+    if family_size < 2:
         return averages
-    adjusted = (pl.col("p") * (size - pl.int_range(pl.len()))).cum_max().clip(upper_bound=1)
-    ordered = p.to_frame("p").with_row_index().sort("p", nulls_last=True).with_columns(adjusted)
-    return averages.with_columns(p_holm=ordered.sort("index")["p"])
+    ascending = p_values.to_frame("p").with_row_index().sort("p", nulls_last=True)
+    tests_left = family_size - pl.int_range(pl.len())
+    adjusted = ascending.with_columns((pl.col("p") * tests_left).cum_max().clip(upper_bound=1))
+    return averages.with_columns(p_holm=adjusted.sort("index")["p"])
 
 
 def analysis_status(run: Run, name: str) -> dict[str, str | int | None]:
-    analysis, entry = run.study.analyses[name], run.estimates(name)
+    """An analysis's row of the `analyses` table."""
+    analysis = run.study.analyses[name]
     row: dict[str, str | int | None] = dict.fromkeys(SCHEMAS["analyses"])
     row |= {"analysis": name, "kind": analysis.kind, "outcome": analysis.outcome, "primary": analysis.primary}
     if fault := run.failure(name):
-        return row | {"status": "failed", "message": fault}
-    if entry is None:
-        counted = run.described_rows(name).record
-        if ignores_where(run.study, name):
-            row["notes"] = "Its 'where' depends on earlier treatment, so a blinded version counts its rows without it."
-        return row | {
-            "status": "blinded",
-            "participants": counted.participants,
-            "decision_points": counted.decision_points,
-        }
-    fit = entry.record
-    return row | {
-        "status": "waiting" if fit.waiting else "estimated",
-        "message": fit.waiting,
-        "participants": fit.participants,
-        "decision_points": fit.decision_points,
-        "scale": fit.scale,
-        "notes": fit.notes,
-    }
+        return row | {"status": "failed", "message": str(fault)}
+    entry = run.estimates(name)
+    if entry and not entry.record.waiting:
+        fit = entry.record
+        counts = {"participants": fit.participants, "decision_points": fit.decision_points}
+        return row | counts | {"status": "estimated", "scale": fit.scale, "notes": fit.notes}
+    row |= asdict(run.selection(name).record)
+    if entry:
+        return row | {"status": "waiting", "message": str(entry.record.waiting)}
+    if ignores_where(run.study, name):
+        row["notes"] = "Its 'where' depends on earlier treatment, so a blinded version counts its rows without it."
+    return row | {"status": "blinded"}
 
 
 def _participants(run: Run) -> pl.DataFrame:
@@ -126,33 +137,35 @@ def _participants(run: Run) -> pl.DataFrame:
 
 def account_tables(run: Run) -> dict[str, pl.DataFrame]:
     """`sources` and `set_aside`, which between them account for every row read."""
-    accounts, parts = [], []
+    sources = []
+    set_aside_parts = []
     for name in run.study.sources.by_name():
-        kept, repeats, aside = _account(run, name)
-        account = counts(name, run.sources.entry(name).record.rows_read, kept, repeats, aside)
-        accounts.append(account | {"files": len(run.sources.files(name))})
-        parts.append(aside)
-    return {"sources": pl.DataFrame(accounts, SCHEMAS["sources"]), "set_aside": combined(parts)}
+        kept, repeats, rows_set_aside = _account(run, name)
+        account = counts(name, run.sources.entry(name).record.rows_read, kept, repeats, rows_set_aside)
+        sources.append(account | {"files": len(run.sources.files(name))})
+        set_aside_parts.append(rows_set_aside)
+    return {"sources": pl.DataFrame(sources, SCHEMAS["sources"]), "set_aside": combined(set_aside_parts)}
 
 
 def _account(run: Run, source: str) -> tuple[int, int, pl.DataFrame]:
-    """How many of its rows were kept and how many were repeats, and those that were set aside."""
+    """How many of a source's rows were kept and how many were repeats, and those that were set aside."""
     timeline = run.timeline()
     if source.startswith("sensors."):
         summary = run.sensor_summary(source.removeprefix("sensors."))
         return summary.record.rows_kept, summary.record.repeats, summary.table("set_aside")
     table = run.sources.table(source)
     if source == "decisions":
-        aside = combined([table.table("set_aside"), timeline.table("set_aside")])
-        return timeline.record.kept, timeline.record.repeats, aside
-    ids, reason = timeline.record.strangers.get(source, []), UNKNOWN
+        rows_set_aside = combined([table.table("set_aside"), timeline.table("set_aside")])
+        return timeline.record.kept, timeline.record.repeats, rows_set_aside
+
+    # The other sources have one row for each participant.
     if source == "participants":
-        ids, reason = run.standing.upcoming, AFTER_CLOSE if run.is_closed else AFTER_AS_OF
-    aside = combined([table.table("set_aside"), _people_set_aside(ids, source, reason)])
-    return table.record.rows_kept - len(ids), table.record.repeats, aside
-
-
-def _people_set_aside(ids: list[str], source: str, reason: str) -> pl.DataFrame:
-    """A row for each, from a source that has one row for each participant."""
-    schema = {"participant": pl.String, "file": pl.String, "line": pl.Int64}
-    return set_aside(pl.DataFrame([(one, None, None) for one in ids], schema, orient="row"), source, reason)
+        ids = run.standing.upcoming
+        reason = AFTER_CLOSE if run.is_closed else AFTER_AS_OF
+    else:
+        ids = timeline.record.strangers.get(source, [])
+        reason = UNKNOWN
+    people = pl.DataFrame({"participant": ids}, {"participant": pl.String})
+    people = people.with_columns(file=pl.lit(None, pl.String), line=pl.lit(None, pl.Int64))
+    rows_set_aside = combined([table.table("set_aside"), set_aside(people, source, reason)])
+    return table.record.rows_kept - len(ids), table.record.repeats, rows_set_aside

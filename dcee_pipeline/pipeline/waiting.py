@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
+from dcee_pipeline.estimation.options import TwoStageOptions
 from dcee_pipeline.pipeline.analysis_rows import AnalysisRows
 from dcee_pipeline.pipeline.analysis_steps import Fitted
 from dcee_pipeline.study.plan import Study
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Accrual:
     """How far the trial has got."""
 
@@ -24,7 +25,8 @@ class Accrual:
 
 def why_not_waiting(study: Study, name: str, accrual: Accrual, fit: Fitted, rows: AnalysisRows) -> str | None:
     """Why more data will not make this analysis possible; None if they may."""
-    analysis, planned = study.analyses[name], study.planned_participants
+    analysis = study.analyses[name]
+    planned = study.planned_participants
     if accrual.is_closed:
         return f"The trial closed on {study.closed}, so no more data will come."
     if analysis.days and study.follow_up and analysis.days[0] > study.follow_up.days:
@@ -32,7 +34,7 @@ def why_not_waiting(study: Study, name: str, accrual: Accrual, fit: Fitted, rows
     if fit.waits_for == "longer logs" and study.follow_up and accrual.in_follow_up < accrual.enrolled / 2:
         return "Most participants have finished, so the logs will get no longer."
     if accrual.awaits_participants(study):
-        folds = getattr(analysis, "folds", None)
+        folds = analysis.options.folds if isinstance(analysis.options, TwoStageOptions) else None
         if isinstance(folds, int) and planned and folds > max(planned, accrual.enrolled):
             return f"It has {folds} 'folds', and only {planned} participants are planned."
         return None
