@@ -114,7 +114,7 @@ def _allocation(points: pl.DataFrame, plan: Described) -> pl.DataFrame:
 
 
 def _moments(points: pl.DataFrame, value: pl.Expr, arms: list[str]) -> pl.DataFrame:
-    """The `arm`, `decision_points`, `mean` and `sd` of a value: a row for each arm, or a pooled one if there are none."""
+    """The `arm`, `decision_points`, `mean` and `sd` of a value: a row for each arm, or with no arms a pooled one."""
     x = pl.col("value")
     rows = points.select(_ASSIGNED, _WEIGHT, value=value.cast(pl.Float64)).filter(x.is_finite())
     weight = pl.col(_WEIGHT) if arms else x.is_not_null().cast(pl.Float64)
@@ -132,7 +132,7 @@ def _moments(points: pl.DataFrame, value: pl.Expr, arms: list[str]) -> pl.DataFr
 
 
 def _balance(points: pl.DataFrame, plan: Described) -> pl.DataFrame:
-    """Each variable's mean in each arm, and its difference from the first arm's over the root of their mean variance."""
+    """Each variable's mean in each arm. Its difference from the first is divided by the root of their mean variance."""
     mean = pl.col("mean")
     sd = pl.col("sd")
     difference = (mean - mean.first()) / ((sd**2 + sd.first() ** 2) / 2).sqrt()

@@ -68,13 +68,11 @@ class AnalysisRows:
 class SampleSize:
     """What an analysis rests on, or would rest on if it were estimated now."""
 
-    participants: int
-    decision_points: int
+    participants: int  # those analysed
+    decision_points: int  # as the `analyses` table counts them: a proximal fit also holds ineligible ones
 
 
-def find_scope(
-    draft: Draft, name: str, analysis: BaseAnalysis, decision_points: Entry, outcomes: Entry | None
-) -> None:
+def find_scope(draft: Draft, name: str, analysis: BaseAnalysis, decision_points: Entry, outcomes: Entry | None) -> None:
     """Saves `scope`, with a row for each decision point. `outcomes` is given for an outcome of each participant.
 
     REASON is null where the point is in scope. `is_read` is whether the estimator's table has it: that also holds the
@@ -220,6 +218,9 @@ def record_selection(
     is_unfinished = _belongs_to(points, unfinished)
     is_read = is_read & ~is_unfinished
     by_estimator = analysis_of(options).reasons_and_outcomes(rows.table("rows"), rows.record.roles)
+    is_ineligible = (pl.col("reason") == Reason.INELIGIBLE) & pl.col("outcome").is_not_null()
+    is_in_fit = pl.col("reason").is_in([Reason.ANALYSED, Reason.NO_WEIGHT]) | is_ineligible
+    points_in_fit = by_estimator.select(is_in_fit.sum()).item()
     if not is_read.all():
         positions = pl.select(pl.when(is_read).then(is_read.cum_sum() - 1)).to_series()
         by_estimator = by_estimator.select(pl.all().gather(positions))
@@ -233,9 +234,8 @@ def record_selection(
     # A lazy query streams, so the conditions are never held for a whole long log.
     selection = facts.lazy().select(_first_that_holds(conditions), pl.col("outcome").alias(OUTCOME)).collect()
     draft.save(selection=selection)
-
-    is_analysed = selection[REASON].is_null()
-    return SampleSize(points["participant"].filter(is_analysed).n_unique(), int(is_analysed.sum()))
+    analysed = points["participant"].filter(selection[REASON].is_null())
+    return SampleSize(participants=analysed.n_unique(), decision_points=points_in_fit)
 
 
 def _conditions_of_steps(is_distal: bool, rules: list[str]) -> dict[str, pl.Expr]:
@@ -266,7 +266,7 @@ def _first_that_holds(conditions: dict[str, pl.Expr], steps: Iterable[str] | Non
 
 
 def _belongs_to(points: pl.DataFrame, participants: list[str]) -> pl.Series:
-    """Whether each point is of one of these participants. Their ids are never turned into text, which would be large."""
+    """Whether each point is of one of these participants. It avoids ids as text, which would be large."""
     ids = pl.Series(participants, dtype=pl.String)
     return looked_up(points["participant"], ids, ids.is_not_null(), default=False)
 

@@ -1,57 +1,156 @@
-"""What earlier releases computed in another way, so that `dcee verify` cannot expect to repeat it."""
+"""What earlier releases computed in another way, so that `dcee verify` cannot expect to repeat it.
 
-from typing import Any
+Each correction is recognized from the plan and the data, and never from a difference between the tables.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import polars as pl
 
+from dcee_pipeline.describing.flow_table import INELIGIBLE, REASON
 from dcee_pipeline.estimation.formulas.terms import read_formula
+from dcee_pipeline.estimation.options import EffectOptions, TwoStageOptions
+from dcee_pipeline.pipeline.analysis_rows import AFTER_LEAVING, NO_WEIGHT
+from dcee_pipeline.pipeline.description_steps import DESCRIPTION_TABLES
+from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.table_schemas import EFFECT_SCHEMAS
-from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.plan import Study
 
 Tables = dict[str, pl.DataFrame]
+_COUNTS = pl.col("participants", "decision_points")
 
 
-def leave_out_corrected(version: Version, study: Study, stored: Tables, computed: Tables) -> list[str]:
-    """Takes it out of both sets of tables, and says what it was."""
-    methods, left_out = version.manifest.get("methods", 1), []
+@dataclass(frozen=True)
+class Comparison:
+    """A version's tables as they were stored and as they are computed today."""
+
+    stored: Tables
+    computed: Tables
+
+    def drop_rows(self, tables: Iterable[str], condition: pl.Expr) -> None:
+        """Takes the rows for which the condition holds out of both sides."""
+        for side in (self.stored, self.computed):
+            for name in side.keys() & set(tables):
+                side[name] = side[name].filter(~condition.fill_null(False))
+
+    def blank_cells(self, table: str, columns: pl.Expr, condition: pl.Expr) -> None:
+        """Makes these columns null on both sides, in the rows for which the condition holds."""
+        for side in (self.stored, self.computed):
+            side[table] = side[table].with_columns(pl.when(~condition).then(columns).name.keep())
+
+
+def leave_out_corrected(methods: int, run: Run, tables: Comparison) -> list[str]:
+    """Takes out of the comparison what has been corrected since the methods had this number, and says what that is."""
+    left_out = []
     if methods < 2:
-        left_out += _first_learners(study, stored, computed) + _intervals_of_averages(study, stored, computed)
+        left_out += _first_learners(run.study, tables)
+        left_out += _intervals_of_averages(run.study, tables)
     if methods < 3:
-        left_out += _test_of_dropout(stored, computed)
+        left_out += _test_of_dropout(tables)
+    if methods < 4:
+        left_out += _never_eligible(run, tables)
+        left_out += _descriptions(run, tables)
+        left_out += _counts_without_a_fit(run, tables)
     return left_out
 
 
-def _first_learners(study: Study, stored: Tables, computed: Tables) -> list[str]:
-    """The learner `history`, and smooths of what is constant within a participant."""
-    points = stored["decision_points"]
+def _is_of(analyses: list[str]) -> pl.Expr:
+    return pl.col("analysis").is_in(analyses)
 
-    def is_corrected(analysis: Any) -> bool:
-        smooths = (one.columns for one in read_formula(analysis.controls).variables.values() if one.smooth)
-        fixed = (points.n_unique(["participant", *columns]) == points["participant"].n_unique() for columns in smooths)
-        learner = getattr(analysis, "learner", None)
-        return learner == "history" or (learner in ("gam", "stack") and any(fixed))
 
-    corrected = [name for name, analysis in study.analyses.items() if is_corrected(analysis)]
-    for side in (stored, computed):
-        for name in side.keys() & EFFECT_SCHEMAS.keys():
-            side[name] = side[name].filter(~pl.col("analysis").is_in(corrected))
+def _first_learners(study: Study, tables: Comparison) -> list[str]:
+    """Leaves out the learner `history`, and smooths of what is constant within a participant."""
+    points = tables.stored["decision_points"]
+    participants = points["participant"].n_unique()
+
+    def is_corrected(options: EffectOptions) -> bool:
+        if not isinstance(options, TwoStageOptions):
+            return False
+        if options.learner not in ("gam", "stack"):
+            return options.learner == "history"
+        smooths = [variable for variable in read_formula(options.controls).variables.values() if variable.smooth]
+        return any(points.n_unique(["participant", *smooth.columns]) == participants for smooth in smooths)
+
+    corrected = [name for name, analysis in study.analyses.items() if is_corrected(analysis.options)]
+    tables.drop_rows(EFFECT_SCHEMAS, _is_of(corrected))
     return corrected
 
 
-def _intervals_of_averages(study: Study, stored: Tables, computed: Tables) -> list[str]:
+def _intervals_of_averages(study: Study, tables: Comparison) -> list[str]:
+    """Leaves out the intervals of effects that are averaged over moderators."""
     moderators = {name: len(analysis.moderator_columns()) for name, analysis in study.analyses.items()}
     interval = pl.selectors.matches("^(std_error|statistic|p_value|.*_low|.*_high)$")
     # A curve is an average over the moderators other than its own.
-    for name, fewest in (("averages", 1), ("curves", 2)):
-        is_averaged = pl.col("analysis").is_in([one for one, count in moderators.items() if count >= fewest])
-        for side in (stored, computed):
-            side[name] = side[name].with_columns(pl.when(~is_averaged).then(interval).name.keep())
+    for table, fewest in (("averages", 1), ("curves", 2)):
+        averaged = [name for name, count in moderators.items() if count >= fewest]
+        tables.blank_cells(table, interval, _is_of(averaged))
     return ["the intervals of effects averaged over moderators"] if any(moderators.values()) else []
 
 
-def _test_of_dropout(stored: Tables, computed: Tables) -> list[str]:
-    had_test = "treatment" in stored["dropout"]["variable"]
-    for side in (stored, computed):
-        side["dropout"] = side["dropout"].filter(pl.col("variable") != "treatment")
+def _test_of_dropout(tables: Comparison) -> list[str]:
+    had_test = "treatment" in tables.stored["dropout"]["variable"]
+    tables.drop_rows(["dropout"], pl.col("variable") == "treatment")
     return ["the test that dropout follows treatment"] if had_test else []
+
+
+def _never_eligible(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out the proximal effects that counted people who had no eligible decision point with the outcome."""
+    estimated = _with_status(tables, "estimated")
+    corrected = [name for name in estimated if not run.study.is_distal(name) and _has_only_ineligible(run, name)]
+    tables.drop_rows(EFFECT_SCHEMAS, _is_of(corrected))
+    tables.blank_cells("analyses", _COUNTS, _is_of(corrected))
+    if not set(corrected).isdisjoint(run.study.primary_analyses):
+        tables.blank_cells("averages", pl.selectors.matches("^p_holm$"), _is_of(list(run.study.primary_analyses)))
+    return [f"{name} (it counted people who were never eligible)" for name in corrected]
+
+
+def _descriptions(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out the flows and means that were not of the rows that were analysed."""
+    if "flow" not in tables.stored:
+        return []
+    names = _with_status(tables, "estimated", "waiting", "blinded")
+    corrected = [
+        name
+        for name in names
+        if (run.look_decides(name) and run.standing.pending) or _was_selected_wrongly(run, tables, name)
+    ]
+    tables.drop_rows(DESCRIPTION_TABLES, _is_of(corrected))
+    return [f"the flow and means of {name}" for name in corrected]
+
+
+def _counts_without_a_fit(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out the counts of waiting and blinded analyses that were not those that a fit would have given."""
+    corrected = []
+    for name in _with_status(tables, "waiting", "blinded"):
+        analysis = run.study.analyses[name]
+        counts_other_rows = analysis.reach or analysis.is_sequential  # than those in scope that have the outcome
+        if counts_other_rows or _has_only_ineligible(run, name) or _was_selected_wrongly(run, tables, name):
+            corrected.append(name)
+    tables.blank_cells("analyses", _COUNTS, _is_of(corrected))
+    return [f"the sample size of {name}" for name in corrected]
+
+
+def _with_status(tables: Comparison, *statuses: str) -> list[str]:
+    return tables.computed["analyses"].filter(pl.col("status").is_in(statuses))["analysis"].to_list()
+
+
+def _has_only_ineligible(run: Run, name: str) -> bool:
+    """Whether anyone has ineligible decision points in this analysis, and none that is analysed."""
+    participants = run.sound_decision_points().table("rows", ["participant"])["participant"]
+    reasons = run.selection(name).table("selection")[REASON]
+    rules = [step for step in reasons.drop_nulls().unique() if step.startswith(INELIGIBLE)]
+    with_ineligible = participants.filter(reasons.is_in(rules)).unique()
+    analysed = participants.filter(reasons.is_null()).unique()
+    return not set(with_ineligible).issubset(analysed)
+
+
+def _was_selected_wrongly(run: Run, tables: Comparison, name: str) -> bool:
+    """Whether the analysis leaves rows out for a reason that was once unknown, or looks ahead in a log with gaps."""
+    steps = run.selection(name).table("selection")[REASON].drop_nulls().unique().to_list()
+    if NO_WEIGHT in steps or AFTER_LEAVING in steps:
+        return True
+    if run.study.is_distal(name):
+        return any(step.startswith(INELIGIBLE) for step in steps)
+    skips_a_number = (pl.col("decision").diff().over("participant") > 1).any()
+    return bool(run.study.analyses[name].reach and tables.computed["decision_points"].select(skips_a_number).item())

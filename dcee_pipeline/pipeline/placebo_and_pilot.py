@@ -22,6 +22,7 @@ DAY = 86_400 * 10**6  # in microseconds
 
 
 def chosen_analyses(study: Study, names: Sequence[str]) -> list[str]:
+    """The analyses that were named, or all of them if none was."""
     for name in names:
         if name not in study.analyses:
             raise PlanError(f"The study has no analysis '{name}'. {suggestion(name, study.analyses)}")
@@ -31,13 +32,17 @@ def chosen_analyses(study: Study, names: Sequence[str]) -> list[str]:
 
 
 def placebo(run: Run, name: str, draws: int, seed: int) -> pl.DataFrame:
-    rows, options = run.analysis_rows(name), run.study.analyses[name].options
+    """The placebo check of an analysis: its estimates when the treatments are drawn again."""
+    rows = run.analysis_rows(name)
+    options = run.study.analyses[name].options
     map_tasks = run.steps.mapper(f"placebo draws of {name}", local=map)
-    return placebo_check(rows.table("rows"), rows.record.roles, options, draws, seed, map_tasks)
+    return placebo_check(rows.table("rows"), rows.record.roles, options, draws=draws, seed=seed, map_tasks=map_tasks)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Pilot:
+    """What a study's data say of the noise that a later trial can expect."""
+
     analysis: str
     std_error: float  # of its average effect; with several arms, the largest
     participants: int  # who have an outcome
@@ -52,18 +57,21 @@ class Pilot:
 
     @property
     def final_std_error(self) -> float:
-        """Once these participants have all finished."""
+        """The standard error to expect once these participants have all finished."""
         return self.std_error * math.sqrt(self.whole_participants / self.participants)
 
 
 def pilot_noise(run: Run, name: str | None) -> Pilot:
-    study, names = run.study, chosen_analyses(run.study, [name] if name else [])
-    name = min(names, key=lambda one: not study.is_distal(one))
+    """The pilot that this analysis gives, or by default the study's first distal analysis."""
+    study = run.study
+    names = chosen_analyses(study, [name] if name else [])
+    name = next(filter(study.is_distal, names), names[0])
     points = _observed_points(run, name)
-    observed, pending = set(points["participant"].unique()), set(run.standing.pending)
-    analysed = set(with_text_ids(_analysed_rows(run, name).select("participant").unique())["participant"])
+    observed = set(points["participant"].unique())
+    pending = set(run.standing.pending)
+    in_scope = set(with_text_ids(_rows_in_scope(run, name).select("participant").unique())["participant"])
     # A sequential fit also draws on the unfinished, so its error is not that of those who have an outcome.
-    borrows = study.analyses[name].options.is_sequential and bool(analysed & pending)
+    borrows = study.analyses[name].options.is_sequential and bool(in_scope & pending)
     is_placebo = study.blinded or borrows
     errors = _placebo_std_errors(run, name) if is_placebo else _fitted_std_errors(run, name)
     whole = _whole_participants(run, name, points) if observed & pending else len(observed)
@@ -73,7 +81,7 @@ def pilot_noise(run: Run, name: str | None) -> Pilot:
         analysis=name,
         std_error=max(errors) if study.sources.decisions.arms else errors[0],
         participants=len(observed),
-        without_outcome=len(analysed - observed - pending),
+        without_outcome=len(in_scope - observed - pending),
         unfinished=len(observed & pending),
         whole_participants=whole,
         is_placebo=is_placebo,
@@ -85,19 +93,21 @@ def pilot_noise(run: Run, name: str | None) -> Pilot:
 
 
 def _fitted_std_errors(run: Run, name: str) -> list[float]:
-    if (entry := run.estimates(name)) is None:
+    entry = run.estimates(name)
+    if entry is None:
         raise DataError(f"The analysis {name} cannot serve as a pilot, since it failed. {run.failure(name)}")
-    if waiting := entry.record.waiting:
-        raise TooFewParticipantsError(f"The analysis {name} cannot serve as a pilot yet. {waiting}")
+    if entry.record.waiting:
+        raise TooFewParticipantsError(f"The analysis {name} cannot serve as a pilot yet. {entry.record.waiting}")
     return entry.table("averages")["std_error"].to_list()
 
 
 def _placebo_std_errors(run: Run, name: str) -> list[float]:
-    """Placebo treatments give the noise without the effect.
+    """The standard errors under placebo treatments, which give the noise without the effect.
 
     Columns that are made from real treatments are shuffled: how well they predict the outcome would tell of an effect.
     """
-    study, analysis = run.study, run.study.analyses[name]
+    study = run.study
+    analysis = study.analyses[name]
     if analysis.where and any(_tells_of_treatment(study, column) for column in columns_in(analysis.where)):
         raise PlanError(
             f"In a blinded study the analysis {name} cannot be a pilot, since its 'where' rests on earlier treatments. "
@@ -106,7 +116,7 @@ def _placebo_std_errors(run: Run, name: str) -> list[float]:
     rows = run.analysis_rows(name).table("rows")
     if study.is_distal(name):
         rows = rows.filter(~is_among(run.standing.pending))
-    telling = [one for one in analysis.options.columns() - {"treatment"} if _tells_of_treatment(study, one)]
+    telling = [column for column in analysis.options.columns() - {"treatment"} if _tells_of_treatment(study, column)]
     rows = rows.with_columns(pl.col(column).shuffle(seed=0) for column in telling)
     options = analysis.options.model_copy(update={"moderators": "1"})
     return placebo_std_errors(rows, run.analysis_rows(name).record.roles, options, BLINDED_PILOT_DRAWS, seed=0)
@@ -118,20 +128,24 @@ def _tells_of_treatment(study: Study, column: str) -> bool:
     return not own.isdisjoint(ingredients(study, (column,)))
 
 
-def _analysed_rows(run: Run, name: str) -> pl.DataFrame:
-    roles, rows = run.analysis_rows(name).record.roles, run.analysis_rows(name).table("rows")
+def _rows_in_scope(run: Run, name: str) -> pl.DataFrame:
+    """The estimator's table, without the rows that are there only to be looked ahead to."""
+    roles = run.analysis_rows(name).record.roles
+    rows = run.analysis_rows(name).table("rows")
     return rows.filter(roles.analysed) if roles.analysed else rows
 
 
 def _observed_points(run: Run, name: str) -> pl.DataFrame:
-    """The analysed decision points that have an outcome."""
-    rows = _analysed_rows(run, name).drop_nulls(run.analysis_rows(name).record.roles.outcome)
+    """The decision points in scope that have an outcome."""
+    rows = _rows_in_scope(run, name).drop_nulls(run.analysis_rows(name).record.roles.outcome)
     return with_text_ids(rows.select("participant", "decision", "eligible"))
 
 
 def _whole_participants(run: Run, name: str, points: pl.DataFrame) -> float:
+    """How many finished participants these points amount to, when some are still in follow-up."""
     assert run.study.follow_up is not None
-    analysis, days = run.study.analyses[name], run.study.follow_up.days
+    analysis = run.study.analyses[name]
+    days = run.study.follow_up.days
     calendar = with_text_ids(run.decision_points().table("rows", ["participant", "decision", "day"]))
     days_left = ((micros(LAST_DAY_END) - run.now) / DAY).ceil().cast(pl.Int64)
     people = run.roster.join(points, on="participant", how="semi").select("participant", days_over=days - days_left)
@@ -144,5 +158,6 @@ def _whole_participants(run: Run, name: str, points: pl.DataFrame) -> float:
     if analysis.decisions and analysis.decisions[1] > 0:
         per_day = calendar.group_by("participant", "day").len()["len"].quantile(0.5) or 1
         ends.append(math.ceil(analysis.decisions[1] / per_day))
-    member, day = (points[column].cast(pl.Int64).to_numpy() for column in ("member", "day"))
+    member = points["member"].cast(pl.Int64).to_numpy()
+    day = points["day"].cast(pl.Int64).to_numpy()
     return whole_participants(member, day, people["days_over"].to_numpy(), min(ends))

@@ -378,7 +378,9 @@ class Run:
         if fit.waiting:
             why = why_not_waiting(self.study, name, self._accrual(), fit, rows.record)
             if why:
-                raise DataError(Message("analyses.{analysis}: {fault} {why}", analysis=name, fault=fit.waiting, why=why))
+                raise DataError(
+                    Message("analyses.{analysis}: {fault} {why}", analysis=name, fault=fit.waiting, why=why)
+                )
         # A level that a contrast names may yet turn up among those who are still to finish.
         if fit.unknown_terms and not self._accrual().awaits_participants(self.study):
             faults = [Message("analyses.{analysis}.{fault}", analysis=name, fault=fault) for fault in fit.unknown_terms]
@@ -447,7 +449,9 @@ class Run:
         """A small PNG of an analysis's curve, once it has one."""
         study = self.study
         plan = study.only("outcomes", "proximal_outcomes", "labels", "sources", analyses={name: study.analyses[name]})
-        entry = self.steps.run(f"{PLOT_STEP}{name}", draw_preview, study=plan, name=name, estimates=self.estimates(name))
+        entry = self.steps.run(
+            f"{PLOT_STEP}{name}", draw_preview, study=plan, name=name, estimates=self.estimates(name)
+        )
         return (entry.folder / PREVIEW).read_bytes()
 
     def analysis_checks(self, name: str) -> list[Check]:

@@ -9,8 +9,8 @@ from polars.testing import assert_frame_equal
 
 from dcee_pipeline.buckets import is_url
 from dcee_pipeline.errors import DataError, listing
-from dcee_pipeline.ingest.files.input_files import identify, location_of
-from dcee_pipeline.pipeline.corrected_methods import leave_out_corrected
+from dcee_pipeline.ingest.files.input_files import Location, identify, location_of
+from dcee_pipeline.pipeline.corrected_methods import Comparison, Tables, leave_out_corrected
 from dcee_pipeline.pipeline.locked_inputs import use_kept_inputs
 from dcee_pipeline.pipeline.run_start import study_of
 from dcee_pipeline.pipeline.step_runner import Progress
@@ -43,38 +43,45 @@ def differing_tables(
     It uses an empty cache, and ignores the files and locks that came later.
     """
     study_file = study_of(version, study_path)
+    scratch_folder = store.cache.scratch() if store.is_writable else tempfile.TemporaryDirectory()
     with (
-        store.cache.scratch() if store.is_writable else tempfile.TemporaryDirectory() as scratch,
+        scratch_folder as scratch,
         start_run(study_file, store, version.as_of, progress=progress, cache=Cache(Path(scratch))) as run,
     ):
         run.lock = version.lock
-        run.earlier_locks = [
-            one for one in run.earlier_locks if one.number in version.manifest.get("earlier_locks", [])
-        ]
-        unsure = []
+        earlier_numbers = version.manifest.get("earlier_locks", [])
+        run.earlier_locks = [lock for lock in run.earlier_locks if lock.number in earlier_numbers]
+        maybe_changed = []
         if version.lock:
             _use_kept_inputs(run, version, Path(scratch))
         else:
-            unsure = _use_recorded_inputs(run, version)
-        tables = version_tables(run)
-    erased = erased_among(tables["participants"]["participant"], version.erasures)
+            maybe_changed = _use_recorded_inputs(run, version)
+        # A later release may word its messages differently, check more, or hold the same numbers in another type.
+        same_code = version.manifest["code_version"] == code_version()
+        tables = _comparable_tables(run, version, same_code)
+        left_out = leave_out_corrected(version.manifest.get("methods", 1), run, tables)
+
+    differing = [name for name, stored in tables.stored.items() if not _same(stored, tables.computed[name], same_code)]
+    if differing and maybe_changed:
+        raise InputsChangedError(f"these inputs may have changed: {listing(maybe_changed)}.")
+    if not left_out:
+        return differing, ""
+    return differing, f" Not compared, as the method has since been corrected: {', '.join(left_out)}."
+
+
+def _comparable_tables(run: Run, version: Version, same_code: bool) -> Comparison:
+    """The stored and the recomputed tables, less the erased participants and the checks that cannot be repeated."""
+    computed = version_tables(run)
+    erased = erased_among(computed["participants"]["participant"], version.erasures)
     if erased:
-        own_values = OwnValues(erased, run.study, tables.__getitem__)
-        tables = {name: own_values.removed_from(name, table) for name, table in tables.items()}
-    # A later release may word its messages differently, check more, or hold the same numbers in another type.
-    same_code = version.manifest["code_version"] == code_version()
+        own_values = OwnValues(erased, run.study, computed.__getitem__)
+        computed = {name: own_values.removed_from(name, table) for name, table in computed.items()}
     names = [name for name in version.table_names if same_code or name not in _WORDED_TABLES]
-    stored, note = {name: version.table(name) for name in names}, ""
-    for side in (stored, tables):
-        side |= {name: without(erased, name, side[name]) for name in names}
-        if same_code:
-            side["checks"] = side["checks"].filter(~pl.col("check").is_in(_CHECKS_OF_THE_PRESENT))
-    if left_out := leave_out_corrected(version, run.study, stored, tables):
-        note = f" Not compared, as the method has since been corrected: {listing(left_out)}."
-    differing = [name for name in names if not _same(stored[name], tables[name], same_code)]
-    if differing and unsure:
-        raise InputsChangedError(f"these inputs may have changed: {listing(unsure)}.")
-    return differing, note
+    stored: Tables = {name: without(erased, name, version.table(name)) for name in names}
+    computed = {name: without(erased, name, computed[name]) for name in names}
+    tables = Comparison(stored, computed)
+    tables.drop_rows(["checks"], pl.col("check").is_in(_CHECKS_OF_THE_PRESENT))
+    return tables
 
 
 def damaged_inputs(store: Store, lock: Version, is_whole: Callable[[str], bool]) -> list[str]:
@@ -84,36 +91,48 @@ def damaged_inputs(store: Store, lock: Version, is_whole: Callable[[str], bool])
 
 
 def _use_kept_inputs(run: Run, lock: Version, folder: Path) -> None:
-    store = run.steps.store
-    if gone := [kept.file for kept in lock.kept_inputs if not store.kept_inputs.has(kept.sha256)]:
+    """Makes the run read the copies that the lock kept, unpacked into `folder`."""
+    gone = [kept.file for kept in lock.kept_inputs if not run.steps.store.kept_inputs.has(kept.sha256)]
+    if gone:
         raise InputsChangedError(f"an erasure removed the kept copies of {listing(gone)}.")
     for source in run.study.sources.by_name():
         use_kept_inputs(run, lock, source, folder)
 
 
 def _use_recorded_inputs(run: Run, version: Version) -> list[str]:
-    """Returns the databases of which only the recomputation can tell whether they have changed."""
-    folder, unsure = run.steps.study_file.folder, []
+    """Makes the run read only the files that the version recorded, and raises if they have changed.
+
+    Returns the databases of which only the recomputation can tell whether they have changed.
+    """
+    maybe_changed = []
     for name, source in run.study.sources.by_name().items():
-        recorded = {one["file"]: one["sha256"] for one in version.manifest["inputs"] if one["source"] == name}
+        inputs = [record for record in version.manifest["inputs"] if record["source"] == name]
+        recorded = {record["file"]: record["sha256"] for record in inputs}
         try:
-            places = {file: at for file in recorded if (at := location_of(folder, file)).path.is_file()}
-            if any(map(is_url, recorded)):
-                places |= {file: at for file, at in run.sources.locations(name).items() if file in recorded}
             if not source.database:
-                run.sources.found[name] = identify(dict(sorted(places.items())), run.steps.cache, name)
+                run.sources.found[name] = identify(_locations_of(run, name, list(recorded)), run.steps.cache, name)
             present = {file.name: file.sha256 for file in run.sources.files(name)}
         except DataError as error:
-            raise InputsChangedError(str(error)) from None
+            raise InputsChangedError(error.message) from None
         changed = [file for file, sha256 in recorded.items() if present.get(file) != sha256]
         if source.database and "methods" not in version.manifest:  # its hash is of a snapshot's bytes
-            unsure += changed
+            maybe_changed += changed
         elif changed:
             raise InputsChangedError(f"these inputs have changed or gone: {listing(changed)}.")
-    return unsure
+    return maybe_changed
+
+
+def _locations_of(run: Run, source: str, files: list[str]) -> dict[str, Location]:
+    """Where each of a source's recorded files is now, in order of name. Those that have gone are left out."""
+    candidates = {file: location_of(run.steps.study_file.folder, file) for file in files}
+    locations = {file: location for file, location in candidates.items() if location.path.is_file()}
+    if any(map(is_url, files)):
+        locations |= {file: location for file, location in run.sources.locations(source).items() if file in candidates}
+    return dict(sorted(locations.items()))
 
 
 def _same(stored: pl.DataFrame, computed: pl.DataFrame, same_code: bool) -> bool:
+    """Whether two tables agree, up to rounding, in the columns that were stored."""
     columns = [column for column in stored.columns if same_code or column not in _WORDED_COLUMNS]
     try:
         assert_frame_equal(
