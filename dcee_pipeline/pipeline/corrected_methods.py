@@ -111,9 +111,7 @@ def _descriptions(run: Run, tables: Comparison) -> list[str]:
         return []
     names = _with_status(tables, "estimated", "waiting", "blinded")
     corrected = [
-        name
-        for name in names
-        if (run.look_decides(name) and run.standing.pending) or _was_selected_wrongly(run, tables, name)
+        name for name in names if (run.look_decides(name) and run.standing.pending) or _has_new_reasons(run, name)
     ]
     tables.drop_rows(DESCRIPTION_TABLES, _is_of(corrected))
     return [f"the flow and means of {name}" for name in corrected]
@@ -125,7 +123,7 @@ def _counts_without_a_fit(run: Run, tables: Comparison) -> list[str]:
     for name in _with_status(tables, "waiting", "blinded"):
         analysis = run.study.analyses[name]
         counts_other_rows = analysis.reach or analysis.is_sequential  # than those in scope that have the outcome
-        if counts_other_rows or _has_only_ineligible(run, name) or _was_selected_wrongly(run, tables, name):
+        if counts_other_rows or _has_only_ineligible(run, name) or _has_new_reasons(run, name):
             corrected.append(name)
     tables.blank_cells("analyses", _COUNTS, _is_of(corrected))
     return [f"the sample size of {name}" for name in corrected]
@@ -145,12 +143,9 @@ def _has_only_ineligible(run: Run, name: str) -> bool:
     return not set(with_ineligible).issubset(analysed)
 
 
-def _was_selected_wrongly(run: Run, tables: Comparison, name: str) -> bool:
-    """Whether the analysis leaves rows out for a reason that was once unknown, or looks ahead in a log with gaps."""
+def _has_new_reasons(run: Run, name: str) -> bool:
+    """Whether the analysis leaves rows out for a reason that the flow once did not know."""
     steps = run.selection(name).table("selection")[REASON].drop_nulls().unique().to_list()
     if NO_WEIGHT in steps or AFTER_LEAVING in steps:
         return True
-    if run.study.is_distal(name):
-        return any(step.startswith(INELIGIBLE) for step in steps)
-    skips_a_number = (pl.col("decision").diff().over("participant") > 1).any()
-    return bool(run.study.analyses[name].reach and tables.computed["decision_points"].select(skips_a_number).item())
+    return run.study.is_distal(name) and any(step.startswith(INELIGIBLE) for step in steps)
