@@ -9,6 +9,7 @@ import polars as pl
 from dcee_pipeline.errors import DataError, PlanError, TooFewParticipantsError, suggestion
 from dcee_pipeline.estimation.planning.placebo import placebo_check, placebo_std_errors
 from dcee_pipeline.estimation.planning.unfinished_pilot import whole_participants
+from dcee_pipeline.estimation.scales import Scale
 from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.ingest.lookups import with_text_ids
 from dcee_pipeline.internal_columns import LAST_DAY_END, micros
@@ -51,7 +52,7 @@ class Pilot:
     whole_participants: float  # how many finished ones the data amount to
     is_placebo: bool  # whether redrawn treatments gave the standard error
     is_proximal: bool
-    is_ratio: bool
+    scale: Scale
     has_arms: bool
     has_follow_up: bool
 
@@ -86,7 +87,7 @@ def pilot_noise(run: Run, name: str | None) -> Pilot:
         whole_participants=whole,
         is_placebo=is_placebo,
         is_proximal=not study.is_distal(name),
-        is_ratio=study.analyses[name].options.is_ratio,
+        scale=study.analyses[name].method.scale,
         has_arms=bool(study.sources.decisions.arms),
         has_follow_up=study.follow_up is not None,
     )

@@ -13,14 +13,15 @@ from dcee_pipeline.ingest.times.time_zones import rules_fingerprint
 from dcee_pipeline.messages import Message
 from dcee_pipeline.pipeline.locked_inputs import keep_inputs
 from dcee_pipeline.pipeline.study_run import LOOK_STEP, PLOT_STEP, SELECTION_STEP, Run
-from dcee_pipeline.pipeline.version_tables import account_tables, lazy_tables
+from dcee_pipeline.pipeline.version_tables import account_tables, lazy_tables, run_messages
 from dcee_pipeline.provenance import METHODS, code_version, package_versions
 from dcee_pipeline.report import write_report
 from dcee_pipeline.store.bucket_copies import copy_versions
 from dcee_pipeline.store.cache import Draft
 from dcee_pipeline.store.cache_keys import content_hash
-from dcee_pipeline.store.erased_rows import changes_without, erased_among, without
+from dcee_pipeline.store.erased_rows import changes_without, erased_among, messages_without, without
 from dcee_pipeline.store.publishing import LockRequest, Publication, publish
+from dcee_pipeline.store.stored_messages import OUTLINES, message_outlines
 from dcee_pipeline.store.version import Version
 
 
@@ -49,10 +50,12 @@ def publish_run(run: Run) -> Publication:
     _require_still_erased(run, erasures)
     if run.lock and erased:
         _require_no_rows_of(erased, run)
+    messages = run_messages(run)
+    record[OUTLINES] = message_outlines(messages_without(erased, messages))
     steps.progress("version", 0, 0)
 
     def tables() -> dict[str, pl.LazyFrame]:
-        return {name: without(erased, name, table) for name, table in lazy_tables(run).items()}
+        return {name: without(erased, name, table, messages) for name, table in lazy_tables(run).items()}
 
     def report(version: Version, earlier: list[Version], changes: pl.DataFrame | None) -> None:
         write_report(version, run.study, earlier, None if changes is None else changes_without(erased, changes))

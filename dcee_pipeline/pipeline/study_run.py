@@ -43,7 +43,7 @@ from dcee_pipeline.pipeline.earlier_looks import EarlierLooks
 from dcee_pipeline.pipeline.formal_looks import FormalLooks
 from dcee_pipeline.pipeline.outcome_step import baseline_columns, build_outcomes, undeclared_columns
 from dcee_pipeline.pipeline.preview_step import PREVIEW, draw_preview
-from dcee_pipeline.pipeline.run_checks import blinding_check, clock_checks, freshness_checks, id_checks
+from dcee_pipeline.pipeline.run_checks import blinding_check, clock_checks, freshness_checks, id_checks, missing_outcome_check
 from dcee_pipeline.pipeline.source_steps import SourceSteps
 from dcee_pipeline.pipeline.step_runner import Progress, Steps, as_instant, once
 from dcee_pipeline.pipeline.vanished_data import vanished
@@ -379,7 +379,7 @@ class Run:
             why = why_not_waiting(self.study, name, self._accrual(), fit, rows.record)
             if why:
                 raise DataError(
-                    Message("analyses.{analysis}: {fault} {why}", analysis=name, fault=fit.waiting, why=why)
+                    Message("analyses.{analysis}: {fault} {why}", analysis=name, fault=fit.why_waiting, why=why)
                 )
         # A level that a contrast names may yet turn up among those who are still to finish.
         if fit.unknown_terms and not self._accrual().awaits_participants(self.study):
@@ -458,9 +458,12 @@ class Run:
         """The checks of one analysis's rows, fit and looks."""
         if fault := self.failure(name):
             return [analysis_estimated(name, fault)]
-        checks = list(self._described(name).rows.record.checks)
+        rows = self._described(name).rows
+        checks = list(rows.record.checks)
+        if self.study.analyses[name].primary:
+            checks.append(missing_outcome_check(self.study, name, rows, self.standing.pending))
         if fit := self.estimates(name):
-            checks.append(model_fit(name, [*fit.record.warnings, *fit.record.unknown_terms]))
+            checks.append(model_fit(name, [*fit.record.fit_warnings, *fit.record.unknown_terms]))
         if self.study.is_secondary(name):
             checks.append(analysis_estimated(name, None))
         elif self.looks:

@@ -15,12 +15,13 @@ from dcee_pipeline.pipeline.locked_inputs import use_kept_inputs
 from dcee_pipeline.pipeline.run_start import study_of
 from dcee_pipeline.pipeline.step_runner import Progress
 from dcee_pipeline.pipeline.study_run import Run, start_run
-from dcee_pipeline.pipeline.version_tables import version_tables
+from dcee_pipeline.pipeline.version_tables import run_messages, version_tables
 from dcee_pipeline.provenance import code_version
 from dcee_pipeline.store.cache import Cache
 from dcee_pipeline.store.erased_rows import erased_among, without
 from dcee_pipeline.store.erased_values import OwnValues
 from dcee_pipeline.store.store import Store
+from dcee_pipeline.store.stored_messages import typed_messages
 from dcee_pipeline.store.version import Version
 
 # Another machine or release may round differently.
@@ -77,8 +78,9 @@ def _comparable_tables(run: Run, version: Version, same_code: bool) -> Compariso
         own_values = OwnValues(erased, run.study, computed.__getitem__)
         computed = {name: own_values.removed_from(name, table) for name, table in computed.items()}
     names = [name for name in version.table_names if same_code or name not in _WORDED_TABLES]
-    stored: Tables = {name: without(erased, name, version.table(name)) for name in names}
-    computed = {name: without(erased, name, computed[name]) for name in names}
+    messages = [*run_messages(run), *typed_messages(version)]
+    stored: Tables = {name: without(erased, name, version.table(name), messages) for name in names}
+    computed = {name: without(erased, name, computed[name], messages) for name in names}
     tables = Comparison(stored, computed)
     tables.drop_rows(["checks"], pl.col("check").is_in(_CHECKS_OF_THE_PRESENT))
     return tables

@@ -11,6 +11,7 @@ from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.features.timeline import AFTER_AS_OF, AFTER_CLOSE
 from dcee_pipeline.ingest.rows.row_account import combined, counts, set_aside
 from dcee_pipeline.internal_columns import FIRST_DAY, FOLLOW_UP_END, WITHDRAWAL_REASON, WITHDREW, ZONE
+from dcee_pipeline.messages import Text
 from dcee_pipeline.pipeline.analysis_steps import Fitted
 from dcee_pipeline.pipeline.description_steps import description_tables
 from dcee_pipeline.pipeline.study_run import Run
@@ -113,10 +114,20 @@ def analysis_status(run: Run, name: str) -> dict[str, str | int | None]:
         return row | counts | {"status": "estimated", "scale": fit.scale, "notes": fit.notes}
     row |= asdict(run.selection(name).record)
     if entry:
-        return row | {"status": "waiting", "message": str(entry.record.waiting)}
+        return row | {"status": "waiting", "message": entry.record.waiting}
     if ignores_where(run.study, name):
         row["notes"] = "Its 'where' depends on earlier treatment, so a blinded version counts its rows without it."
     return row | {"status": "blinded"}
+
+
+def run_messages(run: Run) -> list[Text]:
+    """The messages whose text the `checks` and `analyses` tables hold, with their types."""
+    messages: list[Text | None] = [check["typed_message"] for check in run.checks() if not check["passed"]]
+    for name in run.study.analyses:
+        messages.append(run.failure(name))
+        if fit := run.estimates(name):
+            messages += [fit.record.why_waiting, fit.record.notes]
+    return [message for message in messages if message is not None]
 
 
 def _participants(run: Run) -> pl.DataFrame:
