@@ -92,7 +92,7 @@ def find_scope(draft: Draft, name: str, analysis: BaseAnalysis, decision_points:
 
     if outcomes is not None:
         outcome = outcomes.table("outcomes").filter(outcome=analysis.outcome)
-        if analysis.is_sequential:  # it uses the logs of the unfinished too
+        if analysis.method.missing.uses_unfinished:
             conditions[AFTER_LEAVING] = _is_after_leaving(decision_points, outcome)
             is_read = is_read & ~conditions[AFTER_LEAVING]
         else:

@@ -122,7 +122,8 @@ def _counts_without_a_fit(run: Run, tables: Comparison) -> list[str]:
     corrected = []
     for name in _with_status(tables, "waiting", "blinded"):
         analysis = run.study.analyses[name]
-        counts_other_rows = analysis.reach or analysis.is_sequential  # than those in scope that have the outcome
+        # Those counts were of the rows in scope that have their own outcome.
+        counts_other_rows = analysis.reach or analysis.method.missing.uses_unfinished
         if counts_other_rows or _has_only_ineligible(run, name) or _has_new_reasons(run, name):
             corrected.append(name)
     tables.blank_cells("analyses", _COUNTS, _is_of(corrected))

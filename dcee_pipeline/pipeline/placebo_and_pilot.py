@@ -72,7 +72,7 @@ def pilot_noise(run: Run, name: str | None) -> Pilot:
     pending = set(run.standing.pending)
     in_scope = set(with_text_ids(_rows_in_scope(run, name).select("participant").unique())["participant"])
     # A sequential fit also draws on the unfinished, so its error is not that of those who have an outcome.
-    borrows = study.analyses[name].options.is_sequential and bool(in_scope & pending)
+    borrows = study.analyses[name].method.missing.uses_unfinished and bool(in_scope & pending)
     is_placebo = study.blinded or borrows
     errors = _placebo_std_errors(run, name) if is_placebo else _fitted_std_errors(run, name)
     whole = _whole_participants(run, name, points) if observed & pending else len(observed)

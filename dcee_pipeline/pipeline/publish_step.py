@@ -8,7 +8,6 @@ import polars as pl
 
 from dcee_pipeline.checks.catalogue import Check, require_passed
 from dcee_pipeline.errors import DataError, StoreError, counted
-from dcee_pipeline.estimation.options import EffectOptions, TwoStageOptions
 from dcee_pipeline.ingest.times.time_zones import rules_fingerprint
 from dcee_pipeline.messages import Message
 from dcee_pipeline.pipeline.locked_inputs import keep_inputs
@@ -81,7 +80,7 @@ def _manifest_record(run: Run, checks: list[Check]) -> dict[str, Any]:
         "earlier_locks": [version.number for version in run.earlier_locks],
         "study_file": {"name": steps.study_file.path.name, "text": steps.study_file.text},
         "plan": steps.study_file.written,
-        "seeds": {name: _seed(analysis.options) for name, analysis in study.analyses.items()},
+        "seeds": {name: analysis.options.random_seed for name, analysis in study.analyses.items()},
         "fits": fit_records(run),
         "inputs": [
             {"source": source, "file": file.name, "sha256": file.sha256, "bytes": file.size}
@@ -100,10 +99,6 @@ def _manifest_record(run: Run, checks: list[Check]) -> dict[str, Any]:
             for erasure in steps.store.erasures
         ]
     return record
-
-
-def _seed(options: EffectOptions) -> int:
-    return options.seed if isinstance(options, TwoStageOptions) else 0
 
 
 def fit_records(run: Run) -> dict[str, dict[str, Any]]:

@@ -43,7 +43,13 @@ from dcee_pipeline.pipeline.earlier_looks import EarlierLooks
 from dcee_pipeline.pipeline.formal_looks import FormalLooks
 from dcee_pipeline.pipeline.outcome_step import baseline_columns, build_outcomes, undeclared_columns
 from dcee_pipeline.pipeline.preview_step import PREVIEW, draw_preview
-from dcee_pipeline.pipeline.run_checks import blinding_check, clock_checks, freshness_checks, id_checks, missing_outcome_check
+from dcee_pipeline.pipeline.run_checks import (
+    blinding_check,
+    clock_checks,
+    freshness_checks,
+    id_checks,
+    missing_outcome_check,
+)
 from dcee_pipeline.pipeline.source_steps import SourceSteps
 from dcee_pipeline.pipeline.step_runner import Progress, Steps, as_instant, once
 from dcee_pipeline.pipeline.vanished_data import vanished
@@ -310,7 +316,7 @@ class Run:
             scope=scope,
             outcomes=outcomes or study.proximal_column(analysis.outcome),
             sensor=self.sensor_summary(definition.sensor) if isinstance(definition, ProximalSamples) else None,
-            calendar=Calendar(self.timeline(), self.standing) if analysis.is_sequential else None,
+            calendar=Calendar(self.timeline(), self.standing) if analysis.method.missing.uses_unfinished else None,
             open_for=outcome_reach(study, analysis.outcome) if "overlap" in analysis.estimator.roles else None,
         )
         return _ChosenRows(scope, rows)

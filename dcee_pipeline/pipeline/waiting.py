@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from dcee_pipeline.estimation.options import TwoStageOptions
 from dcee_pipeline.pipeline.analysis_rows import AnalysisRows
 from dcee_pipeline.pipeline.analysis_steps import Fitted
 from dcee_pipeline.study.plan import Study
@@ -34,8 +33,8 @@ def why_not_waiting(study: Study, name: str, accrual: Accrual, fit: Fitted, rows
     if fit.waits_for == "longer logs" and study.follow_up and accrual.in_follow_up < accrual.enrolled / 2:
         return "Most participants have finished, so the logs will get no longer."
     if accrual.awaits_participants(study):
-        folds = analysis.options.folds if isinstance(analysis.options, TwoStageOptions) else None
-        if isinstance(folds, int) and planned and folds > max(planned, accrual.enrolled):
+        folds = analysis.options.fold_count
+        if folds and planned and folds > max(planned, accrual.enrolled):
             return f"It has {folds} 'folds', and only {planned} participants are planned."
         return None
     if rows.selects_nothing:
