@@ -15,7 +15,7 @@ def test_exclusions_follow_randomization(trial, no_reports):
     never_logged = pl.col("id").is_in(["P06", "P07"])
     save(trial, withdrawn(people, "P02", day(4)), pl.concat([log.filter(~never_logged), stranger, log.head(2)]))
     trial.edit(WITHDRAWALS | {"not_enrolled": {"declined": 7}, "exclude": {"P05": "device failed", "P06": "no phone"}})
-    published = Published(trial.publish().version, load_study(trial.study))
+    published = Published(trial.publish().version, load_study(trial.study).study)
 
     table = flow_table(flow(published))
     assert table.rows[1:10] == [
