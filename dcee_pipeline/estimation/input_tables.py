@@ -7,6 +7,7 @@ import polars as pl
 
 from dcee_pipeline.errors import DataError, suggestion
 from dcee_pipeline.estimation.formulas.formula_values import label
+from dcee_pipeline.messages import Message
 
 
 def column_names(data: Any) -> list[str]:
@@ -30,7 +31,8 @@ def select_columns(data: Any, wanted: Iterable[str], ids: str | None = None) -> 
     wanted = sorted(set(wanted))
     for name in wanted:
         if name not in names:
-            raise DataError(f"The data have no column '{name}'. {suggestion(name, names)}")
+            hint = suggestion(name, names)
+            raise DataError(Message("The data have no column '{column}'. {hint}", column=name, hint=hint))
         if names.count(name) > 1:
             raise DataError(f"The data have {names.count(name)} columns named '{name}'. Rename or drop one.")
     if isinstance(data, pl.LazyFrame):

@@ -9,8 +9,10 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from pydantic import ValidationError
+from scipy.interpolate import BSpline
 
 from dcee_pipeline import DataError, DceeWarning, PlanError
+from dcee_pipeline.estimation.formulas.bases import regression_spline
 from dcee_pipeline.estimation.formulas.design_matrix import learn_design
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.options import DistalOptions, ProximalOptions
@@ -27,6 +29,15 @@ def test_design_is_rs_model_matrix(formula, trial):
     # Knots, levels and centres are remembered, so two rows alone get the same columns.
     again = design.matrix({index: design.block(index, table[3:5]) for index in blocks}, 2)
     assert_allclose(again, matrix[3:5], atol=1e-12)
+
+
+@pytest.mark.parametrize("degree", [1, 3, 5])
+@pytest.mark.parametrize("interior", [(), (0.2, 0.7), (0.4, 0.4, 0.9), (0.0, 0.0, 0.5)])
+def test_b_splines_equal_scipys_with_tied_knots_and_beyond_the_ends(degree, interior):
+    basis = regression_spline(np.array([0.0, 1.0]), False, {"degree": degree, "knots": interior, "intercept": True})
+    knots = np.concatenate([[0] * (degree + 1), interior, [1] * (degree + 1)])
+    x = np.linspace(0, 1.2, 50)
+    assert_allclose(basis(x), BSpline(knots, np.eye(len(knots) - degree - 1), degree)(x), atol=1e-12)
 
 
 @pytest.mark.parametrize(

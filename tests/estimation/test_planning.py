@@ -1,11 +1,15 @@
 """The placebo check and power."""
 
+import doctest
+import inspect
+import re
+
 import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
 
-from dcee_pipeline import PlanError, dcee, placebo_check, power
+from dcee_pipeline import PlanError, anytime_multiplier, dcee, placebo_check, power
 from dcee_pipeline.simulation.example_trials import PROBABILITY, idle_history
 from dcee_pipeline.simulation.paper_model import COLUMNS
 
@@ -116,3 +120,14 @@ def test_power_for_a_binary_outcome_allows_for_an_uneven_coin(probability):
     outcome = random.random(treated.shape) < risk[treated]
     scores = (treated - 20 * probability) * (outcome - outcome.mean(axis=1, keepdims=True))
     assert plan.power == pytest.approx((stats.ttest_1samp(scores, 0, axis=1).pvalue < 0.05).mean(), abs=0.03)
+
+
+@pytest.mark.parametrize("function", [power, anytime_multiplier])
+def test_the_help_explains_each_parameter_and_its_examples_hold(function):
+    assert re.findall(r"^(\w+) : ", inspect.getdoc(function), re.MULTILINE) == list(
+        inspect.signature(function).parameters
+    )
+    (examples,) = doctest.DocTestFinder().find(function)
+    results = doctest.DocTestRunner().run(examples)
+    assert results.attempted > 0
+    assert results.failed == 0

@@ -11,6 +11,7 @@ from dcee_pipeline.estimation.data_support import SparseDataError
 from dcee_pipeline.estimation.formulas.formula_values import label
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.trial import Trial
+from dcee_pipeline.messages import Message
 
 RANK_BINS = 48  # a number is ranked in this many quantile bins
 RULE_BINS = 8  # a rule may cut it at this many quantiles
@@ -52,14 +53,15 @@ def candidate_features(trial: Trial, text: str) -> list[CandidateColumn]:
     features = []
     for name, is_factor in candidate_names(text).items():
         column = trial.table[name]
+        the_candidate = Message("The candidate '{column}'", column=name)
         if is_factor or not column.dtype.is_numeric() or column.drop_nulls().n_unique() <= 2:
             level_features = _level_features(column)
             if not level_features:
-                warn(f"The candidate '{name}' does not vary over the eligible decision points, and was left out.")
+                warn(the_candidate + " does not vary over the eligible decision points, and was left out.")
             features += level_features
         else:
             is_infinite = np.isinf(trial.numbers(name, "candidate"))
-            trial.refuse(is_infinite, f"The candidate '{name}' is infinite", "Correct it.")
+            trial.refuse(is_infinite, the_candidate + " is infinite", "Correct it.")
             features.append(_numeric_feature(column))
     if not features:
         raise SparseDataError("No candidate varies over the eligible decision points.")
@@ -71,8 +73,12 @@ def _level_features(column: pl.Series) -> list[CandidateColumn]:
     counts = column.drop_nulls().alias("level").value_counts().sort("count", "level", descending=[True, False])
     if counts.height > MOST_LEVELS:
         warn(
-            f"The candidate '{column.name}' has {counts.height:,} levels. Only the {MOST_LEVELS} commonest are "
-            "searched."
+            Message(
+                "The candidate '{column}' has {count:,} levels. Only the {most} commonest are searched.",
+                column=column.name,
+                count=counts.height,
+                most=MOST_LEVELS,
+            )
         )
     levels = counts["level"].head(MOST_LEVELS).sort()
     if len(levels) <= 2:

@@ -21,9 +21,11 @@ from dcee_pipeline.estimation.formulas.formula_values import (
     Evaluator,
     column_values,
     is_missing,
+    quoted,
     require_numbers,
 )
-from dcee_pipeline.estimation.formulas.terms import INTERCEPT, Formula, Variable
+from dcee_pipeline.estimation.formulas.terms import INTERCEPT, Formula, FormulaVariable
+from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.parallel import in_parts
 
 MAX_COLUMNS = 500
@@ -31,7 +33,7 @@ MAX_COLUMNS = 500
 Blocks = dict[int, np.ndarray]  # each variable's (rows, columns), by its key in the formula's `variables`
 Factors = tuple[tuple[int, int], ...]  # pairs of a variable's key and a column of its block
 # Takes a mask of bad rows, a fault and a remedy. If any row is bad it raises, and names the first.
-Refuse = Callable[[np.ndarray, str, str], None]
+Refuse = Callable[[np.ndarray, Text, str], None]
 
 
 @dataclass(frozen=True)
@@ -113,8 +115,11 @@ def learn_design(formula: Formula, table: pl.DataFrame, refuse: Refuse, moderato
         if encoding is None:
             if moderators:
                 raise CollinearError(
-                    f"The moderator {variable.node.text} takes too few distinct values, or too narrow a range, on the "
-                    "analysed decision points. Simplify it or leave it out."
+                    Message(
+                        "The moderator {variable} takes too few distinct values, or too narrow a range, on the "
+                        "analysed decision points. Simplify it or leave it out.",
+                        variable=quoted(variable.node),
+                    )
                 )
             encoding = _one_column_encoding(variable, value)
         encodings[index] = encoding
@@ -122,7 +127,7 @@ def learn_design(formula: Formula, table: pl.DataFrame, refuse: Refuse, moderato
     return Design(formula, evaluator, encodings, _design_columns(formula, encodings)), blocks
 
 
-def _variable_value(variable: Variable, evaluator: Evaluator, table: pl.DataFrame) -> np.ndarray | Category:
+def _variable_value(variable: FormulaVariable, evaluator: Evaluator, table: pl.DataFrame) -> np.ndarray | Category:
     """Return the variable's value or, for a basis such as `bs(x)`, the value of x."""
     node = variable.node
     if not node.is_call_to(*BASES):
@@ -132,7 +137,7 @@ def _variable_value(variable: Variable, evaluator: Evaluator, table: pl.DataFram
 
 
 def _check_values(
-    variable: Variable, value: np.ndarray | Category, table: pl.DataFrame, refuse: Refuse, moderators: bool
+    variable: FormulaVariable, value: np.ndarray | Category, table: pl.DataFrame, refuse: Refuse, moderators: bool
 ) -> None:
     """Refuse a value that is infinite or undefined, such as log(0). Only a control may be missing from the data."""
     is_invalid = is_missing(value) if isinstance(value, Category) else ~np.isfinite(value)
@@ -143,18 +148,18 @@ def _check_values(
         if moderators:
             refuse(
                 lacks_column,
-                f"The moderator '{name}' is missing",
+                Message("The moderator '{column}' is missing", column=name),
                 f'Fill it in, or keep the complete rows: in a study file, with where: "{name} IS NOT NULL".',
             )
         is_invalid &= ~lacks_column
     refuse(
         is_invalid,
-        f"{variable.node.text} is infinite or undefined",
+        quoted(variable.node) + " is infinite or undefined",
         "Correct the value or the formula; for example, log1p(x) allows zeros where log(x) does not.",
     )
 
 
-def _learn_encoding(variable: Variable, value: np.ndarray | Category) -> Encoding | None:
+def _learn_encoding(variable: FormulaVariable, value: np.ndarray | Category) -> Encoding | None:
     """Return None if the variable has too few distinct values to be what the formula asks."""
     node = variable.node
     if isinstance(value, Category):
@@ -176,8 +181,14 @@ def _category_encoding(node: Node, category: Category) -> Encoding | None:
     levels = [category.levels[code] for code in np.flatnonzero(counts)]
     if len(levels) > MAX_COLUMNS:
         raise DataError(
-            f"{node.text} is a category with {len(levels):,} levels, such as {levels[-1]!r}, and the limit is "
-            f"{MAX_COLUMNS}. If it should hold numbers, convert it; if not, group its levels."
+            Message(
+                "{variable} is a category with {count:,} levels, such as {quote!r}, and the limit is {limit}. "
+                "If it should hold numbers, convert it; if not, group its levels.",
+                variable=quoted(node),
+                count=len(levels),
+                quote=levels[-1],
+                limit=MAX_COLUMNS,
+            )
         )
     if len(levels) < 2:
         return None
@@ -203,7 +214,7 @@ def _learn_basis(call: Node, known: np.ndarray) -> bases.Basis | None:
     return bases.regression_spline(known, natural=call.value == "ns", settings=settings)
 
 
-def _one_column_encoding(variable: Variable, value: np.ndarray | Category) -> Encoding:
+def _one_column_encoding(variable: FormulaVariable, value: np.ndarray | Category) -> Encoding:
     """Return the encoding of a control that varies too little for more columns."""
     if isinstance(value, Category) and value.levels:
         return Encoding([variable.node.text], levels=value.levels[:1])

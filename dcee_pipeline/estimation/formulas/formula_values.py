@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dcee_pipeline.errors import CollinearError, DataError, listing, suggestion
+from dcee_pipeline.errors import CollinearError, DataError, suggestion
 from dcee_pipeline.estimation.formulas.formula_functions import as_tuple, bind_arguments, constant_value
 from dcee_pipeline.estimation.formulas.formula_syntax import Node
 from dcee_pipeline.estimation.linear_algebra import by_parts
+from dcee_pipeline.messages import Message
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "+": np.add,
@@ -121,6 +122,11 @@ def is_missing(value: np.ndarray | Category) -> np.ndarray:
     return value.codes < 0 if isinstance(value, Category) else np.isnan(value)
 
 
+def quoted(expression: Node) -> Message:
+    """Return an expression as part of a message, marked as the user's text, which may name any column."""
+    return Message("{quote}", quote=expression.text)
+
+
 def require_numbers(value: np.ndarray | Category, operand: Node, needed_by: Node) -> np.ndarray:
     """Return the `value` of `operand` as numbers, or raise if it holds text."""
     if not isinstance(value, Category):
@@ -128,8 +134,13 @@ def require_numbers(value: np.ndarray | Category, operand: Node, needed_by: Node
     if not value.levels:  # a column of text in which everything is missing
         return np.full(len(value.codes), np.nan)
     raise DataError(
-        f"{needed_by.text} needs numbers, but {operand.text} holds text, such as {value.levels[-1]!r}. "
-        "Convert it to numbers, or use it as a category."
+        Message(
+            "{user} needs numbers, but {operand} holds text, such as {quote!r}. "
+            "Convert it to numbers, or use it as a category.",
+            user=quoted(needed_by),
+            operand=quoted(operand),
+            quote=value.levels[-1],
+        )
     )
 
 
@@ -208,7 +219,13 @@ class Evaluator:
             levels = [label(level) for level in as_tuple(settings["levels"])]
             unlisted = [level for level in category.levels if level not in levels]
             if unlisted:
-                raise DataError(f"{node.text} does not list {listing(map(repr, unlisted))}. Add them to its levels.")
+                raise DataError(
+                    Message(
+                        "{call} does not list {levels}. Add them to its levels.",
+                        call=quoted(node),
+                        levels=Message.listing(map(repr, unlisted), kind="quote"),
+                    )
+                )
             return category.recoded(levels)
         if "ref" not in settings:
             return category
@@ -216,7 +233,11 @@ class Evaluator:
         # Only the first table must have the level. A later one, such as a curve's grid, may lack it.
         if reference not in category.levels and node.text not in self._checked_relevels:
             hint = suggestion(reference, category.levels)
-            raise CollinearError(f"{node.text}: the data have no level '{reference}'. {hint}")
+            raise CollinearError(
+                Message(
+                    "{call}: the data have no level '{level}'. {quote}", call=quoted(node), level=reference, quote=hint
+                )
+            )
         self._checked_relevels.add(node.text)
         other_levels = [level for level in category.levels if level != reference]
         return category.recoded([reference, *other_levels])

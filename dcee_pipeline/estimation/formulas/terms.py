@@ -17,7 +17,7 @@ _Terms = list[frozenset[int]]  # each term is the set of the numbers of the vari
 
 
 @dataclass(frozen=True)
-class Variable:
+class FormulaVariable:
     """A column or a call, such as `bs(day, df=6)`."""
 
     node: Node
@@ -35,7 +35,7 @@ class Formula:
 
     text: str
     intercept: bool
-    variables: dict[int, Variable]  # numbered in the order of their first mention
+    variables: dict[int, FormulaVariable]  # numbered in the order of their first mention
     terms: tuple[tuple[int, ...], ...]  # keys of `variables`; main effects first, then pairs, and so on
     idle_powers: tuple[str, ...]  # such as x^2, which R reads as x
 
@@ -87,7 +87,7 @@ class _Expander:
 
     def __init__(self) -> None:
         self.intercept = True
-        self.variables: list[Variable] = []
+        self.variables: list[FormulaVariable] = []
         self.idle_powers: list[str] = []
         self._numbers: dict[str, int] = {}  # of the variables, by their canonical spelling
 
@@ -144,7 +144,7 @@ class _Expander:
             if not columns:
                 raise PlanError(f"{node.text} names no column.")
             self._numbers[spelling] = len(self.variables)
-            self.variables.append(Variable(node, columns))
+            self.variables.append(FormulaVariable(node, columns))
         return self._numbers[spelling]
 
 

@@ -8,6 +8,7 @@ import polars as pl
 from dcee_pipeline.errors import TooFewParticipantsError
 from dcee_pipeline.estimation.formulas.formula_values import as_category, column_values
 from dcee_pipeline.estimation.trial import Trial
+from dcee_pipeline.messages import Message
 
 
 def shuffled_ranks(ids: pl.Series, seed: int, repeat: int) -> np.ndarray:
@@ -42,10 +43,11 @@ def _folds_from_column(trial: Trial, column: str) -> np.ndarray:
     category = as_category(column_values(trial.table[column]))
     row_folds = category.codes
     participant_folds = row_folds[trial.starts]
-    trial.refuse(row_folds < 0, f"The fold '{column}' is missing", "Give every participant a fold.")
+    the_fold = Message("The fold '{column}'", column=column)
+    trial.refuse(row_folds < 0, the_fold + " is missing", "Give every participant a fold.")
     trial.refuse(
         row_folds != participant_folds[trial.member],
-        f"The fold '{column}' varies within a participant",
+        the_fold + " varies within a participant",
         "Folds split participants, so give all of a participant's rows the same one.",
         column,
     )
@@ -55,13 +57,13 @@ def _folds_from_column(trial: Trial, column: str) -> np.ndarray:
     differs_from_team = participant_folds != unit_folds[units]
     trial.refuse(
         differs_from_team[trial.member],
-        f"The fold '{column}' varies within a team",
+        the_fold + " varies within a team",
         "Give teammates the same fold.",
         column,
     )
     if len(category.levels) < 2:
         raise TooFewParticipantsError(
-            f"All analysed participants are in one fold of '{column}'. It takes at least two."
+            Message("All analysed participants are in one fold of '{column}'. It takes at least two.", column=column)
         )
     return participant_folds
 

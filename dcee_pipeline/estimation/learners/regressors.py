@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from dcee_pipeline.errors import DataError, PlanError, suggestion
 from dcee_pipeline.estimation.learner_names import SKLEARN_NAME
 from dcee_pipeline.estimation.learners.controls import Controls
+from dcee_pipeline.messages import Message
 
 # Each one's regressor and default options. They are smoother than scikit-learn's: a participant's rows share one
 # outcome, so they say less than their number suggests. For the same reason boosting does not stop early, which would
@@ -78,7 +79,8 @@ def fit_regressor(
             regressor.fit(model._inputs(controls), target)
     except (ValueError, TypeError) as error:
         error_class = PlanError if isinstance(error, TypeError) else DataError
-        raise error_class(f"{type(regressor).__name__} could not be fitted: {error}") from error
+        message = Message("{regressor} could not be fitted: {quote}", regressor=type(regressor).__name__, quote=error)
+        raise error_class(message) from error
     return model
 
 
