@@ -13,13 +13,17 @@ from assets_defs.asset_keys import Keys, as_code
 from assets_defs.column_lineage import Lineage, Origins, column_lineage
 from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.pipeline.publish_step import publish_run, reuse_summary
+from dcee_pipeline.pipeline.run_results import result_of_run
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.pipeline.version_tables import analysis_status, effect_tables
+from dcee_pipeline.report.result import Result, randomization_notes
 from dcee_pipeline.store.cache import Entry
 
 
 @dataclass(frozen=True)
 class Described:
+    """What an asset reports once it has run."""
+
     data_version: str
     metadata: dict[str, Any]
     checks: list[Check] = field(default_factory=list)
@@ -27,94 +31,135 @@ class Described:
 
 # Dagster keeps an asset until its code location is reloaded, and would skip the version if the asset gave nothing.
 LEFT_THE_STUDY = Described("gone", {"status": "no longer in the study file; reload the code location"})
-_DIFFERENCE = {column: column for column in ("estimate", "std_error", "conf_low", "conf_high")}
-_RATIO = {column: column for column in ("ratio", "ratio_low", "ratio_high")} | {"std_error": "std_error of the log"}
+# The columns of `estimates` that are shown for each term, by their labels.
+_PLAIN_COLUMNS = {column: column for column in ("estimate", "std_error", "conf_low", "conf_high")}
+_LOGARITHMIC_COLUMNS = {column: column for column in ("ratio", "ratio_low", "ratio_high")}
+_LOGARITHMIC_COLUMNS["std_error of the log"] = "std_error"
 
 
-def _table(schema: Mapping[str, Any], rows: int, origins: Origins | None = None) -> dict[str, Any]:
-    # The open-source UI draws no column lineage, so each column's description repeats it.
-    described = {
-        name: "From " + ", ".join(as_code(f"{key.path[-1]}.{column}") for key, column in sorted(found))
-        for name, found in (origins or {}).items()
-        if found
-    }
-    columns = [
-        dg.TableColumn(name, str(dtype).partition("(")[0].lower(), described.get(name))
-        for name, dtype in schema.items()
-    ]
+def _table_metadata(schema: Mapping[str, Any], rows: int, origins: Origins | None = None) -> dict[str, Any]:
+    """A table's columns, its number of rows, and where each column comes from."""
+    origins = origins or {}
+    columns = []
+    for name, dtype in schema.items():
+        # The open-source UI draws no column lineage, so each column's description repeats it.
+        sources = [as_code(f"{key.path[-1]}.{column}") for key, column in sorted(origins.get(name, ()))]
+        description = f"From {', '.join(sources)}" if sources else None
+        type_name = str(dtype).partition("(")[0].lower()
+        columns.append(dg.TableColumn(name, type_name, description))
     metadata = {"dagster/column_schema": dg.TableSchema(columns), "dagster/row_count": rows}
     if origins:
-        metadata["dagster/column_lineage"] = column_lineage({c: found for c, found in origins.items() if c in schema})
+        own_origins = {name: origin for name, origin in origins.items() if name in schema}
+        metadata["dagster/column_lineage"] = column_lineage(own_origins)
     return metadata
 
 
-def _stored(entry: Entry, table: str, origins: Origins) -> dict[str, Any]:
+def _cached_table_metadata(entry: Entry, table: str, origins: Origins) -> dict[str, Any]:
+    """The same for a table in the cache, without its internal columns."""
     schema, rows = entry.shape(table)
     shown = {
         name: "string" if dtype == pl.Enum else dtype for name, dtype in schema.items() if not name.startswith("__")
     }
-    return _table(shown, rows, origins) | {"reused": entry.reused}
+    return _table_metadata(shown, rows, origins) | {"reused": entry.reused}
 
 
 def source(name: str, run: Run, keys: Keys) -> Described:
-    entry, files = run.sources.entry(name), len(run.sources.files(name))
-    parsed = run.steps.parts.get(name, (0, 0))[0]
+    """Read a source, and describe its columns and files."""
+    entry = run.sources.entry(name)
+    files = len(run.sources.files(name))
+    parsed, _ = run.steps.parts.get(name, (0, 0))
     schema = dict.fromkeys(Lineage(run, keys).source_columns(name), "raw")
-    metadata = _table(schema, entry.record.rows_read)
+    metadata = _table_metadata(schema, entry.record.rows_read)
     metadata |= {"files": files, "files parsed": parsed, "files reused": files - parsed}
     return Described(entry.digest, metadata, run.sources.checks(name))
 
 
 def decision_points(run: Run, keys: Keys) -> Described:
+    """Build the decision points, and describe their table."""
     entry = run.decision_points()
-    return Described(
-        entry.digest, _stored(entry, "rows", Lineage(run, keys).decision_points()), run.decision_point_checks()
-    )
+    metadata = _cached_table_metadata(entry, "rows", Lineage(run, keys).decision_points())
+    return Described(entry.digest, metadata, run.decision_point_checks())
 
 
 def outcomes(run: Run, keys: Keys) -> Described:
+    """Build the outcomes, and count the participants with each status."""
     entry = run.outcomes()
+    metadata = _cached_table_metadata(entry, "outcomes", Lineage(run, keys).outcomes())
     statuses = entry.table("outcomes").group_by("outcome", "status", maintain_order=True).len().rows()
-    tally = {f"{outcome}: {status}": count for outcome, status, count in statuses}
-    return Described(
-        entry.digest, _stored(entry, "outcomes", Lineage(run, keys).outcomes()) | tally, entry.record.checks
-    )
+    metadata |= {f"{outcome}: {status}": count for outcome, status, count in statuses}
+    return Described(entry.digest, metadata, entry.record.checks)
 
 
 def nuisance(name: str, run: Run, keys: Keys) -> Described:
+    """Fit an analysis's first stage, and give each arm's R²."""
     entry = run.nuisance(name)
     if entry is None or entry.record.waiting:
         status = "waiting" if entry else str(analysis_status(run, name)["status"])
         return Described(status, {"status": status})
-    fits = entry.table("summary").drop_nulls("r_squared").select("arm", "r_squared").rows()
-    metadata = _stored(entry, "predictions", Lineage(run, keys).nuisance(name))
-    return Described(entry.digest, metadata | {f"R² of mu{arm}": r_squared for arm, r_squared in fits})
+    metadata = _cached_table_metadata(entry, "predictions", Lineage(run, keys).nuisance(name))
+    of_each_arm = entry.table("summary").drop_nulls("r_squared").select("arm", "r_squared").rows()
+    metadata |= {f"R² of mu{arm}": r_squared for arm, r_squared in of_each_arm}
+    return Described(entry.digest, metadata)
 
 
 def estimates(name: str, run: Run, keys: Keys) -> Described:
-    entry, table = run.estimates(name), effect_tables(run, name)["estimates"]
+    """Estimate an analysis, and give its result and each of its terms."""
+    entry = run.estimates(name)
+    table = effect_tables(run, name)["estimates"]
     status = analysis_status(run, name)
-    metadata = _table(table.schema, table.height, Lineage(run, keys).estimates(name))
+    metadata = _table_metadata(table.schema, table.height, Lineage(run, keys).estimates(name))
     metadata |= {key: status[key] for key in ("status", "participants", "decision_points")}
-    for row in table.iter_rows(named=True):
-        for column, label in (_DIFFERENCE if row["ratio"] is None else _RATIO).items():
-            if row[column] is not None and math.isfinite(row[column]):
-                metadata[f"{row['term']}: {label}"] = row[column]
+    if result := result_of_run(run, name):
+        metadata |= _deciding_metadata(result) | _term_metadata(result)
     if entry is None:
         return Described(str(status["status"]), metadata, run.analysis_checks(name))
     return Described(entry.digest, metadata | {"reused": entry.reused}, run.analysis_checks(name))
 
 
+def _deciding_metadata(result: Result) -> dict[str, Any]:
+    """Each average effect as the report's headline gives it."""
+    metadata: dict[str, Any] = {
+        "deciding result: participants": result.analysed.participants,
+        "deciding result: scale": result.scale.name,
+    }
+    for effect in result.effects:
+        prefix = f"deciding result: {effect.part}" if effect.part else "deciding result"
+        estimate = effect.deciding
+        metadata[f"{prefix}: interval"] = effect.interval_kind
+        for label, value in (("estimate", estimate.value), ("low", estimate.low), ("high", estimate.high)):
+            if value is not None and math.isfinite(value):
+                metadata[f"{prefix}: {label}"] = result.scale.display(value)
+    if doubts := randomization_notes([result]):
+        metadata["deciding result: caution"] = " ".join(doubts)
+    return metadata
+
+
+def _term_metadata(result: Result) -> dict[str, float]:
+    """Each term's estimate from all the data, with its ordinary interval."""
+    columns = _LOGARITHMIC_COLUMNS if result.scale.is_logarithmic else _PLAIN_COLUMNS
+    metadata = {}
+    for row in result.table("estimates").iter_rows(named=True):
+        for label, column in columns.items():
+            if row[column] is not None and math.isfinite(row[column]):
+                metadata[f"{row['term']}: {label}"] = row[column]
+    return metadata
+
+
 def curve(name: str, run: Run, keys: Keys) -> Described:
-    entry, table = run.estimates(name), effect_tables(run, name)["curves"]
-    metadata = _table(table.schema, table.height, Lineage(run, keys).curve(name))
-    if entry and table.height:
+    """Describe an analysis's curve, with a picture of it once there is one."""
+    entry = run.estimates(name)
+    table = effect_tables(run, name)["curves"]
+    metadata = _table_metadata(table.schema, table.height, Lineage(run, keys).curve(name))
+    if entry is None:
+        return Described(str(analysis_status(run, name)["status"]), metadata)
+    if table.height:
         image = base64.b64encode(run.curve_preview(name)).decode()
         metadata["curve"] = dg.MetadataValue.md(f"![The effect curve](data:image/png;base64,{image})")
-    return Described(entry.digest if entry else str(analysis_status(run, name)["status"]), metadata)
+    return Described(entry.digest, metadata)
 
 
 def version(run: Run, _: Keys) -> Described:
+    """Publish the version, and say where its report is."""
     publication = publish_run(run)
     published = publication.version
     metadata = {

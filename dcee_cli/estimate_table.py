@@ -1,84 +1,150 @@
 """The terminal's table of estimates."""
 
-import math
 import textwrap
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
 from dcee_cli.terminal import print_table, printable
+from dcee_pipeline.estimation.formulas.terms import INTERCEPT
+from dcee_pipeline.report.result import AverageEffect, Estimate, Result, Sample, randomization_notes
 from dcee_pipeline.report.words import digits
-from dcee_pipeline.report.words.labels import Labels
+from dcee_pipeline.report.words.digits import TERMINAL
 from dcee_pipeline.report.words.phrases import capitalized
 from dcee_pipeline.study.plan import Study
 
 Truths = dict[tuple[str, str], float]  # of a simulated trial, by analysis and term or policy
-WIDTH, NARROWEST_NAMES = 100, 22
+WIDTH = 100
+NARROWEST_NAMES = 22
+REPEATED_MARK = "*"
 
 
-def print_estimates(estimates: pl.DataFrame, study: Study, truths: Truths) -> None:
-    """An analysis with one term has one line. Any other has a heading, and a line for each term."""
-    labels, lines = Labels.of(study), list[tuple[str, dict[str, str]]]()
-    levels = {study.analyses[name].level for name in estimates["analysis"]}
-    for (name,), rows in estimates.group_by("analysis", maintain_order=True):
-        analysis, heading = study.analyses[name], capitalized(labels.name(name))
-        if (rows["ratio"].is_not_null()).any():
-            heading += " (ratio)"
-        is_single = rows["term"].to_list() == ["Intercept"]
-        if not is_single:
-            lines.append((heading, {}))
-        for row in rows.iter_rows(named=True):
-            term = heading if is_single else f"  {labels.term(row['term'], getattr(analysis, 'moderators', '1'))}"
-            lines.append((term, _cells(row, truths.get((name, row["term"])), analysis.level, len(levels) > 1)))
+@dataclass(frozen=True, kw_only=True)
+class _Numbers:
+    """What one line of the table says."""
 
-    every_heading = next(cells for _, cells in lines if cells)
-    headings = [one for one in every_heading if any(cells.get(one) for _, cells in lines)]
-    widths = {one: 2 + max(len(one), *(len(cells.get(one, "")) for _, cells in lines)) for one in headings}
+    estimate: Estimate
+    sample: Sample
+    level: str
+    anytime: Estimate | None = None
+    is_repeated: bool = False
+    truth: float | None = None
+
+
+_Line = tuple[str, _Numbers | None]  # a heading has no numbers
+
+
+def print_estimates(results: Sequence[Result], study: Study, truths: Truths) -> None:
+    """Print each result's average effects, then its terms if it has moderators, and then its named contrasts."""
+    levels_differ = len({result.level for result in results}) > 1
+    lines = [
+        (name, _cells(numbers, levels_differ) if numbers else {})
+        for result in results
+        for name, numbers in _lines(result, list(study.analyses[result.name].contrasts), truths)
+    ]
+    widths = _column_widths([cells for _, cells in lines if cells])
     if WIDTH - sum(widths.values()) < NARROWEST_NAMES:
         widths.pop("SE", None)  # the interval says the same
-    room = max(WIDTH - sum(widths.values()), NARROWEST_NAMES)
-    table = (line for name, cells in lines for line in _wrapped(name, [cells.get(one) for one in widths], room))
-    print_table(["Effect", *widths], table)
+    name_width = max(WIDTH - sum(widths.values()), NARROWEST_NAMES)
+    rows: list[list[str | None]] = []
+    for name, cells in lines:
+        rows += _wrapped(name, [cells.get(heading) for heading in widths], name_width)
+    print_table(["Effect", *widths], rows)
 
 
-def _cells(row: dict[str, Any], truth: float | None, level: float, levels_differ: bool) -> dict[str, str]:
-    """A ratio is stored as its log, and shown as itself. The standard error of its log is left out."""
-    is_ratio = digits.is_ratio_row(row)
+def table_notes(results: Sequence[Result]) -> list[str]:
+    """The sentences under the table: which interval decides, and what qualifies the estimates."""
+    kinds = {effect.interval_kind for result in results for effect in result.effects}
+    notes = []
+    if "repeated" in kinds:
+        notes.append(
+            f"{REPEATED_MARK} This is the repeated interval. It allows for the planned looks, and its line is of the "
+            "participants who had finished. The other lines use all the data."
+        )
+    if "anytime-valid" in kinds:
+        notes.append("The trial is still running, so rely on the anytime-valid interval where there is one.")
+    if doubts := randomization_notes(results):
+        notes.append(" ".join(doubts))
+    return notes
 
-    def shown(value: float | None) -> str:
-        if value is None:
-            return ""
-        if is_ratio:
-            return _rounded(math.exp(min(value, 700)), 10 * row["ratio"] * row["std_error"], fewest_decimals=2)
-        return _rounded(value, row["std_error"])
 
-    def interval(kind: str) -> str:
-        if row[f"{kind}_low"] is None:
-            return ""
-        ends = f"[{shown(row[f'{kind}_low'])}, {shown(row[f'{kind}_high'])}]"
-        return f"{ends} {digits.level(level)}" if levels_differ else ends
+def _lines(result: Result, contrast_names: list[str], truths: Truths) -> Iterator[_Line]:
+    """An analysis with one term has its numbers beside its name. Any other has a heading, with lines under it."""
+    labels = result.labels
+    heading = capitalized(result.title)
+    if result.scale.is_logarithmic:
+        heading += f" ({result.scale.noun})"
+    terms = result.table("estimates")
+    # Without moderators each average effect is a term, so the terms need no lines of their own.
+    intercepts = [f"{effect.part}:{INTERCEPT}" if effect.part else INTERCEPT for effect in result.effects]
+    is_unmoderated = terms["term"].to_list() == intercepts
 
+    if terms["term"].to_list() == [INTERCEPT]:
+        yield heading, _average_numbers(result, result.effects[0], truths.get((result.name, INTERCEPT)))
+    else:
+        yield heading, None
+        for effect, intercept in zip(result.effects, intercepts, strict=True):
+            name = f"{labels.part(effect.part)}: average effect" if effect.part else "Average effect"
+            truth = truths.get((result.name, intercept)) if is_unmoderated else None
+            yield f"  {name}", _average_numbers(result, effect, truth)
+    if not is_unmoderated:
+        for row in terms.iter_rows(named=True):
+            numbers = _Numbers(
+                estimate=result.estimate(row),
+                sample=result.all_data,
+                level=result.level,
+                anytime=None if row["anytime_low"] is None else result.estimate(row, "anytime"),
+                truth=truths.get((result.name, row["term"])),
+            )
+            yield f"  {labels.term(row['term'], result.options.moderators)}", numbers
+    for row in result.table("contrasts").filter(pl.col("contrast").is_in(contrast_names)).iter_rows(named=True):
+        numbers = _Numbers(estimate=result.estimate(row), sample=result.all_data, level=result.level)
+        yield f"  Contrast: {labels.contrast(row['contrast'])}", numbers
+
+
+def _average_numbers(result: Result, effect: AverageEffect, truth: float | None) -> _Numbers:
+    """A repeated interval takes the ordinary one's place. An anytime-valid one has a column of its own."""
+    return _Numbers(
+        estimate=effect.repeated or effect.ordinary,
+        sample=result.analysed,
+        level=result.level,
+        anytime=None if effect.repeated else effect.anytime,
+        is_repeated=effect.repeated is not None,
+        truth=truth,
+    )
+
+
+def _cells(numbers: _Numbers, levels_differ: bool) -> dict[str, str]:
+    """A line's cells, by heading. A ratio is shown as itself, so the standard error of its log is left out."""
+    estimate = numbers.estimate
+    level = f" {numbers.level}" if levels_differ else ""
+    mark = REPEATED_MARK if numbers.is_repeated else ""
+    has_error = estimate.std_error is not None and not estimate.scale.is_logarithmic
+    interval_heading = "Interval" if levels_differ else f"{numbers.level} interval"
     return {
-        "Truth": shown(truth),
-        "Estimate": shown(row["estimate"]),
-        "SE": "" if is_ratio else shown(row["std_error"]),
-        "Interval" if levels_differ else f"{digits.level(level)} interval": interval("conf"),
-        "p": "" if row["p_value"] is None else digits.p_value(row["p_value"]),
-        "Anytime-valid": interval("anytime"),
-        "n": str(row["participants"]),
+        "Truth": "" if numbers.truth is None else estimate.written(numbers.truth, TERMINAL),
+        "Estimate": estimate.text(TERMINAL),
+        "SE": estimate.written(estimate.std_error, TERMINAL) if has_error else "",
+        interval_heading: estimate.interval_text(TERMINAL) + mark + level,
+        "p": "" if estimate.p_value is None else digits.p_value(estimate.p_value),
+        "Anytime-valid": numbers.anytime.interval_text(TERMINAL) + level if numbers.anytime else "",
+        "n": numbers.sample.text(TERMINAL),
     }
 
 
-def _rounded(value: float, std_error: float, fewest_decimals: int = 1) -> str:
-    """To the decimal place of the standard error's third digit."""
-    usable = std_error > 0 and math.isfinite(std_error)
-    decimals = max(fewest_decimals, 2 - math.floor(math.log10(std_error))) if usable else 3
-    return f"{value:.{decimals}f}" if decimals <= 8 and abs(value) < 1e9 else f"{value:.3e}"
+def _column_widths(lines: list[dict[str, str]]) -> dict[str, int]:
+    """The room that each column takes, with the gap before it. A column that is empty throughout is left out."""
+    widths = {}
+    for heading in lines[0]:
+        if longest := max(len(cells[heading]) for cells in lines):
+            widths[heading] = 2 + max(len(heading), longest)
+    return widths
 
 
-def _wrapped(name: str, numbers: list[str | None], room: int) -> Iterator[list[str | None]]:
-    """The numbers stand on the name's first line."""
-    first, *others = textwrap.wrap(printable(name), room, subsequent_indent="    ", break_on_hyphens=False) or [""]
+def _wrapped(name: str, numbers: list[str | None], width: int) -> Iterator[list[str | None]]:
+    """The rows that a long name takes. The numbers stand on its first."""
+    first, *others = textwrap.wrap(printable(name), width, subsequent_indent="    ", break_on_hyphens=False) or [""]
     yield [first, *numbers]
-    yield from ([line, *(None for _ in numbers)] for line in others)
+    for line in others:
+        yield [line, *(None for _ in numbers)]

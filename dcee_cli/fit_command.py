@@ -1,26 +1,40 @@
-"""`dcee fit`."""
+"""`dcee fit`, which calls one of the Python functions on a ready table."""
 
 import json
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, get_args, get_origin
 
 import click
 
 from dcee_cli import terminal
 from dcee_pipeline.errors import warn
 
+if TYPE_CHECKING:
+    import polars as pl
+    from pydantic.fields import FieldInfo
+
+    from dcee_pipeline import Fit
+
+
+class _Form(NamedTuple):
+    """One of the things that the command can estimate."""
+
+    kind: str
+    function: str  # its name in `dcee_pipeline.api`
+
+
 _READING = ("encoding", "delimiter", "decimal", "sheet", "missing_values", "time_format")
-# The flag that asks for another result than a distal effect, with its kind and its Python function.
+# Each form under the flag that asks for it. With no such flag the effect is a distal one.
 _FORMS = {
-    None: ("distal", "dcee"),
-    "proximal": ("proximal", "wcls"),
-    "effect_size": ("effect_size", "effect_size"),
-    "person_effects": ("person_effects", "person_effects"),
-    "mediator": ("mediation", "mcee"),
-    "candidates": ("discovery", "discover"),
-    "change": ("distal", "policy_gain"),
+    None: _Form("distal", "dcee"),
+    "proximal": _Form("proximal", "wcls"),
+    "effect_size": _Form("effect_size", "effect_size"),
+    "person_effects": _Form("person_effects", "person_effects"),
+    "mediator": _Form("mediation", "mcee"),
+    "candidates": _Form("discovery", "discover"),
+    "change": _Form("distal", "policy_gain"),
 }
 _SWITCHES = ("proximal", "effect_size", "person_effects")
 _MAIN_TABLES = ("estimates", "ranking", "effects")  # a result has at most one
@@ -41,7 +55,11 @@ def _number_or_column(_: click.Context, __: click.Parameter, text: str | None) -
 def _pairs(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any] | None:
     if not all("=" in text for text in texts):
         raise click.BadParameter("write NAME=VALUE.")
-    return {name: _literal(value) for name, _, value in (text.partition("=") for text in texts)} or None
+    pairs = {}
+    for text in texts:
+        name, value = text.split("=", 1)
+        pairs[name] = _literal(value)
+    return pairs or None
 
 
 def _mappings(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> list[Any]:
@@ -52,21 +70,33 @@ def _mappings(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> 
 
 def _allowed(annotation: Any) -> Iterator[Any]:
     """The types and the literal values that make up an annotation."""
-    if get_origin(annotation) is Literal:
-        yield from get_args(annotation)
-    elif parts := get_args(annotation):
-        for part in parts[:1] if get_origin(annotation) is Annotated else parts:
-            yield from _allowed(part)
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
+    if origin is Literal:
+        yield from arguments
+    elif origin is Annotated:
+        yield from _allowed(arguments[0])
+    elif arguments:
+        for argument in arguments:
+            yield from _allowed(argument)
     elif annotation is not type(None):
         yield annotation
 
 
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def _forms_with(option: str) -> list[str | None]:
+    """The flags of the forms that take this option."""
     from dcee_pipeline.estimation.estimators.known_kinds import KINDS
 
-    return [
-        form for form, (kind, _) in _FORMS.items() if option in (*KINDS[kind].options.model_fields, *KINDS[kind].roles)
-    ]
+    flags = []
+    for flag, form in _FORMS.items():
+        estimator = KINDS[form.kind]
+        if option in estimator.options.model_fields or option in estimator.roles:
+            flags.append(flag)
+    return flags
 
 
 def _option_flags() -> list[click.Parameter]:
@@ -74,24 +104,39 @@ def _option_flags() -> list[click.Parameter]:
     from dcee_pipeline.estimation.estimators.known_kinds import KINDS
 
     flags: dict[str, click.Parameter] = {}
-    for name, field in (item for kind in KINDS.values() for item in kind.options.model_fields.items()):
-        allowed, names, form = list(_allowed(field.annotation)), [_flag(name)], _forms_with(name)[0]
-        settings: dict[str, Any] = {"callback": _number_or_column}
-        if name == "learner_options":
-            names = ["--learner-option", name]
-            settings = {"multiple": True, "callback": _pairs, "metavar": "NAME=VALUE"}
-        elif allowed == [bool]:
-            names = [f"{_flag(name)}/{_flag(f'no_{name}')}"] if field.default else names
-            settings = {"is_flag": True, "default": None}
-        elif len(allowed) == 1:
-            settings = {"type": str if allowed == [Any] else allowed[0]}
-        elif all(isinstance(value, str) for value in allowed):
-            settings = {"type": click.Choice(allowed)}
-        scope = f"For {_flag(form)}. " if form and form != name else ""
-        shows_default = not (field.is_required() or field.default in (None, {}) or allowed == [bool])
-        default = f"  [default: {field.default}]" if shows_default else ""
-        flags.setdefault(name, click.Option(names, help=f"{scope}{field.description}{default}", **settings))
+    for estimator in KINDS.values():
+        for name, field in estimator.options.model_fields.items():
+            if name not in flags:
+                flags[name] = _option_flag(name, field)
     return list(flags.values())
+
+
+def _option_flag(name: str, field: "FieldInfo") -> click.Option:
+    allowed = list(_allowed(field.annotation))
+    is_switch = allowed == [bool]
+    names = [_flag(name)]
+    settings: dict[str, Any]
+    if name == "learner_options":
+        names = ["--learner-option", name]
+        settings = {"multiple": True, "callback": _pairs, "metavar": "NAME=VALUE"}
+    elif is_switch:
+        if field.default:
+            names = [f"{_flag(name)}/{_flag(f'no_{name}')}"]
+        settings = {"is_flag": True, "default": None}
+    elif len(allowed) == 1:
+        settings = {"type": str if allowed == [Any] else allowed[0]}
+    elif all(isinstance(value, str) for value in allowed):
+        settings = {"type": click.Choice(allowed)}
+    else:
+        settings = {"callback": _number_or_column}
+
+    explanation = f"{field.description}"
+    form = _forms_with(name)[0]
+    if form and form != name:
+        explanation = f"For {_flag(form)}. {explanation}"
+    if not (field.is_required() or field.default in (None, {}) or is_switch):
+        explanation += f"  [default: {field.default}]"
+    return click.Option(names, help=explanation, **settings)
 
 
 class _FitCommand(click.Command):
@@ -102,13 +147,15 @@ class _FitCommand(click.Command):
     @property
     def params(self) -> list[click.Parameter]:
         if not self._has_flags:
-            after_columns = [one.name for one in self._params].index("proximal")
-            self._params[after_columns:after_columns], self._has_flags = _option_flags(), True
+            after_columns = [parameter.name for parameter in self._params].index("proximal")
+            self._params[after_columns:after_columns] = _option_flags()
+            self._has_flags = True
         return self._params
 
     @params.setter
     def params(self, declared: list[click.Parameter]) -> None:
-        self._params, self._has_flags = declared, False
+        self._params = declared
+        self._has_flags = False
 
 
 @click.command(cls=_FitCommand)
@@ -164,85 +211,139 @@ def fit(
     """
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise click.BadParameter("end the name with .png, .pdf or .svg.", param_hint="--plot")
-    forms = [form for form in _FORMS if form and given[form] is not None and given[form] is not False]
-    given = {name: value for name, value in given.items() if value is not None and name not in _SWITCHES}
-    if {"effect_size", "person_effects", "candidates"} & set(forms):  # --proximal may be said of these too
-        forms = [form for form in forms if form != "proximal"]
-    if len(forms) > 1:
-        raise click.UsageError(f"{_flag(forms[1])} does not go with {_flag(forms[0])}.")
+    form = _chosen_form(given)
     if curve_by and not (curve or plot):
         warn("--curve-by is ignored without --curve or --plot.")
-    result = _fitted(table, forms[0] if forms else None, given)
+    arguments = {name: value for name, value in given.items() if value is not None and name not in _SWITCHES}
+    result = _call_function(table, form, arguments)
+
     from dcee_pipeline import Fit
     from dcee_pipeline.store.table_files import write_table
 
-    if not isinstance(result, Fit) and (contrasts or tested or curve or plot):
-        raise click.UsageError(f"--contrast, --test, --curve and --plot do not go with {_flag(forms[0])}.")
-    main_table = next((getattr(result, name) for name in _MAIN_TABLES if hasattr(result, name)), result)
-    extras = [result.contrast(contrasts)] if contrasts else []
-    extras += [result.test(tested)] if tested else []
-    extras += [result.curve(curve, curve_by).drop([] if curve_by else ["by"])] if curve else []
-    if isinstance(result, Fit) and result.leaving is not None and result.leaving.height:
-        extras.append(result.leaving if result.parts else result.leaving.drop("effect"))
+    further_tables = []
+    if isinstance(result, Fit):
+        further_tables = _further_tables(result, contrasts=contrasts, tested=tested, curve=curve, curve_by=curve_by)
+    elif contrasts or tested or curve or plot:
+        raise click.UsageError(f"--contrast, --test, --curve and --plot do not go with {_flag(str(form))}.")
     if plot:
-        from dcee_pipeline.report.drawing.plot_style import PRINT_DPI, new_figure
-
-        with new_figure(4, layout="constrained") as figure:
-            result.plot(curve, curve_by, figure.subplots())
-            figure.savefig(plot, dpi=PRINT_DPI)
+        _save_plot(result, plot, curve, curve_by)
+    main_table = next((getattr(result, name) for name in _MAIN_TABLES if hasattr(result, name)), result)
     if str(output) == "-":
         terminal.print_csv(main_table)
         return
     if output:
         write_table(main_table, output)
     if result is main_table:
-        extras.append(result)
+        further_tables.append(result)
     else:
         click.echo(terminal.printable(result))
-    for extra in extras:
-        click.echo()
-        rows = ([f"{cell:.5g}" if isinstance(cell, float) else cell for cell in row] for row in extra.rows())
-        terminal.print_table(extra.columns, rows)
+    for further_table in further_tables:
+        _print_table(further_table)
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def _chosen_form(given: dict[str, Any]) -> str | None:
+    """The flag that says what to estimate, if one was given."""
+    forms = [form for form in _FORMS if form and given[form] is not None and given[form] is not False]
+    if {"effect_size", "person_effects", "candidates"} & set(forms):  # --proximal may be said of these too
+        forms = [form for form in forms if form != "proximal"]
+    if len(forms) > 1:
+        raise click.UsageError(f"{_flag(forms[1])} does not go with {_flag(forms[0])}.")
+    return forms[0] if forms else None
 
 
-def _fitted(table: Path, form: str | None, given: dict[str, Any]) -> Any:
-    import polars as pl
+def _further_tables(
+    result: "Fit", *, contrasts: list[Any], tested: tuple[str, ...], curve: str | None, curve_by: str | None
+) -> list["pl.DataFrame"]:
+    """The tables that are printed below a fit's own."""
+    tables = []
+    if contrasts:
+        tables.append(result.contrast(contrasts))
+    if tested:
+        tables.append(result.test(tested))
+    if curve:
+        points = result.curve(curve, curve_by)
+        tables.append(points if curve_by else points.drop("by"))
+    if result.leaving is not None and result.leaving.height:
+        tables.append(result.leaving if result.parts else result.leaving.drop("effect"))
+    return tables
 
+
+def _save_plot(result: "Fit", path: Path, curve: str | None, curve_by: str | None) -> None:
+    from dcee_pipeline.report.drawing.plot_style import PRINT_DPI, new_figure
+
+    with new_figure(4, layout="constrained") as figure:
+        result.plot(curve, curve_by, figure.subplots())
+        figure.savefig(path, dpi=PRINT_DPI)
+
+
+def _print_table(table: "pl.DataFrame") -> None:
+    from dcee_pipeline.report.words.digits import significant
+
+    rows = [[significant(cell, 5) if isinstance(cell, float) else cell for cell in row] for row in table.rows()]
+    click.echo()
+    terminal.print_table(table.columns, rows)
+
+
+def _call_function(table: Path, form: str | None, given: dict[str, Any]) -> Any:
+    """Read the table, and return what the form's Python function makes of it."""
     from dcee_pipeline import api
+    from dcee_pipeline.estimation.trial import ROLES
+
+    roles = {name: value for name, value in given.items() if name in ROLES}
+    reading = {name: value for name, value in given.items() if name in _READING}
+    arguments = {name: value for name, value in given.items() if name not in roles and name not in reading}
+    _require_own_options(form, arguments.keys() - {"change"})
+    if "probability" not in roles and "probability_controls" not in arguments:
+        raise click.UsageError("Missing option '--probability'.")
+    data = _read_table(table, roles, reading, _columns_used(_FORMS[form].kind, arguments))
+    function = _FORMS[form].function
+    if form == "proximal" and arguments.pop("scale", None) == "ratio":
+        function = "emee"
+    return getattr(api, function)(data, **roles, **arguments)
+
+
+def _require_own_options(form: str | None, names: set[str]) -> None:
+    for name in sorted(names):
+        forms = _forms_with(name)
+        if form not in forms:
+            fault = f"does not go with {_flag(form)}" if form else f"needs {_flag(str(forms[0]))}"
+            raise click.UsageError(f"{_flag(name)} {fault}.")
+
+
+def _columns_used(kind: str, arguments: dict[str, Any]) -> set[str]:
+    """The columns that the arguments name, besides those with the roles that every kind has."""
+    from dcee_pipeline.api import inputs_of_change
     from dcee_pipeline.estimation.estimators.known_kinds import KINDS, checked_options
     from dcee_pipeline.estimation.options import listed
-    from dcee_pipeline.estimation.trial import ROLES
+
+    estimator = KINDS[kind]
+    options = {name: value for name, value in arguments.items() if name not in (*estimator.roles, "change")}
+    further_roles = [value for name, value in arguments.items() if name in estimator.roles]
+    columns = checked_options(estimator, options).columns()
+    columns |= inputs_of_change(listed(arguments.get("change")))
+    return columns | {value for value in further_roles if isinstance(value, str)}
+
+
+def _read_table(path: Path, roles: dict[str, Any], reading: dict[str, Any], columns: set[str]) -> "pl.DataFrame":
+    """Read the columns that have a role, and the others that are used. Print any warning about them."""
+    import polars as pl
+
+    from dcee_pipeline.estimation.options import listed
     from dcee_pipeline.ingest.tables.ready_table import read_ready_table
     from dcee_pipeline.study.plan_problems import validated
     from dcee_pipeline.study.source_keys import Source
 
-    kind, function = _FORMS[form]
-    roles = {name: given.pop(name) for name in ROLES if name in given}
-    reading = {name: given.pop(name) for name in _READING if name in given}
-    options = {name: value for name, value in given.items() if name != "change"}
-    for name in sorted(options):
-        if form not in (forms := _forms_with(name)):
-            fault = f"does not go with {_flag(form)}" if form else f"needs {_flag(str(forms[0]))}"
-            raise click.UsageError(f"{_flag(name)} {fault}.")
-    if "probability" not in roles and "probability_controls" not in given:
-        raise click.UsageError("Missing option '--probability'.")
-    further_roles = [options.pop(name) for name in KINDS[kind].roles if name in options]
-    columns = checked_options(KINDS[kind], options).columns() | api.inputs_of_change(listed(given.get("change")))
-    columns |= {name for name in further_roles if isinstance(name, str)}
-    source = validated(Source, reading | {"path": table.name, "participant": roles["participant"]})
-    chances = listed(roles.get("probability"))
-    numbers = [roles["outcome"], roles["treatment"]] if len(chances) > 1 else [roles["outcome"]]
+    source = validated(Source, reading | {"path": path.name, "participant": roles["participant"]})
+    probabilities = listed(roles.get("probability"))
+    numbers = [roles["outcome"]]
+    if len(probabilities) > 1:  # with several arms the treatment is an arm's number
+        numbers.append(roles["treatment"])
     flags = [roles[name] for name in ("treatment", "eligible") if name in roles and roles[name] not in numbers]
-    lenient = [name for name in chances if isinstance(name, str)]
-    data, header, checks = read_ready_table(table, source, flags, numbers, lenient, roles.get("decision"), columns)
+    probability_columns = [name for name in probabilities if isinstance(name, str)]
+    order = roles.get("decision")
+    data, header, checks = read_ready_table(path, source, flags, numbers, probability_columns, order, columns)
     terminal.print_warnings(checks)
     # The names of the other columns let the estimator warn of one that looks like eligibility.
-    unread = {name.casefold(): name for name in header if name.casefold() not in map(str.casefold, data.columns)}
-    data = data.with_columns(pl.lit(None).alias(name) for name in unread.values())
-    if form == "proximal" and given.pop("scale", None) == "ratio":
-        function = "emee"
-    return getattr(api, function)(data, **roles, **given)
+    read = {name.casefold() for name in data.columns}
+    unread = {name.casefold(): name for name in header if name.casefold() not in read}
+    return data.with_columns(pl.lit(None).alias(name) for name in unread.values())

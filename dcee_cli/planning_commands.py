@@ -16,6 +16,8 @@ from dcee_cli.store_access import unpublished_runs
 from dcee_pipeline.errors import listing
 
 if TYPE_CHECKING:
+    from dcee_pipeline.estimation.scales import Scale
+
     from dcee_pipeline.estimation.planning.power import Power
     from dcee_pipeline.pipeline.placebo_and_pilot import Pilot
 
@@ -49,7 +51,8 @@ def calibrate(
     from dcee_pipeline.pipeline.placebo_and_pilot import chosen_analyses, placebo
     from dcee_pipeline.study.study_file import load_study
 
-    rows, waiting = [], []
+    rows = []
+    waiting = []
     with unpublished_runs(study, store, as_of, scheduler) as start:
         run = start(load_study(study))
         for name in chosen_analyses(run.study, names):
@@ -61,14 +64,9 @@ def calibrate(
             except (TooFewParticipantsError, CollinearError) as reason:
                 waiting.append(f"{name} is waiting. {reason}")
                 continue
-            for row in table.iter_rows(named=True):
-                coverage = f"{row['coverage']:.1%} ± {row['simulation_error']:.1%}"
-                level = row["level"]
-                lowest_by_chance = level - 2 * math.sqrt(level * (1 - level) / row["draws"])
-                verdict = "too low" if row["coverage"] < lowest_by_chance else ""
-                rows.append([name, row["term"], row["draws"], f"{level:.1%}", coverage, verdict])
+            rows += [_coverage_cells(name, row) for row in table.iter_rows(named=True)]
     if rows:
-        terminal.print_table(["Analysis", "Term", "Draws", "Level", "Coverage", ""], rows, 2)
+        terminal.print_table(["Analysis", "Term", "Draws", "Level", "Coverage", ""], rows, text_columns=2)
         click.echo(
             "\n± is one simulation error. Where coverage is too low, try 'variance: small_sample' or fewer moderators."
         )
@@ -80,11 +78,23 @@ def calibrate(
         click.echo(terminal.printable(line))
 
 
+def _coverage_cells(analysis: str, row: dict[str, Any]) -> list[str]:
+    """One term's line. Its coverage is too low if it is more than two simulation errors under the level."""
+    from dcee_pipeline.report.words.digits import percent, percentage
+
+    level = row["level"]
+    coverage = f"{percentage(row['coverage'])}% ± {percentage(row['simulation_error'])}%"
+    lowest_by_chance = level - 2 * math.sqrt(level * (1 - level) / row["draws"])
+    verdict = "too low" if row["coverage"] < lowest_by_chance else ""
+    return [analysis, row["term"], str(row["draws"]), percent(level), coverage, verdict]
+
+
 class _Several(click.ParamType):
-    """Values with commas between them."""
+    """The type of an option whose values have commas between them."""
 
     def __init__(self, each: click.ParamType, name: str) -> None:
-        self.each, self.name = each, f"{name}[,...]"
+        self.each = each
+        self.name = f"{name}[,...]"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
         return [self.each.convert(part, param, ctx) for part in str(value).split(",")]
@@ -143,35 +153,50 @@ def power(
         asked.setdefault("power", [USUAL_POWER])
     if len(asked) != 2:
         raise click.UsageError("Give two of --participants, --effect and --power; the third is solved for.")
-    needed = {"decision_points", "probability", "outcome_rate" if "outcome_rate" in given else "outcome_sd"}
-    if (given.keys() - {"level", "dropout"}) if pilot else not needed <= given.keys():
-        raise click.UsageError(
-            "Give either a pilot STUDY, or --decision-points, --probability and --outcome-sd or --outcome-rate."
-        )
+    _require_design_or_pilot(set(given), has_pilot=pilot is not None)
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise click.BadParameter("end the name with .png, .pdf or .svg.", param_hint="--plot")
+    from dcee_pipeline.estimation.scales import DIFFERENCE, RISK_RATIO
+
     from dcee_pipeline.estimation.planning.power import power as solve
 
-    is_ratio = bool(given.get("proximal")) and "outcome_rate" in given
+    scale = RISK_RATIO if given.get("proximal") and "outcome_rate" in given else DIFFERENCE
     if pilot:
         from dcee_pipeline.pipeline.placebo_and_pilot import pilot_noise
         from dcee_pipeline.study.study_file import load_study
 
         with unpublished_runs(pilot, store, as_of) as start:
-            noise = pilot_noise(start(load_study(pilot)), analysis)
+            run = start(load_study(pilot))
+            noise = pilot_noise(run, analysis)
         click.echo(terminal.printable("\n".join(_describe_pilot(noise, given.get("dropout", 0)))))
-        given |= {"pilot_std_error": noise.final_std_error, "pilot_participants": noise.participants}
+        given["pilot_std_error"] = noise.final_std_error
+        given["pilot_participants"] = noise.participants
         given["distal_placebo"] = noise.is_placebo and not noise.is_proximal
-        is_ratio = noise.is_ratio
-    plans = [solve(**given, **dict(zip(asked, values, strict=True))) for values in product(*asked.values())]
-    _print_plans(plans, is_ratio)
-    for note in _assumptions(given, plans, is_ratio):
+        scale = run.study.analyses[noise.analysis].method.scale
+    questions = [dict(zip(asked, values, strict=True)) for values in product(*asked.values())]
+    plans = [solve(**given, **question) for question in questions]
+    _print_plans(plans, scale)
+    for note in _assumptions(given, plans, scale):
         click.echo(note)
     if plot:
-        _plot(plot, plans, partial(solve, **given), is_ratio)
+        _plot(plot, plans, partial(solve, **given), scale)
+
+
+def _require_design_or_pilot(options: set[str], has_pilot: bool) -> None:
+    """The noise comes from a pilot or from a whole design, and never from both."""
+    if has_pilot:
+        is_sound = options <= {"level", "dropout"}
+    else:
+        has_outcome = "outcome_rate" in options or "outcome_sd" in options
+        is_sound = has_outcome and {"decision_points", "probability"} <= options
+    if not is_sound:
+        raise click.UsageError(
+            "Give either a pilot STUDY, or --decision-points, --probability and --outcome-sd or --outcome-rate."
+        )
 
 
 def _describe_pilot(pilot: "Pilot", dropout: float) -> Iterator[str]:
+    """Sentences on the pilot's noise, and on what the plan assumes of it."""
     yield (
         f"Pilot: the analysis {pilot.analysis} has a standard error of {pilot.std_error:.4g} with "
         f"{pilot.participants} participants."
@@ -196,25 +221,36 @@ def _describe_pilot(pilot: "Pilot", dropout: float) -> Iterator[str]:
         yield "If the effect differs between people, more participants are needed than this."
 
 
-def _print_plans(plans: list["Power"], is_ratio: bool) -> None:
+def _displayed_effect(plan: "Power", scale: "Scale") -> str:
+    """The plan's effect as readers see it, so a ratio and not its log."""
+    from dcee_pipeline.report.words.digits import significant
+
+    return significant(scale.display(plan.effect), 3)
+
+
+def _print_plans(plans: list["Power"], scale: "Scale") -> None:
+    from dcee_pipeline.report.words.digits import percentage, significant
+
     columns = {"Participants": [f"{plan.participants:,}" for plan in plans]}
     if plans[0].dropout:
         columns["With an outcome"] = [f"{plan.completers:,}" for plan in plans]
-    columns["Effect"] = [f"{plan.effect:.4g}" for plan in plans]
-    if is_ratio:
-        columns["Ratio"] = [f"{math.exp(plan.effect):.3g}" for plan in plans]
-    columns["Power"] = [f"{plan.power:.1%}" for plan in plans]
-    columns["SE"] = [f"{plan.std_error:.4g}" for plan in plans]
-    columns["Level"] = [f"{plan.level:.1%}" for plan in plans]
-    terminal.print_table(list(columns), zip(*columns.values(), strict=True), 0)
+    columns["Effect"] = [significant(plan.effect, 4) for plan in plans]
+    if scale.is_logarithmic:
+        columns[scale.noun.capitalize()] = [_displayed_effect(plan, scale) for plan in plans]
+    columns["Power"] = [f"{percentage(plan.power)}%" for plan in plans]
+    columns["SE"] = [significant(plan.std_error, 4) for plan in plans]
+    columns["Level"] = [f"{percentage(plan.level)}%" for plan in plans]
+    terminal.print_table(list(columns), zip(*columns.values(), strict=True), text_columns=0)
 
 
-def _assumptions(given: dict[str, Any], plans: list["Power"], is_ratio: bool) -> Iterator[str]:
-    if is_ratio and "outcome_rate" in given:
-        ratios = listing(dict.fromkeys(f"{math.exp(plan.effect):.3g}" for plan in plans))
-        yield f"The effect is the log of a risk ratio of {ratios}."
+def _assumptions(given: dict[str, Any], plans: list["Power"], scale: "Scale") -> Iterator[str]:
+    """Sentences on how the design's options were understood."""
+    if scale.is_logarithmic and "outcome_rate" in given:
+        ratios = listing(dict.fromkeys(_displayed_effect(plan, scale) for plan in plans))
+        yield f"The effect is the log of a {scale.name} of {ratios}."
         yield f"{given['outcome_rate']:g} is the untreated rate: that with no prompt, and not the overall mean."
-    if len(arms := given.get("probability", ())) > 1:
+    arms = given.get("probability", ())
+    if len(arms) > 1:
         yield (
             f"Each arm is compared with the reference, which has {1 - sum(arms):.3g} of the draws; the plan is for an "
             f"arm with {min(arms):g}. To share the error rate among the {len(arms)} comparisons, give "
@@ -224,16 +260,18 @@ def _assumptions(given: dict[str, Any], plans: list["Power"], is_ratio: bool) ->
         yield "Those who drop out count as giving no data, which errs on the safe side."
 
 
-def _plot(path: Path, plans: list["Power"], solve: Callable[..., "Power"], is_ratio: bool) -> None:
+def _plot(path: Path, plans: list["Power"], solve: Callable[..., "Power"], scale: "Scale") -> None:
+    """Save a plot of power against the number of participants, with a curve for each effect."""
     from dcee_pipeline.report.power_plot import save_power_plot
+    from dcee_pipeline.report.words.digits import percent
 
-    fewest, most = math.ceil(2.001 / (1 - plans[0].dropout)), 1.25 * max(plan.participants for plan in plans)
+    dropout = plans[0].dropout
+    fewest = math.ceil(2.001 / (1 - dropout))  # more than two must be left with an outcome
+    most = 1.25 * max(plan.participants for plan in plans)
+    # The sizes lie closest where they are small, since power rises fastest there.
     sizes = sorted({fewest + round(most * (step / CURVE_STEPS) ** 2) for step in range(CURVE_STEPS + 1)})
-    curves = {
-        f"Ratio {math.exp(effect):.3g}" if is_ratio else f"Effect {effect:.3g}": [
-            solve(participants=size, effect=effect) for size in sizes
-        ]
-        for effect in dict.fromkeys(plan.effect for plan in plans)
-    }
-    dropout = f" enrolled, of whom {plans[0].dropout:.0%} drop out" if plans[0].dropout else ""
-    save_power_plot(path, curves, plans, f"Participants{dropout}")
+    noun = scale.noun.capitalize() if scale.is_logarithmic else "Effect"
+    effects = {f"{noun} {_displayed_effect(plan, scale)}": plan.effect for plan in plans}
+    curves = {label: [solve(participants=size, effect=effect) for size in sizes] for label, effect in effects.items()}
+    x_label = f"Participants enrolled, of whom {percent(dropout, decimals=0)} drop out" if dropout else "Participants"
+    save_power_plot(path, curves, plans, x_label)

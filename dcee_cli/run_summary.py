@@ -1,96 +1,109 @@
 """What a finished run prints."""
 
-import math
 import textwrap
 from collections.abc import Iterator
 
 import click
 
 from dcee_cli import terminal
-from dcee_cli.estimate_table import WIDTH, Truths, print_estimates
+from dcee_cli.estimate_table import WIDTH, Truths, print_estimates, table_notes
 from dcee_pipeline.errors import DataError, counted, listing
 from dcee_pipeline.pipeline.publish_step import reuse_summary
 from dcee_pipeline.pipeline.study_run import Run
+from dcee_pipeline.report.content.published import Published
+from dcee_pipeline.report.result import Result
 from dcee_pipeline.report.words import digits, phrases
-from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.store.publishing import Publication
 from dcee_pipeline.store.store import Store
-from dcee_pipeline.store.version import Version
 from dcee_pipeline.store.version_changes import revised_outcomes
-from dcee_pipeline.study.plan import Study
 
 
 def print_results(finished: Run, truths: Truths | None = None) -> None:
-    """Ends with an error if an analysis failed, though the others were published."""
-    publication, study = finished.publication, finished.study
+    """Print the warnings, the estimates and the version. It ends with an error if an analysis failed."""
+    publication = finished.publication
     assert publication is not None
-    version = publication.version
+    published = Published(publication.version, finished.study)
+    analyses = published.table("analyses")
     terminal.print_warnings(finished.checks())
     _print_revised_outcomes(publication)
     click.echo(reuse_summary(finished), err=True)
-    searches = version.table("discoveries")
-    if (estimates := version.table("estimates").join(searches, "analysis", "anti", maintain_order="left")).height:
-        print_estimates(estimates, study, truths or {})
-        click.echo()
-    for sentence in (*_looks(version, study), *_gains(version, study, truths or {}), *_explorations(version, study)):
-        click.echo(textwrap.fill(terminal.printable(sentence), WIDTH, subsequent_indent="  ", break_on_hyphens=False))
-    for name, reason in version.table("analyses").filter(status="waiting")["analysis", "message"].rows():
+    _print_effects(published, truths or {})
+    for name, reason in analyses.filter(status="waiting")["analysis", "message"].rows():
         click.echo(terminal.printable(f"{name} is waiting. {reason}"))
-    if study.blinded:
+    if published.is_blinded:
         click.echo("The study is blinded: no effect was estimated.")
     _print_version(publication, finished.steps.store)
-    if failed := version.table("analyses").filter(status="failed")["analysis", "message"].rows():
+    if failed := analyses.filter(status="failed")["analysis", "message"].rows():
         raise DataError("\n".join(f"The analysis '{name}' failed. {reason}" for name, reason in failed))
 
 
 def _print_revised_outcomes(publication: Publication) -> None:
-    if publication.changes is not None and (revised := revised_outcomes(publication.changes)).height:
-        rows = revised["name", "before", "after"].rows()
-        changes = (f"{name} ({' to '.join(digits.before_and_after(*values))})" for name, *values in rows)
-        note = f"Note: {counted(revised.height, 'final outcome')} changed: {listing(changes, 3)}."
+    if publication.changes is None:
+        return
+    revised = revised_outcomes(publication.changes)
+    changes = []
+    for name, before, after in revised["name", "before", "after"].rows():
+        changes.append(f"{name} ({' to '.join(digits.before_and_after(before, after))})")
+    if changes:
+        note = f"Note: {counted(len(changes), 'final outcome')} changed: {listing(changes, 3)}."
         click.echo(terminal.printable(note), err=True)
 
 
-def _looks(version: Version, study: Study) -> Iterator[str]:
-    """Those that this version took."""
-    for look in version.table("looks").iter_rows(named=True):
-        if look["label"] != version.lock:
+def _print_effects(published: Published, truths: Truths) -> None:
+    results = list(published.results.values())
+    planned = [result for result in results if not result.analysis.estimator.exploratory]
+    if planned:
+        print_estimates(planned, published.study, truths)
+        click.echo()
+    sentences = table_notes(planned)
+    for result in results:
+        sentences += _looks(result, published.version.lock)
+        sentences += _gains(result, truths)
+        sentences += _explorations(result)
+    for sentence in sentences:
+        click.echo(textwrap.fill(terminal.printable(sentence), WIDTH, subsequent_indent="  ", break_on_hyphens=False))
+
+
+def _looks(result: Result, lock: str | None) -> Iterator[str]:
+    """A sentence for each effect that this lock looked at."""
+    for look in result.table("looks").iter_rows(named=True):
+        if look["label"] != lock:
             continue
-        # The table holds logs for a ratio, and `digits` shows a row as a ratio if it has one.
-        if study.analyses[look["analysis"]].is_ratio:
-            look["ratio"] = math.exp(look["estimate"])
+        estimate = result.estimate(look)
         yield (
-            f"Look {look['look']} at {Labels.of(study).effect(look['analysis'], look['effect'])}, with "
+            f"Look {look['look']} at {result.labels.effect(result.name, look['effect'])}, with "
             f"{counted(look['participants'], 'participant')} finished: the boundary was "
-            f"{'crossed' if look['crossed'] else 'not crossed'}. The repeated interval is {digits.interval(look)}."
+            f"{'crossed' if look['crossed'] else 'not crossed'}. The estimate is {estimate.text()}, from "
+            f"{result.analysed.people}. The repeated interval is {estimate.interval_text()}."
         )
 
 
-def _gains(version: Version, study: Study, truths: Truths) -> Iterator[str]:
-    labels = Labels.of(study)
-    for row in version.table("policies").iter_rows(named=True):
-        unit = study.outcomes[study.analyses[row["analysis"]].outcome].unit
+def _gains(result: Result, truths: Truths) -> Iterator[str]:
+    """A sentence for each of the analysis's policies."""
+    labels = result.labels
+    for row in result.table("policies").iter_rows(named=True):
+        gain = result.estimate(row)
         sentence = (
-            f"The policy '{labels.name(row['policy'])}' ({labels.name(row['analysis'])}) would gain "
-            f"{phrases.with_unit(digits.estimate(row), unit)} ({digits.interval(row)}), "
-            f"with {row['prompts']:+z.1f} {labels.treatments} a participant."
+            f"The policy '{labels.name(row['policy'])}' ({result.title}) would gain "
+            f"{phrases.with_unit(gain.text(), result.unit)} ({gain.interval_text()}), "
+            f"with {digits.signed(row['prompts'], digits.TERMINAL)} {labels.treatments} a participant."
         )
-        truth = truths.get((row["analysis"], row["policy"]))
-        yield sentence if truth is None else f"{sentence} The truth is {digits.number(truth, row['std_error'])}."
+        truth = truths.get((result.name, row["policy"]))
+        yield sentence if truth is None else f"{sentence} The truth is {gain.written(truth)}."
 
 
-def _explorations(version: Version, study: Study) -> Iterator[str]:
-    labels = Labels.of(study)
-    for row in version.table("heterogeneity").iter_rows(named=True):
+def _explorations(result: Result) -> Iterator[str]:
+    """A sentence on how participants differ in their effect, or on what each search found."""
+    spread = result.spread
+    if spread and spread.p_value is not None:
         yield (
-            f"{labels.name(row['analysis'])}: the SD of participants' own effects is {digits.number(row['estimate'])} "
-            f"({digits.number(row['conf_low'])} to {digits.number(row['conf_high'])}; "
-            f"{digits.p_statement(row['p_value'])} for no difference between them)."
+            f"{result.title}: the SD of participants' own effects is {spread.text()} ({spread.interval_text()}; "
+            f"{digits.p_statement(spread.p_value)} for no difference between them)."
         )
-    for name, p_value, rule in version.table("discoveries")["analysis", "p_value", "rule"].rows():
-        level = study.analyses[name].level
-        verdict = f"{labels.name(name)} (exploratory): {phrases.search_verdict(p_value, level)}"
-        yield f"{verdict} Prompt more where {labels.sql(rule)}." if p_value < 1 - level else verdict
+    level = result.options.level
+    for p_value, rule in result.table("discoveries")["p_value", "rule"].rows():
+        verdict = f"{result.title} (exploratory): {phrases.search_verdict(p_value, level)}"
+        yield f"{verdict} Prompt more where {result.labels.sql(rule)}." if p_value < 1 - level else verdict
 
 
 def _print_version(publication: Publication, store: Store) -> None:

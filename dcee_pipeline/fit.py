@@ -20,7 +20,7 @@ class Fit(Effect):
 
     @cached_property
     def leaving(self) -> pl.DataFrame | None:
-        """Of a `sequential` fit: the effect on leaving, the tipping points, and the effect if prompts stop."""
+        """The effect on leaving, the tipping points and the effect if prompts stop. Only `sequential` gives them."""
         if self.nuisance is None:
             return None
         analysis = analysis_of(self.options)
@@ -31,11 +31,12 @@ class Fit(Effect):
         from dcee_pipeline.report.drawing.effect_marks import draw_curve, draw_estimates, new_axes
 
         x = x or next((name for name in self.moderator_columns if name != by), None)
-        ax, label = ax or new_axes(), f"Effect on {self.outcome}"
+        ax = ax or new_axes()
+        label = f"Effect on {self.outcome}"
         if x is None:
             draw_estimates(ax, self.estimates, label)
         else:
-            draw_curve(ax, self.curve(x, by), x, label, by)
+            draw_curve(ax, self.curve(x, by), x_label=x, y_label=label, by_label=by)
         return ax
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ from dcee_pipeline.study.plan import Study
 
 
 def write_report(version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None) -> None:
-    """Writes `version.report` and the files in `plots/`. `changes` compares it with the last of `earlier`."""
+    """Write `version.report` and the files in `plots/`. `changes` compares it with the last of `earlier`."""
     from dcee_pipeline.report.page.report_page import write_page
 
     write_page(version, study, earlier, changes)

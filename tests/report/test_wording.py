@@ -1,18 +1,22 @@
 """Numbers and sentences, without a store."""
 
-from dataclasses import replace
 from math import log
 
 import polars as pl
 import pytest
+from dcee_pipeline.estimation.scales import RISK_RATIO
 
-from dcee_pipeline.report.content.results.curve_reading import curve_reading
-from dcee_pipeline.report.content.results.findings import Finding
+from dcee_pipeline.checks.catalogue import all_checks
+from dcee_pipeline.report.content.results.curve_plots import curve_reading
+from dcee_pipeline.report.content.results.headlines import Headline, summary_table
+from dcee_pipeline.report.content.results.results_section import moderation_sentence
+from dcee_pipeline.report.result import Estimate, Result
 from dcee_pipeline.report.words import digits
-from dcee_pipeline.report.words.kinds import words_for
 from dcee_pipeline.report.words.labels import Labels
-from dcee_pipeline.store.table_schemas import SCHEMAS
+from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.study.analysis_keys import ANALYSIS_MODELS
+from dcee_pipeline.study.plan import Study
+from tests.support import DECISIONS, PARTICIPANTS
 
 LABELS = Labels({"walk": "a walk", "age": "age in years", "site": "clinic", "site[a:b]": "the annex"}, ("none", "walk"))
 
@@ -46,9 +50,8 @@ def test_a_number_is_as_precise_as_its_standard_error(value, std_error, text):
     ],
 )
 def test_a_ratio_near_1_keeps_the_digits_that_tell_it_from_1(ratio, low, high, text):
-    row = {"estimate": log(ratio), "conf_low": log(low), "conf_high": log(high), "ratio": ratio}
-    row["std_error"] = log(high / low) / 4
-    assert f"{digits.estimate(row)} ({digits.interval(row)})" == text
+    estimate = Estimate(scale=RISK_RATIO, value=log(ratio), std_error=log(high / low) / 4, low=log(low), high=log(high))
+    assert f"{estimate.text()} ({estimate.interval_text()})" == text
 
 
 def test_only_none_and_all_read_as_none_and_all():
@@ -76,14 +79,35 @@ def test_sql_is_put_in_words_but_for_its_quoted_text():
     assert LABELS.sql("age >= 18 AND site <> 'age >= 2'") == "age in years ≥ 18 and clinic ≠ “age >= 2”"
 
 
-def finding(estimate, anytime_reach=None, is_interim=False, **options):
+def result_with(average, tables=None, failed_check=None, is_interim=False, **options):
+    """It is from 40 participants, and has no record of its fit, like one of an earlier release."""
+    plan = {
+        "sources": {"decisions": DECISIONS, "participants": PARTICIPANTS},
+        "outcomes": {"activity": {"participant_column": "activity", "unit": "steps"}},
+        "analyses": {"main": {"outcome": "activity", "level": 0.9} | options},
+    }
+    rows = {"averages": average} | (tables or {})
+    return Result.of_study(
+        Study.model_validate(plan),
+        {"analysis": "main", "scale": "difference", "participants": 40},
+        table=lambda name: conformed(name, pl.DataFrame([rows[name]])) if name in rows else conformed(name),
+        done=None,
+        checks=[{"check": failed_check, "subject": None, "passed": False}] if failed_check else [],
+        is_interim=is_interim,
+    )
+
+
+def average_of(estimate, anytime_reach=None):
     """With a standard error of 10, and an ordinary interval that reaches 20 each way."""
-    average = dict.fromkeys(SCHEMAS["averages"]) | {"analysis": "main", "estimate": estimate, "std_error": 10}
-    average |= {"conf_low": estimate - 20, "conf_high": estimate + 20, "participants": 40, "p_value": 0.01}
+    average = {"estimate": estimate, "std_error": 10, "conf_low": estimate - 20, "conf_high": estimate + 20}
     if anytime_reach:
         average |= {"anytime_low": estimate - anytime_reach, "anytime_high": estimate + anytime_reach}
-    analysis = ANALYSIS_MODELS["distal"](**{"outcome": "activity", "level": 0.9} | options)
-    return Finding(words_for(analysis), average, "steps", is_interim)
+    return average | {"p_value": 0.01}
+
+
+def headline_of(average, **settings):
+    result = result_with(average, **settings)
+    return Headline(result=result, effect=result.effects[0])
 
 
 @pytest.mark.parametrize(
@@ -101,25 +125,51 @@ def finding(estimate, anytime_reach=None, is_interim=False, **options):
     ],
 )
 def test_the_verdict_follows_the_interval_that_is_valid(estimate, anytime_reach, is_interim, verdict, ending):
-    found = finding(estimate, anytime_reach, is_interim)
-    assert found.verdict == verdict
-    assert found.sentence.endswith(ending)
-    assert found.is_firm == (verdict in ("Increase", "Decrease"))
+    headline = headline_of(average_of(estimate, anytime_reach), is_interim=is_interim)
+    assert headline.verdict == verdict
+    assert headline.sentence.endswith(ending)
+    assert headline.is_firm == (verdict in ("Increase", "Decrease"))
+
+
+def test_each_warning_about_the_randomization_qualifies_the_verdict():
+    warnings = {name: check for name, check in all_checks().items() if check.severity == "warning"}
+    assert warnings["treatment_rate"].tests_randomization
+    for name, check in warnings.items():
+        headline = headline_of(average_of(30), failed_check=name, controls="age")
+        assert (headline.verdict == "Increase, but a randomization check failed") == check.tests_randomization, name
+        assert headline.is_firm != check.tests_randomization
+        assert ("may bias" in summary_table([headline], with_verdicts=False).note) == check.tests_randomization
+    assert headline_of(average_of(30), failed_check="controls_precede_treatment").verdict == "Increase"
 
 
 def test_an_ordinary_interval_that_disagrees_is_not_hidden():
-    assert "5 to 45: it excludes zero, but" in finding(25, 30, is_interim=True).which_interval
+    assert "5 to 45: it excludes zero, but" in headline_of(average_of(25, 30), is_interim=True).which_interval
 
 
 def test_the_p_value_of_all_the_data_is_not_put_beside_the_estimate_of_the_finished():
-    found = finding(25)
-    found = replace(found, average=found.average | {"repeated_estimate": 12, "repeated_low": -9, "repeated_high": 33})
-    assert [found.headline[key] for key in ("estimate", "conf_low", "p_value")] == [12, -9, None]
+    estimate = headline_of(average_of(25) | {"repeated_estimate": 12, "repeated_low": -9, "repeated_high": 33}).estimate
+    assert (estimate.value, estimate.low, estimate.p_value) == (12, -9, None)
+
+
+@pytest.mark.parametrize(
+    ("at_look", "finished", "people"), [(25, 60, "40 participants."), (12, 30, "at most 30 participants.")]
+)
+def test_a_look_of_an_earlier_release_claims_no_more_participants_than_it_can(at_look, finished, people):
+    average = average_of(25) | {"repeated_estimate": at_look, "repeated_low": -9, "repeated_high": 53}
+    look = {"estimate": at_look, "std_error": 11, "participants": finished}
+    assert headline_of(average, tables={"looks": look}).figures.endswith(f"; {people}")
+
+
+def test_a_look_with_no_alpha_to_spend_finds_nothing():
+    headline = headline_of(average_of(90, 30) | {"repeated_estimate": 90}, is_interim=True)
+    assert headline.verdict == "No clear effect yet"
+    assert headline.sentence.endswith("the estimate is 90 steps.")
 
 
 def test_variation_is_claimed_only_by_a_test_of_variation():
-    def moderation(**options):
-        return replace(finding(0, **options), moderation_p=0.01).moderation
+    def moderation(tests=(), **options):
+        tables = {"tests": {"test": "all moderators", "p_value": 0.01}}
+        return moderation_sentence(result_with(average_of(0), tables, **options), tests)
 
     assert moderation(moderators="site") == "There is evidence that the effect varies with site (p = 0.010)."
     assert "no clear evidence" in moderation(moderators="site", level=0.999)

@@ -13,7 +13,7 @@ Columns = dict[str, Callable[[Row], str | int]]  # under each heading, how a row
 
 @dataclass(frozen=True)
 class Table:
-    """Text columns come first and are set left. A table with no rows is not shown."""
+    """A table of text. Its text columns come first and are set left. A table with no rows is not shown."""
 
     caption: str
     headings: Sequence[str]
@@ -27,14 +27,16 @@ class Table:
         return any(len(row) == 1 for row in self.rows)
 
     def cells_in(self, column: int) -> list[str]:
+        """The cells of one column, without the headings of groups."""
         return [row[column] for row in self.rows if len(row) > 1]
 
 
 def table_of(
     caption: str, rows: pl.DataFrame, columns: Columns, source: str = "", text_columns: int = 1, note: str = ""
 ) -> Table:
+    """A table with a line for each of the rows, and a cell in it from each of the columns."""
     cells = [[_text(cell(row)) for cell in columns.values()] for row in rows.iter_rows(named=True)]
-    return Table(caption, list(columns), cells, text_columns, note.strip(), source)
+    return Table(caption, list(columns), cells, text_columns=text_columns, note=note.strip(), source=source)
 
 
 def _text(cell: str | int | None) -> str:
@@ -45,6 +47,8 @@ def _text(cell: str | int | None) -> str:
 
 @dataclass(frozen=True)
 class Plot:
+    """A figure, with the words that go with it."""
+
     name: str  # of its files. Those made from a user's name have an ending, such as _curve, that no others have.
     description: str  # for a reader who cannot see it
     caption: str

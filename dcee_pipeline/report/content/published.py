@@ -1,15 +1,19 @@
-"""A version with its plan and labels: all that the report and the manuscript are drawn from."""
+"""A version with its plan and labels: all that the report, the manuscript and the terminal are drawn from."""
 
-import re
 from datetime import UTC
-from functools import cached_property
+from functools import cached_property, partial
 
 import polars as pl
 
 from dcee_pipeline.errors import counted
+from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.method_text import MethodText
+from dcee_pipeline.report.result import Result, trial_is_interim
 from dcee_pipeline.report.words.kinds import words_for
 from dcee_pipeline.report.words.kinds.common_words import KindWords
 from dcee_pipeline.report.words.labels import Labels
+from dcee_pipeline.report.words.phrases import span
+from dcee_pipeline.store.stored_messages import read_message
 from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.plan import Study
@@ -18,27 +22,49 @@ _POINT_COLUMNS = ("participant", "day", "decision", "treatment", "probability", 
 
 
 class Published:
+    """A version, read with the plan that made it."""
+
     def __init__(self, version: Version, study: Study) -> None:
-        self.version, self.study, self.labels = version, study, Labels.of(study)
+        self.version = version
+        self.study = study
+        self.labels = Labels.of(study)
         self.is_blinded = bool(version.manifest["blinded"])
         self.is_closed = study.is_closed(version.as_of)
         self.data_end = min(version.as_of, study.closes_at or version.as_of).astimezone(UTC)
         self._tables: dict[str, pl.DataFrame] = {}
 
     def table(self, name: str, analysis: str | None = None) -> pl.DataFrame:
-        """With today's columns. What an earlier release did not publish is null, or has no rows."""
+        """A table with today's columns. What an earlier release did not publish is null, or has no rows."""
         if name not in self._tables:
             stored = [self.version.table(name)] if name in self.version.table_names else []
             self._tables[name] = conformed(name, *stored)
         return self._tables[name] if analysis is None else self._tables[name].filter(analysis=analysis)
 
+    @cached_property
+    def results(self) -> dict[str, Result]:
+        """The result of each analysis that was estimated, by name and in the plan's order."""
+        if self.is_blinded:
+            return {}
+        fits = self.version.manifest.get("fits", {})
+        checks = self.table("checks").to_dicts()
+        results = {}
+        for status in self.table("analyses").filter(status="estimated").iter_rows(named=True):
+            name = status["analysis"]
+            results[name] = Result.of_study(
+                self.study,
+                status,
+                table=partial(self.table, analysis=name),
+                done=FitRecord.from_json(fits[name]) if name in fits else None,
+                checks=checks,
+                is_interim=self.is_interim,
+            )
+        return results
+
     def in_words(self, message: str) -> str:
         """A stored message with the labels of analyses and outcomes. Columns keep the names that must be mended."""
         names = [*self.study.analyses, *self.study.outcomes, *self.study.proximal_outcomes]
-        labels = {f"'{name}'": f"“{self.labels.name(name)}”" for name in names if self.labels.name(name) != name}
-        if not labels:
-            return message
-        return re.sub("|".join(map(re.escape, labels)), lambda quoted: labels[quoted[0]], message)
+        labels = {name: self.labels.name(name) for name in names if self.labels.name(name) != name}
+        return str(read_message(self.version.manifest, message, names=labels).with_labels(labels))
 
     @cached_property
     def points(self) -> pl.DataFrame:
@@ -47,58 +73,95 @@ class Published:
         return self.version.table("decision_points", {*_POINT_COLUMNS, *self.study.arm_columns, *outcomes})
 
     def outcome_values(self, outcome: str) -> pl.Series:
-        """Of each participant who has finished, or of each eligible decision point. Null where it is missing."""
+        """The outcome of each participant who has finished, or of each eligible decision point. It may be null."""
         if outcome in self.study.outcomes:
             return self.table("outcomes").filter(pl.col("status") != "pending", outcome=outcome)["value"]
         values = self.points.get_column(self.study.proximal_column(outcome), default=None)
         if values is None:
             return pl.Series(dtype=pl.Float64)
-        return values.filter(self.points["failed_rule"].is_null()).cast(pl.Float64, strict=False).fill_nan(None)
+        is_eligible = self.points["failed_rule"].is_null()
+        return values.filter(is_eligible).cast(pl.Float64, strict=False).fill_nan(None)
 
     def is_binary(self, outcome: str) -> bool:
+        """Whether the outcome has values, and all are 0 or 1."""
         values = self.outcome_values(outcome).drop_nulls()
         return not values.is_empty() and bool(((values == 0) | (values == 1)).all())
 
     @cached_property
     def is_interim(self) -> bool:
         """Whether participants are still to finish, or still to enrol."""
-        if self.is_closed or self.table("looks")["final"].any():
-            return False
         manifest = self.version.manifest
-        # Someone who withdrew counts once their follow-up would have ended.
-        gone = self.table("participants").filter(
-            pl.col("follow_up_end").le(self.data_end).fill_null(True), status="withdrawn"
-        )
-        return bool(
-            manifest["finished"] + gone.height < max(manifest["participants"], self.study.planned_participants or 0)
+        would_have_ended = pl.col("follow_up_end").le(self.data_end).fill_null(True)
+        withdrawn = self.table("participants").filter(would_have_ended, status="withdrawn")
+        return trial_is_interim(
+            self.study,
+            is_closed=self.is_closed,
+            looks=self.table("looks"),
+            enrolled=manifest["participants"],
+            finished=manifest["finished"] + withdrawn.height,
         )
 
     def sample_size(self, analysis: str) -> str:
-        """What an estimated analysis rests on, in the counts with which its flow ends."""
-        row = self.table("analyses", analysis).row(0, named=True)
-        people, points = counted(row["participants"], "participant"), counted(row["decision_points"], "decision point")
-        randomized = self.table("allocation", analysis).filter(pl.col("rule").is_null())
+        """What an analysis's deciding estimate rests on, in the counts with which its flow ends."""
+        result = self.results[analysis]
+        analysed = result.analysed
+        people = analysed.people
+        if analysed.is_upper_bound:
+            return f"{people} who had finished"
+        randomized = result.table("allocation").filter(pl.col("rule").is_null())
         if randomized.is_empty():  # an earlier release did not count them
+            points = counted(result.table("analyses")["decision_points"][0], "decision point")
             return f"{people} and {points}, eligible or not"
-        if self.study.is_distal(analysis):
-            if (observed := self.with_distal_outcome(analysis)) < row["participants"]:
-                people += f" ({observed:,} with the outcome)"
-            return f"{people} and {points} ({randomized['decision_points'].sum():,} of them eligible)"
-        analysed = self.table("flow", analysis).row(-1, named=True)
-        if without := row["participants"] - analysed["participants"]:
-            people += f" ({without:,} of whom contributed nothing)"
-        return f"{people} and {counted(analysed['decision_points'], 'eligible decision point')} with the outcome"
+        flow_end = result.table("flow").row(-1, named=True)
+        if result.is_distal:
+            with_outcome = self.with_distal_outcome(analysis)
+            if with_outcome < analysed.participants:
+                people += f" ({with_outcome:,} with the outcome)"
+            count = result.done.decision_points if result.done else result.table("analyses")["decision_points"][0]
+            eligible = result.done.eligible_points if result.done else randomized["decision_points"].sum()
+            return f"{people} and {counted(count, 'decision point')} ({eligible:,} of them eligible)"
+        # An earlier release counted among the participants those who had no eligible decision point.
+        if idle := analysed.participants - flow_end["participants"]:
+            people += f" ({idle:,} of whom contributed nothing)"
+        return f"{people} and {counted(flow_end['decision_points'], 'eligible decision point')} with the outcome"
 
     def with_distal_outcome(self, analysis: str) -> int:
-        """How many of its participants have the outcome. Only a sequential analysis also uses others."""
+        """How many of an analysis's participants have the outcome. Some methods also use those who lack it."""
+        result = self.results[analysis]
+        if result.done:
+            return result.done.participants_with_outcome
+        if result.analysis.missing.uses_unfinished:
+            return self.outcome_values(result.outcome).count()
+        return result.all_data.participants
+
+    def basis(self, analysis: str) -> str:
+        """A sentence on whom and what an analysis's deciding estimate is from."""
         keys = self.study.analyses[analysis]
-        if keys.is_sequential:
-            return self.outcome_values(keys.outcome).count()
-        return int(self.table("analyses", analysis)["participants"][0])
+        text = f"From {self.sample_size(analysis)}"
+        if keys.days or keys.decisions:
+            text += f", in {span(keys.days, keys.decisions)}"
+        if keys.where:
+            text += f" where {self.labels.sql(keys.where)}"
+        if averaged_over := self.results[analysis].text.basis:
+            text += f"; {averaged_over}"
+        return f"{text}."
+
+    def extent(self, analysis: str) -> str:
+        """The words for the decision points that a gain is summed over."""
+        keys = self.study.analyses[analysis]
+        if keys.where or keys.has_time_weights:
+            return "the analysed decision points"
+        return span(keys.days, keys.decisions) if keys.days or keys.decisions else "the whole programme"
 
     def arm(self, analysis: str, arm: str) -> str:
         """The words for an `arm` in one of that analysis's tables."""
         return self.labels.arm(arm, is_pooled=self.study.analyses[analysis].pool_arms)
 
-    def words(self, analysis: str) -> KindWords:
+    def method_text(self, analysis: str) -> MethodText:
+        """What is said of how an analysis was estimated, or will be if it has no result."""
+        if analysis in self.results:
+            return self.results[analysis].text
+        return self.study.analyses[analysis].method.describe(None, self.labels, self.study.is_distal(analysis))
+
+    def words(self, analysis: str) -> KindWords:  # TRANSITIONAL
         return words_for(self.study.analyses[analysis], self.labels)

@@ -113,6 +113,11 @@ def whole_number(value: float) -> str:
     return PROSE.to_decimals(value, 0)
 
 
+def signed(value: float, style: NumberFormat = PROSE) -> str:
+    """A change, to one decimal and with its sign."""
+    return f"{rounded(value, 1):+z{style.thousands}.1f}".replace("-", style.minus)
+
+
 def is_ratio_row(row: Row) -> bool:
     return row.get("ratio") is not None
 

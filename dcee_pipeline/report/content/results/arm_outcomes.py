@@ -6,89 +6,117 @@ from itertools import groupby
 
 from dcee_pipeline.report.content.blocks import Table
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.content.results.findings import Finding
-from dcee_pipeline.report.content.results.summary_table import interval_heading, interval_suffix, mark_notes
+from dcee_pipeline.report.content.results.headlines import Headline, interval_heading, interval_suffix, mark_notes
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.digits import Row
-from dcee_pipeline.report.words.effect_names import outcome_unit
 from dcee_pipeline.report.words.phrases import and_list, unit_in_brackets, with_unit
 from dcee_pipeline.study.plan import ARM
 
+SHORT_UNITS = {"standard deviations": "SD"}
 
-def arm_outcomes_sentence(published: Published, finding: Finding) -> str:
-    """Empty for a distal outcome, which has no arms: each participant is in all of them."""
-    rows = published.table("arm_means", finding.name).drop_nulls(["arm", "mean"]).to_dicts()
-    if len(rows) < 2:
+
+def arm_outcomes_sentence(published: Published, headline: Headline) -> str:
+    """The outcome's mean in each arm. A distal outcome gets none, since each participant is in every arm."""
+    result = headline.result
+    arms = result.table("arm_means").drop_nulls(["arm", "mean"]).to_dicts()
+    if len(arms) < 2:
         return ""
-    unit = outcome_unit(published.study, finding.analysis.outcome)
 
-    def in_arm(row: Row) -> str:
-        if finding.is_binary:
-            mean = digits.percent(row["mean"])
+    def mean_in(arm: Row) -> str:
+        if headline.is_binary:
+            mean = digits.percent(arm["mean"])
         else:
-            mean = with_unit(digits.number(row["mean"], _precision(rows)), unit)
-        return f"{mean} with {published.arm(finding.name, row['arm'])}"
+            mean = with_unit(digits.number(arm["mean"], _precision(arms)), result.outcome_unit)
+        return f"{mean} with {published.arm(result.name, arm['arm'])}"
 
-    subject = "Its rate was" if finding.is_binary else "Its mean was"
-    return f"{subject} {and_list(map(in_arm, rows[1:]))}, against {in_arm(rows[0])}."
+    reference, *others = map(mean_in, arms)
+    subject = "Its rate was" if headline.is_binary else "Its mean was"
+    return f"{subject} {and_list(others)}, against {reference}."
 
 
-def arm_outcomes_table(published: Published, found: list[Finding]) -> Table:
+def arm_outcomes_table(published: Published, listed: list[Headline]) -> Table:
+    """A group of rows for each analysis: its outcome in each arm, and each arm's effect."""
     rows: list[list[str]] = []
-    for name, group in groupby(found, lambda one: one.name):
-        effects = list(group)
-        first, means = effects[0], published.table("arm_means", name).to_dicts()
-        if not means:  # an earlier release made this version
+    for _, group in groupby(listed, lambda headline: headline.result.name):
+        own = list(group)
+        result = own[0].result
+        if result.table("arm_means").is_empty():  # an earlier release made this version
             continue
-        title = first.title if first.title.lower() == first.outcome.lower() else f"{first.title}: {first.outcome}"
-        rows.append([unit_in_brackets(title, outcome_unit(published.study, first.analysis.outcome))])
-        if published.study.is_distal(name):
-            (pooled,) = means
-            described = ["Participants", f"{published.with_distal_outcome(name):,}", _outcome(pooled, first.is_binary)]
-            if len(effects) == 1:
-                rows.append([*described, _effect(first, found)])
-            else:
-                rows += [[*described, ""], *([one.part, "", "", _effect(one, found)] for one in effects)]
-            continue
-        for row in means:
-            own = [one for one in effects if one.average["effect"] in (None, f"{ARM}[{row['arm']}]")]
-            effect = _effect(own[0], found) if own and row is not means[0] else "Reference"
-            arm, outcome = published.arm(name, row["arm"]), _outcome(row, first.is_binary, _precision(means))
-            rows.append([arm, f"{row['decision_points']:,}", outcome, effect])
-    headings = ["Arm", "Number", "Mean (SD) or share", f"Effect ({interval_heading(found).lower()})"]
-    return Table("The outcome in each arm, and the effect", headings, rows, note=" ".join(_notes(published, found)))
+        title = result.title
+        if title.lower() != result.outcome_label.lower():
+            title += f": {result.outcome_label}"
+        rows.append([unit_in_brackets(title, result.outcome_unit)])
+        if result.is_distal:
+            rows += _distal_rows(published, own, listed)
+        else:
+            rows += _arm_rows(published, own, listed)
+    headings = ["Arm", "Number", "Mean (SD) or share", f"Effect ({interval_heading(listed).lower()})"]
+    return Table("The outcome in each arm, and the effect", headings, rows, note=" ".join(_notes(listed)))
 
 
-def _notes(published: Published, found: list[Finding]) -> list[str]:
+def _distal_rows(published: Published, own: list[Headline], listed: list[Headline]) -> list[list[str]]:
+    """One row for all participants, with the effect beside it, or with a row below it for each of several."""
+    first = own[0]
+    pooled = first.result.table("arm_means").row(0, named=True)
+    count = published.with_distal_outcome(first.result.name)
+    described = ["Participants", f"{count:,}", _outcome_cell(pooled, first.is_binary)]
+    if len(own) == 1:
+        return [[*described, _effect_cell(first, listed)]]
+    effects = [[headline.part, "", "", _effect_cell(headline, listed)] for headline in own]
+    return [[*described, ""], *effects]
+
+
+def _arm_rows(published: Published, own: list[Headline], listed: list[Headline]) -> list[list[str]]:
+    """A row for each arm, the reference first."""
+    result = own[0].result
+    arms = result.table("arm_means").to_dicts()
+    by_part = {headline.effect.part: headline for headline in own}
+    rows = []
+    for arm in arms:
+        headline = by_part.get(f"{ARM}[{arm['arm']}]") or by_part.get(None)
+        effect = _effect_cell(headline, listed) if headline and arm is not arms[0] else "Reference"
+        outcome = _outcome_cell(arm, own[0].is_binary, _precision(arms))
+        rows.append([published.arm(result.name, arm["arm"]), f"{arm['decision_points']:,}", outcome, effect])
+    return rows
+
+
+def _notes(listed: list[Headline]) -> list[str]:
+    is_distal = [headline.result.is_distal for headline in listed]
     notes = []
-    if not all(published.study.is_distal(one.name) for one in found):
+    if not all(is_distal):
         notes.append(
             "An arm's number counts its eligible decision points with an outcome, and its mean is weighted by the "
             "inverse of the arm's probability. An effect allows for the controls, so it may differ from a comparison "
             "of the means."
         )
-    if any(published.study.is_distal(one.name) for one in found):
+    if any(is_distal):
         notes.append("A distal outcome has one value for each participant, who is in every arm.")
-    return [*notes, *mark_notes(found)]
+    if any(headline.result.analysed.is_upper_bound for headline in listed):
+        notes.append("The numbers and means are of all the data, as the release that made this version counted them.")
+    return [*notes, *mark_notes(listed)]
 
 
-def _outcome(row: Row, is_binary: bool, precision: float | None = None) -> str:
-    if is_binary and row["mean"] is not None:
-        return digits.percent(row["mean"])
-    return digits.mean_and_sd(row["mean"], row["sd"], precision)
+def _outcome_cell(arm: Row, is_binary: bool, precision: float | None = None) -> str:
+    if is_binary and arm["mean"] is not None:
+        return digits.percent(arm["mean"])
+    return digits.mean_and_sd(arm["mean"], arm["sd"], precision)
 
 
 def _precision(arms: Sequence[Row]) -> float | None:
     """The arms' means are to be compared, so all are written to the first digit of the least standard error."""
-    return min((row["sd"] * min(10 / math.sqrt(row["decision_points"]), 1) for row in arms if row["sd"]), default=None)
+    tenfold_errors = [arm["sd"] * min(10 / math.sqrt(arm["decision_points"]), 1) for arm in arms if arm["sd"]]
+    return min(tenfold_errors, default=None)
 
 
-def _effect(finding: Finding, found: list[Finding]) -> str:
-    """Beside two shares, their difference is in percentage points."""
-    row, unit = dict(finding.headline), finding.words.unit()
-    if finding.is_in_points:
-        row |= {key: 100 * row[key] for key in ("estimate", "std_error", "conf_low", "conf_high") if row[key]}
-        unit = "% points"
-    text = f"{digits.estimate(row)} ({digits.interval(row)})"
-    text = f"ratio {text}" if finding.is_ratio else with_unit(text, "SD" if unit == "standard deviations" else unit)
-    return text + interval_suffix(finding, found)
+def _effect_cell(headline: Headline, listed: list[Headline]) -> str:
+    """The effect with its interval. Beside two shares, their difference is in percentage points."""
+    scale = headline.result.scale
+    estimate = headline.in_points if headline.is_in_points else headline.estimate
+    text = f"{estimate.text()} ({estimate.interval_text()})"
+    if headline.is_in_points:
+        text += " % points"
+    elif scale.is_logarithmic:
+        text = f"{scale.noun} {text}"
+    elif scale.unit:
+        text += f" {SHORT_UNITS.get(scale.unit, scale.unit)}"
+    return text + interval_suffix(headline, listed)

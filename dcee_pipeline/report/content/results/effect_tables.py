@@ -1,144 +1,223 @@
-"""The tables and diagnostics of one estimated analysis."""
+"""The tables and diagnostics of one result."""
 
 import polars as pl
 
 from dcee_pipeline.errors import counted
 from dcee_pipeline.estimation.formulas.terms import joined, read_formula
+from dcee_pipeline.estimation.scales import DIFFERENCE
 from dcee_pipeline.report.content.blocks import Columns, Table, table_of
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.content.results.findings import Finding
+from dcee_pipeline.report.result import Estimate, Result
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.digits import Row, number
-from dcee_pipeline.report.words.effect_names import outcome_unit
-from dcee_pipeline.report.words.phrases import capitalized, unit_in_brackets, with_unit
+from dcee_pipeline.report.words.effect_names import estimate_heading
+from dcee_pipeline.report.words.phrases import and_list, capitalized, unit_in_brackets, with_unit
 
 P_VALUE: Columns = {"p": lambda row: digits.p_value(row["p_value"])}
 
 
-def effect_tables(published: Published, finding: Finding) -> list[Table]:
-    makers = _estimates, _contrasts, _tests, _controls, _sensitivity, _policies
-    return [make(published, finding) for make in makers]
+def effect_tables(published: Published, result: Result) -> list[Table]:
+    """The tables that any kind of analysis may have. Those that this one lacks have no rows."""
+    return [
+        _estimates(result),
+        _contrasts(result),
+        _tests(result),
+        _controls(result),
+        _sensitivity(result),
+        _policies(result, published.extent(result.name)),
+    ]
 
 
-def inference_columns(finding: Finding, heading: str = "Estimate") -> Columns:
-    error = "Standard error of its log" if finding.is_ratio else "Standard error"
+def _inference_columns(result: Result, heading: str = "Estimate") -> Columns:
+    """The columns of an estimate, its standard error and its interval."""
+    error_heading = "Standard error of its log" if result.scale.is_logarithmic else "Standard error"
     return {
-        "Ratio" if finding.is_ratio else unit_in_brackets(heading, finding.unit): digits.estimate,
-        error: lambda row: number(row["std_error"], row["std_error"]),
-        f"{finding.level} interval": digits.interval,
+        estimate_heading(result.scale, unit_in_brackets(heading, result.unit)): lambda row: result.estimate(row).text(),
+        error_heading: lambda row: number(row["std_error"], row["std_error"]),
+        f"{result.level} interval": lambda row: result.estimate(row).interval_text(),
     }
 
 
-def _term(finding: Finding, row: Row) -> str:
-    return finding.words.labels.term(row["term"], finding.analysis.moderators)
+def _term(result: Result, row: Row) -> str:
+    return result.labels.term(row["term"], result.options.moderators)
 
 
-def _estimates(published: Published, finding: Finding) -> Table:
-    rows = published.table("estimates", finding.name)
-    columns: Columns = {"Term": lambda row: _term(finding, row), **inference_columns(finding)}
-    if finding.has_anytime:
-        columns["Anytime-valid interval"] = lambda row: digits.interval(row, "anytime")
-    formula, notes = read_formula(finding.analysis.moderators), []
+def _all_data_note(result: Result) -> str:
+    """At a look, says that a table is not of the look's sample."""
+    if not result.is_at_look:
+        return ""
+    return (
+        f"These use all the data, from {result.all_data.people}, and the {result.level} interval does not allow for "
+        "the planned looks."
+    )
+
+
+def _estimates(result: Result) -> Table:
+    rows = result.table("estimates")
+    columns: Columns = {"Term": lambda row: _term(result, row), **_inference_columns(result)}
+    if result.effects[0].anytime:
+        columns["Anytime-valid interval"] = lambda row: result.estimate(row, "anytime").interval_text()
+    formula = read_formula(result.options.moderators)
+    notes = []
     if formula.columns:
         notes.append("These are the coefficients of the moderators, not average effects.")
         if formula.intercept:
             notes.append("At the reference values every other term is 0, as it is at a category's first level.")
-        if finding.is_ratio:
-            notes.append("A moderator's ratio multiplies the effect's.")
-    if finding.deciding_interval == "repeated":
-        notes.append(f"These use all the data, and the {finding.level} interval does not allow for the planned looks.")
+        if result.scale.is_logarithmic:
+            notes.append(f"A moderator's {result.scale.noun} multiplies the effect's.")
+    if result.is_at_look:
+        notes.append(_all_data_note(result))
     notes.append(f"The t distribution has {digits.freedom_range(rows['df'])}.")
-    return table_of("Estimates", rows, columns | P_VALUE, "the estimates table", note=" ".join(notes))
+    return table_of("Estimates", rows, columns | P_VALUE, source="the estimates table", note=" ".join(notes))
 
 
-def _contrasts(published: Published, finding: Finding) -> Table:
-    name: Columns = {"Contrast": lambda row: published.labels.contrast(row["contrast"])}
-    rows = published.table("contrasts", finding.name)
-    return table_of("Contrasts", rows, name | inference_columns(finding) | P_VALUE, "the contrasts table")
+def _contrasts(result: Result) -> Table:
+    name: Columns = {"Contrast": lambda row: result.labels.contrast(row["contrast"])}
+    return table_of(
+        "Contrasts",
+        result.table("contrasts"),
+        name | _inference_columns(result) | P_VALUE,
+        source="the contrasts table",
+        note=_all_data_note(result),
+    )
 
 
-def _tests(published: Published, finding: Finding) -> Table:
+def _tests(result: Result) -> Table:
     columns: Columns = {
-        "Test": lambda row: published.labels.test(row["test"]),
+        "Test": lambda row: result.labels.test(row["test"]),
         "F": lambda row: number(row["statistic"], 0.1),
         "Degrees of freedom": lambda row: f"{row['df1']} and {digits.freedom(row['df2'])}",
     }
-    rows = published.table("tests", finding.name)
-    return table_of("Joint tests that terms are zero", rows, columns | P_VALUE, "the tests table")
+    rows = result.table("tests")
+    return table_of("Joint tests that terms are zero", rows, columns | P_VALUE, source="the tests table")
 
 
-def _controls(published: Published, finding: Finding) -> Table:
-    formula = joined(finding.analysis.controls, finding.analysis.moderators)
-    name: Columns = {"Control": lambda row: published.labels.term(row["term"], formula, intercept="constant")}
-    rows = published.table("control_estimates", finding.name)
+def _controls(result: Result) -> Table:
+    formula = joined(result.options.controls, result.options.moderators)
+    name: Columns = {"Control": lambda row: result.labels.term(row["term"], formula, intercept="constant")}
+    rows = result.table("control_estimates")
     return table_of(
         "Coefficients of the controls",
         rows if read_formula(formula).columns else rows.clear(),
-        name | inference_columns(finding) | P_VALUE,
-        "the control_estimates table",
+        name | _inference_columns(result) | P_VALUE,
+        source="the control_estimates table",
         note="The controls only reduce noise. They were not randomized, so these are not effects.",
     )
 
 
-def _sensitivity(published: Published, finding: Finding) -> Table:
-    terms = published.table("estimates", finding.name)["term"]
-    rows = published.table("sensitivity", finding.name)
-    shift = unit_in_brackets("Shift", outcome_unit(published.study, finding.analysis.outcome))
+def _sensitivity(result: Result) -> Table:
+    terms = result.table("estimates")["term"]
+    place_of_term = pl.col("term").replace_strict(terms, range(len(terms)))
+    columns: Columns = {
+        "Term": lambda row: _term(result, row),
+        unit_in_brackets("Shift", result.outcome_unit): lambda row: number(row["shift"]),
+    }
     note = (
         "A shift is how much higher the missing outcomes are supposed to be than those of similar participants who "
         "have one."
     )
-    if not finding.analysis.is_sequential:
+    if result.analysis.missing.is_complete_case:
         note += " Every row, shift 0 included, is weighted for missing outcomes."
     return table_of(
         "If the missing outcomes differ from the observed ones",
-        rows.sort(pl.col("term").replace_strict(terms, range(len(terms))), maintain_order=True),
-        {
-            "Term": lambda row: _term(finding, row),
-            shift: lambda row: number(row["shift"]),
-            **inference_columns(finding),
-        },
-        "the sensitivity table",
+        result.table("sensitivity").sort(place_of_term, maintain_order=True),
+        columns | _inference_columns(result),
+        source="the sensitivity table",
         note=note,
     )
 
 
-def _policies(published: Published, finding: Finding) -> Table:
-    labels = published.labels
+def _policies(result: Result, extent: str) -> Table:
+    labels = result.labels
     columns: Columns = {
         "Policy": lambda row: labels.name(row["policy"]),
-        f"Change in {labels.treatments} a participant": lambda row: f"{row['prompts']:+z,.1f}".replace("-", "−"),
+        f"Change in {labels.treatments} a participant": lambda row: digits.signed(row["prompts"]),
     }
-    return table_of(
-        f"What another policy would gain, over {finding.extent}",
-        published.table("policies", finding.name),
-        columns | inference_columns(finding, f"Gain in {finding.outcome}"),
-        "the policies table",
-        note=f"A gain is the change in the mean outcome, to first order. If {labels.treatments} interact, as when they "
+    note = (
+        f"A gain is the change in the mean outcome, to first order. If {labels.treatments} interact, as when they "
         "wear off, its error grows with the square of the change: above 0.1 in probability it is only a guide. "
-        f"{capitalized(labels.treatments)} are counted at the observed eligibility.",
+        f"{capitalized(labels.treatments)} are counted at the observed eligibility."
+    )
+    return table_of(
+        f"What another policy would gain, over {extent}",
+        result.table("policies"),
+        columns | _inference_columns(result, f"Gain in {result.outcome_label}"),
+        source="the policies table",
+        note=note,
     )
 
 
-def diagnostics(published: Published, finding: Finding) -> list[str]:
-    notes = published.table("analyses", finding.name)["notes"].drop_nulls()
-    return [*notes, *_influence(published, finding), *_predictions(published.table("nuisance", finding.name))]
+def leaving_table(result: Result) -> Table:
+    """What treatment does to leaving, and how much those who left could matter."""
+    labels = result.labels
+    rows = result.table("leaving")
+    scenario = f"Scenario: effect on {result.outcome_label} if {labels.treatments} stop"
+    quantities = {
+        "leaving": "Effect on the probability of leaving",
+        "share_missed": "Effect on the share of decision points missed",
+        "prompts_stop": unit_in_brackets(scenario, result.unit),
+    }
+
+    def quantity(row: Row) -> str:
+        words = quantities[row["quantity"]]
+        return f"{labels.part(row['effect'])}. {words}" if row["effect"] else words
+
+    # These are differences on whatever scale the analysis is.
+    columns: Columns = {
+        "Quantity": quantity,
+        "Estimate": lambda row: Estimate.of_row(row, DIFFERENCE).text(),
+        f"{result.level} interval": lambda row: Estimate.of_row(row, DIFFERENCE).interval_text(),
+    }
+    notes = [f"Each is the effect of one {labels.treatment}."]
+    if "prompts_stop" in rows["quantity"]:
+        notes.append(
+            f"The scenario supposes that those who left lost the average benefit of the {labels.treatments} that they "
+            "missed."
+        )
+    # A tipping point is sought for each effect that has a scenario, which a ratio has not.
+    notes += [_tipping_point(result, part) for part in rows.filter(quantity="prompts_stop")["effect"]]
+    return table_of(
+        f"Leaving the study, and the {labels.treatment}'s part in it",
+        rows.filter(pl.col("quantity").is_in(list(quantities))),
+        columns | P_VALUE,
+        note=" ".join(notes),
+    )
 
 
-def _influence(published: Published, finding: Finding) -> list[str]:
-    errors = published.table("estimates", finding.name).filter(pl.col("std_error") > 0).select("term", "std_error")
-    sizes = published.table("influence", finding.name).join(errors, on="term", maintain_order="left")
-    sizes = sizes.with_columns(size=pl.col("influence").abs() / pl.col("std_error"))
-    if sizes.is_empty():
+def _tipping_point(result: Result, part: str | None) -> str:
+    shifts = result.table("leaving").filter(pl.col("effect").eq_missing(part), quantity="tipping_point")["shift"]
+    of_part = f" for {result.labels.part(part)}" if part else ""
+    if shifts.is_empty():
+        return (
+            f"There is no tipping point{of_part}: no shift in the outcomes of those who left would change the verdict."
+        )
+    gaps = [f"{with_unit(number(abs(shift)), result.unit)} {'above' if shift > 0 else 'below'}" for shift in shifts]
+    return (
+        f"Tipping point{of_part}: the ordinary interval would just touch zero if the outcomes of those who left "
+        f"averaged {and_list(gaps, 'or')} those of participants who stayed with the same history."
+    )
+
+
+def diagnostics(result: Result) -> list[str]:
+    """Sentences on how the fit went: its notes, its most influential participant and its predictions."""
+    notes = result.table("analyses")["notes"].drop_nulls()
+    return [*notes, *_most_influential(result), *_predictions(result.table("nuisance"))]
+
+
+def _most_influential(result: Result) -> list[str]:
+    errors = result.table("estimates").filter(pl.col("std_error") > 0).select("term", "std_error")
+    influences = result.table("influence").join(errors, on="term", maintain_order="left")
+    if influences.is_empty():
         return []
-    row = sizes.sort("size", descending=True, maintain_order=True).row(0, named=True)
-    move = with_unit(
-        number(abs(row["influence"]), row["std_error"]), "in its log" if finding.is_ratio else finding.unit
-    )
+    sizes = influences.with_columns(size=pl.col("influence").abs() / pl.col("std_error"))
+    largest = sizes.sort("size", descending=True, maintain_order=True).row(0, named=True)
+    unit = "in its log" if result.scale.is_logarithmic else result.unit
+    move = with_unit(number(abs(largest["influence"]), largest["std_error"]), unit)
+    who = "team" if result.options.cluster else "participant"
+    direction = "lower" if largest["influence"] > 0 else "higher"
     return [
-        f"The most influential {'team' if finding.analysis.cluster else 'participant'} is {row['participant']}: "
-        f"without them, “{_term(finding, row)}” would be {'lower' if row['influence'] > 0 else 'higher'} by about "
-        f"{move} ({row['size']:.2f} standard errors)."
+        f"The most influential {who} is {largest['participant']}: without them, “{_term(result, largest)}” would be "
+        f"{direction} by about {move} ({digits.fixed(largest['size'], 2)} standard errors)."
     ]
 
 
@@ -147,10 +226,11 @@ def _predictions(nuisance: pl.DataFrame) -> list[str]:
         return []
     sentences = []
     if not nuisance["r_squared"].has_nulls():
-        values = [f"{value:z.2f}".replace("-", "−") for value in nuisance.sort("arm")["r_squared"]]
-        fits = f"{values[0]} untreated and {', '.join(values[1:])} treated"
+        untreated, *treated = (digits.fixed(value, 2).replace("-", "−") for value in nuisance.sort("arm")["r_squared"])
         where = "Out of fold" if nuisance["out_of_fold"].all() else "Without cross-fitting"
-        sentences.append(f"{where}, the outcome's predictions have R² {fits}.")
-    if imputed := nuisance["imputed_values"][0]:  # both arms' rows carry the total
+        sentences.append(
+            f"{where}, the outcome's predictions have R² {untreated} untreated and {', '.join(treated)} treated."
+        )
+    if imputed := nuisance["imputed_values"][0]:  # every arm's row carries the total
         sentences.append(f"Imputed: {counted(imputed, 'missing value')} of controls.")
     return sentences

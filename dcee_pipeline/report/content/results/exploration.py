@@ -4,14 +4,17 @@ from dataclasses import dataclass
 from textwrap import fill
 
 import polars as pl
+from matplotlib.axes import Axes
 
-from dcee_pipeline.report.content.blocks import Plot, Table, table_of
+from dcee_pipeline.report.content.blocks import Columns, Plot, Table, table_of
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.content.results.findings import Finding
+from dcee_pipeline.report.content.results.headlines import Headline
 from dcee_pipeline.report.drawing.effect_marks import draw_estimates
 from dcee_pipeline.report.drawing.plot_style import GREY, PALE_BLUE, WIDTH, new_figure, place_axes
+from dcee_pipeline.report.result import Result, randomization_notes
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.digits import Row
+from dcee_pipeline.report.words.effect_names import file_stem
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import (
     capitalized,
@@ -21,59 +24,67 @@ from dcee_pipeline.report.words.phrases import (
     unit_in_brackets,
     with_unit,
 )
-from dcee_pipeline.study.value_types import slug
+
+Point = tuple[float, float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Exploration:
-    finding: Finding
+    """The sentences, tables and plots that show the search for one effect's moderators."""
+
+    title: str
+    outcome: str
+    basis: str  # whom and what it is from
     is_found: bool
     verdict: str
     rule: str
     tables: list[Table]
     plots: list[Plot]
 
+    @property
+    def finding(self) -> "Exploration":  # TRANSITIONAL
+        return self
 
-def exploration(published: Published, finding: Finding) -> Exploration:
-    def rows_of(table: str) -> pl.DataFrame:
-        rows = published.table(table, finding.name)
-        return rows.filter(pl.col("effect").eq_missing(finding.average["effect"])) if "effect" in rows else rows
+    @property
+    def full_title(self) -> str:  # TRANSITIONAL
+        return self.title
 
-    labels, level = published.labels, finding.analysis.level
-    found, groups, leaves = rows_of("discoveries").row(0, named=True), rows_of("groups"), rows_of("rule")
-    ranking = [_in_words(labels, row) for row in rows_of("ranking").iter_rows(named=True)]
-    is_found, verdict = found["p_value"] < 1 - level, search_verdict(found["p_value"], level)
+
+def exploration(published: Published, headline: Headline) -> Exploration:
+    """What the search found for the effect that has this headline."""
+    result = headline.result
+    part = headline.effect.part
+
+    def own_rows(table: str) -> pl.DataFrame:
+        return result.table(table).filter(pl.col("effect").eq_missing(part))
+
+    discovery = own_rows("discoveries").row(0, named=True)
+    groups = own_rows("groups")
+    leaves = own_rows("rule")
+    ranking = [_labelled_candidate(result.labels, row) for row in own_rows("ranking").iter_rows(named=True)]
+
+    is_found = discovery["p_value"] < 1 - result.options.level
+    verdict = [search_verdict(discovery["p_value"], result.options.level)]
     if is_found:
-        verdict += f" The strongest is {ranking[0]['candidate']}: the effect is {direction(ranking[0])}."
-    up, down = (f"{100 * abs(found[key]):.0f}" for key in ("change_inside", "change_outside"))
-    gain = with_unit(digits.estimate(found), finding.unit)
-    treatments = finding.words.arm(finding.average["effect"]) + labels.treatments
-    subject = "The rule" if is_found else "The best rule, which may be pure chance,"
-    rule = (
-        f"{subject} is to give more {treatments} "
-        f"where {labels.sql(found['rule'])}. It holds at {found['share']:.0%} of the eligible decision points. Raising "
-        f"the probability there by up to {up} points, and lowering it by {down} elsewhere, keeps their number. Rules "
-        f"chosen this way changed {finding.outcome}, over {finding.extent}, by {gain} "
-        f"({finding.level} interval {digits.interval(found)}) among participants whom they were not chosen on."
-    )
-    thirds = table_of(
-        "The effect in each third of the eligible decision points, on unseen participants",
-        groups,
-        {
-            "Third": lambda row: capitalized(row["group"]),
-            unit_in_brackets("Estimate", finding.unit): digits.estimate,
-            f"{finding.level} interval": digits.interval,
-        },
-    )
-    name = slug(": ".join(filter(None, (finding.name, finding.average["effect"]))))
-    plots = [_groups_plot(name, finding, groups)]
+        verdict.append(f"The strongest is {ranking[0]['candidate']}: the effect is {direction(ranking[0])}.")
+    name = file_stem(result.name, part)
+    plots = [_groups_plot(name, result, groups)]
     if leaves.height:
-        plots.append(_rule_plot(name, labels, leaves, found["rule"]))
-    return Exploration(finding, is_found, verdict, rule, [thirds, _candidates(ranking)], plots)
+        plots.append(_rule_plot(name, result.labels, leaves, discovery["rule"]))
+    return Exploration(
+        title=headline.full_title,
+        outcome=result.outcome_label,
+        basis=published.basis(result.name),
+        is_found=is_found,
+        verdict=" ".join([*verdict, *randomization_notes([result])]),
+        rule=_rule_sentences(headline, discovery, is_found, published.extent(result.name)),
+        tables=[_thirds_table(result, groups), _candidates_table(ranking)],
+        plots=plots,
+    )
 
 
-def _in_words(labels: Labels, row: Row) -> Row:
-    """Of a row of `ranking`."""
+def _labelled_candidate(labels: Labels, row: Row) -> Row:
+    """A row of `ranking`, with labels in place of its names."""
     return {
         **row,
         "candidate": labels.name(row["candidate"]),
@@ -82,7 +93,34 @@ def _in_words(labels: Labels, row: Row) -> Row:
     }
 
 
-def _candidates(ranking: list[Row]) -> Table:
+def _rule_sentences(headline: Headline, discovery: Row, is_found: bool, extent: str) -> str:
+    result = headline.result
+    labels = result.labels
+    subject = "The rule" if is_found else "The best rule, which may be pure chance,"
+    treatments = f"“{headline.part}” {labels.treatments}" if headline.part else labels.treatments
+    share = digits.percent(discovery["share"], decimals=0)
+    rise = digits.percentage(abs(discovery["change_inside"]), decimals=0)
+    fall = digits.percentage(abs(discovery["change_outside"]), decimals=0)
+    gain = result.estimate(discovery)
+    return (
+        f"{subject} is to give more {treatments} where {labels.sql(discovery['rule'])}. It holds at {share} of the "
+        f"eligible decision points. Raising the probability there by up to {rise} points, and lowering it by {fall} "
+        f"elsewhere, keeps their number. Rules chosen this way changed {result.outcome_label}, over {extent}, by "
+        f"{with_unit(gain.text(), result.unit)} ({result.level} interval {gain.interval_text()}) among participants "
+        "whom they were not chosen on."
+    )
+
+
+def _thirds_table(result: Result, groups: pl.DataFrame) -> Table:
+    columns: Columns = {
+        "Third": lambda row: capitalized(row["group"]),
+        unit_in_brackets("Estimate", result.unit): lambda row: result.estimate(row).text(),
+        f"{result.level} interval": lambda row: result.estimate(row).interval_text(),
+    }
+    return table_of("The effect in each third of the eligible decision points, on unseen participants", groups, columns)
+
+
+def _candidates_table(ranking: list[Row]) -> Table:
     rows = [
         [
             f"{row['candidate']}: {row['level']}" if row["level"] else row["candidate"],
@@ -92,46 +130,54 @@ def _candidates(ranking: list[Row]) -> Table:
         ]
         for row in ranking
     ]
-    headings = ["Candidate", "The effect is", "Mean in the most promising third", "In the least", "p"]
-    note = "Each p allows for the whole search, and not for repeated looks."
-    return Table("The candidates, the strongest first", headings, rows, 2, note, "the ranking table")
-
-
-def _groups_plot(name: str, finding: Finding, groups: pl.DataFrame) -> Plot:
-    label = unit_in_brackets(
-        f"Effect on {shortened(finding.outcome, 50)}", finding.unit and shortened(finding.unit, 30)
+    return Table(
+        "The candidates, the strongest first",
+        ["Candidate", "The effect is", "Mean in the most promising third", "In the least", "p"],
+        rows,
+        text_columns=2,
+        note="Each p allows for the whole search, and not for repeated looks.",
+        source="the ranking table",
     )
+
+
+def _groups_plot(name: str, result: Result, groups: pl.DataFrame) -> Plot:
+    unit = result.unit and shortened(result.unit, 30)
+    label = unit_in_brackets(f"Effect on {shortened(result.outcome_label, 50)}", unit)
     with new_figure(1.75) as figure:
-        draw_estimates(place_axes(figure, 1.5, 0.1, 5.2, 1.15), groups.rename({"group": "term"}), label)
-    values = "; ".join(f"{row['group']}, {digits.estimate(row)}" for row in groups.iter_rows(named=True))
+        ax = place_axes(figure, left=1.5, top=0.1, width=5.2, height=1.15)
+        draw_estimates(ax, groups.rename({"group": "term"}), label)
+    values = "; ".join(f"{row['group']}, {result.estimate(row).text()}" for row in groups.iter_rows(named=True))
     caption = "Exploratory. The effect in each third, where the thirds were learned on other participants."
     return Plot(f"{name}_groups", f"The effect by third: {values}.", caption, figure)
 
 
 def _rule_plot(name: str, labels: Labels, leaves: pl.DataFrame, rule: str) -> Plot:
+    """The rule as a tree. Its root is at depth 0, its first splits at 1 and its leaves at 2."""
+
+    def condition(sql: str | None, width: int) -> str:
+        return fill(shortened(labels.sql(sql or ""), 2 * width), width)
+
     with new_figure(2.3) as figure:
-        ax = place_axes(figure, 0.1, 0.1, WIDTH - 0.2, 2.1)
+        ax = place_axes(figure, left=0.1, top=0.1, width=WIDTH - 0.2, height=2.1)
         ax.set(xlim=(-0.5, leaves.height - 0.5), ylim=(2.4, -0.3))
         ax.set_axis_off()
-
-        def node(at: tuple[float, float], text: str, above: tuple[float, float], colour: str = "white") -> None:
-            ax.plot(*zip(at, above, strict=True), color=GREY, linewidth=0.8)
-            box = {"boxstyle": "round", "fc": colour, "ec": GREY}
-            ax.text(*at, text, ha="center", va="center", size="small", bbox=box)
-
-        def condition(sql: str | None, width: int) -> str:
-            return fill(shortened(labels.sql(sql or ""), 2 * width), width)
-
-        root = (leaves.height - 1) / 2, 0
-        node(root, "Eligible decision points", root)
-        for (first,), branch in leaves.with_row_index().group_by("first", maintain_order=True):
-            fork = sum(branch["index"]) / branch.height, 1
-            node(fork, condition(str(first), 32), root)
-            for row in branch.iter_rows(named=True):
-                advice = (
-                    f"{'More' if row['in_rule'] else 'Fewer'} {shortened(labels.treatments, 14)} ({row['share']:.0%})"
-                )
-                text = "\n".join(filter(None, (condition(row["second"], 24), advice)))
-                node((row["index"], 2), text, fork, PALE_BLUE if row["in_rule"] else "white")
+        root = ((leaves.height - 1) / 2, 0)
+        _draw_node(ax, "Eligible decision points", root, parent=root)
+        for (first_split,), branch in leaves.with_row_index().group_by("first", maintain_order=True):
+            fork = (sum(branch["index"]) / branch.height, 1)
+            _draw_node(ax, condition(str(first_split), 32), fork, parent=root)
+            for leaf in branch.iter_rows(named=True):
+                amount = "More" if leaf["in_rule"] else "Fewer"
+                advice = f"{amount} {shortened(labels.treatments, 14)} ({digits.percent(leaf['share'], decimals=0)})"
+                text = f"{condition(leaf['second'], 24)}\n{advice}" if leaf["second"] else advice
+                _draw_node(ax, text, (leaf["index"], 2), parent=fork, colour=PALE_BLUE if leaf["in_rule"] else "white")
     caption = "Exploratory. The rule learned on all participants, with each branch's share of decision points."
     return Plot(f"{name}_rule", f"A tree: more {labels.treatments} where {labels.sql(rule)}.", caption, figure)
+
+
+def _draw_node(ax: Axes, text: str, place: Point, parent: Point, colour: str = "white") -> None:
+    x, y = place
+    parent_x, parent_y = parent
+    ax.plot((x, parent_x), (y, parent_y), color=GREY, linewidth=0.8)
+    box = {"boxstyle": "round", "fc": colour, "ec": GREY}
+    ax.text(x, y, text, ha="center", va="center", size="small", bbox=box)

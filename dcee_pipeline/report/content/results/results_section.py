@@ -1,40 +1,70 @@
 """The results of a version, gathered for the page and the manuscript."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import groupby
 
+from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.inference.anytime_valid import FEWEST_PARTICIPANTS
 from dcee_pipeline.report.content.blocks import Plot, Table
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.results.arm_outcomes import arm_outcomes_sentence, arm_outcomes_table
 from dcee_pipeline.report.content.results.curve_plots import curve_plot, paired_plot
-from dcee_pipeline.report.content.results.effect_tables import diagnostics, effect_tables
+from dcee_pipeline.report.content.results.effect_tables import diagnostics, effect_tables, leaving_table
 from dcee_pipeline.report.content.results.exploration import Exploration, exploration
-from dcee_pipeline.report.content.results.findings import Finding, findings
 from dcee_pipeline.report.content.results.forest_plot import forest_plot
-from dcee_pipeline.report.content.results.leaving_table import leaving_table
+from dcee_pipeline.report.content.results.headlines import Headline, headlines, summary_table
 from dcee_pipeline.report.content.results.looks_section import formal_looks, looks_sentence
 from dcee_pipeline.report.content.results.person_plot import (
     caterpillar_plot,
     heterogeneity_sentence,
     heterogeneity_table,
 )
-from dcee_pipeline.report.content.results.summary_table import summary_table
+from dcee_pipeline.report.result import Result, randomization_notes
+from dcee_pipeline.report.words import digits
+from dcee_pipeline.report.words.phrases import and_list
+from dcee_pipeline.study.analysis_keys import ALL_MODERATORS
 
 
-@dataclass(frozen=True)
-class AnalysisResult:
-    findings: list[Finding]
+@dataclass(frozen=True, kw_only=True)
+class AnalysisSection:
+    """The sentences, plots and tables that show one result."""
+
+    result: Result
+    title: str
+    kind: str  # what is estimated, such as "distal effect"
     leads: bool  # it is primary, or the first of a plan that has no primary analysis
-    remarks: list[str]  # sentences that go with the headline
+    headlines: list[Headline]
+    cautions: list[str]  # they stand beside the verdict
+    remarks: list[str]  # sentences that go with the headlines
+    assumptions: list[str]  # what it rests on that the data cannot check
+    basis: str  # whom and what it is from
+    which_interval: str
     plots: list[Plot]
     tables: list[Table]
     diagnostics: list[str]  # they name participants, so they stay out of a manuscript
 
+    @property
+    def findings(self) -> list:  # TRANSITIONAL
+        from types import SimpleNamespace as Old
 
-@dataclass(frozen=True)
+        words = Old(title=lambda: self.kind, assumptions=lambda: self.assumptions)
+        shared = {"title": self.title, "outcome": self.result.outcome_label, "basis": self.basis, "words": words}
+        own = ("part", "verdict", "is_firm", "is_clear", "sentence", "figures", "which_interval")
+        return [
+            Old(
+                **shared,
+                **{key: getattr(h, key) for key in own},
+                headline={"estimate": h.estimate.value, "conf_low": h.estimate.low, "conf_high": h.estimate.high},
+            )
+            for h in self.headlines
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Results:
-    analyses: list[AnalysisResult]
+    """Everything that a version shows of its effects."""
+
+    analyses: list[AnalysisSection]
     summary: Table
     paper_summary: Table  # with sample sizes in place of the verdicts
     arms: Table
@@ -47,67 +77,107 @@ class Results:
 
 
 def results(published: Published) -> Results:
-    everything = findings(published)
-    planned = [one for one in everything if not one.analysis.estimator.exploratory]
-    has_primary = any(one.primary for one in published.study.analyses.values())
-    analyses: list[AnalysisResult] = []
-    for _, effects in groupby(planned, lambda one: one.name):
-        found = list(effects)
-        leads = found[0].analysis.primary if has_primary else not analyses
-        analyses.append(_analysis_result(published, found, leads))
-    curves = {one.name: rows for one in planned if (rows := published.table("curves", one.name)).height}
-    plots = [forest_plot(published.study, planned), paired_plot(published.study, curves)] if planned else []
+    """The version's results, with the primary analyses first and the exploratory ones apart."""
+    study = published.study
+    planned: list[Result] = []
+    searches: list[Exploration] = []
+    for result in sorted(published.results.values(), key=lambda result: not result.is_primary):
+        if result.analysis.estimator.exploratory:
+            searches += [exploration(published, headline) for headline in headlines(published, result)]
+        else:
+            planned.append(result)
+
+    has_primary = any(analysis.primary for analysis in study.analyses.values())
+    sections = [
+        _section(published, result, leads=result.is_primary if has_primary else result is planned[0])
+        for result in planned
+    ]
+    listed = [headline for section in sections for headline in section.headlines]
+    curves = {result.name: result.table("curves") for result in planned if result.table("curves").height}
+    plots = [forest_plot(study, listed), paired_plot(study, curves)] if planned else []
     return Results(
-        analyses=analyses,
-        summary=summary_table(planned, with_verdicts=True),
-        paper_summary=summary_table(planned, with_verdicts=False),
-        arms=arm_outcomes_table(published, planned),
-        plots=list(filter(None, plots)),
+        analyses=sections,
+        summary=summary_table(listed, with_verdicts=True),
+        paper_summary=summary_table(listed, with_verdicts=False),
+        arms=arm_outcomes_table(published, listed),
+        plots=[plot for plot in plots if plot],
         looks=formal_looks(published),
-        searches=[exploration(published, one) for one in everything if one.analysis.estimator.exploratory],
-        advice=_advice(published, planned) if planned else None,
-        meanings=list(dict.fromkeys(one.words.meaning() for one in planned)),
+        searches=searches,
+        advice=_advice(published, listed) if planned else None,
+        meanings=list(dict.fromkeys(result.text.meaning for result in planned)),
         has_curves=bool(curves),
     )
 
 
-def _analysis_result(published: Published, found: list[Finding], leads: bool) -> AnalysisResult:
-    first, curve = found[0], published.table("curves", found[0].name)
+def _section(published: Published, result: Result, leads: bool) -> AnalysisSection:
+    own_headlines = headlines(published, result)
+    curve = result.table("curves")
     remarks = [
-        looks_sentence(published, first.name),
-        arm_outcomes_sentence(published, first),
-        first.moderation,
-        heterogeneity_sentence(published, first),
+        looks_sentence(result),
+        arm_outcomes_sentence(published, own_headlines[0]),
+        moderation_sentence(result, tests=published.study.analyses[result.name].tests),
+        heterogeneity_sentence(result),
     ]
     plots = [
-        curve_plot(published.study, first.name, curve) if curve.height else None,
-        caterpillar_plot(published, first),
+        curve_plot(published.study, result.name, curve) if curve.height else None,
+        caterpillar_plot(published, result),
     ]
-    return AnalysisResult(
-        findings=found,
+    return AnalysisSection(
+        result=result,
+        title=result.title,
+        kind=result.text.title,
         leads=leads,
-        remarks=list(filter(None, remarks)),
-        plots=list(filter(None, plots)),
-        tables=[
-            *effect_tables(published, first),
-            heterogeneity_table(published, first),
-            leaving_table(published, first),
-        ],
-        diagnostics=diagnostics(published, first),
+        headlines=own_headlines,
+        cautions=_cautions(published, result),
+        remarks=[remark for remark in remarks if remark],
+        assumptions=result.text.assumptions,
+        basis=published.basis(result.name),
+        which_interval=own_headlines[0].which_interval if len(own_headlines) == 1 else "",
+        plots=[plot for plot in plots if plot],
+        tables=[*effect_tables(published, result), heterogeneity_table(result), leaving_table(result)],
+        diagnostics=diagnostics(result),
     )
 
 
-def _advice(published: Published, found: list[Finding]) -> tuple[str, str]:
-    study, intervals = published.study, {one.deciding_interval for one in found}
-    if "repeated" in intervals:
+def _cautions(published: Published, result: Result) -> list[str]:
+    """What a reader must know beside the verdict."""
+    cautions = []
+    if result.randomization_doubts:
+        cautions.append(" ".join(randomization_notes([result])))
+    if result.missing_outcome_warning:
+        cautions.append(published.in_words(result.missing_outcome_warning))
+    return cautions
+
+
+def moderation_sentence(result: Result, tests: Collection[str]) -> str:
+    """Whether the effect varies with the moderators. `tests` names the plan's own, which may replace that test."""
+    options = result.options
+    p_values = result.table("tests").filter(test=ALL_MODERATORS)["p_value"].drop_nulls()
+    # Without an intercept, the test of all moderators asks whether there is an effect, not whether it varies.
+    is_about_variation = read_formula(options.moderators).intercept and ALL_MODERATORS not in tests
+    if p_values.is_empty() or not is_about_variation:
+        return ""
+    moderators = and_list(map(result.labels.name, sorted(options.moderator_columns())), "or")
+    evidence = "evidence" if p_values[0] < 1 - options.level else "no clear evidence"
+    test = digits.p_statement(p_values[0])
+    if result.is_interim:
+        test += ", not allowing for repeated looks"
+    return f"There is {evidence} that the effect varies with {moderators} ({test})."
+
+
+def _advice(published: Published, listed: list[Headline]) -> tuple[str, str]:
+    """Which interval to rely on, and why."""
+    study = published.study
+    kinds = {headline.effect.interval_kind for headline in listed}
+    if "repeated" in kinds:
         state = "This is a formal look" if published.is_interim else "The trial is over"
-        others = "the anytime-valid interval" if "anytime" in intervals else "the ordinary interval"
-        return (
-            f"{state}, so the primary results use the repeated interval.",
+        others = "the anytime-valid interval" if "anytime-valid" in kinds else "the ordinary interval"
+        why = (
             "It allows for the planned looks, and rests on the participants who have finished. Any other result uses "
-            f"{others}.",
+            f"{others}."
         )
-    if "anytime" in intervals:
+        return f"{state}, so the primary results use the repeated interval.", why
+    if "anytime-valid" in kinds:
         why = (
             "It holds however often the results are looked at, and each result uses it where there is one. The "
             "ordinary interval and the p-values hold only for one look that was fixed in advance, such as the final "
@@ -123,12 +193,10 @@ def _advice(published: Published, found: list[Finding]) -> tuple[str, str]:
                 f"The anytime-valid interval is withheld below {FEWEST_PARTICIPANTS} analysed participants or teams, "
                 "and wherever else it is unreliable."
             )
-        return (
-            "The trial is still running, and these intervals do not allow for repeated looks.",
-            f"Over many looks, one may well exclude zero by chance, so do not stop the trial on them. {remedy}",
-        )
+        why = f"Over many looks, one may well exclude zero by chance, so do not stop the trial on them. {remedy}"
+        return "The trial is still running, and these intervals do not allow for repeated looks.", why
     state = "The trial is closed" if published.is_closed else "All participants have finished"
-    if any(one.has_anytime for one in found):
+    if any(headline.effect.anytime for headline in listed):
         why = "If earlier results had any part in deciding when to stop, rely on the anytime-valid interval instead."
     elif study.planned_participants:
         why = "It does not allow for repeated looks."

@@ -1,0 +1,337 @@
+"""The result of one analysis. The report, the manuscript, the terminal, `Fit` and Dagster only render it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import polars as pl
+
+from dcee_pipeline.estimation.analysis import Analysis, analysis_of
+from dcee_pipeline.estimation.effect import Effect
+from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.method_text import MethodText
+from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.estimation.scales import Scale, scale_named
+from dcee_pipeline.report.words import digits
+from dcee_pipeline.report.words.digits import ABSENT, PROSE, NumberFormat, Row
+from dcee_pipeline.report.words.effect_names import outcome_unit
+from dcee_pipeline.report.words.labels import Labels
+from dcee_pipeline.store.table_schemas import conformed
+from dcee_pipeline.study.plan import Study
+
+IntervalKind = Literal["ordinary", "anytime-valid", "repeated"]
+
+# What each check of the randomization means for an estimate, if it fails.
+_RANDOMIZATION_DOUBTS = {
+    "treatment_rate": "The treatments given do not match their probabilities, which may bias the estimate.",
+    "times_precede_treatment": "The decision points' times depend on their own treatment, which may bias the estimate.",
+    "controls_precede_treatment": (
+        "A control or moderator of the plan predicts the treatment, which may bias any estimate that uses it."
+    ),
+}
+_MISSING_OUTCOME_CHECK = "outcome_observed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """An estimate with one interval. The numbers are as the tables store them, so those of a ratio are logs."""
+
+    scale: Scale
+    value: float | None
+    std_error: float | None
+    low: float | None
+    high: float | None
+    p_value: float | None = None
+
+    @classmethod
+    def of_row(cls, row: Row, scale: Scale, interval: str = "conf") -> Self:
+        """The estimate in a row of any table of effects. `interval` starts the names of its ends' columns."""
+        return cls(
+            scale=scale,
+            value=row["estimate"],
+            std_error=row["std_error"],
+            low=row[f"{interval}_low"],
+            high=row[f"{interval}_high"],
+            p_value=row.get("p_value"),
+        )
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the interval excludes no effect."""
+        if self.low is None or self.high is None:
+            return False
+        return self.low > 0 or self.high < 0
+
+    @property
+    def is_increase(self) -> bool:
+        return self.value is not None and self.value > 0
+
+    def text(self, style: NumberFormat = PROSE) -> str:
+        """The estimate as a reader sees it, so a ratio and not its log."""
+        return self.written(self.value, style)
+
+    def interval_text(self, style: NumberFormat = PROSE) -> str:
+        """The interval as a reader sees it."""
+        if self.low is None:
+            return ABSENT
+        return style.interval(self.end_text(self.low, style), self.end_text(self.high, style))
+
+    def end_text(self, end: float | None, style: NumberFormat = PROSE) -> str:
+        """One end of the interval as a reader sees it."""
+        return self.written(end, style, is_interval_end=True)
+
+    def written(self, number: float | None, style: NumberFormat = PROSE, is_interval_end: bool = False) -> str:
+        """Any number on the estimate's scale, with the estimate's precision."""
+        if number is None or self.value is None:
+            return ABSENT
+        if not self.scale.is_logarithmic:
+            return style.number(self.scale.display(number), self.std_error)
+        error_of_ratio = self.scale.display(self.value) * (self.std_error or 0)  # by the delta method
+        return style.ratio(self.scale.display(number), error_of_ratio, is_interval_end)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AverageEffect:
+    """An analysis's average effect, with each interval that it has. An analysis has one for each arm or path."""
+
+    part: str | None = None  # the arm or path, if there are several
+    ordinary: Estimate  # from all the data
+    anytime: Estimate | None = None  # from all the data
+    repeated: Estimate | None = None  # from the participants who had finished
+    is_interim: bool = False
+    p_holm: float | None = None
+
+    @property
+    def interval_kind(self) -> IntervalKind:
+        """Which interval decides. The ordinary one does not allow for reading a running trial again and again."""
+        if self.repeated:
+            return "repeated"
+        if self.anytime and self.is_interim:
+            return "anytime-valid"
+        return "ordinary"
+
+    @property
+    def deciding(self) -> Estimate:
+        """The estimate and interval that the conclusion rests on."""
+        estimate = {"ordinary": self.ordinary, "anytime-valid": self.anytime, "repeated": self.repeated}
+        return estimate[self.interval_kind] or self.ordinary
+
+
+@dataclass(frozen=True)
+class Sample:
+    """How many participants an estimate is from."""
+
+    participants: int
+    is_upper_bound: bool = False  # an earlier release did not record how many a look analysed
+
+    def text(self, style: NumberFormat = PROSE) -> str:
+        """The number of participants, which is the N of a table."""
+        count = style.to_decimals(self.participants, 0)
+        return f"at most {count}" if self.is_upper_bound else count
+
+    @property
+    def people(self) -> str:
+        """The same for a sentence, such as "45 participants"."""
+        return f"{self.text()} participant{'' if self.participants == 1 else 's'}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """One estimated analysis: its tables, its scale, who was analysed, which interval decides, and what was done.
+
+    `of_fit` makes it from a Python fit, and `of_study` from the tables of a run or of a version.
+    """
+
+    name: str
+    outcome: str
+    analysis: Analysis[Any]
+    scale: Scale
+    all_data: Sample  # what the tables of terms, contrasts and curves are from
+    done: FitRecord | None  # of the fit that decides; a version from an earlier release has none
+    table: Callable[[str], pl.DataFrame]  # gives this analysis's rows of a table, by the table's name
+    labels: Labels = field(default_factory=Labels)
+    outcome_unit: str | None = None
+    is_distal: bool = True  # whether each participant has one outcome
+    is_primary: bool = False
+    is_interim: bool = False
+    randomization_doubts: tuple[str, ...] = ()  # a sentence for each failed check of the randomization
+    missing_outcome_warning: str | None = None  # if much of the outcome is missing
+
+    @classmethod
+    def of_fit(cls, fit: Effect) -> Self:
+        """The result of one of the Python functions. It has no looks, so its ordinary interval decides."""
+
+        def table(name: str) -> pl.DataFrame:
+            if name == "averages":
+                parts = pl.Series(fit.parts or [None], dtype=pl.String)
+                return conformed(name, fit.average().with_columns(effect=parts))
+            return conformed(name, fit.estimates) if name == "estimates" else conformed(name)
+
+        return cls(
+            name=fit.outcome,
+            outcome=fit.outcome,
+            analysis=analysis_of(fit.options),
+            scale=scale_named(fit.scale),
+            all_data=Sample(fit.participants),
+            done=fit.done,
+            is_distal=fit.done.outcome_per_participant,
+            table=table,
+        )
+
+    @classmethod
+    def of_study(
+        cls,
+        study: Study,
+        status: Row,
+        *,
+        table: Callable[[str], pl.DataFrame],
+        done: FitRecord | None,
+        checks: Iterable[Row],
+        is_interim: bool,
+    ) -> Self:
+        """The result of a study's analysis, whose row of the `analyses` table is `status`."""
+        name = status["analysis"]
+        analysis = study.analyses[name]
+        failed = [check for check in checks if not check["passed"]]
+        failed_names = {check["check"] for check in failed}
+        if not analysis.settled_columns():
+            failed_names.discard("controls_precede_treatment")
+        missing = [
+            str(check["message"])
+            for check in failed
+            if check["check"] == _MISSING_OUTCOME_CHECK and check["subject"] == name
+        ]
+        return cls(
+            name=name,
+            outcome=analysis.outcome,
+            analysis=analysis.method,
+            scale=scale_named(status["scale"]),
+            all_data=Sample(status["participants"]),
+            done=done,
+            table=table,
+            labels=Labels.of(study),
+            outcome_unit=outcome_unit(study, analysis.outcome),
+            is_distal=study.is_distal(name),
+            is_primary=analysis.primary,
+            is_interim=is_interim,
+            randomization_doubts=tuple(text for check, text in _RANDOMIZATION_DOUBTS.items() if check in failed_names),
+            missing_outcome_warning=missing[0] if missing else None,
+        )
+
+    @property
+    def options(self) -> EffectOptions:
+        """The options that the analysis was built from."""
+        return self.analysis.options
+
+    @cached_property
+    def text(self) -> MethodText:
+        """What is said of how it was estimated."""
+        return self.analysis.describe(self.done, self.labels, self.is_distal)
+
+    @property
+    def title(self) -> str:
+        """The analysis's label."""
+        return self.labels.name(self.name)
+
+    @property
+    def outcome_label(self) -> str:
+        return self.labels.name(self.outcome)
+
+    @property
+    def unit(self) -> str | None:
+        """The effect's unit, which is the outcome's unless the scale has its own."""
+        return self.scale.unit or self.outcome_unit
+
+    @property
+    def level(self) -> str:
+        """The confidence level, such as "95%"."""
+        return digits.level(self.options.level)
+
+    def estimate(self, row: Row, interval: str = "conf") -> Estimate:
+        """The estimate in a row of one of this analysis's tables."""
+        return Estimate.of_row(row, self.scale, interval)
+
+    @cached_property
+    def effects(self) -> list[AverageEffect]:
+        """The average effect, or that of each arm or path."""
+        return [self._average_effect(row) for row in self.table("averages").iter_rows(named=True)]
+
+    @cached_property
+    def spread(self) -> Estimate | None:
+        """The SD of participants' own effects, with the p-value for no difference, if the analysis estimates it."""
+        rows = self.table("heterogeneity")
+        if rows.is_empty():
+            return None
+        row = rows.row(0, named=True)
+        # It has no standard error, so a quarter of its interval decides its digits.
+        return self.estimate(row | {"std_error": (row["conf_high"] - row["conf_low"]) / 4})
+
+    @property
+    def is_at_look(self) -> bool:
+        """Whether the repeated interval decides, as it does at a formal look and once a monitored trial is complete."""
+        return self.table("averages")["repeated_estimate"].count() > 0
+
+    @cached_property
+    def analysed(self) -> Sample:
+        """Who the deciding estimates are from. At a look that leaves out those who are still in follow-up."""
+        if self.done:
+            return Sample(self.done.participants)
+        if all(effect.deciding.value == effect.ordinary.value for effect in self.effects):
+            return self.all_data
+        looks = filter(None, map(self._look_of, self.table("averages").iter_rows(named=True)))
+        most = min([self.all_data.participants, *(look["participants"] for look in looks)])
+        return Sample(most, is_upper_bound=True)
+
+    def _average_effect(self, row: Row) -> AverageEffect:
+        repeated = self._repeated_estimate(row)
+        return AverageEffect(
+            part=row["effect"],
+            ordinary=self.estimate(row),
+            anytime=None if row["anytime_low"] is None else self.estimate(row, "anytime"),
+            repeated=repeated,
+            is_interim=self.is_interim,
+            p_holm=None if repeated else row["p_holm"],  # the boundaries already share alpha among the effects
+        )
+
+    def _repeated_estimate(self, row: Row) -> Estimate | None:
+        if row["repeated_estimate"] is None:
+            return None
+        if look := self._look_of(row):
+            std_error = look["std_error"]
+            p_value = look["p_value"]
+        elif row["repeated_estimate"] == row["estimate"]:
+            std_error = row["std_error"]
+            p_value = row["p_value"]
+        else:
+            # The row's own error and p-value belong to the estimate from all the data.
+            std_error = None
+            p_value = None
+        return Estimate(
+            scale=self.scale,
+            value=row["repeated_estimate"],
+            std_error=std_error,
+            low=row["repeated_low"],
+            high=row["repeated_high"],
+            p_value=p_value,
+        )
+
+    def _look_of(self, row: Row) -> Row | None:
+        """The row of `looks` that has the same repeated estimate as this row of `averages`, if there is one."""
+        looks = self.table("looks").filter(
+            pl.col("effect").eq_missing(row["effect"]), pl.col("estimate").eq_missing(row["repeated_estimate"])
+        )
+        return looks.row(-1, named=True) if looks.height else None
+
+
+def trial_is_interim(study: Study, *, is_closed: bool, looks: pl.DataFrame, enrolled: int, finished: int) -> bool:
+    """Whether participants are still to finish or to enrol. `finished` counts by the calendar, withdrawn or not."""
+    if is_closed or looks["final"].any():
+        return False
+    return finished < max(enrolled, study.planned_participants or 0)
+
+
+def randomization_notes(results: Iterable[Result]) -> list[str]:
+    """The sentences that go under a table of these results, if a check of the randomization failed."""
+    doubts = dict.fromkeys(doubt for result in results for doubt in result.randomization_doubts)
+    return ["A randomization check failed.", *doubts] if doubts else []
