@@ -1,4 +1,4 @@
-"""Runs the files of sql/ on in-memory DuckDB connections. Users' text reaches them only as bound values."""
+"""Runs the files of sql/ on in-memory DuckDB connections. A data file's text reaches them only as bound values."""
 
 import glob
 import re
