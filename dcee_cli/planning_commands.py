@@ -166,13 +166,12 @@ def power(
         from dcee_pipeline.study.study_file import load_study
 
         with unpublished_runs(pilot, store, as_of) as start:
-            run = start(load_study(pilot))
-            noise = pilot_noise(run, analysis)
+            noise = pilot_noise(start(load_study(pilot)), analysis)
         click.echo(terminal.printable("\n".join(_describe_pilot(noise, given.get("dropout", 0)))))
         given["pilot_std_error"] = noise.final_std_error
         given["pilot_participants"] = noise.participants
         given["distal_placebo"] = noise.is_placebo and not noise.is_proximal
-        scale = run.study.analyses[noise.analysis].method.scale
+        scale = noise.scale
     questions = [dict(zip(asked, values, strict=True)) for values in product(*asked.values())]
     plans = [solve(**given, **question) for question in questions]
     _print_plans(plans, scale)

@@ -9,6 +9,7 @@ import polars as pl
 from dcee_pipeline.estimation.analysis import analysis_of
 from dcee_pipeline.estimation.discovery.moderator_search import Search
 from dcee_pipeline.estimation.effect import Effect
+from dcee_pipeline.estimation.scales import scale_named
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,10 +34,11 @@ class Fit(Effect):
         x = x or next((name for name in self.moderator_columns if name != by), None)
         ax = ax or new_axes()
         label = f"Effect on {self.outcome}"
+        scale = scale_named(self.scale)
         if x is None:
-            draw_estimates(ax, self.estimates, label)
+            draw_estimates(ax, self.estimates, label, scale=scale)
         else:
-            draw_curve(ax, self.curve(x, by), x_label=x, y_label=label, by_label=by)
+            draw_curve(ax, self.curve(x, by), x_label=x, y_label=label, by_label=by, scale=scale)
         return ax
 
     def __repr__(self) -> str:

@@ -145,7 +145,7 @@ def _groups_plot(name: str, result: Result, groups: pl.DataFrame) -> Plot:
     label = unit_in_brackets(f"Effect on {shortened(result.outcome_label, 50)}", unit)
     with new_figure(1.75) as figure:
         ax = place_axes(figure, left=1.5, top=0.1, width=5.2, height=1.15)
-        draw_estimates(ax, groups.rename({"group": "term"}), label)
+        draw_estimates(ax, groups.rename({"group": "term"}), label, scale=result.scale)
     values = "; ".join(f"{row['group']}, {result.estimate(row).text()}" for row in groups.iter_rows(named=True))
     caption = "Exploratory. The effect in each third, where the thirds were learned on other participants."
     return Plot(f"{name}_groups", f"The effect by third: {values}.", caption, figure)
