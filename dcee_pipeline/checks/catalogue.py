@@ -185,9 +185,3 @@ def _participants_cell(message: Message) -> str | None:
     if message.names("file", "quote") and not message.about:
         return None
     return json.dumps(message.participants, ensure_ascii=False)
-
-
-def __getattr__(name: str) -> dict[str, CheckType]:
-    if name == "CATALOGUE":
-        return all_checks()
-    raise AttributeError(name)
