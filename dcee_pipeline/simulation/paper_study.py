@@ -145,13 +145,12 @@ def _fit_comparators(trial: pl.DataFrame) -> Iterator[tuple[str, str, pl.DataFra
 def summarize(replicates: pl.DataFrame, truth: dict[str, float]) -> pl.DataFrame:
     """Return the bias, standard deviation and coverage for each estimand, method and size, with simulation errors."""
     groups = replicates.partition_by("estimand", "method", "participants", as_dict=True)
-    records = []
-    for (estimand, method, participants), group in groups.items():
-        keys = {"estimand": estimand, "method": method, "participants": participants}
-        records.append(keys | _performance(group, truth[estimand]))
-
     estimands = list(truth)
-    records.sort(key=lambda row: (estimands.index(row["estimand"]), METHODS.index(row["method"]), row["participants"]))
+    in_order = sorted(groups, key=lambda key: (estimands.index(key[0]), METHODS.index(key[1]), key[2]))
+    records = []
+    for estimand, method, participants in in_order:
+        keys = {"estimand": estimand, "method": method, "participants": participants}
+        records.append(keys | _performance(groups[estimand, method, participants], truth[estimand]))
     return pl.DataFrame(records)
 
 
