@@ -20,10 +20,11 @@ from dcee_pipeline.estimation.analysis import analysis_of
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.estimation.selection import Reason
 from dcee_pipeline.estimation.trial import Roles
+from dcee_pipeline.features.decision_points import Checked
 from dcee_pipeline.features.due_decisions import DUE, LOG_COLUMNS, Calendar, with_due, without_trailing_gaps
 from dcee_pipeline.features.open_outcomes import OVERLAP, with_overlap
 from dcee_pipeline.features.outcomes import within
-from dcee_pipeline.features.row_expressions import evaluate
+from dcee_pipeline.features.row_expressions import compare_with_duckdb, evaluate
 from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.ingest.lookups import looked_up, with_coded_ids
 from dcee_pipeline.internal_columns import FILE
@@ -69,26 +70,33 @@ class SampleSize:
     """What an analysis rests on, or would rest on if it were estimated now."""
 
     participants: int  # those analysed
-    decision_points: int  # as the `analyses` table counts them: a proximal fit also holds ineligible ones
+    decision_points: int  # as the `analyses` table counts them: a fit may also hold points that have no weight
 
 
-def find_scope(draft: Draft, name: str, analysis: BaseAnalysis, decision_points: Entry, outcomes: Entry | None) -> None:
+def find_scope(
+    draft: Draft, name: str, analysis: BaseAnalysis, decision_points: Entry, outcomes: Entry | None
+) -> Checked:
     """Saves `scope`, with a row for each decision point. `outcomes` is given for an outcome of each participant.
 
     REASON is null where the point is in scope. `is_read` is whether the estimator's table has it: that also holds the
     points that those in scope look ahead to.
     """
-    filtered_on = columns_in(analysis.where) if analysis.where else ()
-    points = decision_points.table("rows", {"participant", "decision", "day", *filtered_on})
+    expressions = analysis.estimator.expressions(analysis)
+    used = [column for sql in (analysis.where, *expressions.values()) if sql for column in columns_in(sql)]
+    points = decision_points.table("rows", {"participant", "decision", "day", *used})
     is_in_range = points.with_columns(is_in=within(analysis.days, analysis.decisions))["is_in"].fill_null(False)
     conditions = {OUTSIDE_DAYS if analysis.days else OUTSIDE_DECISIONS: ~is_in_range}
-    is_read = is_in_range
+    is_asked_for = is_in_range
+    checks = []
     if analysis.where:
-        is_met = evaluate(analysis.where, points, f"analyses.{name}.where", as_condition=True).fill_null(False)
+        place = f"analyses.{name}.where"
+        is_met = evaluate(analysis.where, points, place, as_condition=True).fill_null(False)
+        checks += compare_with_duckdb(analysis.where, points.filter(is_in_range), place, as_condition=True)
         conditions[CONDITION_NOT_MET] = ~is_met
-        is_read = is_in_range & is_met
-    if analysis.reach:
-        is_read = _is_within_reach(points, is_read, analysis.reach)
+        is_asked_for = is_in_range & is_met
+    for key, sql in expressions.items():
+        checks += compare_with_duckdb(sql, points.filter(is_asked_for), f"analyses.{name}.{key}")
+    is_read = _is_within_reach(points, is_asked_for, analysis.reach) if analysis.reach else is_asked_for
 
     if outcomes is not None:
         outcome = outcomes.table("outcomes").filter(outcome=analysis.outcome)
@@ -102,6 +110,7 @@ def find_scope(draft: Draft, name: str, analysis: BaseAnalysis, decision_points:
 
     reason = _first_that_holds({step: pl.col(step) for step in conditions}, _SCOPE_REASONS)
     draft.save(scope=pl.DataFrame(conditions).select(reason, is_read=is_read))
+    return Checked(checks)
 
 
 def _is_within_reach(points: pl.DataFrame, is_asked_for: pl.Series, reach: int) -> pl.Series:
@@ -218,9 +227,7 @@ def record_selection(
     is_unfinished = _belongs_to(points, unfinished)
     is_read = is_read & ~is_unfinished
     by_estimator = analysis_of(options).reasons_and_outcomes(rows.table("rows"), rows.record.roles)
-    is_ineligible = (pl.col("reason") == Reason.INELIGIBLE) & pl.col("outcome").is_not_null()
-    is_in_fit = pl.col("reason").is_in([Reason.ANALYSED, Reason.NO_WEIGHT]) | is_ineligible
-    points_in_fit = by_estimator.select(is_in_fit.sum()).item()
+    size = _sample_size(by_estimator.with_columns(points["participant"].filter(is_read)), is_distal)
     if not is_read.all():
         positions = pl.select(pl.when(is_read).then(is_read.cum_sum() - 1)).to_series()
         by_estimator = by_estimator.select(pl.all().gather(positions))
@@ -234,8 +241,18 @@ def record_selection(
     # A lazy query streams, so the conditions are never held for a whole long log.
     selection = facts.lazy().select(_first_that_holds(conditions), pl.col("outcome").alias(OUTCOME)).collect()
     draft.save(selection=selection)
-    analysed = points["participant"].filter(selection[REASON].is_null())
-    return SampleSize(participants=analysed.n_unique(), decision_points=points_in_fit)
+    return size
+
+
+def _sample_size(rows: pl.DataFrame, is_distal: bool) -> SampleSize:
+    """Counts the estimator's table as a fit would, from each row's `participant`, `reason` and `outcome`."""
+    reason = pl.col("reason")
+    analysed = rows["participant"].filter(rows["reason"] == Reason.ANALYSED).unique()
+    is_held = (reason == Reason.INELIGIBLE) & pl.col("outcome").is_not_null()
+    if not is_distal:
+        is_held &= pl.col("participant").is_in(analysed.implode())
+    is_in_fit = reason.is_in([Reason.ANALYSED, Reason.NO_WEIGHT]) | is_held
+    return SampleSize(participants=len(analysed), decision_points=rows.select(is_in_fit.sum()).item())
 
 
 def _conditions_of_steps(is_distal: bool, rules: list[str]) -> dict[str, pl.Expr]:

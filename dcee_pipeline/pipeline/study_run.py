@@ -464,10 +464,10 @@ class Run:
         """The checks of one analysis's rows, fit and looks."""
         if fault := self.failure(name):
             return [analysis_estimated(name, fault)]
-        rows = self._described(name).rows
-        checks = list(rows.record.checks)
+        chosen = self._described(name)
+        checks = [*chosen.rows.record.checks, *chosen.scope.record.checks]
         if self.study.analyses[name].primary:
-            checks.append(missing_outcome_check(self.study, name, rows, self.standing.pending))
+            checks.append(missing_outcome_check(self.study, name, chosen.rows, self.standing.pending))
         if fit := self.estimates(name):
             checks.append(model_fit(name, [*fit.record.fit_warnings, *fit.record.unknown_terms]))
         if self.study.is_secondary(name):
@@ -501,7 +501,7 @@ class Run:
 class _ChosenRows:
     """An analysis's scope, and the estimator's table that was made from it."""
 
-    scope: Entry
+    scope: Entry[Checked]
     rows: Entry[AnalysisRows]
 
 

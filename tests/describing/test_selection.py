@@ -7,6 +7,7 @@ from dcee_pipeline.pipeline.publish_step import fit_records
 from dcee_pipeline.pipeline.version_tables import version_tables
 from tests.describing.test_described_tables import assert_flows_add_up, row, steps
 from tests.pipeline.staggered_trial import DAYS, FAR, WITHDRAWALS, day, save, staggered_trial, when_finished, withdrawn
+from tests.release.option_pairs import study_of
 
 NEAR = {"kind": "proximal", "outcome": "y"}
 
@@ -63,6 +64,32 @@ def test_the_flow_ends_at_the_rows_that_were_fitted(trial, ragged):
     assert row(tables["arm_means"], analysis="lagged", arm="1")["mean"] == pytest.approx(treated.mean())
 
     assert sizes(trial.tables(blinded=True)) == sizes(tables)
+
+
+@pytest.mark.system
+def test_every_kind_counts_the_same_rows_in_its_fit_its_flow_and_a_blinded_run(tmp_path):
+    far = {"outcome": "Y_count_gaps", "controls": "X", "learner": "lm", "folds": 2, "decisions": [2, 12]}
+    near = {"outcome": "count_gaps", "controls": "X", "where": "X > -1.5"}
+    analyses = {
+        "runs": far | {"steps": 2},
+        "weighted": far | {"missing_outcome": "weight", "time_weights": "w"},
+        "mediated": far | {"kind": "mediation", "mediator": "M"},
+        "far_search": far | {"kind": "discovery", "candidates": "X + Z"},
+        "near_search": near | {"kind": "discovery", "candidates": "X + Z", "learner": "lm", "folds": 2},
+        "between": near | {"kind": "proximal", "lag": 2, "between": "untreated", "missing_outcome": "weight"},
+        "size": near | {"kind": "effect_size", "span": 0.4},
+        "persons": near | {"kind": "person_effects"},
+    }
+    trial = study_of(tmp_path, 2, analyses)
+    with trial.run() as run:
+        tables = version_tables(run)
+        fits = fit_records(run)
+    assert_flows_add_up(tables)
+    for name in analyses:
+        assert steps(tables, name)["analysed"] == (fits[name]["participants"], fits[name]["decision_points"]), name
+    blinded = trial.tables(blinded=True)
+    assert blinded["flow"].equals(tables["flow"])
+    assert blinded["analyses"]["participants"].equals(tables["analyses"]["participants"])
 
 
 def test_a_waiting_analysis_counts_only_those_it_could_analyse(trial, ragged):
