@@ -54,3 +54,4 @@ class Plot:
     caption: str
     figure: Figure
     has_png: bool = False  # whether a version keeps a PNG of it, besides the SVG
+    draw_for_phone: Callable[[], Figure] | None = None  # for a figure that cannot simply be made narrower

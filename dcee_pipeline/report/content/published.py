@@ -9,8 +9,6 @@ from dcee_pipeline.errors import counted
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.method_text import MethodText
 from dcee_pipeline.report.result import Result, trial_is_interim
-from dcee_pipeline.report.words.kinds import words_for
-from dcee_pipeline.report.words.kinds.common_words import KindWords
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import span
 from dcee_pipeline.store.stored_messages import read_message
@@ -162,6 +160,3 @@ class Published:
         if analysis in self.results:
             return self.results[analysis].text
         return self.study.analyses[analysis].method.describe(None, self.labels, self.study.is_distal(analysis))
-
-    def words(self, analysis: str) -> KindWords:  # TRANSITIONAL
-        return words_for(self.study.analyses[analysis], self.labels)

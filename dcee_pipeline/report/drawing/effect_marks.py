@@ -1,5 +1,6 @@
 """Draws effects on matplotlib axes. Users' names are drawn as written, never as mathtext."""
 
+from collections.abc import Iterable
 from itertools import cycle, product
 from typing import Any, Literal
 
@@ -10,8 +11,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator, NullLocator
 
-from dcee_pipeline.estimation.scales import Scale, scale_named
+from dcee_pipeline.estimation.scales import Scale
 from dcee_pipeline.report.drawing.plot_style import COLOURS, GREY
+from dcee_pipeline.report.result import Estimate
 
 MOST_SEPARATE_POINTS = 2  # a line between two values would suggest that there is something between them
 MOST_LEVEL_LETTERS = 50  # along the x axis; with more, the levels' names are tilted
@@ -30,6 +32,16 @@ def new_axes() -> Axes:
     return ax
 
 
+def marks_table(effects: Iterable[tuple[Estimate, Estimate | None]]) -> pl.DataFrame:
+    """Return the table for `on_axis`, from each effect's estimate and its anytime-valid interval if it has one."""
+    rows = []
+    for estimate, anytime in effects:
+        anytime_ends = (anytime.low, anytime.high) if anytime else (None, None)
+        rows.append((estimate.value, estimate.low, estimate.high, *anytime_ends))
+    columns = ("estimate", "conf_low", "conf_high", "anytime_low", "anytime_high")
+    return pl.DataFrame(rows, schema=dict.fromkeys(columns, pl.Float64), orient="row")
+
+
 def axis_positions(effects: pl.Series, scale: Scale) -> pl.Series:
     """Return where these effects, given as the tables store them, lie along an axis of this scale."""
     if scale.is_logarithmic:
@@ -37,9 +49,8 @@ def axis_positions(effects: pl.Series, scale: Scale) -> pl.Series:
     return effects
 
 
-def on_axis(ax: Axes, direction: Literal["x", "y"], effects: pl.DataFrame, scale: Scale | None = None) -> pl.DataFrame:
+def on_axis(ax: Axes, direction: Literal["x", "y"], effects: pl.DataFrame, scale: Scale) -> pl.DataFrame:
     """Make one axis an axis of effects with a line at no effect, and return the table with its positions on it."""
-    scale = scale or scale_named("ratio" if "ratio" in effects.columns and effects["ratio"].count() else None)
     draw_line = ax.axvline if direction == "x" else ax.axhline
     draw_line(scale.no_effect, color=GREY, linewidth=0.8, zorder=1)
     stored = effects.select(_EFFECT_COLUMNS)
@@ -64,7 +75,7 @@ def _log_ticks(logs: np.ndarray) -> Locator:
     return MaxNLocator(5, steps=[1, 2, 5, 10])
 
 
-def draw_estimates(ax: Axes, estimates: pl.DataFrame, label: str, *, scale: Scale | None = None) -> None:
+def draw_estimates(ax: Axes, estimates: pl.DataFrame, label: str, *, scale: Scale) -> None:
     """Draw a row for each term, with its estimate and interval beside the line of no effect."""
     marks = on_axis(ax, "x", estimates, scale)
     rows = np.arange(marks.height)
@@ -83,7 +94,7 @@ def draw_curve(
     y_label: str,
     by_label: str | None = None,
     *,
-    scale: Scale | None = None,
+    scale: Scale,
 ) -> None:
     """Draw a table from `Fit.curve`: the estimate, its pointwise interval and its simultaneous band."""
     curve = on_axis(ax, "y", curve, scale)

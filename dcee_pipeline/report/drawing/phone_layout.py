@@ -24,7 +24,7 @@ X_AXIS_LETTERS = 34
 MOST_TICK_GAPS = 5
 
 
-def can_be_narrowed(figure: Figure) -> bool:
+def _can_be_narrowed(figure: Figure) -> bool:
     """Return whether the figure is one pair of axes under at most a title, with room for any levels along x."""
     if len(figure.axes) != 1 or len(figure.texts) > 1 or not figure.axes[0].axison:
         return False
@@ -35,8 +35,13 @@ def can_be_narrowed(figure: Figure) -> bool:
     return len(levels) * (max(map(len, levels), default=0) + 1) <= X_AXIS_LETTERS
 
 
-def narrow(figure: Figure) -> None:
-    """Change the figure to a phone's width. Its type keeps its size, so its title, key and x label wrap."""
+def narrow(figure: Figure) -> Figure | None:
+    """Change the figure to a phone's width and return it, or return None if its layout does not allow that.
+
+    Its type keeps its size, so its title, key and x label wrap.
+    """
+    if not _can_be_narrowed(figure):
+        return None
     ax = figure.axes[0]
     old_box = ax.get_position()
     left = old_box.x0 * figure.get_figwidth()
@@ -62,6 +67,7 @@ def narrow(figure: Figure) -> None:
         locator = ax.xaxis.get_major_locator()
         if isinstance(locator, MaxNLocator):
             locator.set_params(nbins=MOST_TICK_GAPS)
+    return figure
 
 
 def _take_title(figure: Figure) -> list[str]:

@@ -1,6 +1,7 @@
 """Chooses a paper's tables and figures from a version's content, and writes the files."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,7 +10,8 @@ import polars as pl
 from dcee_pipeline.errors import counted, listing
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.report.content.blocks import Plot, Table
-from dcee_pipeline.report.content.methods.methods_text import methods
+from dcee_pipeline.report.content.history.past_versions import read_versions
+from dcee_pipeline.report.content.methods.methods_text import Methods, methods
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.results.results_section import Results, results
 from dcee_pipeline.report.content.trial.flow_diagram import flow_diagrams
@@ -23,39 +25,61 @@ from dcee_pipeline.report.words.phrases import moment, printable
 from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.plan import Study
 
-FIGURES, FIGURE_FORMATS = "figures", ("pdf", "svg", "png")
+FIGURES = "figures"
+FIGURE_FORMATS = ("pdf", "svg", "png")
+MOST_UNLABELLED = 12  # names that a note lists
+
+_MARKDOWN_SYNTAX = re.compile(
+    r"""
+    [\\`*\[\]<>$~^|@]
+    | &(?![ ])                       # an ampersand before a space starts no entity
+    | (?<![^\W_])_ | _(?![^\W_])     # an underscore inside a word starts no emphasis
+    """,
+    re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
 class Manuscript:
+    """How many tables and figures were written, and what their author should know before using them."""
+
     tables: int
     figures: int
-    notes: list[str]  # what its author should know before using it
+    notes: list[str]
 
 
-def write_manuscript(version: Version, study: Study, folder: Path) -> Manuscript:
+def write_manuscript(version: Version, study: Study, earlier: Sequence[Version], folder: Path) -> Manuscript:
+    """Write a version's tables, figures and methods in the folder. `earlier` are the versions that led up to it."""
     published = Published(version, study)
-    found, steps = results(published), flow(published)
-    tables = [table for table in _tables(published, found, steps) if table.rows]
-    plots = _figures(found, steps)
+    effects = results(published)
+    participant_flow = flow(published)
+    tables = _tables(published, effects, participant_flow)
+    plots = _figures(effects, participant_flow)
     title = _title(published)
+    text = methods(published, read_versions([*earlier, version], with_effects=False))
+
+    # Every file is made before any is written, so that a fault leaves no half of a manuscript.
     files = {
         "tables.docx": word_file(title, tables),
         "tables.tex": latex_file(title, tables).encode(),
-        "methods.md": _markdown(published, title, plots).encode(),
+        "methods.md": _markdown(title, text, plots).encode(),
     }
     for plot in plots:
-        files |= {f"{FIGURES}/{plot.name}.{suffix}": image_file(plot.figure, suffix) for suffix in FIGURE_FORMATS}
+        for suffix in FIGURE_FORMATS:
+            files[f"{FIGURES}/{plot.name}.{suffix}"] = image_file(plot.figure, suffix)
     (folder / FIGURES).mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
         (folder / name).write_bytes(content)
+
     notes = _notes(published)
-    if others := sorted(path.name for path in (folder / FIGURES).iterdir() if f"{FIGURES}/{path.name}" not in files):
-        notes.append(f"{folder / FIGURES} also holds files that are not of this version: {listing(others)}.")
-    return Manuscript(len(tables), len(plots), notes)
+    strays = sorted(path.name for path in (folder / FIGURES).iterdir() if f"{FIGURES}/{path.name}" not in files)
+    if strays:
+        notes.append(f"{folder / FIGURES} also holds files that are not of this version: {listing(strays)}.")
+    return Manuscript(tables=len(tables), figures=len(plots), notes=notes)
 
 
 def _title(published: Published) -> str:
+    """Return the line that says which version the files are from."""
     parts = [f"{published.labels.name(published.study.name)}: version {published.version.number}"]
     if published.is_blinded:
         parts.append("blinded")
@@ -63,47 +87,62 @@ def _title(published: Published) -> str:
         parts.append("unblinded")
     if published.is_interim:
         parts.append("interim")
-    return ", ".join([*parts, f"data as of {moment(published.data_end)}"])
+    parts.append(f"data as of {moment(published.data_end)}")
+    return ", ".join(parts)
 
 
-def _tables(published: Published, found: Results, steps: Flow) -> list[Table]:
-    def of(title: str, tables: list[Table]) -> list[Table]:
-        return [replace(table, caption=f"{title}. {table.caption}") for table in tables]
-
-    everyone, *by_outcome = baseline_tables(published)
-    tables = [everyone, found.paper_summary, found.arms, *(table for table, _ in found.looks)]
-    for analysis in found.analyses:
-        tables += of(analysis.findings[0].title, analysis.tables)
-    for search in found.searches:
+def _tables(published: Published, effects: Results, participant_flow: Flow) -> list[Table]:
+    """Return the tables that have rows, in a paper's order."""
+    table_one, *baseline_by_outcome = baseline_tables(published)
+    tables = [table_one, effects.paper_summary, effects.arms]
+    tables += [table for table, _ in effects.looks]
+    for analysis in effects.analyses:
+        tables += _under_title(analysis.title, analysis.tables)
+    for search in effects.searches:
         thirds, *others = search.tables
         thirds = replace(thirds, note=f"{search.verdict} {search.rule}")
-        tables += of(f"{search.finding.full_title} (exploratory)", [thirds, *others])
-    described = [pooled_outcomes(published), balance_table(published), *by_outcome]
-    return [*tables, *described, flow_table(steps), withdrawals(published)]
+        tables += _under_title(f"{search.title} (exploratory)", [thirds, *others])
+    tables += [pooled_outcomes(published), balance_table(published), *baseline_by_outcome]
+    tables += [flow_table(participant_flow), withdrawals(published)]
+    return [table for table in tables if table.rows]
 
 
-def _figures(found: Results, steps: Flow) -> list[Plot]:
-    plots = [*flow_diagrams(steps), *found.plots, *(plot for _, plot in found.looks)]
-    plots += [plot for analysis in found.analyses for plot in analysis.plots]
-    return plots + [plot for search in found.searches for plot in search.plots]
+def _under_title(title: str, tables: list[Table]) -> list[Table]:
+    """Start each caption with its analysis's title, since a paper's tables stand under no heading."""
+    return [replace(table, caption=f"{title}. {table.caption}") for table in tables]
 
 
-def _markdown(published: Published, title: str, plots: list[Plot]) -> str:
-    text = methods(published)
-    blocks = ["# Methods", *map(_escaped, [f"From {title}.", *text.paragraphs])]
+def _figures(effects: Results, participant_flow: Flow) -> list[Plot]:
+    plots = [*flow_diagrams(participant_flow), *effects.plots]
+    plots += [plot for _, plot in effects.looks]
+    for analysis in effects.analyses:
+        plots += analysis.plots
+    for search in effects.searches:
+        plots += search.plots
+    return plots
+
+
+def _markdown(title: str, text: Methods, plots: list[Plot]) -> str:
+    """Return methods.md: the methods, their references and the figures' legends."""
+    blocks = ["# Methods", _escape(f"From {title}.")]
+    blocks += [_escape(paragraph) for paragraph in text.paragraphs]
     if text.references:
-        blocks += ["## References", "\n".join(f"- {_escaped(reference)}" for reference in text.references)]
-    blocks += ["## Figure legends", *(f"`{plot.name}`: {_escaped(plot.caption)}" for plot in plots)]
+        blocks.append("## References")
+        blocks.append("\n".join(f"- {_escape(entry)}" for entry in text.references))
+    blocks.append("## Figure legends")
+    blocks += [f"`{plot.name}`: {_escape(plot.caption)}" for plot in plots]
     return "\n\n".join(blocks) + "\n"
 
 
-def _escaped(text: str) -> str:
-    """An underscore inside a word, and an ampersand before a space, mean nothing in Markdown."""
-    return re.sub(r"[\\`*\[\]<>$~^|@]|&(?! )|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", printable(text))
+def _escape(text: str) -> str:
+    """Return Markdown that shows the text as it is written."""
+    return _MARKDOWN_SYNTAX.sub(r"\\\g<0>", printable(text))
 
 
 def _notes(published: Published) -> list[str]:
-    version, study, notes = published.version, published.study, []
+    """Return what an author should know of the version before using its files."""
+    version = published.version
+    notes = []
     if published.is_blinded:
         notes.append(f"Version {version.number} is blinded, so the tables are pooled and hold no effect.")
     elif published.is_interim:
@@ -115,13 +154,26 @@ def _notes(published: Published) -> list[str]:
         )
     elif published.table("baseline").is_empty():
         notes.append("There is no table of baseline characteristics. List columns under sources.participants.baseline.")
+
     unestimated = published.table("analyses").filter(~pl.col("status").is_in(["estimated", "blinded"]))
     notes += [f"{name} has no estimate. {why}" for name, why in unestimated["analysis", "message"].rows()]
-    if warnings := published.table("checks").filter(~pl.col("passed"), pl.col("severity") != "info").height:
+    warnings = published.table("checks").filter(~pl.col("passed"), pl.col("severity") != "info").height
+    if warnings:
         notes.append(f"Its report has {counted(warnings, 'warning')} about the data: {version.report}")
-    formulas = [read_formula(text) for one in study.analyses.values() for text in (one.moderators, one.controls)]
-    names = [*study.analyses, *study.outcomes, *study.proximal_outcomes, *published.table("baseline")["variable"]]
-    names += sorted({column for formula in formulas for column in formula.columns})
-    if bare := [name for name in dict.fromkeys(names) if published.labels.name(name) == name]:
-        notes.append(f"These names have no entry under labels in the study file: {listing(bare, 12)}.")
+    unlabelled = _unlabelled_names(published)
+    if unlabelled:
+        names = listing(unlabelled, MOST_UNLABELLED)
+        notes.append(f"These names have no entry under labels in the study file: {names}.")
     return notes
+
+
+def _unlabelled_names(published: Published) -> list[str]:
+    """Return the analyses, outcomes and columns that a reader would meet under their names in the plan."""
+    study = published.study
+    modelled_columns: set[str] = set()
+    for analysis in study.analyses.values():
+        modelled_columns.update(read_formula(analysis.moderators).columns)
+        modelled_columns.update(read_formula(analysis.controls).columns)
+    names = [*study.analyses, *study.outcomes, *study.proximal_outcomes]
+    names += [*published.table("baseline")["variable"], *sorted(modelled_columns)]
+    return [name for name in dict.fromkeys(names) if published.labels.name(name) == name]

@@ -19,9 +19,9 @@ from dcee_pipeline.report.content.provenance_section import provenance, source_t
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.results.results_section import results
 from dcee_pipeline.report.content.trial.trial_section import conduct
-from dcee_pipeline.report.drawing.phone_layout import can_be_narrowed, narrow
+from dcee_pipeline.report.drawing.phone_layout import narrow
 from dcee_pipeline.report.drawing.plot_style import image_file
-from dcee_pipeline.report.words.digits import Row
+from dcee_pipeline.report.result import Estimate
 from dcee_pipeline.report.words.phrases import capitalized, moment
 from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.plan import Study
@@ -57,10 +57,9 @@ def _save_plot(plot: Plot, folder: Path) -> Picture:
     (folder / f"{plot.name}.svg").write_bytes(svg)
     if plot.has_png:
         (folder / f"{plot.name}.png").write_bytes(image_file(plot.figure, "png"))
-    if not can_be_narrowed(plot.figure):
-        return Picture(_data_address(svg), phone_address=None)
-    narrow(plot.figure)
-    return Picture(_data_address(svg), phone_address=_data_address(image_file(plot.figure, "svg")))
+    phone_figure = plot.draw_for_phone() if plot.draw_for_phone else narrow(plot.figure)
+    phone_address = _data_address(image_file(phone_figure, "svg")) if phone_figure else None
+    return Picture(_data_address(svg), phone_address)
 
 
 def _data_address(svg: bytes) -> str:
@@ -88,10 +87,11 @@ def _column_letters(table: Table, column: int) -> int:
     return max(widths)
 
 
-def _bar(row: Row) -> dict[str, float] | None:
+def _bar(estimate: Estimate) -> dict[str, float] | None:
     """Return where no effect, the estimate and the interval's ends lie along a bar, or None if any is unknown."""
-    values = {"zero": 0, "estimate": row["estimate"], "low": row["conf_low"], "high": row["conf_high"]}
-    if not all(value is not None and math.isfinite(value) for value in values.values()):
+    stored = {"zero": 0, "estimate": estimate.value, "low": estimate.low, "high": estimate.high}
+    values = {name: value for name, value in stored.items() if value is not None and math.isfinite(value)}
+    if len(values) < len(stored):
         return None
     lowest = min(values.values())
     spread = max(values.values()) - lowest or 1
@@ -126,7 +126,7 @@ def write_page(version: Version, study: Study, earlier: Sequence[Version], chang
         notices=notices(published, past),
         trial=conduct(published),
         history=past,
-        methods=methods(published),
+        methods=methods(published, past.versions),
         provenance=provenance(version),
         source_tables=source_tables(version),
     )

@@ -118,30 +118,6 @@ def signed(value: float, style: NumberFormat = PROSE) -> str:
     return f"{rounded(value, 1):+z{style.thousands}.1f}".replace("-", style.minus)
 
 
-def is_ratio_row(row: Row) -> bool:
-    return row.get("ratio") is not None
-
-
-def on_its_scale(row: Row, column: str) -> str:
-    if not is_ratio_row(row):
-        return number(row[column], row["std_error"])
-    return PROSE.ratio(math.exp(min(row[column], 700)), row["ratio"] * row["std_error"], column != "estimate")
-
-
-def estimate(row: Row) -> str:
-    return on_its_scale(row, "estimate")
-
-
-def interval(row: Row, kind: str = "conf") -> str:
-    ends = f"{kind}_low", f"{kind}_high"
-    return ABSENT if row[ends[0]] is None else " to ".join(on_its_scale(row, end) for end in ends)
-
-
-def excludes_no_effect(row: Row, kind: str = "conf") -> bool:
-    low, high = row[f"{kind}_low"], row[f"{kind}_high"]
-    return low is not None and (low > 0 or high < 0)
-
-
 def mean_and_sd(mean: float | None, sd: float | None, precision: float | None = None) -> str:
     """A mean with its SD in brackets, both to the second digit of `precision`, which by default comes from the SD."""
     precision = precision or precision_of(sd)

@@ -1,4 +1,4 @@
-"""The store's versions side by side: their sizes, plans and average effects."""
+"""Reads what the history needs from each of a store's versions: its size, its plan and its average effects."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,115 +6,124 @@ from datetime import datetime
 from typing import Any
 
 from dcee_pipeline.errors import StoreError, listing
-from dcee_pipeline.report.content.blocks import Table
-from dcee_pipeline.report.words import digits
-from dcee_pipeline.report.words.digits import Row
-from dcee_pipeline.report.words.labels import Labels
-from dcee_pipeline.report.words.phrases import moment
+from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.scales import DIFFERENCE, Scale, scale_named
+from dcee_pipeline.report.result import Estimate
 from dcee_pipeline.store.version import Version
 
 EffectKey = tuple[str, str | None]  # an analysis, and its arm or path if it has several
 
-LATEST_LISTED, MOST_PLAN_CHANGES = 10, 40
-_ESTIMAND = {"kind": "distal", "scale": "difference", "lag": 0, "steps": 1}
+# The keys of an analysis that decide what it estimates, each with its default.
+_ESTIMAND_KEYS = {"kind": "distal", "scale": DIFFERENCE.name, "lag": 0, "steps": 1}
 # The keys of an outcome that decide its unit.
-_MEASURE = ("sensor", "column", "participant_column", "daily", "aggregate", "window", "day", "expr", "transform")
+_MEASURE_KEYS = ("sensor", "column", "participant_column", "daily", "aggregate", "window", "day", "expr", "transform")
 
 
 @dataclass(frozen=True)
+class PastEffect:
+    """An average effect as one version estimated it from all its data."""
+
+    ordinary: Estimate
+    anytime: Estimate | None
+    participants: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class PastVersion:
+    """One version, and how its plan differs from that of the version before it."""
+
     number: int
+    lock: str | None
+    created: datetime
     as_of: datetime
     participants: int
     finished: int
     blinded: bool
-    plan: dict[str, Any]
-    plan_change: str  # since the version before; empty if there was none
-    averages: dict[EffectKey, Row]
+    plan: dict[str, Any]  # as it was written
+    fits: dict[str, FitRecord]  # an earlier release recorded none
+    effects: dict[EffectKey, PastEffect]
+    blinding_changed: bool
+    changed_sections: list[str]
 
     @property
     def unblinds(self) -> bool:
-        return self.plan_change.startswith("Unblinded")
+        """Whether it is open, and the version before it was blinded."""
+        return self.blinding_changed and not self.blinded
+
+    @property
+    def plan_change(self) -> str:
+        """The words for what changed in the plan, which are empty if nothing did."""
+        changes = []
+        if self.blinding_changed:
+            changes.append("Blinded" if self.blinded else "Unblinded")
+        if self.changed_sections:
+            changes.append(f"Changed: {listing(self.changed_sections)}")
+        return "; ".join(changes)
 
     def measure(self, name: str) -> tuple[Any, ...]:
-        """What the analysis's effect is an effect on. Estimates with different measures cannot be compared."""
-        analysis = self._entry("analyses", name)
+        """Return what the analysis's effect is an effect on. Estimates with different measures cannot be compared."""
+        analysis = _entry(self.plan, "analyses", name)
         outcome = str(analysis.get("outcome")).strip()
-        definition = self._entry("outcomes", outcome) or self._entry("proximal_outcomes", outcome)
-        return (
-            *(analysis.get(key, usual) for key, usual in _ESTIMAND.items()),
-            outcome,
-            *(definition.get(key) for key in _MEASURE),
-        )
-
-    def _entry(self, section: str, name: str) -> dict[str, Any]:
-        return next((entry for key, entry in (self.plan.get(section) or {}).items() if key.strip() == name), {})
+        definition = _entry(self.plan, "outcomes", outcome) or _entry(self.plan, "proximal_outcomes", outcome)
+        estimand = [analysis.get(key, default) for key, default in _ESTIMAND_KEYS.items()]
+        unit = [definition.get(key) for key in _MEASURE_KEYS]
+        return (*estimand, outcome, *unit)
 
 
 def read_versions(stored: Sequence[Version], with_effects: bool) -> list[PastVersion]:
-    """Damaged versions are left out. Without `with_effects` no table of effects is even opened."""
+    """Read the versions that are not damaged. Without `with_effects`, no table of effects is even opened."""
     versions: list[PastVersion] = []
     for version in stored:
+        previous = versions[-1] if versions else None
         try:
-            manifest = version.manifest
-            rows = version.table("averages").to_dicts() if with_effects and not manifest["blinded"] else []
-            facts = {key: manifest[key] for key in ("participants", "finished", "blinded", "plan")}
-            change = _plan_change(versions[-1], manifest["plan"], manifest["blinded"]) if versions else ""
-            averages: dict[EffectKey, Row] = {(row["analysis"], row.get("effect")): row for row in rows}
-            versions.append(PastVersion(version.number, version.as_of, plan_change=change, averages=averages, **facts))
+            versions.append(_read_version(version, previous, with_effects))
         except (StoreError, KeyError, ValueError):
             continue
     return versions
 
 
-def _plan_change(before: PastVersion, plan: dict[str, Any], blinded: bool) -> str:
-    sections = [key for key in before.plan | plan if key != "blinded" and before.plan.get(key) != plan.get(key)]
-    parts = ["Blinded" if blinded else "Unblinded"] if blinded != before.blinded else []
-    return "; ".join(parts + ([f"Changed: {listing(sections)}"] if sections else []))
-
-
-def versions_listing(versions: Sequence[PastVersion]) -> Table:
-    """The first, the latest few, and those whose plan changed."""
-    changed = [past for past in versions if past.plan_change]
-    unblindings = [past for past in changed if past.unblinds]
-    numbers = {
-        past.number for past in (versions[0], *unblindings, *changed[-MOST_PLAN_CHANGES:], *versions[-LATEST_LISTED:])
-    }
-    rows = [
-        [
-            str(past.number),
-            moment(past.as_of),
-            "blinded" if past.blinded else "shown",
-            past.plan_change,
-            f"{past.participants:,}",
-            f"{past.finished:,}",
-        ]
-        for past in versions
-        if past.number in numbers
-    ]
-    note = (
-        f"{len(rows)} of {len(versions):,} versions; the versions table has them all."
-        if len(rows) < len(versions)
-        else ""
+def _read_version(version: Version, previous: PastVersion | None, with_effects: bool) -> PastVersion:
+    manifest = version.manifest
+    is_blinded = manifest["blinded"]
+    return PastVersion(
+        number=version.number,
+        lock=version.lock,
+        created=datetime.fromisoformat(manifest["created"]),
+        as_of=version.as_of,
+        participants=manifest["participants"],
+        finished=manifest["finished"],
+        blinded=is_blinded,
+        plan=manifest["plan"],
+        fits={name: FitRecord.from_json(fit) for name, fit in manifest.get("fits", {}).items()},
+        effects=_read_effects(version) if with_effects and not is_blinded else {},
+        blinding_changed=previous is not None and previous.blinded != is_blinded,
+        changed_sections=_changed_sections(previous.plan, manifest["plan"]) if previous else [],
     )
-    return Table("Versions", ["Version", "As of", "Effects", "Plan", "Taking part", "Finished"], rows, 4, note)
 
 
-def movement(versions: Sequence[PastVersion], labels: Labels) -> Table:
-    """Each average effect in the last two versions."""
+def _read_effects(version: Version) -> dict[EffectKey, PastEffect]:
+    effects = {}
+    for row in version.table("averages").iter_rows(named=True):
+        scale = _planned_scale(version.manifest["plan"], row["analysis"])
+        anytime = None if row["anytime_low"] is None else Estimate.of_row(row, scale, "anytime")
+        effects[row["analysis"], row.get("effect")] = PastEffect(
+            ordinary=Estimate.of_row(row, scale), anytime=anytime, participants=row["participants"]
+        )
+    return effects
 
-    def cell(row: Row | None) -> str:
-        return f"{digits.estimate(row)} ({digits.interval(row)})" if row else digits.ABSENT
 
-    def size(row: Row | None) -> str:
-        return f"{row['participants']:,}" if row else digits.ABSENT
+def _planned_scale(plan: dict[str, Any], analysis: str) -> Scale:
+    """Return the scale that the plan asks for. That is enough to show a number, and spares reading another table."""
+    return scale_named(_entry(plan, "analyses", analysis).get("scale", DIFFERENCE.name))
 
-    before, now = versions[-2:]
-    rows = []
-    for effect in now.averages | before.averages:
-        old, new, name = before.averages.get(effect), now.averages.get(effect), labels.effect(*effect)
-        if old and new and before.measure(effect[0]) != now.measure(effect[0]):
-            name += " (its outcome changed)"
-        rows.append([name, cell(old), cell(new), f"{size(old)} → {size(new)}"])
-    headings = ["Analysis", f"Version {before.number}", f"Version {now.number}", "Participants"]
-    return Table("Average effects, with their ordinary intervals", headings, rows)
+
+def _entry(plan: dict[str, Any], section: str, name: str) -> dict[str, Any]:
+    """Return a section's entry of this name, or an empty one. As written, a name may have spaces around it."""
+    for written_name, entry in (plan.get(section) or {}).items():
+        if written_name.strip() == name:
+            return dict(entry)
+    return {}
+
+
+def _changed_sections(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+    return [key for key in before | after if key != "blinded" and before.get(key) != after.get(key)]

@@ -179,6 +179,7 @@ def _draw(ax: Axes, study: Study, name: str, curve: pl.DataFrame, label_width: i
         x_label=shortened(labels.heading(along), label_width),
         y_label=effect_label(study, name, label_width, separator="\n"),
         by_label=by_label,
+        scale=study.analyses[name].method.scale,
     )
     if along in ("day", "decision") and curve["x"].n_unique() > MOST_SEPARATE_POINTS:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

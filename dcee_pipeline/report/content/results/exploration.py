@@ -41,14 +41,6 @@ class Exploration:
     tables: list[Table]
     plots: list[Plot]
 
-    @property
-    def finding(self) -> "Exploration":  # TRANSITIONAL
-        return self
-
-    @property
-    def full_title(self) -> str:  # TRANSITIONAL
-        return self.title
-
 
 def exploration(published: Published, headline: Headline) -> Exploration:
     """What the search found for the effect that has this headline."""

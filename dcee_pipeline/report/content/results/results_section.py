@@ -43,22 +43,6 @@ class AnalysisSection:
     tables: list[Table]
     diagnostics: list[str]  # they name participants, so they stay out of a manuscript
 
-    @property
-    def findings(self) -> list:  # TRANSITIONAL
-        from types import SimpleNamespace as Old
-
-        words = Old(title=lambda: self.kind, assumptions=lambda: self.assumptions)
-        shared = {"title": self.title, "outcome": self.result.outcome_label, "basis": self.basis, "words": words}
-        own = ("part", "verdict", "is_firm", "is_clear", "sentence", "figures", "which_interval")
-        return [
-            Old(
-                **shared,
-                **{key: getattr(h, key) for key in own},
-                headline={"estimate": h.estimate.value, "conf_low": h.estimate.low, "conf_high": h.estimate.high},
-            )
-            for h in self.headlines
-        ]
-
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
