@@ -16,13 +16,13 @@ def _has_a_disputed_form(study: Study) -> bool:
 @declare(
     stage=("decision_points", "outcome", "analysis"),
     description="On these data, each expression has the value that it would have under a source's `columns`.",
-    remedy="The value here was used. Say which one you mean, with a form that is the same in both places.",
+    remedy="The run uses the value that it has here. Write the one that you mean in a form that is the same in both.",
     applies=_has_a_disputed_form,
 )
 def expressions_one_meaning(place: str, differing_rows: int, all_rows: int, explanations: list[str]) -> Faults:
     """`explanations` describe the known differences whose forms the expression has."""
     finding = (
-        f"On {differing_rows:,} of {all_rows:,} rows, {place} has another value here than the same SQL has under a "
+        f"{place} would have another value on {differing_rows:,} of {all_rows:,} rows if it were computed under a "
         "source's 'columns'."
     )
     return Faults(differing_rows, " ".join([finding, *explanations]), subject=place)

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, field_validator
 
 from dcee_pipeline.buckets import checked_url
-from dcee_pipeline.estimation.estimators.kind import Kind
+from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.study.analysis_keys import Analysis
 from dcee_pipeline.study.expressions import Expression, columns_in
 from dcee_pipeline.study.source_keys import Sources
@@ -131,11 +131,11 @@ class Study(Section):
         """Return whether other analyses are primary and this one is not."""
         return bool(self.primary_analyses) and analysis not in self.primary_analyses
 
-    def outcomes_for(self, kind: Kind[Any, Any]) -> Mapping[str, BaseOutcome]:
-        """Return the outcomes that an analysis of this kind may name."""
-        if kind.outcome_per_participant is None:
+    def outcomes_for(self, estimator: Estimator[Any, Any]) -> Mapping[str, BaseOutcome]:
+        """Return the outcomes that an analysis by this estimator may name."""
+        if estimator.outcome_per_participant is None:
             return {**self.outcomes, **self.proximal_outcomes}
-        return self.outcomes if kind.outcome_per_participant else self.proximal_outcomes
+        return self.outcomes if estimator.outcome_per_participant else self.proximal_outcomes
 
     def is_distal(self, analysis: str) -> bool:
         """Return whether the analysis's outcome is one number for each participant."""
