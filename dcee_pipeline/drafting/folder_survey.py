@@ -1,7 +1,11 @@
-"""Sorts a folder's files into groups that hold one kind of table, and pools the first rows of a few of each."""
+"""Sorts a folder's files into groups that hold one kind of table, and pools the first rows of a few of each.
+
+The rows are read by the reader that a run uses.
+"""
 
 import re
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
@@ -9,30 +13,38 @@ from typing import Self
 
 import polars as pl
 
-from dcee_pipeline.drafting.columns import Column, typed_column
-from dcee_pipeline.drafting.file_samples import SAMPLE_ROWS, FileSample, sample_file
-from dcee_pipeline.drafting.keyed_lists import NamedCells, by_key_not_position
+from dcee_pipeline.drafting.columns import SampledColumn, typed_column
+from dcee_pipeline.drafting.drafted_sql import RowFilter, sql_name
+from dcee_pipeline.drafting.keyed_lists import KeyedCells, by_key_not_position
 from dcee_pipeline.drafting.path_patterns import without_dates
-from dcee_pipeline.drafting.row_filters import RowFilter
-from dcee_pipeline.drafting.sql_quoting import sql_name
-from dcee_pipeline.drafting.vendor_layouts import BY_FILE, DATE_IN_NAME, Layout, layout_of
+from dcee_pipeline.drafting.vendor_layouts import BY_FILE, DATE_IN_NAME, VendorLayout, layout_of
 from dcee_pipeline.errors import DataError, listing
 from dcee_pipeline.ingest.files.archives import is_archive, matching_members
-from dcee_pipeline.ingest.files.input_files import Location, is_data, table_suffix
+from dcee_pipeline.ingest.files.input_files import InputFile, Location, is_data, stamp_of, table_suffix
+from dcee_pipeline.ingest.formats.raw_table import RawTable
 from dcee_pipeline.ingest.formats.readers import SUFFIXES
+from dcee_pipeline.ingest.rows.file_rows import FileRows
 from dcee_pipeline.ingest.sql_runner import Connection, connect
+from dcee_pipeline.study.source_keys import ReadOptions
 
+SAMPLE_ROWS = 100_000
+MOST_TITLE_ROWS = 30
 MOST_POOLED = 12  # files of a group
 MOST_SORTED_ONE_BY_ONE = 200  # files that are named alike and hold different tables
 _DATED = r"(19|20)\d\d\D?[01]\d\D?[0-3]\d"
+_UUID_OR_NUMBER = r"[\da-f]{8}(-?[\da-f]{4})+|\d+"
+_DATE_AS_KEY = re.compile(r"(?<![^.])\d{4}-?\d\d-?\d\d(?![^.])")  # a whole step of a path through JSON
+_DATA = r"^[-+.(]?\d"  # starts as numbers and most dates do, and as names of columns seldom do
 
 
 @dataclass(frozen=True, eq=False)
 class FileGroup:
+    """Files that hold one kind of table, and the pooled first rows of a few of them."""
+
     files: list[str]  # relative to the folder
-    columns: list[Column]
+    columns: list[SampledColumn]
     file_of_row: pl.Series
-    layout: Layout | None
+    layout: VendorLayout | None
     records: str | None
     sheet: str | None
     stated_zone: str | None
@@ -40,93 +52,133 @@ class FileGroup:
     unused: tuple[str, ...] = ()  # what the files hold besides these columns and rows
     filters: tuple[RowFilter, ...] = ()  # those that the rows have passed
 
-    def column(self, name: str) -> Column | None:
+    def column(self, name: str) -> SampledColumn | None:
+        """Return the column of this name, in any letter case, if there is one."""
         return next((column for column in self.columns if column.name.casefold() == name.casefold()), None)
 
     def narrowed(self, rule: RowFilter, names_the_rest: bool = True) -> Self:
-        """With the rows that pass. If none at hand does, they all stay, to show what the columns are."""
-        if (column := self.column(rule.column)) is None:
+        """Return the group with the rows that pass. With `names_the_rest`, the others are noted as unused.
+
+        If no sampled row passes, they all stay, to show what the columns are.
+        """
+        filtered = self.column(rule.column)
+        if filtered is None:
             return self
-        kept, filters = rule.kept(column.text), (*self.filters, rule)
-        if not kept.any():
+        passes = rule.passes(filtered.text)
+        filters = (*self.filters, rule)
+        if not passes.any():
             return self if rule.is_optional else replace(self, filters=filters)
-        others = column.text.filter(~kept).fill_null("empty").unique().sort()
-        note = [f"the rows whose '{column.name}' is {listing(others, 20)}"] if names_the_rest and len(others) else []
-        columns = [one.where(kept) for one in self.columns]
-        unused = (*self.unused, *note)
-        return replace(self, columns=columns, file_of_row=self.file_of_row.filter(kept), filters=filters, unused=unused)
+        unused = self.unused
+        other_labels = filtered.text.filter(~passes).fill_null("empty").unique().sort()
+        if names_the_rest and len(other_labels):
+            unused += (f"the rows whose '{filtered.name}' is {listing(other_labels, 20)}",)
+        return replace(
+            self,
+            columns=[column.where(passes) for column in self.columns],
+            file_of_row=self.file_of_row.filter(passes),
+            filters=filters,
+            unused=unused,
+        )
+
+
+@dataclass(frozen=True)
+class _FileSample:
+    """The first rows of one table of one file."""
+
+    name: str  # of the file, relative to the folder
+    cells: pl.DataFrame  # as text, under the columns' names
+    table: RawTable
+    sheet: str | None  # where the file has several
 
 
 @dataclass
 class _Pool:
-    samples: list[FileSample] = field(default_factory=list)
+    """The files of one kind of table, and samples of some of them."""
+
+    samples: list[_FileSample] = field(default_factory=list)
     files: list[str] = field(default_factory=list)
+
+    def absorb(self, other: Self) -> None:
+        """Take in all of another pool's files, and its samples until there are enough."""
+        self.files += other.files
+        for sample in other.samples:
+            pooled_rows = sum(pooled.cells.height for pooled in self.samples)
+            if len(self.samples) < MOST_POOLED and pooled_rows < SAMPLE_ROWS:
+                self.samples.append(sample)
 
 
 def survey(folder: Path, scratch: Path) -> tuple[list[FileGroup], list[str]]:
-    """The groups of files, and each other file with why it was not read."""
-    series: dict[str, dict[str, Location]] = {}
+    """Return the groups of files, and a sentence for each other file that says why it was not read."""
     unread: list[str] = []
+    named_alike: dict[str, dict[str, Location]] = {}
     for name, location in _every_file(folder, unread):
         if table_suffix(name) in SUFFIXES:
-            shape = re.sub(r"[\da-f]{8}(-?[\da-f]{4})+|\d+", "0", without_dates(name, "0"))
-            series.setdefault(shape, {})[name] = location
+            shape = re.sub(_UUID_OR_NUMBER, "0", without_dates(name, "0"))
+            named_alike.setdefault(shape, {})[name] = location
         else:
             unread.append(f"{name} is not of a format that holds a table.")
-    pools: dict[object, _Pool] = {}
-    for files in series.values():
-        for found in _tables_of(files, unread, scratch):
-            pool = pools.setdefault(_kind_of(found.samples), _Pool())
-            pool.files += found.files
-            for sample in found.samples:
-                if len(pool.samples) < MOST_POOLED and sum(one.cells.height for one in pool.samples) < SAMPLE_ROWS:
-                    pool.samples.append(sample)
+    pools: dict[Hashable, _Pool] = {}
+    for files in named_alike.values():
+        for pool in _pools_of(files, unread, scratch):
+            kind = _kind_of(pool.samples)
+            pools.setdefault(kind, _Pool()).absorb(pool)
     with connect(scratch) as connection:
-        return [_group(connection, pool) for pool in pools.values()], unread
+        groups = [_group_of(connection, pool) for pool in pools.values()]
+    return groups, unread
 
 
 def _every_file(folder: Path, unread: list[str]) -> Iterator[tuple[str, Location]]:
+    """Yield the name and place of each file, also inside archives. An archive's fault is added to `unread`."""
     for path in sorted(folder.rglob("*")):
         name = path.relative_to(folder).as_posix()
-        if any(part.startswith(".") for part in name.split("/")) or not is_data(name) or not path.is_file():
+        is_hidden = any(part.startswith(".") for part in name.split("/"))
+        if is_hidden or not is_data(name) or not path.is_file():
             continue
         if not is_archive(name):
             yield name, Location(path)
             continue
         try:
-            yield from ((f"{name}/{member}", Location(path, member)) for member in matching_members(path, name, None))
+            for member in matching_members(path, name, None):
+                yield f"{name}/{member}", Location(path, member)
         except DataError as error:
             unread.append(str(error))
 
 
-def _tables_of(files: dict[str, Location], unread: list[str], scratch: Path) -> Iterator[_Pool]:
-    """Files whose names differ only in numbers hold one kind of table, unless a look at a few shows otherwise."""
+def _pools_of(files: dict[str, Location], unread: list[str], scratch: Path) -> Iterator[_Pool]:
+    """Yield the kinds of table in files whose names differ only in numbers. Faults are added to `unread`.
+
+    Such files hold one kind, unless a look at a few shows otherwise. Each further sheet of a workbook is another.
+    """
     names = list(files)
     largest = max(names[:20], key=lambda name: files[name].path.stat().st_size)
-    samples, faults = _samples({name: files[name] for name in (largest, *names[:3], names[-1])}, scratch)
+    a_few = {name: files[name] for name in (largest, *names[:3], names[-1])}
+    samples, faults = _sample_each(a_few, scratch)
     if not samples:
-        unread += [*faults.values(), *(f"{name} is named like {largest}." for name in names if name not in faults)]
-    elif _are_alike(samples) or len(names) > MOST_SORTED_ONE_BY_ONE:
+        unread += faults.values()
+        unread += [f"{name} is named like {largest}." for name in names if name not in faults]
+        return
+    if _are_alike(samples) or len(names) > MOST_SORTED_ONE_BY_ONE:
         yield _Pool(samples, names)
     else:
-        samples, faults = _samples(files, scratch)
+        samples, faults = _sample_each(files, scratch)
         unread += faults.values()
-        yield from (_Pool([sample], [sample.name]) for sample in samples)
-    if not samples:
-        return
+        for sample in samples:
+            yield _Pool([sample], [sample.name])
     workbook = samples[0]
     for sheet in workbook.table.sheets[1:]:
         try:
-            yield _Pool([sample_file(workbook.name, files[workbook.name], scratch, sheet)], names)
+            yield _Pool([_sample_file(workbook.name, files[workbook.name], scratch, sheet)], names)
         except DataError as error:
             unread.append(str(error).splitlines()[0])
 
 
-def _samples(files: dict[str, Location], scratch: Path) -> tuple[list[FileSample], dict[str, str]]:
-    samples, faults = [], {}
+def _sample_each(files: dict[str, Location], scratch: Path) -> tuple[list[_FileSample], dict[str, str]]:
+    """Return samples of the files that can be read, and the faults of the others by their names."""
+    samples = []
+    faults = {}
     for name, location in files.items():
         try:
-            sample = sample_file(name, location, scratch)
+            sample = _sample_file(name, location, scratch)
         except DataError as error:
             faults[name] = str(error).splitlines()[0]
             continue
@@ -137,63 +189,149 @@ def _samples(files: dict[str, Location], scratch: Path) -> tuple[list[FileSample
     return samples, faults
 
 
-def _are_alike(samples: list[FileSample]) -> bool:
-    """A day's file may leave out the columns that were empty on that day."""
-    columns = [set(map(str.casefold, sample.cells.columns)) for sample in samples]
-    is_daily = all(re.search(_DATED, sample.name) for sample in samples)
-    return is_daily or all(one <= columns[0] or one >= columns[0] for one in columns)
+def _sample_file(name: str, location: Location, spill: Path, sheet: str | None = None) -> _FileSample:
+    """Return a file's first rows. It is read again if its records are under dates, or if its header is lower down."""
+    file = InputFile(name, location.path, "", 0, stamp_of(location.path), location.member)
+    options = ReadOptions(sheet=sheet)
+    table, cells = _read_first_rows(file, options, spill)
+    if table.records and _DATE_AS_KEY.search(table.records):
+        of_every_date = ReadOptions(records=_DATE_AS_KEY.sub("*", table.records))
+        table, cells = _read_first_rows(file, of_every_date, spill)
+    elif not table.sparse:
+        header = _header_among(cells)
+        if header:
+            table, cells = _read_first_rows(file, options, spill, header)
+    has_several_sheets = len(table.sheets) > 1
+    return _FileSample(name, cells, table, sheet=table.sheets[0] if has_several_sheets else None)
 
 
-def _kind_of(samples: list[FileSample]) -> object:
-    first, layout = samples[0], _layout(samples)
+def _read_first_rows(
+    file: InputFile, options: ReadOptions, spill: Path, header: tuple[str, ...] = ()
+) -> tuple[RawTable, pl.DataFrame]:
+    """Return what the reader learnt of the file, and the cells of its first rows. `header` names columns to find."""
+    rows = FileRows.of(file, options, header)
+    with tempfile.TemporaryDirectory() as scratch, rows.reading(Path(scratch), spill) as whole_reading:
+        reading = replace(whole_reading, most_rows=SAMPLE_ROWS)
+        opened = rows.open(reading, on_trust=not header)
+        table = rows.keep_cells(reading, opened, RawTable.every_cell)
+        cells = reading.connection.table("cells").limit(SAMPLE_ROWS).pl()
+    named_cells = {name: cells[f"c{position}"] for position, name in enumerate(table.columns) if name}
+    return table, pl.DataFrame(named_cells)
+
+
+def _header_among(cells: pl.DataFrame) -> tuple[str, ...]:
+    """Return the true header if a title as wide as the table was taken for it, and otherwise nothing.
+
+    A run finds that row by the columns that the study file names.
+    """
+    first_rows = cells.head(3 * MOST_TITLE_ROWS)
+    for position in reversed(range(min(MOST_TITLE_ROWS, first_rows.height - 2))):
+        if _is_header(first_rows, position):
+            return first_rows.row(position)
+    return ()
+
+
+def _is_header(cells: pl.DataFrame, position: int) -> bool:
+    """Return whether this row holds different names, with numbers below them."""
+    row = cells.row(position)
+    if not all(row) or len(row) < 2 or len(set(row)) < len(row) or any(re.match(_DATA, cell) for cell in row):
+        return False
+    above = cells.head(position)
+    below = cells.slice(position + 1)
+    data_columns = [column.name for column in below if column.count() > 1 and column.str.contains(_DATA).all()]
+    # A row of data may hold a word such as `Low`, but rows like those below it then come first too.
+    has_data_above = above.height > 0 and all(above[name].str.contains(_DATA).all() for name in data_columns)
+    is_repeated_below = any(cell in column for cell, column in zip(row, below, strict=True))
+    return bool(data_columns) and not has_data_above and not is_repeated_below
+
+
+def _are_alike(samples: list[_FileSample]) -> bool:
+    """Return whether the samples are of one kind of table."""
+    if all(re.search(_DATED, sample.name) for sample in samples):
+        return True  # a day's file may leave out the columns that were empty on that day
+    column_sets = [set(map(str.casefold, sample.cells.columns)) for sample in samples]
+    return all(columns <= column_sets[0] or columns >= column_sets[0] for columns in column_sets)
+
+
+def _kind_of(samples: list[_FileSample]) -> Hashable:
+    """Return a value that is equal for all files that belong in one group."""
+    first = samples[0]
+    layout = _layout_among(samples)
     if layout and layout.sensor != BY_FILE:
         return layout, first.sheet
-    columns = [Column(name, pl.Series()) for name in first.cells.columns]
-    # Many exports call every quantity `value`, and only the file's name says which it is.
-    is_unnamed = any(column.named_like(r"values?($|\[)") for column in columns)
-    quantity = re.sub(r"[\d\W_]", "", without_dates(first.name.rpartition("/")[2], "")) if is_unnamed else ""
-    names = frozenset(re.sub(r"\[\d+\].*", "", column.name.casefold()) for column in columns)
-    return names, quantity, first.table.records, first.sheet
+    columns = [SampledColumn(name, pl.Series()) for name in first.cells.columns]
+    quantity = ""
+    if any(column.named_like(r"values?($|\[)") for column in columns):
+        # Many exports call every quantity `value`, and only the file's name says which it is.
+        file_name = first.name.rpartition("/")[2]
+        quantity = re.sub(r"[\d\W_]", "", without_dates(file_name, ""))
+    names_without_items = frozenset(re.sub(r"\[\d+\].*", "", column.name.casefold()) for column in columns)
+    return names_without_items, quantity, first.table.records, first.sheet
 
 
-def _layout(samples: list[FileSample]) -> Layout | None:
-    return next(filter(None, (layout_of(sample.name, sample.cells) for sample in samples)), None)
+def _layout_among(samples: list[_FileSample]) -> VendorLayout | None:
+    """Return the vendor's layout of the first sample that has one."""
+    for sample in samples:
+        if layout := layout_of(sample.name, sample.cells, is_cut_short=sample.cells.height >= SAMPLE_ROWS):
+            return layout
+    return None
 
 
-def _pooled_cells(samples: list[FileSample]) -> tuple[pl.DataFrame, pl.Series]:
-    """The rows of all the files, under the first spelling of each column's name; and each row's file."""
-    spelling = {name.casefold(): name for sample in reversed(samples[1:]) for name in sample.cells.columns}
-    spelling |= {name.casefold(): name for name in samples[0].cells.columns}
-    frames = [samples[0].cells]
-    frames += [pl.DataFrame({spelling[text.name.casefold()]: text for text in one.cells}) for one in samples[1:]]
-    files = [pl.repeat(sample.name, sample.cells.height, eager=True) for sample in samples]
-    return pl.concat(frames, how="diagonal"), pl.concat(files)
+def _pooled_cells(samples: list[_FileSample]) -> pl.DataFrame:
+    """Return the rows of all the samples, under the first spelling of each column's name."""
+    spelling = {}
+    for sample in reversed(samples):
+        spelling |= {name.casefold(): name for name in sample.cells.columns}
+    tables = [samples[0].cells]
+    for sample in samples[1:]:
+        tables.append(pl.DataFrame({spelling[text.name.casefold()]: text for text in sample.cells}))
+    return pl.concat(tables, how="diagonal")
 
 
-def _group(connection: Connection, pool: _Pool) -> FileGroup:
-    (cells, files), table = _pooled_cells(pool.samples), pool.samples[0].table
-    layout = _layout(pool.samples)
-    named = NamedCells(cells) if layout else by_key_not_position(cells)
-    columns = [typed_column(connection, text.name, text, named.sql.get(text.name)) for text in named.cells]
+def _group_of(connection: Connection, pool: _Pool) -> FileGroup:
+    """Return the group of a pool's files, with its samples joined and their columns typed."""
+    first = pool.samples[0]
+    cells = _pooled_cells(pool.samples)
+    file_of_row = pl.concat([pl.repeat(sample.name, sample.cells.height, eager=True) for sample in pool.samples])
+    layout = _layout_among(pool.samples)
+    keyed = KeyedCells(cells) if layout else by_key_not_position(cells)
+    columns = [typed_column(connection, text.name, text, keyed.sql.get(text.name)) for text in keyed.cells]
     if layout is None and cells.height:
-        columns += _joined_time(connection, files, columns)
-    unused = [f"the list '{name}'" for name in named.other_lists if name not in cells.columns]
-    unused += [f"the elements '{name}'" for name in table.other_records]
-    span = max(filter(None, (sample.table.stated_span for sample in pool.samples)), default=None)
-    sheet = pool.samples[0].sheet
-    return FileGroup(pool.files, columns, files, layout, table.records, sheet, table.stated_zone, span, tuple(unused))
+        columns += _joined_time(connection, file_of_row, columns)
+    unused = [f"the list '{name}'" for name in keyed.other_lists if name not in cells.columns]
+    unused += [f"the elements '{name}'" for name in first.table.other_records]
+    stated_spans = [sample.table.stated_span for sample in pool.samples if sample.table.stated_span]
+    return FileGroup(
+        files=pool.files,
+        columns=columns,
+        file_of_row=file_of_row,
+        layout=layout,
+        records=first.table.records,
+        sheet=first.sheet,
+        stated_zone=first.table.stated_zone,
+        stated_span=max(stated_spans, default=None),
+        unused=tuple(unused),
+    )
 
 
-def _joined_time(connection: Connection, files: pl.Series, columns: list[Column]) -> list[Column]:
-    """Where there is no whole time: a time of day, with the date from a column or from the file's name."""
+def _joined_time(connection: Connection, file_of_row: pl.Series, columns: list[SampledColumn]) -> list[SampledColumn]:
+    """Return a column that joins a date and a time of day, if the table has those and no whole time; or else nothing.
+
+    The date comes from a column, or from the file's name.
+    """
     timed = [column for column in columns if column.times is not None]
-    dates = [(sql_name(column.name), column.text) for column in timed if column.is_complete]
-    if not (in_names := files.str.extract(r"(\d{4}-\d\d-\d\d)[^/]*$")).has_nulls():
-        dates.append((DATE_IN_NAME, in_names))
     clocks = [column for column in columns if column.is_times_of_day and not column.named_like("duration|end|stop")]
-    if not (dates and clocks and all(column.is_dates for column in timed)):
+    if not clocks or not all(column.is_dates for column in timed):
         return []
-    (date_sql, date), clock = dates[0], clocks[0]
-    sql = f"{date_sql} || ' ' || {sql_name(clock.name)}"
-    joined = typed_column(connection, "local_date_and_time", date + " " + clock.text, sql)
+    complete_dates = [column for column in timed if column.is_complete]
+    if complete_dates:
+        dates = complete_dates[0].text
+        date_sql = sql_name(complete_dates[0].name)
+    else:
+        dates = file_of_row.str.extract(r"(\d{4}-\d\d-\d\d)[^/]*$")
+        date_sql = DATE_IN_NAME
+    if dates.has_nulls():
+        return []
+    sql = f"{date_sql} || ' ' || {sql_name(clocks[0].name)}"
+    joined = typed_column(connection, "local_date_and_time", dates + " " + clocks[0].text, sql)
     return [] if joined.times is None else [joined]

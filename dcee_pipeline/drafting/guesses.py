@@ -1,6 +1,10 @@
-"""Guesses which columns of any table hold the id, the time and the measures. Each list has the likeliest first."""
+"""Guesses which columns of any table hold the id, the time and the measures. Each list has the likeliest first.
+
+The lists are sorted by tuples of reasons against a column, the weightiest reason first.
+"""
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,54 +13,64 @@ from typing import Self
 import polars as pl
 
 from dcee_pipeline.checks.sample_checks import rises_like_a_counter
-from dcee_pipeline.drafting.columns import Column
+from dcee_pipeline.drafting.columns import SampledColumn
+from dcee_pipeline.drafting.drafted_sql import RowFilter
 from dcee_pipeline.drafting.folder_survey import FileGroup
-from dcee_pipeline.drafting.row_filters import RowFilter
 from dcee_pipeline.drafting.vendor_layouts import BOOKKEEPING
 from dcee_pipeline.ingest.times.time_zones import known_zones
 from dcee_pipeline.samples.sample_hints import meaning_of
 
 _PERSON = r"participant|user|subj|alias|external|record|person|patient|respondent"
 _PARTICIPANT = r"participant|user|subj|person|patient|respondent|[psu]id(?![a-z])|ppt|alias|external.?ref|id(?![a-z])"
+_PLAIN_ID = rf"((study|{_PERSON})[a-z]*_?)?(id|index|number|no|code|identifier)?"
 _HANDLED = r"sync|upload|receiv|creat|modif|updat|insert|export|import|server"  # such times come after the event
 _NOT_MEASURED = r"(id|uuid|index|idx|seq|version|offset|date|timestamp|zone)$|index|session.?num"
-SHORT_GAPS, MOST_STREAMS = 0.05, 10
+SHORT_GAPS = 0.05  # the quantile of the gaps between samples that counts as their shortest
+MOST_STREAMS = 10
 LONGEST_STREAM_GAP = 3_600  # in seconds. Past it, a label may be a time of day, such as 'morning'
 LEAST_TIMED = 0.8  # the share of rows that must have a time
+FEWEST_WIDE_COLUMNS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Guesses:
+class TableGuesses:
+    """A group of files, and what its columns probably are."""
+
     group: FileGroup
     id_name: str | None = None  # the id column, where other files have shown which it is
 
     def narrowed(self, rule: RowFilter, names_the_rest: bool = True) -> Self:
+        """Return the guesses for only the rows that pass."""
         return replace(self, group=self.group.narrowed(rule, names_the_rest))
 
-    def columns(self, fits: Callable[[Column], object], named: str = "") -> list[Column]:
-        """Those that fit and have such a name, the shortest name first."""
-        found = [column for column in self.group.columns if column.named_like(named) and fits(column)]
-        return sorted(found, key=lambda column: len(column.name))
+    def with_columns(self, columns: list[SampledColumn]) -> Self:
+        """Return the guesses for these columns in place of the group's own."""
+        return replace(self, group=replace(self.group, columns=columns))
+
+    def columns(self, fits: Callable[[SampledColumn], object], named: str = "") -> list[SampledColumn]:
+        """Return the columns that fit and are named like the pattern, the shortest name first."""
+        fitting = [column for column in self.group.columns if column.named_like(named) and fits(column)]
+        return sorted(fitting, key=lambda column: len(column.name))
+
+    def columns_meaning(self, meaning: str) -> list[SampledColumn]:
+        """Return the columns whose names say that they give a sample's "type", "device", "end" and so on."""
+        return [column for column in self.group.columns if meaning_of(column.name) == meaning]
 
     @cached_property
-    def participant(self) -> list[Column]:
+    def participant(self) -> list[SampledColumn]:
+        """The columns that may hold the participant's id."""
         if self.id_name:
             return [column for column in self.group.columns if column.name == self.id_name]
 
-        def could_be_ids(column: Column) -> bool:
+        def could_be_ids(column: SampledColumn) -> bool:
             has_fractions = column.numbers is not None and (column.numbers % 1 != 0).any()
             return column.is_complete and column.times is None and not has_fractions
 
-        def unlikeliness(column: Column) -> tuple[bool, ...]:
-            is_plain = column.is_named(rf"((study|{_PERSON})[a-z]*_?)?(id|index|number|no|code|identifier)?")
-            return (
-                not is_plain,
-                not column.named_like(_PERSON),
-                column.text.n_unique() == len(column.text),
-                not _comes_in_runs(column),
-            )
+        def unlikeliness(column: SampledColumn) -> tuple[bool, ...]:
+            never_repeats = column.text.n_unique() == len(column.text)
+            return not column.is_named(_PLAIN_ID), not column.named_like(_PERSON), never_repeats, not _in_runs(column)
 
-        return sorted(self.columns(could_be_ids, _PARTICIPANT), key=unlikeliness)
+        return sorted(self.columns(could_be_ids, named=_PARTICIPANT), key=unlikeliness)
 
     @cached_property
     def owners(self) -> pl.Series:
@@ -64,105 +78,123 @@ class Guesses:
         return self.participant[0].text if self.participant else self.group.file_of_row
 
     def rows(self, **columns: pl.Series | None) -> pl.DataFrame:
-        """These columns, and `owner`, which tells apart both participants and files: exports may overlap."""
-        return pl.DataFrame({"owner": self.group.file_of_row + "/" + self.owners.fill_null(""), **columns})
+        """Return these columns beside `owner`, which tells apart both participants and files: exports may overlap."""
+        owner = self.group.file_of_row + "/" + self.owners.fill_null("")
+        return pl.DataFrame({"owner": owner, **columns})
 
     @property
     def is_one_row_each(self) -> bool:
+        """Whether there is an id column, and no file has two rows of one participant."""
         return bool(self.participant) and self.rows()["owner"].is_unique().all()
 
     @cached_property
-    def time(self) -> list[Column]:
-        ends = {"start": 0, "end": 2}
-        return sorted(
-            self.columns(lambda one: one.times is not None and one.text.count() >= LEAST_TIMED * len(one.text)),
-            key=lambda column: (
+    def time(self) -> list[SampledColumn]:
+        """The columns that may say when each row's event began."""
+
+        def is_mostly_times(column: SampledColumn) -> bool:
+            return column.times is not None and column.text.count() >= LEAST_TIMED * len(column.text)
+
+        def unlikeliness(column: SampledColumn) -> tuple[int, ...]:
+            meaning = meaning_of(column.name)
+            return (
                 column.is_dates,
                 not column.is_complete,
                 column.named_like(_HANDLED),
-                ends.get(meaning_of(column.name) or "", 1),
+                meaning == "end",
+                meaning != "start",
                 -column.text.n_unique(),
-            ),
-        )
+            )
 
-    def gaps(self, time: Column, stream: Column | None = None) -> pl.Series:
-        """The seconds from each sample to the next of its participant, and of its stream."""
-        rows = self.rows(stream=stream.text if stream else self.owners, time=time.times).sort("time")
-        return rows.select(pl.col("time").diff().over("owner", "stream").dt.total_seconds()).to_series().drop_nulls()
+        return sorted(self.columns(is_mostly_times), key=unlikeliness)
 
-    def spacing(self, time: Column) -> int:
-        """The usual seconds from one sample to the next, or less if some come sooner; 0 if there is no telling."""
-        gaps = (gaps := self.gaps(time, self.stream(time))).filter(gaps > 0)
+    def spacing(self, time: SampledColumn) -> int:
+        """Return the usual seconds from one sample to the next, or less if some come sooner; 0 if it cannot be told."""
+        gaps = self._gaps(time, self.stream(time))
+        gaps = gaps.filter(gaps > 0)
         if gaps.is_empty():
             return 0
-        seconds = int(min(gaps.mode().sort()[0], gaps.quantile(SHORT_GAPS, "lower") or 0))
+        commonest = gaps.mode().sort()[0]
+        seconds = int(min(commonest, _shortest(gaps)))
+        steps = gaps / seconds
+        is_whole_steps = (steps - steps.round()).abs() < 0.02
+        is_on_grid = is_whole_steps.sum() >= 0.8 * len(gaps)
         # Rows that are hours apart, and on no grid, are events.
-        is_on_grid = ((gaps / seconds - (gaps / seconds).round()).abs() < 0.02).sum() >= 0.8 * len(gaps)
         return seconds if is_on_grid or seconds <= LONGEST_STREAM_GAP else 0
 
+    def _gaps(self, time: SampledColumn, stream: SampledColumn | None = None) -> pl.Series:
+        """Return the seconds from each sample to the next of its participant, and of its stream."""
+        rows = self.rows(stream=stream.text if stream else self.owners, time=time.times).sort("time")
+        gap = pl.col("time").diff().over("owner", "stream").dt.total_seconds()
+        return rows.select(gap).to_series().drop_nulls()
+
     @cached_property
-    def labels(self) -> list[Column]:
+    def label_columns(self) -> list[SampledColumn]:
         """The columns that sort the rows into a few kinds."""
-        return [
-            column
-            for column in self.group.columns
-            if column.times is None
-            and column not in (*self.participant[:1], *self.measures[:1])
-            and (column.numbers is None or column.is_flag or column.named_like("source|device|type"))
-            and 1 < column.text.n_unique() <= MOST_STREAMS
-            and not column.text.str.contains(r"^[\[{]").any()
-        ]
 
-    def stream(self, time: Column) -> Column | None:
-        """A column, whatever its name, that tells apart series which run side by side, such as two devices'."""
+        def holds_labels(column: SampledColumn) -> bool:
+            if column.times is not None or column in (*self.participant[:1], *self.measures[:1]):
+                return False
+            if column.numbers is not None and not column.is_flag and not column.named_like("source|device|type"):
+                return False
+            return 1 < column.text.n_unique() <= MOST_STREAMS and not column.text.str.contains(r"^[\[{]").any()
 
-        def shortest(column: Column | None) -> float:
-            return self.gaps(time, column).quantile(SHORT_GAPS, "lower") or 0
+        return [column for column in self.group.columns if holds_labels(column)]
 
-        mixed = shortest(None)
-        return next((column for column in self.labels if 1.5 * mixed < shortest(column) <= LONGEST_STREAM_GAP), None)
+    def stream(self, time: SampledColumn) -> SampledColumn | None:
+        """Return a column, whatever its name, that tells apart series that run side by side, such as two devices'."""
+        gap_when_mixed = _shortest(self._gaps(time))
+        for column in self.label_columns:
+            gap_when_apart = _shortest(self._gaps(time, column))
+            if 1.5 * gap_when_mixed < gap_when_apart <= LONGEST_STREAM_GAP:
+                return column
+        return None
 
-    def steps_of(self, column: Column) -> pl.Series:
-        """The change from each of a participant's rows to the next."""
-        rows = self.rows(value=column.numbers)
-        return rows.select(pl.col("value").diff().over("owner"))["value"]
-
-    def varies(self, column: Column) -> bool:
-        """Whether it changes within anyone."""
+    def varies(self, column: SampledColumn) -> bool:
+        """Return whether the column changes within any participant."""
         rows = pl.DataFrame({"owner": self.owners, "value": column.text}).drop_nulls()
         return rows.n_unique() > rows["owner"].n_unique()
 
-    def is_counter(self, column: Column) -> bool:
-        steps = self.steps_of(column)
-        return rises_like_a_counter(int((steps > 0).sum()), int((steps < 0).sum()))
+    def is_counter(self, column: SampledColumn) -> bool:
+        """Return whether the column is a running total."""
+        changes = self._changes(column)
+        rises = int((changes > 0).sum())
+        falls = int((changes < 0).sum())
+        return rises_like_a_counter(rises, falls)
 
-    def counts_rows(self, column: Column) -> bool:
-        steps = self.steps_of(column).drop_nulls()
-        return steps.len() > 0 and bool((steps == 1).all())
+    def counts_rows(self, column: SampledColumn) -> bool:
+        """Return whether the column rises by 1 from each of a participant's rows to the next."""
+        changes = self._changes(column).drop_nulls()
+        return changes.len() > 0 and bool((changes == 1).all())
 
-    def _is_a_clock(self, column: Column) -> bool:
-        """Whether it rises in step with the time, as a device's own clock does."""
+    def _is_a_clock(self, column: SampledColumn) -> bool:
+        """Return whether the column rises in step with the time, as a device's own clock does."""
         if not self.time or self.time[0].times is None:
             return False
-        rates = (self.steps_of(column) / self.time[0].times.diff().dt.total_seconds()).drop_nulls().round(3)
-        usual = rates.median()
-        return len(rates) > 10 and isinstance(usual, float) and usual > 0 and (rates == usual).sum() > 0.9 * len(rates)
+        seconds_passed = self.time[0].times.diff().dt.total_seconds()
+        rates = (self._changes(column) / seconds_passed).drop_nulls().round(3)
+        usual_rate = rates.median()
+        if len(rates) <= 10 or not isinstance(usual_rate, float):
+            return False
+        return usual_rate > 0 and (rates == usual_rate).sum() > 0.9 * len(rates)
 
-    def telling(self, meaning: str) -> list[Column]:
-        """The columns that give a sample's type, device, end and so on."""
-        return [column for column in self.group.columns if meaning_of(column.name) == meaning]
+    def _changes(self, column: SampledColumn) -> pl.Series:
+        """Return the change in the column from each of a participant's rows to the next."""
+        rows = self.rows(value=column.numbers)
+        return rows.select(pl.col("value").diff().over("owner"))["value"]
 
     @property
-    def timezone(self) -> list[Column]:
+    def timezone(self) -> list[SampledColumn]:
+        """The columns that hold only names of time zones."""
         zones = list(known_zones())
         return self.columns(lambda column: column.text.count() and column.text.str.to_lowercase().is_in(zones).all())
 
     @property
-    def enrolled(self) -> list[Column]:
-        return self.columns(lambda column: column.times is not None, r"enrol|start|begin|day.?1")
+    def enrolled(self) -> list[SampledColumn]:
+        """The columns that may hold the date of enrolment."""
+        return self.columns(lambda column: column.times is not None, named=r"enrol|start|begin|day.?1")
 
     @cached_property
-    def numeric(self) -> list[Column]:
+    def numeric(self) -> list[SampledColumn]:
         """The columns of numbers, other than ids, times and what a known tool records about every row."""
         return [
             column
@@ -170,49 +202,62 @@ class Guesses:
             if column.numbers is not None
             and column.times is None
             and column not in self.participant[:1]
-            and not (self.group.layout and BOOKKEEPING.fullmatch(column.name))
+            and not self.is_bookkeeping(column)
         ]
 
+    def is_bookkeeping(self, column: SampledColumn) -> bool:
+        """Return whether the column is one that a known tool records about every row."""
+        return bool(self.group.layout and BOOKKEEPING.fullmatch(column.name))
+
     @cached_property
-    def measures(self) -> list[Column]:
-        """What a sensor's rows may have measured."""
-        found = [
-            column
-            for column in self.numeric
-            if meaning_of(column.name) != "duration"
-            and not column.named_like(_NOT_MEASURED)
-            and not (column.named_like("time|clock|tick|sec") and self._is_a_clock(column))
-        ]
-        return sorted(
-            found,
-            key=lambda column: (
+    def measures(self) -> list[SampledColumn]:
+        """The columns that may hold what a sensor measured."""
+
+        def could_be_measured(column: SampledColumn) -> bool:
+            if meaning_of(column.name) == "duration" or column.named_like(_NOT_MEASURED):
+                return False
+            return not (column.named_like("time|clock|tick|sec") and self._is_a_clock(column))
+
+        def unlikeliness(column: SampledColumn) -> tuple[int, ...]:
+            return (
                 not self.varies(column),
                 not column.named_like(r"(outcome|step|value|count$|y$)[^.]*$"),
                 column.named_like("battery|accuracy|signal") or self.counts_rows(column),
                 -column.text.n_unique(),
-            ),
-        )
+            )
+
+        return sorted(filter(could_be_measured, self.numeric), key=unlikeliness)
 
     @property
     def wide_prefix(self) -> str | None:
-        """What a run of numbered columns, such as Steps00 to Steps59, has in common."""
-        stems = [match[1] for column in self.group.columns if (match := re.fullmatch(r"(.*\D)\d+", column.name))]
-        return max(stems, key=stems.count) if stems and max(map(stems.count, stems)) >= 12 else None
+        """What the names in a run of numbered columns, such as Steps00 to Steps59, have in common."""
+        prefixes: Counter[str] = Counter()
+        for column in self.group.columns:
+            if match := re.fullmatch(r"(.*\D)\d+", column.name):
+                prefixes[match[1]] += 1
+        if not prefixes:
+            return None
+        prefix, count = prefixes.most_common(1)[0]
+        return prefix if count >= FEWEST_WIDE_COLUMNS else None
 
 
-def _comes_in_runs(column: Column) -> bool:
-    """Whether each value's rows are together, as a participant's usually are."""
+def with_unnamed_ids(table: TableGuesses) -> TableGuesses:
+    """Return the table; if no column is named like an id, the first whose values come in long runs is taken for it."""
+    if table.participant or len(table.group.files) > 1:
+        return table
+    for column in table.group.columns:
+        if not column.is_complete or column.times is not None or column.is_flag:
+            continue
+        if _in_runs(column) and 1 < column.text.n_unique() <= len(column.text) / 2:
+            return replace(table, id_name=column.name)
+    return replace(table, id_name=None)
+
+
+def _in_runs(column: SampledColumn) -> bool:
+    """Return whether each value's rows are together, as a participant's usually are."""
     return column.text.rle().len() == column.text.n_unique()
 
 
-def with_unnamed_ids(table: Guesses) -> Guesses:
-    """Where no column is named like an id, the first whose values come in long runs is taken for it."""
-    if table.participant or len(table.group.files) > 1:
-        return table
-    found = (
-        column
-        for column in table.group.columns
-        if column.is_complete and column.times is None and not column.is_flag and _comes_in_runs(column)
-        if 1 < column.text.n_unique() <= len(column.text) / 2
-    )
-    return replace(table, id_name=next((column.name for column in found), None))
+def _shortest(gaps: pl.Series) -> float:
+    """Return the shortest gap but for a few strays, or 0 if there are no gaps."""
+    return gaps.quantile(SHORT_GAPS, "lower") or 0

@@ -1,67 +1,71 @@
-"""The keys of the decision log."""
+"""The keys of the decision log, and the eligibility rule that its probability implies."""
 
 import re
 
 import polars as pl
 
-from dcee_pipeline.drafting.log_columns import LogColumns
+from dcee_pipeline.drafting.drafted_sql import sql_name
+from dcee_pipeline.drafting.log_columns import LogColumns, is_named_order
 from dcee_pipeline.drafting.source_draft import date_order_key, reading_keys, time_keys
-from dcee_pipeline.drafting.sql_quoting import sql_name
-from dcee_pipeline.drafting.yaml_lines import Keys, Line, guess, with_computed
-from dcee_pipeline.errors import listing
+from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, guess, runners_up, with_computed
 from dcee_pipeline.ingest.rows.file_rows import LINE_COLUMN
 from dcee_pipeline.study.study_file import FILL_IN
 
 
-def decision_keys(log: LogColumns) -> Keys:
+def decision_keys(log: LogColumns) -> DraftKeys:
+    """Return the log's keys, other than its path and its participant."""
     keys = _sequence_keys(log) | reading_keys(log.table)
-    treatment, treated = log.treatment[0], log.treated
-    if treated is None or treated is treatment:
-        keys["treatment"] = guess(log.treatment, "1 if the prompt was sent" if treated else "the arm that was drawn")
-    else:
-        others = f"; or {listing((one.name for one in log.treatment[1:]), 3)}" if log.treatment[1:] else ""
-        keys["treatment"] = Line(treated.name, f"GUESS: 1 if the prompt was sent, from {treatment.name}{others}")
+    keys["treatment"] = _treatment_line(log)
     if log.eligible:
         keys["eligible"] = guess(log.eligible, "1 if the app randomized")
-    chosen = [*filter(None, [treated]), *log.eligible[:1], *log.probability[:1]]
-    keys = with_computed(keys, {one.name: one.sql for one in chosen if one.sql and one not in log.table.group.columns})
-    if treated is None:
+    keys = with_computed(keys, _computed_roles(log))
+    if log.treated is None:
         return _with_arms(keys, log)
     if log.probability:
         return keys | {"probability": guess(log.probability, "P(treatment = 1)")}
-    comment = "P(treatment = 1) from your protocol: a number, or a column"
-    return keys | {"probability": Line(FILL_IN, f"{comment}. {share_treated(log):.0%} of eligible rows were treated")}
+    comment = (
+        "P(treatment = 1) from your protocol: a number, or a column. "
+        f"{share_treated(log):.0%} of eligible rows were treated"
+    )
+    return keys | {"probability": Line(FILL_IN, comment)}
 
 
-def eligibility_rules(log: LogColumns) -> Keys:
-    """The probability shows which rows were not randomized, if no column does or if that column misses some."""
+def eligibility_rules(log: LogColumns) -> DraftKeys:
+    """Return a rule that leaves out the rows whose probability is 0, 1 or missing, if any would count as eligible."""
     if not (log.treated and log.probability):
         return {}
-    chances, comment = pl.Series(log.probability[0].numbers), "GUESS: add the app's own rules above this"
+    probabilities = pl.Series(log.probability[0].numbers)
     if log.eligible:
-        is_eligible, is_treated = (pl.Series(flag.numbers) == 1 for flag in (log.eligible[0], log.treated))
+        is_eligible = pl.Series(log.eligible[0].numbers) == 1
+        is_treated = pl.Series(log.treated.numbers) == 1
         # A prompt that was sent with no probability is a fault of the log, which a rule would hide.
-        if (is_eligible & is_treated & chances.is_null()).any():
+        if (is_eligible & is_treated & probabilities.is_null()).any():
             return {}
-        chances = chances.filter(is_eligible)
-    if chances.is_in([0.0, 1.0]).any():
+        probabilities = probabilities.filter(is_eligible)
+    comment = "GUESS: add the app's own rules above this"
+    if probabilities.is_in([0.0, 1.0]).any():
         return {"randomized": Line("probability > 0 AND probability < 1", comment)}
-    return {"randomized": Line("probability IS NOT NULL", comment)} if chances.has_nulls() else {}
+    if probabilities.has_nulls():
+        return {"randomized": Line("probability IS NOT NULL", comment)}
+    return {}
 
 
 def share_treated(log: LogColumns) -> float:
-    sent = pl.Series(log.treated.numbers if log.treated else []).fill_null(0)
+    """Return the share of the eligible rows that were treated."""
+    treated = pl.Series(log.treated.numbers if log.treated else []).fill_null(0)
     if log.eligible:
-        sent = sent.filter(pl.Series(log.eligible[0].numbers) == 1)
-    return float(sent.sum()) / max(len(sent), 1)
+        treated = treated.filter(pl.Series(log.eligible[0].numbers) == 1)
+    return float(treated.sum()) / max(len(treated), 1)
 
 
-def _sequence_keys(log: LogColumns) -> Keys:
-    times, keys = log.table.time, {}
+def _sequence_keys(log: LogColumns) -> DraftKeys:
+    """Return `time` if the log has one, and `order` if the log has one or the time cannot order its rows."""
+    times = log.table.time
+    keys = {}
     if times:
         keys = time_keys(times, "when the decision was made") | date_order_key(times[0])
-    is_enough = bool(times) and times[0].is_complete
-    if log.order and (not is_enough or log.is_named_order(log.order[0])):
+    every_row_has_a_time = bool(times) and times[0].is_complete
+    if log.order and (not every_row_has_a_time or is_named_order(log.order[0])):
         keys["order"] = guess(log.order, "numbers each participant's decision points")
     elif (not times or times[0].is_dates) and log.period_and_slot:
         names = [column.name for column in log.period_and_slot]
@@ -73,16 +77,40 @@ def _sequence_keys(log: LogColumns) -> Keys:
     return keys
 
 
-def _with_arms(keys: Keys, log: LogColumns) -> Keys:
-    """A column such as `p_walk` or `prob2` is the probability of the arm that it ends with."""
-    chances = {
-        arm: next((one.name for one in log.probability if re.search(rf"(?i)(?<!\d){re.escape(arm)}$", one.name)), None)
-        for arm in log.arms
-    }
-    unknown = [arm for arm, column in chances.items() if column is None]
-    if len(unknown) == 1:
-        known = [sql_name(column) for column in chances.values() if column]
+def _treatment_line(log: LogColumns) -> Line:
+    """Return the line that names the logged arm, the logged flag, or a flag that is computed from the log."""
+    logged = log.treatment[0]
+    if log.treated is None:
+        return guess(log.treatment, "the arm that was drawn")
+    if log.treated is logged:
+        return guess(log.treatment, "1 if the prompt was sent")
+    return Line(log.treated.name, f"GUESS: 1 if the prompt was sent, from {logged.name}{runners_up(log.treatment)}")
+
+
+def _computed_roles(log: LogColumns) -> dict[str, str]:
+    """Return the SQL of the treatment, the eligibility and the probability, for those that the log must compute."""
+    computed = {}
+    for column in (log.treated, *log.eligible[:1], *log.probability[:1]):
+        if column and column.sql and column not in log.table.group.columns:
+            computed[column.name] = column.sql
+    return computed
+
+
+def _with_arms(keys: DraftKeys, log: LogColumns) -> DraftKeys:
+    """Return the keys with `arms`. If only one arm has no column of probabilities, it gets what the others leave."""
+    columns = {arm: _probability_of_arm(log, arm) for arm in log.arms}
+    arms_without = [arm for arm, column in columns.items() if column is None]
+    if len(arms_without) == 1:
+        known = [sql_name(column) for column in columns.values() if column]
         keys = with_computed(keys, {"remaining_probability": " - ".join(["1", *known])})
-        chances[unknown[0]] = "remaining_probability"
+        columns[arms_without[0]] = "remaining_probability"
     comment = "GUESS: the first is the reference, with no prompt. Each has its probability, a number or a column"
-    return keys | {"arms": Line({arm: column or FILL_IN for arm, column in chances.items()}, comment)}
+    return keys | {"arms": Line({arm: column or FILL_IN for arm, column in columns.items()}, comment)}
+
+
+def _probability_of_arm(log: LogColumns, arm: str) -> str | None:
+    """Return the name of a column of probabilities that ends with the arm, as `p_walk` or `prob2` does."""
+    for column in log.probability:
+        if re.search(rf"(?i)(?<!\d){re.escape(arm)}$", column.name):
+            return column.name
+    return None

@@ -1,84 +1,146 @@
 """One source of the draft, and the keys that any kind of source needs."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
-from dcee_pipeline.drafting.columns import TIME_OF_DAY, Column
-from dcee_pipeline.drafting.guesses import Guesses
-from dcee_pipeline.drafting.yaml_lines import Keys, Line, guess, value_of
+from dcee_pipeline.drafting.columns import TIME_OF_DAY, SampledColumn
+from dcee_pipeline.drafting.guesses import TableGuesses
+from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, guess, value_of, without_keys
 from dcee_pipeline.errors import listing
 from dcee_pipeline.study.source_keys import ReadOptions
 from dcee_pipeline.study.study_file import FILL_IN
 
-_CLOCK = "UTC unless it has an offset, or add clock: local"
-_NAMING_COLUMNS = (
-    *("participant", "timezone", "enrolled", "withdrew", "withdrawal_reason", "devices", "baseline", "time", "zone"),
-    *("order", "treatment", "probability", "eligible", "known_after", "value", "end", "duration", "key", "prefer"),
+_CLOCK_HINT = "UTC unless it has an offset, or add clock: local"
+_KEYS_THAT_NAME_COLUMNS = (
+    "participant",
+    "timezone",
+    "enrolled",
+    "withdrew",
+    "withdrawal_reason",
+    "devices",
+    "baseline",
+    "time",
+    "zone",
+    "order",
+    "treatment",
+    "probability",
+    "eligible",
+    "known_after",
+    "value",
+    "end",
+    "duration",
+    "key",
+    "prefer",
 )
+
+
+class Doubt(NamedTuple):
+    """What a check or an error says against a source, and the key on whose line that is written."""
+
+    key: str
+    text: str
 
 
 @dataclass(frozen=True, eq=False)
 class SourceDraft:
-    name: str  # as in `sensors.steps`
-    table: Guesses
-    keys: Keys
-    outcomes: tuple[str, ...] = ()  # columns that only the plan names
-    doubts: tuple[tuple[str, str], ...] = ()  # a key, and what the checks say against it
+    """A source's drafted keys, with the sampled rows that they were guessed from."""
 
-    def changed(self, keys: Keys, without: tuple[str, ...] = ()) -> Self:
-        return replace(self, keys={key: line for key, line in self.keys.items() if key not in without} | keys)
+    name: str  # as in `sensors.steps`
+    table: TableGuesses
+    keys: DraftKeys
+    outcomes: tuple[str, ...] = ()  # columns that only the plan names
+    doubts: tuple[Doubt, ...] = ()
+
+    @property
+    def is_sensor(self) -> bool:
+        """Whether it goes under `sensors`."""
+        return self.name.startswith("sensors.")
+
+    def with_keys(self, keys: DraftKeys) -> Self:
+        """Return the source with these keys added or replaced."""
+        return replace(self, keys=self.keys | keys)
+
+    def without(self, *keys: str) -> Self:
+        """Return the source without these keys."""
+        return replace(self, keys=without_keys(self.keys, keys))
 
     def value(self, key: str) -> object:
+        """Return a key's value, or None if the source lacks the key."""
         return value_of(self.keys, key)
 
-    def column(self, key: str) -> Column | None:
-        """The one that this key names, if the files have it."""
+    def column(self, key: str) -> SampledColumn | None:
+        """Return the column that this key names, if the files have it."""
         name = self.value(key)
         return self.table.group.column(name) if isinstance(name, str) else None
 
     @property
-    def used_columns(self) -> list[Column]:
+    def used_columns(self) -> list[SampledColumn]:
+        """The columns that the keys, the filters and the plan read, directly or through a computed column."""
         names = [*self.outcomes, *(rule.column for rule in self.table.group.filters)]
-        for value in (self.value(key) for key in _NAMING_COLUMNS):
-            names += value if isinstance(value, list | dict) else [value] if isinstance(value, str) else []
+        for key in _KEYS_THAT_NAME_COLUMNS:
+            value = self.value(key)
+            if isinstance(value, str):
+                names.append(value)
+            elif isinstance(value, list | dict):
+                names += value
         inputs = ReadOptions(columns=value_of(self.keys, "columns", {})).inputs_of(names)
-        return list(filter(None, map(self.table.group.column, inputs)))
+        columns = [self.table.group.column(name) for name in inputs]
+        return [column for column in columns if column]
 
     @property
-    def whole_keys(self) -> Keys:
-        """With the keys that follow from the rows and columns that it uses."""
-        keys, used, filters = dict(self.keys), self.used_columns, self.table.group.filters
-        if computed := {one.name: one.sql for one in used if one.sql} | value_of(keys, "columns", {}):
-            keys["columns"] = Line(computed)
-        if filters:
-            conditions = [*filter(None, [value_of(keys, "where")]), *(rule.sql for rule in filters)]
-            comment = "GUESS: the rows that count" if any(rule.is_guess for rule in filters) else ""
-            keys["where"] = Line(" AND ".join(conditions), comment)
-        keys |= self._missing_values(used)
-        for key, doubt in self.doubts:
-            value, comment = keys[key]
-            earlier = comment.removeprefix("GUESS").lstrip(": ").rstrip(".")
-            keys[key] = Line(value, f"GUESS: {earlier}. {doubt}" if earlier else f"GUESS: {doubt}")
+    def whole_keys(self) -> DraftKeys:
+        """The keys as they are written, with those that follow from its columns and filters, and with its doubts."""
+        used = self.used_columns
+        keys = self.keys | self._columns_key(used) | self._where_key() | self._missing_values_key(used)
+        for doubt in self.doubts:
+            line = keys[doubt.key]
+            earlier = line.comment.removeprefix("GUESS").lstrip(": ").rstrip(".")
+            comment = f"GUESS: {earlier}. {doubt.text}" if earlier else f"GUESS: {doubt.text}"
+            keys[doubt.key] = Line(line.value, comment)
         return keys
 
-    def _missing_values(self, used: list[Column]) -> Keys:
-        """The words among numbers, but for those that are also a value of a column of text."""
-        texts = {label for column in used if column.numbers is None for label in column.labels[:100]}
-        worded = [one for one in used if one.stray_words and one is not self.column("participant")]
-        words = sorted({word for column in worded for word in column.stray_words} - texts)
+    def _columns_key(self, used: list[SampledColumn]) -> DraftKeys:
+        """Return `columns`, with each used column that the files lack before those that the keys compute."""
+        computed = {column.name: column.sql for column in used if column.sql}
+        computed |= value_of(self.keys, "columns", {})
+        return {"columns": Line(computed)} if computed else {}
+
+    def _where_key(self) -> DraftKeys:
+        """Return `where`, with the filters that the sampled rows have passed after any condition of its own."""
+        filters = self.table.group.filters
+        if not filters:
+            return {}
+        conditions = [rule.sql for rule in filters]
+        if own_condition := value_of(self.keys, "where"):
+            conditions.insert(0, own_condition)
+        comment = "GUESS: the rows that count" if any(rule.is_guess for rule in filters) else ""
+        return {"where": Line(" AND ".join(conditions), comment)}
+
+    def _missing_values_key(self, used: list[SampledColumn]) -> DraftKeys:
+        """Return `missing_values` with the words among numbers, but for any that is also a value of a text column."""
+        with_words = [column for column in used if column.stray_words and column is not self.column("participant")]
+        words = {word for column in with_words for word in column.stray_words}
+        for column in used:
+            if column.numbers is None:
+                words.difference_update(column.labels[:100])
         if not words:
             return {}
         comment = (
-            f"GUESS: words among the numbers of {listing(one.name for one in worded)}. "
+            f"GUESS: words among the numbers of {listing(column.name for column in with_words)}. "
             "If one means beyond the range, give it a number under 'columns'"
         )
-        return {"missing_values": Line([*value_of(self.keys, "missing_values", []), *words], comment)}
+        return {"missing_values": Line([*value_of(self.keys, "missing_values", []), *sorted(words)], comment)}
 
 
-def reading_keys(table: Guesses) -> Keys:
-    """What any source of these files needs."""
-    group, layout = table.group, table.group.layout
-    keys = {key: Line(value) for key, value in (("sheet", group.sheet), ("records", group.records)) if value}
+def reading_keys(table: TableGuesses) -> DraftKeys:
+    """Return the keys that any source of these files needs: where its table is, its vendor's keys, and its clock."""
+    group = table.group
+    layout = group.layout
+    keys = {}
+    if group.sheet:
+        keys["sheet"] = Line(group.sheet)
+    if group.records:
+        keys["records"] = Line(group.records)
     if layout:
         keys |= {key: Line(value) for key, value in layout.keys.items()}
     if group.stated_zone:
@@ -90,12 +152,18 @@ def reading_keys(table: Guesses) -> Keys:
     return keys
 
 
-def time_keys(times: list[Column], meaning: str) -> Keys:
+def time_keys(times: list[SampledColumn], meaning: str) -> DraftKeys:
+    """Return `time` for the first of these columns, and `clock` if it is named local and has no offset."""
     if times and times[0].named_like("local") and times[0].text.str.contains(f"[ T]{TIME_OF_DAY}$").all():
         return {"time": guess(times, meaning), "clock": Line("local", "GUESS: or utc")}
-    return {"time": guess(times, meaning if times and times[0].is_dates else f"{meaning}; {_CLOCK}")}
+    if times and times[0].is_dates:
+        return {"time": guess(times, meaning)}
+    return {"time": guess(times, f"{meaning}; {_CLOCK_HINT}")}
 
 
-def date_order_key(column: Column) -> Keys:
-    example = f"day_first or month_first, for {column.text.drop_nulls().first()!s}"
-    return {"time_format": Line(FILL_IN, example)} if column.ambiguous_dates else {}
+def date_order_key(column: SampledColumn) -> DraftKeys:
+    """Return a `time_format` for the user to fill in, if the column's day and month could be in either order."""
+    if not column.ambiguous_dates:
+        return {}
+    example = column.text.drop_nulls().first()
+    return {"time_format": Line(FILL_IN, f"day_first or month_first, for {example!s}")}

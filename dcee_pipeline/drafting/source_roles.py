@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dcee_pipeline.drafting.folder_survey import FileGroup
-from dcee_pipeline.drafting.guesses import Guesses, with_unnamed_ids
+from dcee_pipeline.drafting.guesses import TableGuesses, with_unnamed_ids
 from dcee_pipeline.drafting.log_columns import LogColumns
 from dcee_pipeline.drafting.log_keys import decision_keys
 from dcee_pipeline.drafting.path_patterns import globs_for, id_in_names, without_dates
 from dcee_pipeline.drafting.sensor_keys import sensor_keys, with_days_by_their_middle, with_stream_of_file
 from dcee_pipeline.drafting.source_draft import SourceDraft, reading_keys
 from dcee_pipeline.drafting.table_keys import (
-    Event,
+    RedcapEvent,
     baseline_key,
     is_redcap,
     participant_keys,
@@ -21,213 +21,310 @@ from dcee_pipeline.drafting.table_keys import (
     repeating_form,
 )
 from dcee_pipeline.drafting.vendor_layouts import BY_FILE
-from dcee_pipeline.drafting.yaml_lines import Keys, Line, guess, value_of
+from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, guess, value_of, without_keys
 from dcee_pipeline.ingest.tables.participant_table import DEVICE_ID
 from dcee_pipeline.study.study_file import FILL_IN
 
+SINGLE_SOURCES = ("participants", "time_zones", "decisions")  # in the order of reading; the others depend on them
+_BEFORE_THE_TRIAL = "base|intake|screen|enrol|demog|(?<![a-z])pre(?![a-z])"
+
 
 @dataclass
-class Roles:
+class DraftedSources:
+    """Every source of the draft, and what was found in the folder and given no role."""
+
     log: LogColumns
     sources: dict[str, SourceDraft]  # by name, as in `sensors.steps`
     unused: list[str]  # files, sheets and forms
     relative: Path  # leads from the study file to the folder
 
     def section(self, section: str) -> dict[str, SourceDraft]:
-        """The surveys or the sensors, by their own names."""
-        return {name.partition(".")[2]: one for name, one in self.sources.items() if name.startswith(f"{section}.")}
+        """Return the "surveys" or the "sensors", by their own names."""
+        prefix = f"{section}."
+        return {name.removeprefix(prefix): source for name, source in self.sources.items() if name.startswith(prefix)}
 
 
-def assign_roles(groups: list[FileGroup], relative: Path) -> Roles | None:
-    """None if nothing looks like a decision log."""
-    parts = [part for one in map(Guesses, groups) for part in (redcap_parts(one) if is_redcap(one) else [one])]
-    logs = {one: LogColumns(with_unnamed_ids(one)) for one in parts if not _is_known_sensor(one)}
-    if not (logs := {one: log for one, log in logs.items() if _could_be_log(log)}):
+def assign_roles(groups: list[FileGroup], relative: Path) -> DraftedSources | None:
+    """Return a source for each group that has a use, or None if nothing looks like a decision log."""
+    tables = _tables_in(groups)
+    logs = _possible_logs(tables)
+    if not logs:
         return None
-    chosen = max(logs, key=lambda one: _likeliness_of_log(logs[one]))
-    log = logs[chosen]
-    ids = set(log.table.participant[0].text) if log.table.participant else set()
-    others = [_with_ids(one, ids) for one in parts if one is not chosen]
-    tables = [one for one in others if _is_table(one, ids)]
-    people = max(tables, key=lambda one: (len(one.timezone) + len(one.enrolled), _shared(one, ids)), default=None)
-    drafts = _Drafts(groups, relative, ids | (set(people.participant[0].text) if people else set()), people)
-    drafts.add("decisions", log.table, decision_keys(log))
+    log_table = max(logs, key=lambda table: _likeliness_of_log(logs[table]))
+    log = logs[log_table]
+    log_ids = _ids_in(log.table)
+
+    others = [_with_known_ids(table, log_ids) for table in tables if table is not log_table]
+    one_row_each = [table for table in others if _describes_participants(table, log_ids)]
+    participants = max(one_row_each, key=lambda table: _likeliness_of_participants(table, log_ids), default=None)
+    ids = log_ids | _ids_in(participants) if participants else log_ids
+
+    drafter = _SourceDrafter(groups, relative, ids, participants)
+    drafter.add("decisions", log.table, decision_keys(log))
     unused = []
     # A known layout comes first, so that it gets the plain name and the first outcome.
-    for one in sorted(others, key=lambda one: (not one.group.layout, _known_sensor(one) != "steps")):
-        if one is not people and not drafts.add_other(one, is_survey=one in tables):
-            unused += _names_of(one)
-    if people:
-        drafts.add_participants(people, log.table)
-    return Roles(log, drafts.sources, [name for name in unused if name not in drafts.deletions], relative)
+    for table in sorted(others, key=lambda table: (not table.group.layout, _known_sensor(table) != "steps")):
+        if table is participants:
+            continue
+        is_used = drafter.add_other(table, is_survey=table in one_row_each)
+        if not is_used:
+            unused += _names_of(table)
+    if participants:
+        drafter.add_participants(participants, log.table)  # last, since the others show which devices it must list
+    unused = [name for name in unused if name not in drafter.deletion_files]
+    return DraftedSources(log, drafter.sources, unused, relative)
 
 
-def _known_sensor(table: Guesses) -> str | None:
+def _tables_in(groups: list[FileGroup]) -> list[TableGuesses]:
+    """Return a table for each group, and for each part of a REDCap export."""
+    tables = []
+    for group in groups:
+        table = TableGuesses(group)
+        tables += redcap_parts(table) if is_redcap(table) else [table]
+    return tables
+
+
+def _possible_logs(tables: list[TableGuesses]) -> dict[TableGuesses, LogColumns]:
+    """Return each table that could be the decision log, with its columns' roles if it were."""
+    logs = {}
+    for table in tables:
+        if _known_sensor(table) is None:
+            log = LogColumns(with_unnamed_ids(table))
+            if _could_be_log(log):
+                logs[table] = log
+    return logs
+
+
+def _known_sensor(table: TableGuesses) -> str | None:
+    """Return the sensor's name that a vendor's layout gives the table, if any does."""
     return table.group.layout.sensor if table.group.layout else None
 
 
-def _is_known_sensor(table: Guesses) -> bool:
-    return _known_sensor(table) is not None
-
-
 def _could_be_log(log: LogColumns) -> bool:
+    """Return whether the table has something like a treatment, and several rows for a participant."""
     table = log.table
-    if not log.treatment or (is_redcap(table) and not (repeating_form(table) and log.names_a_treatment)):
+    if not log.treatment:
+        return False
+    if is_redcap(table) and not (repeating_form(table) and log.names_a_treatment):
         return False
     # A log of one decision a day may come as a file a day.
     return not table.is_one_row_each or (log.names_a_treatment and table.varies(log.treatment[0]))
 
 
 def _likeliness_of_log(log: LogColumns) -> tuple[int, ...]:
-    design_roles = sum(1 for columns in (log.probability, log.eligible) if columns)
+    """Return the reasons to take this table for the decision log, the weightiest first."""
+    design_roles = bool(log.probability) + bool(log.eligible)
     files = len(log.table.group.files)
     return log.names_a_treatment, design_roles, bool(log.treated), bool(log.table.participant), files
 
 
-def _is_table(table: Guesses, ids: set[str]) -> bool:
-    if _is_known_sensor(table) or repeating_form(table):
+def _describes_participants(table: TableGuesses, ids: set[str]) -> bool:
+    """Return whether the table has a row for each participant, as the participant table and a survey do."""
+    if _known_sensor(table) is not None or repeating_form(table):
         return False
-    is_one_of_many = len(table.group.files) > 1 and bool(table.time and table.measures) and not table.timezone
-    has_ids = bool(table.participant) and (not ids or _shared(table, ids) > 0)
-    return has_ids and (is_redcap(table) or (table.is_one_row_each and not is_one_of_many))
+    if not table.participant or (ids and not _count_known(table, ids)):
+        return False
+    if is_redcap(table):
+        return True
+    is_daily_sensor = len(table.group.files) > 1 and bool(table.time and table.measures) and not table.timezone
+    return table.is_one_row_each and not is_daily_sensor
 
 
-def _shared(table: Guesses, ids: set[str]) -> int:
-    return len(ids.intersection(table.participant[0].text)) if table.participant else 0
+def _likeliness_of_participants(table: TableGuesses, ids: set[str]) -> tuple[int, int]:
+    """Return the reasons to take this table for the participant table, the weightiest first."""
+    calendar_columns = len(table.timezone) + len(table.enrolled)
+    return calendar_columns, _count_known(table, ids)
 
 
-def _with_ids(table: Guesses, ids: set[str]) -> Guesses:
-    """The id column is the one that holds the known ids, whatever its name. Small numbers could be anything."""
-    if any(not one.isdecimal() for one in ids):
+def _ids_in(table: TableGuesses) -> set[str]:
+    return set(table.participant[0].text) if table.participant else set()
+
+
+def _count_known(table: TableGuesses, ids: set[str]) -> int:
+    """Return how many of these ids the table's id column holds."""
+    return len(ids & _ids_in(table))
+
+
+def _with_known_ids(table: TableGuesses, ids: set[str]) -> TableGuesses:
+    """Return the table with the column that holds the most known ids as its id column, whatever its name."""
+    # Ids that are plain numbers could be in any column by chance, so then only the likely columns are searched.
+    if not all(known.isdecimal() for known in ids):
         candidates = table.group.columns
+    elif is_redcap(table):
+        candidates = [*table.participant, *table.group.columns[:1]]
     else:
-        candidates = [*table.participant, *table.group.columns[:1]] if is_redcap(table) else table.participant
+        candidates = table.participant
     best = max(candidates, key=lambda column: len(ids.intersection(column.text)), default=None)
     return replace(table, id_name=best.name) if best and ids.intersection(best.text) else table
 
 
-def _names_of(table: Guesses) -> list[str]:
+def _names_of(table: TableGuesses) -> list[str]:
+    """Return how the user knows this table: as a form, a sheet or its files."""
     files = table.group.files
     if form := repeating_form(table):
         return [f"the form '{form}' of {files[0]}"]
-    return [f"the sheet '{table.group.sheet}' of {files[0]}"] if table.group.sheet else files
+    if table.group.sheet:
+        return [f"the sheet '{table.group.sheet}' of {files[0]}"]
+    return files
 
 
-class _Drafts:
-    def __init__(self, groups: list[FileGroup], relative: Path, ids: set[str], people: Guesses | None) -> None:
+class _SourceDrafter:
+    """Collects the sources, and gives each a free name, a path and the keys that say whose its rows are."""
+
+    def __init__(
+        self, groups: list[FileGroup], relative: Path, ids: set[str], participants: TableGuesses | None
+    ) -> None:
         self.sources: dict[str, SourceDraft] = {}
-        self.deletions: list[str] = []  # the files that a sensor names as its lists of deleted samples
-        self._groups, self._relative, self._ids, self._people = groups, relative, ids, people
-        self._devices: dict[str, None] = {}
+        self.deletion_files: list[str] = []  # those that a sensor names as its lists of deleted samples
+        self._groups = groups
+        self._relative = relative
+        self._ids = ids
+        self._participants = participants
+        self._device_columns: list[str] = []  # of the participant table, with ids that other sources use
 
-    def add(self, name: str, table: Guesses, keys: Keys) -> None:
-        layout = table.group.layout
-        unknown = Line(FILL_IN, r"the id column; or, in its place, participant_from_name: '(\d+)'")
-        ids = self._id_keys(table) or {"participant": unknown}
-        paths = self._paths(table.group)
-        comment = f"an export of {layout.vendor}" if layout else ""
-        if len(paths) > 1 and len(paths) >= len(table.group.files):
-            comment = "GUESS: no pattern tells these files from others, so add later ones by hand"
-        path = Line(paths[0] if len(paths) == 1 else paths, comment)
-        self.sources[name] = SourceDraft(name, table, {"path": path} | ids | keys)
+    def add(self, name: str, table: TableGuesses, keys: DraftKeys) -> None:
+        """Add a source with these keys, after its path and its participant."""
+        id_keys = self._id_keys(table)
+        if not id_keys:
+            comment = r"the id column; or, in its place, participant_from_name: '(\d+)'"
+            id_keys = {"participant": Line(FILL_IN, comment)}
+        self.sources[name] = SourceDraft(name, table, {"path": self._path_line(table.group)} | id_keys | keys)
 
-    def add_other(self, table: Guesses, is_survey: bool) -> bool:
-        """Whether a use was found for it."""
-        layout = table.group.layout
-        if layout and layout.role:
-            if layout.role == "time_zones":
-                self.add("time_zones", table, reading_keys(table))
-            return layout.role == "time_zones"
-        if is_survey:
-            if events := redcap_events(table):
-                self._add_events(table, events)
-            else:
-                self._add_survey(table, _words_of(table.group.sheet or _stem(table)) or "survey", {})
-            return True
-        if is_redcap(table):
-            is_sensor = bool(table.time and table.measures)
+    def add_other(self, table: TableGuesses, is_survey: bool) -> bool:
+        """Add the table as time zones, surveys or a sensor, and return whether it could be any of those."""
+        role = table.group.layout.role if table.group.layout else None
+        if role == "deleted":
+            return False  # it is no source of its own, but a sensor may name it
+        if role == "time_zones":
+            self.add("time_zones", table, reading_keys(table))
+        elif is_survey and redcap_events(table):
+            self._add_events(table, redcap_events(table))
+        elif is_survey:
+            name = _as_name(table.group.sheet or _stem(table)) or "survey"
+            self._add_survey(table, name, {})
+        elif _could_be_sensor(table) and self._id_keys(table):
+            self._add_sensor(table)
         else:
-            is_sensor = bool(layout) or (bool(table.time) and not LogColumns(table).names_a_treatment)
-        if not (is_sensor and self._id_keys(table)):
             return False
+        return True
+
+    def add_participants(self, table: TableGuesses, log: TableGuesses) -> None:
+        """Add the participant table. Of a REDCap export that is the first event, and each later one is a survey."""
+        keys = participant_keys(table, log) | without_keys(reading_keys(table), ("time", "columns"))
+        if events := redcap_events(table):
+            keys["where"] = Line(events[0].condition, "GUESS: the first event")
+            self._add_events(table, events[1:])
+        devices = list(dict.fromkeys(self._device_columns))
+        if devices:
+            keys["devices"] = Line(devices, "the ids that other sources use")
+        named_by_keys = [line.value for line in keys.values() if isinstance(line.value, str)]
+        used = {table.participant[0].name, *devices, *named_by_keys}
+        self.add("participants", table, keys | baseline_key(table, used))
+
+    def _add_sensor(self, table: TableGuesses) -> None:
         sensor, keys = sensor_keys(with_stream_of_file(table, self._ids))
-        if layout and layout.vendor == "HealthKit":
+        if table.group.layout and table.group.layout.vendor == "HealthKit":
             keys |= self._deleted_key(sensor)
         name = self._free_name("sensors", _sensor_name(sensor, keys))
         self.add(name, sensor, keys)
         self.sources[name] = with_days_by_their_middle(self.sources[name])
-        return True
 
-    def add_participants(self, table: Guesses, log: Guesses) -> None:
-        keys = participant_keys(table, log) | _without_time(reading_keys(table))
-        if events := redcap_events(table):
-            keys["where"] = Line(events[0].condition, "GUESS: the first event")
-            self._add_events(table, events[1:])
-        if self._devices:
-            keys["devices"] = Line([*self._devices], "the ids that other sources use")
-        named = (line.value for line in keys.values() if isinstance(line.value, str))
-        self.add("participants", table, keys | baseline_key(table, {table.participant[0].name, *self._devices, *named}))
-
-    def _add_events(self, table: Guesses, events: list[Event]) -> None:
+    def _add_events(self, table: TableGuesses, events: list[RedcapEvent]) -> None:
         for event in events:
             self._add_survey(table, event.name, {"where": Line(event.condition)})
 
-    def _add_survey(self, table: Guesses, name: str, keys: Keys) -> None:
-        is_before = re.search("base|intake|screen|enrol|demog|(?<![a-z])pre(?![a-z])", name)
-        measured = {"measured": Line("before" if is_before else "after", "GUESS: before or after the trial")}
+    def _add_survey(self, table: TableGuesses, name: str, keys: DraftKeys) -> None:
+        when = "before" if re.search(_BEFORE_THE_TRIAL, name) else "after"
+        measured = {"measured": Line(when, "GUESS: before or after the trial")}
         place = {key: line for key, line in reading_keys(table).items() if key in ("sheet", "records")}
         self.add(self._free_name("surveys", name), table, measured | place | keys)
 
     def _free_name(self, section: str, wanted: str) -> str:
-        names = (wanted if number == 1 else f"{wanted}_{number}" for number in range(1, len(self.sources) + 3))
-        return next(f"{section}.{name}" for name in names if f"{section}.{name}" not in self.sources)
+        """Return the source's full name, with a number after it if another source has that name."""
+        name = f"{section}.{wanted}"
+        number = 1
+        while name in self.sources:
+            number += 1
+            name = f"{section}.{wanted}_{number}"
+        return name
+
+    def _path_line(self, group: FileGroup) -> Line:
+        """Return the line of `path`, which says so if the files could only be listed one by one."""
+        paths = self._paths(group)
+        comment = f"an export of {group.layout.vendor}" if group.layout else ""
+        if len(paths) > 1 and len(paths) >= len(group.files):
+            comment = "GUESS: no pattern tells these files from others, so add later ones by hand"
+        return Line(paths[0] if len(paths) == 1 else paths, comment)
 
     def _paths(self, group: FileGroup) -> list[str]:
-        others = {name for other in self._groups for name in other.files}.difference(group.files)
-        globs = globs_for(group.files, sorted(others), self._ids, by_name=group.layout is not None)
+        """Return globs, relative to the study file, that take this group's files and no other group's."""
+        every_file = {name for other in self._groups for name in other.files}
+        other_files = sorted(every_file.difference(group.files))
+        globs = globs_for(group.files, other_files, self._ids, by_name=group.layout is not None)
         return [(self._relative / pattern).as_posix() for pattern in globs]
 
-    def _id_keys(self, table: Guesses) -> Keys:
-        """Empty if nothing says whose the rows are."""
-        if _shared(table, self._ids):
-            return {"participant": guess(table.participant, "the participant's id")}
-        if pattern := id_in_names(table.group.files, self._ids):
-            return {"participant_from_name": Line(pattern, "GUESS: the id is in each file's path")}
-        for column in self._people.group.columns if self._people else ():
-            listed = set(column.text.str.extract_all(DEVICE_ID).explode().str.strip_chars().drop_nulls())
-            for own in table.participant:
-                if listed.intersection(own.text) and column.named_like("device|tracker|serial|id$"):
-                    self._devices[column.name] = None
-                    return {"participant": Line(own.name, "GUESS: a device's id")}
+    def _id_keys(self, table: TableGuesses) -> DraftKeys:
+        """Return the key that says whose the rows are, or nothing if neither a column nor the paths do."""
+        if not _count_known(table, self._ids):
+            if pattern := id_in_names(table.group.files, self._ids):
+                return {"participant_from_name": Line(pattern, "GUESS: the id is in each file's path")}
+            if device := self._link_by_device(table):
+                return {"participant": Line(device, "GUESS: a device's id")}
         return {"participant": guess(table.participant, "the participant's id")} if table.participant else {}
 
-    def _deleted_key(self, sensor: Guesses) -> Keys:
-        """Drafted even if no such file exists yet, since Apple deletes and merges samples weeks later."""
-        pattern, found = re.subn(r"[^/]*(\.\w+)$", r"*_Steps_Deleted_*\1", self._paths(sensor.group)[0])
-        if not (found and "V2Samples" in sensor.group.files[0]):
+    def _link_by_device(self, table: TableGuesses) -> str | None:
+        """Return the table's column of ids that the participant table lists as devices, and note where they are."""
+        if self._participants is None:
+            return None
+        for listing in self._participants.group.columns:
+            if not listing.named_like("device|tracker|serial|id$"):
+                continue
+            devices = set(listing.text.str.extract_all(DEVICE_ID).explode().str.strip_chars().drop_nulls())
+            for column in table.participant:
+                if devices.intersection(column.text):
+                    self._device_columns.append(listing.name)
+                    return column.name
+        return None
+
+    def _deleted_key(self, sensor: TableGuesses) -> DraftKeys:
+        """Return HealthKit's `deleted`, even if no such file exists yet: Apple deletes samples weeks later."""
+        samples_path = self._paths(sensor.group)[0]
+        pattern, replacements = re.subn(r"[^/]*(\.\w+)$", r"*_Steps_Deleted_*\1", samples_path)
+        if not replacements or "V2Samples" not in sensor.group.files[0]:
             return {}
-        lists = [group for group in self._groups if group.layout and group.layout.role == "deleted"]
-        self.deletions += [name for group in lists for name in group.files]
+        for group in self._groups:
+            if group.layout and group.layout.role == "deleted":
+                self.deletion_files += group.files
         return {"deleted": Line({"path": pattern, "id": "HealthKitSampleKey"})}
 
 
-def _without_time(keys: Keys) -> Keys:
-    return {key: value for key, value in keys.items() if key not in ("time", "columns")}
+def _could_be_sensor(table: TableGuesses) -> bool:
+    """Return whether the table seems to hold timed samples, and is not another log of prompts."""
+    if is_redcap(table):
+        return bool(table.time and table.measures)
+    if table.group.layout:
+        return True
+    return bool(table.time) and not LogColumns(table).names_a_treatment
 
 
-def _stem(table: Guesses) -> str:
-    return without_dates(Path(table.group.files[0]).name, "").partition(".")[0]
+def _stem(table: TableGuesses) -> str:
+    """Return the first file's name without its folders, its ending and the words of any date."""
+    file_name = Path(table.group.files[0]).name
+    return without_dates(file_name, "").partition(".")[0]
 
 
-def _words_of(text: str) -> str:
+def _as_name(text: str) -> str:
+    """Return the text's words in lower case, with underscores between them."""
     return re.sub(r"[^a-z]+", "_", text.lower()).strip("_")
 
 
-def _sensor_name(sensor: Guesses, keys: Keys) -> str:
-    if (layout := sensor.group.layout) and layout.sensor != BY_FILE:
+def _sensor_name(sensor: TableGuesses, keys: DraftKeys) -> str:
+    """Return the vendor's name for the sensor, or its value's; or, if that is only `value`, its type's or file's."""
+    layout = sensor.group.layout
+    if layout and layout.sensor != BY_FILE:
         return layout.sensor or repeating_form(sensor) or "ema"
-    value = value_of(keys, "value", "value")
-    if re.fullmatch(r"(?i)(fit)?value(\[0\].*)?", value):
-        kinds = [column.labels[0] for column in sensor.telling("type") if len(column.labels) == 1]
-        value = kinds[0].removeprefix("com.google.") if kinds else sensor.group.sheet or _stem(sensor)
-    return _words_of(value) or "sensor"
+    name = value_of(keys, "value", "value")
+    if re.fullmatch(r"(?i)(fit)?value(\[0\].*)?", name):
+        types = [column.labels[0] for column in sensor.columns_meaning("type") if len(column.labels) == 1]
+        name = types[0].removeprefix("com.google.") if types else sensor.group.sheet or _stem(sensor)
+    return _as_name(name) or "sensor"

@@ -6,14 +6,15 @@ from typing import Any, Literal
 
 import polars as pl
 
-from dcee_pipeline.drafting.file_samples import SAMPLE_ROWS
-from dcee_pipeline.drafting.row_filters import EMPTY, RowFilter
+from dcee_pipeline.drafting.drafted_sql import EMPTY, RowFilter
 
 BY_FILE = "*"  # in place of a sensor's name, where only its files' names say what they measure
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class VendorLayout:
+    """How one kind of export is recognized, and the keys of a source that reads it."""
+
     vendor: str
     columns: str  # those by which it is known, with commas between
     keys: dict[str, Any] = field(default_factory=dict)  # what is left out is guessed
@@ -32,121 +33,179 @@ _GARMIN = {"time": "startTimeInSeconds", "duration": "durationInSeconds", "value
 DATE_IN_NAME = r"regexp_extract(_file, '(\d{4}-\d\d-\d\d)[^/]*$', 1)"
 
 
-def _fitbit_intraday(resource: str, sensor: str, span: str) -> Layout:
+def _fitbit_intraday(resource: str, sensor: str, span: str) -> VendorLayout:
+    """Return the layout of an intraday response, which gives the date once and a time of day on each row."""
     date = f"activities-{resource}[0].dateTime"
-    keys = {"records": f"activities-{resource}-intraday.dataset", "columns": {"start": f"\"{date}\" || ' ' || time"}}
-    keys |= {"time": "start", "clock": "local", "value": "value", "span": span}
-    return Layout("Fitbit Web API", f"{date},time,value", keys, sensor=sensor)
+    keys = {
+        "records": f"activities-{resource}-intraday.dataset",
+        "columns": {"start": f"\"{date}\" || ' ' || time"},
+        "time": "start",
+        "clock": "local",
+        "value": "value",
+        "span": span,
+    }
+    return VendorLayout("Fitbit Web API", columns=f"{date},time,value", keys=keys, sensor=sensor)
 
 
+# The first layout that fits a file is taken.
 LAYOUTS = (
-    _fitbit_intraday("steps", "steps", "1m"),
-    _fitbit_intraday("heart", "heart_rate", "0s"),
-    Layout("Fitbit Takeout", "dateTime,value", _TAKEOUT | {"value": "value", "span": "1m"}, r"(^|/)steps-\d"),
-    Layout(
-        "Fitbit Takeout", "dateTime,value.bpm", _TAKEOUT | {"value": "value.bpm", "span": "0s"}, sensor="heart_rate"
+    _fitbit_intraday("steps", sensor="steps", span="1m"),
+    _fitbit_intraday("heart", sensor="heart_rate", span="0s"),
+    VendorLayout(
+        "Fitbit Takeout",
+        columns="dateTime,value",
+        keys=_TAKEOUT | {"value": "value", "span": "1m"},
+        files=r"(^|/)steps-\d",
     ),
-    Layout("Fitbit Takeout", "dateTime,value", _TAKEOUT | {"value": "value"}, r"(^|/)[a-z_]+-[\d-]{10}\.json", BY_FILE),
-    Layout("Fitbit Web API", "dateTime,value", {"time": "dateTime", "value": "value"}, "(?i)step", "daily_steps"),
-    Layout("Fitbit Takeout", "timestamp,steps,data source", {"time": "timestamp", "value": "steps", "span": "1m"}),
-    Layout("Fitabase", "ActivityMinute,Steps", _FITABASE | {"time": "ActivityMinute", "value": "Steps", "span": "1m"}),
-    Layout(
-        "Fitabase",
-        "ActivityHour,Steps00",
-        _FITABASE | {"time": "ActivityHour", "value": "Steps", "column_step": "1m", "span": "1m"},
+    VendorLayout(
+        "Fitbit Takeout",
+        columns="dateTime,value.bpm",
+        keys=_TAKEOUT | {"value": "value.bpm", "span": "0s"},
+        sensor="heart_rate",
     ),
-    Layout(
+    VendorLayout(
+        "Fitbit Takeout",
+        columns="dateTime,value",
+        keys=_TAKEOUT | {"value": "value"},
+        files=r"(^|/)[a-z_]+-[\d-]{10}\.json",
+        sensor=BY_FILE,
+    ),
+    VendorLayout(
+        "Fitbit Web API",
+        columns="dateTime,value",
+        keys={"time": "dateTime", "value": "value"},
+        files="(?i)step",
+        sensor="daily_steps",
+    ),
+    VendorLayout(
+        "Fitbit Takeout",
+        columns="timestamp,steps,data source",
+        keys={"time": "timestamp", "value": "steps", "span": "1m"},
+    ),
+    VendorLayout(
         "Fitabase",
-        "ActivityHour,StepTotal",
-        _FITABASE | {"time": "ActivityHour", "value": "StepTotal", "span": "1h"},
+        columns="ActivityMinute,Steps",
+        keys=_FITABASE | {"time": "ActivityMinute", "value": "Steps", "span": "1m"},
+    ),
+    VendorLayout(
+        "Fitabase",
+        columns="ActivityHour,Steps00",
+        keys=_FITABASE | {"time": "ActivityHour", "value": "Steps", "column_step": "1m", "span": "1m"},
+    ),
+    VendorLayout(
+        "Fitabase",
+        columns="ActivityHour,StepTotal",
+        keys=_FITABASE | {"time": "ActivityHour", "value": "StepTotal", "span": "1h"},
         sensor="hourly_steps",
     ),
-    Layout(
+    VendorLayout(
         "Fitabase",
-        "ActivityDay,StepTotal",
-        _FITABASE | {"time": "ActivityDay", "value": "StepTotal"},
+        columns="ActivityDay,StepTotal",
+        keys=_FITABASE | {"time": "ActivityDay", "value": "StepTotal"},
         sensor="daily_steps",
     ),
-    Layout(
+    VendorLayout(
         "Fitabase",
-        "ActivityDate,TotalSteps",
-        _FITABASE | {"time": "ActivityDate", "value": "TotalSteps"},
+        columns="ActivityDate,TotalSteps",
+        keys=_FITABASE | {"time": "ActivityDate", "value": "TotalSteps"},
         sensor="daily_steps",
     ),
-    Layout(
+    VendorLayout(
         "Fitabase",
-        "Time,Value",
-        _FITABASE | {"time": "Time", "value": "Value", "span": "0s"},
-        "heartrate_",
-        "heart_rate",
+        columns="Time,Value",
+        keys=_FITABASE | {"time": "Time", "value": "Value", "span": "0s"},
+        files="heartrate_",
+        sensor="heart_rate",
     ),
-    Layout(
+    VendorLayout(
         "Apple Health",
-        "type,sourceName,startDate,endDate",
-        {"records": "Record", "time": "startDate", "end": "endDate", "value": "value"},
-        r"(?i)\.xml",
+        columns="type,sourceName,startDate,endDate",
+        keys={"records": "Record", "time": "startDate", "end": "endDate", "value": "value"},
+        files=r"(?i)\.xml",
         rows=(RowFilter("type", ("HKQuantityTypeIdentifierStepCount",)),),
     ),
-    Layout("HealthKit", "HealthKitSampleKey", {"id": "HealthKitSampleKey"}, "_Steps_Deleted_", role="deleted"),
-    Layout(
+    VendorLayout(
         "HealthKit",
-        "HealthKitSampleKey,Type,StartDate,Date,Value",
-        {"time": "StartDate", "end": "Date", "value": "Value"},
-        r"Samples_(Steps_)?\d|^(?!.*Samples_)",
+        columns="HealthKitSampleKey",
+        keys={"id": "HealthKitSampleKey"},
+        files="_Steps_Deleted_",
+        role="deleted",
+    ),
+    VendorLayout(
+        "HealthKit",
+        columns="HealthKitSampleKey,Type,StartDate,Date,Value",
+        keys={"time": "StartDate", "end": "Date", "value": "Value"},
+        files=r"Samples_(Steps_)?\d|^(?!.*Samples_)",
         rows=(RowFilter("Type", ("Steps",)),),
     ),
-    Layout(
+    VendorLayout(
         "Google Fit",
-        "startTimeNanos,value[0].intVal",
-        _GOOGLE_FIT | {"value": "value[0].intVal"},
+        columns="startTimeNanos,value[0].intVal",
+        keys=_GOOGLE_FIT | {"value": "value[0].intVal"},
         rows=(_GOOGLE_STEPS, RowFilter("dataSourceId", (_MERGED_STEPS,), is_optional=True)),
     ),
     # Takeout holds the same steps once for each device, and again merged. It shortens the files' names.
-    Layout(
+    VendorLayout(
         "Google Fit",
-        "startTimeNanos,dataTypeName,fitValue[0].value.intVal",
-        _GOOGLE_FIT | {"value": "fitValue[0].value.intVal"},
+        columns="startTimeNanos,dataTypeName,fitValue[0].value.intVal",
+        keys=_GOOGLE_FIT | {"value": "fitValue[0].value.intVal"},
         rows=(_GOOGLE_STEPS, RowFilter("Data Source", (_MERGED_STEPS,), is_optional=True)),
     ),
-    Layout(
+    VendorLayout(
         "Google Fit",
-        "Start time,End time,Step count",
-        {
+        columns="Start time,End time,Step count",
+        keys={
             "columns": {"start": f"{DATE_IN_NAME} || ' ' || \"Start time\""},
             "time": "start",
             "value": "Step count",
             "span": "15m",
         },
     ),
-    Layout(
+    VendorLayout(
         "Garmin",
-        "startTimeInSeconds,activityType,steps,activeTimeInSeconds,intensity",
-        _GARMIN | {"key": "activityType"},
+        columns="startTimeInSeconds,activityType,steps,activeTimeInSeconds,intensity",
+        keys=_GARMIN | {"key": "activityType"},
     ),
-    Layout("Garmin", "startTimeInSeconds,calendarDate,steps", _GARMIN, sensor="daily_steps"),
+    VendorLayout("Garmin", columns="startTimeInSeconds,calendarDate,steps", keys=_GARMIN, sensor="daily_steps"),
     # Its day runs from 4 in the morning.
-    Layout("Oura", "day,timestamp,steps", {"time": "timestamp", "value": "steps", "span": "1d"}, sensor="daily_steps"),
-    Layout("Withings", "start,duration,value", {"time": "start", "duration": "duration", "value": "value"}, "_steps"),
-    Layout("ActiGraph", "Timestamp,Axis1,Steps", {"time": "Timestamp", "clock": "local", "value": "Steps"}),
-    Layout(
+    VendorLayout(
+        "Oura",
+        columns="day,timestamp,steps",
+        keys={"time": "timestamp", "value": "steps", "span": "1d"},
+        sensor="daily_steps",
+    ),
+    VendorLayout(
+        "Withings",
+        columns="start,duration,value",
+        keys={"time": "start", "duration": "duration", "value": "value"},
+        files="_steps",
+    ),
+    VendorLayout(
+        "ActiGraph", columns="Timestamp,Axis1,Steps", keys={"time": "Timestamp", "clock": "local", "value": "Steps"}
+    ),
+    VendorLayout(
         "RADAR-base",
-        "key.userId,value.time,value.timeInterval,value.steps",
-        {"time": "value.time", "duration": "value.timeInterval", "value": "value.steps"},
+        columns="key.userId,value.time,value.timeInterval,value.steps",
+        keys={"time": "value.time", "duration": "value.timeInterval", "value": "value.steps"},
     ),
-    Layout(
-        "AWARE", "device_id,timestamp,number_of_steps", {"time": "timestamp", "value": "number_of_steps", "span": "1m"}
+    VendorLayout(
+        "AWARE",
+        columns="device_id,timestamp,number_of_steps",
+        keys={"time": "timestamp", "value": "number_of_steps", "span": "1m"},
     ),
-    Layout("RAPIDS", "device_id,tzcode,timestamp", {"time": "timestamp", "zone": "tzcode"}, role="time_zones"),
-    Layout(
+    VendorLayout(
+        "RAPIDS", columns="device_id,tzcode,timestamp", keys={"time": "timestamp", "zone": "tzcode"}, role="time_zones"
+    ),
+    VendorLayout(
         "RAPIDS",
-        "device_id,local_date_time,steps",
-        {"time": "local_date_time", "clock": "local", "value": "steps", "span": "1m"},
+        columns="device_id,local_date_time,steps",
+        keys={"time": "local_date_time", "clock": "local", "value": "steps", "span": "1m"},
     ),
     # The pedometer's counts are running totals for the day, and a Watch counts the same steps as its phone.
-    Layout(
+    VendorLayout(
         "mindLAMP",
-        "timestamp,sensor,data.value,data.source",
-        {"time": "timestamp", "value": "data.value", "span": "0s"},
+        columns="timestamp,sensor,data.value,data.source",
+        keys={"time": "timestamp", "value": "data.value", "span": "0s"},
         rows=(
             RowFilter("sensor", ("lamp.steps",)),
             RowFilter("data.type", ("step_count", EMPTY)),
@@ -155,15 +214,15 @@ LAYOUTS = (
         ),
     ),
     # Its epochs hold the phone's wall clock.
-    Layout(
+    VendorLayout(
         "m-Path",
-        "connectionId,timeStampSent,timeZoneOffset",
-        {"columns": {"sent_at": "timeStampSent - timeZoneOffset"}, "time": "sent_at"},
+        columns="connectionId,timeStampSent,timeZoneOffset",
+        keys={"columns": {"sent_at": "timeStampSent - timeZoneOffset"}, "time": "sent_at"},
         sensor=None,
     ),
-    Layout("Qualtrics", "StartDate,EndDate,ResponseId", {"time": "StartDate"}, sensor=None),
-    Layout("REDCap", "redcap_event_name", sensor=None),
-    Layout("REDCap", "redcap_repeat_instrument", sensor=None),
+    VendorLayout("Qualtrics", columns="StartDate,EndDate,ResponseId", keys={"time": "StartDate"}, sensor=None),
+    VendorLayout("REDCap", columns="redcap_event_name", sensor=None),
+    VendorLayout("REDCap", columns="redcap_repeat_instrument", sensor=None),
 )
 # What these tools record about every response. None of it is an answer.
 BOOKKEEPING = re.compile(
@@ -172,13 +231,18 @@ BOOKKEEPING = re.compile(
 )
 
 
-def layout_of(file: str, cells: pl.DataFrame) -> Layout | None:
+def layout_of(file: str, cells: pl.DataFrame, is_cut_short: bool) -> VendorLayout | None:
+    """Return the first layout that fits a file's path, columns and rows. `is_cut_short` says it may have more rows."""
     columns = {text.name.casefold(): text for text in cells}
 
-    def has_rows(rule: RowFilter) -> bool:
+    def may_keep_rows(rule: RowFilter) -> bool:
         text = columns.get(rule.column.casefold())
-        may_have_more = cells.is_empty() or cells.height >= SAMPLE_ROWS
-        return rule.is_optional or text is None or may_have_more or rule.kept(text).any()
+        if rule.is_optional or text is None or cells.is_empty() or is_cut_short:
+            return True
+        return rule.passes(text).any()
 
-    known = (one for one in LAYOUTS if {*one.columns.casefold().split(",")} <= columns.keys())
-    return next((one for one in known if re.search(one.files, file) and all(map(has_rows, one.rows))), None)
+    for layout in LAYOUTS:
+        has_columns = all(name in columns for name in layout.columns.casefold().split(","))
+        if has_columns and re.search(layout.files, file) and all(may_keep_rows(rule) for rule in layout.rows):
+            return layout
+    return None
