@@ -12,12 +12,10 @@ from assets_defs.asset_checks import check_results, check_specs
 from assets_defs.asset_keys import Keys, as_code, store_tag
 from assets_defs.run_resource import SharedRun
 from assets_defs.schedules import freshness_policy, schedule_fault
-from dcee_pipeline.checks.catalogue import require_passed
-from dcee_pipeline.checks.check_type import Stage
+from dcee_pipeline.checks.catalogue import Stage, require_passed
 from dcee_pipeline.errors import DceeError
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.provenance import code_version
-from dcee_pipeline.report.words.kinds import words_for
 from dcee_pipeline.store.cache_keys import content_hash
 from dcee_pipeline.study.plan import DAILY, Study
 from dcee_pipeline.study.source_keys import SensorSource
@@ -135,15 +133,16 @@ def _analysis_assets(study: Study, placement: Placement, name: str) -> Iterator[
     analysis = study.analyses[name]
     keys = placement.keys
     asset = partial(_asset, study, placement, plan=analysis, is_in=lambda current: name in current.analyses)
-    words = words_for(analysis)
+    estimator = analysis.estimator
     inputs = [keys.decision_points]
     if study.is_distal(name):
         inputs.append(keys.outcomes)
-    if analysis.estimator.has_nuisance:
+    if estimator.has_nuisance:
+        first_stage = estimator.first_stage_summary(analysis.options)
         yield asset(
             key=keys.analysis(name, "nuisance"),
             compute=partial(metadata.nuisance, name),
-            description=f"Predictions of {as_code(analysis.outcome)}, {as_code(words.predictions())}.",
+            description=f"Predictions of {as_code(analysis.outcome)}, {as_code(first_stage)}.",
             deps=inputs,
             kinds={"numpy"},
         )
@@ -151,7 +150,7 @@ def _analysis_assets(study: Study, placement: Placement, name: str) -> Iterator[
     yield asset(
         key=keys.analysis(name, "estimates"),
         compute=partial(metadata.estimates, name),
-        description=f"The {words.title()} of one prompt on {as_code(analysis.outcome)}, with moderators "
+        description=f"The {estimator.title} of one prompt on {as_code(analysis.outcome)}, with moderators "
         f"{as_code(analysis.moderators)}.",
         deps=inputs,
         kinds={"numpy"},
