@@ -197,7 +197,8 @@ def _are_same(polars_values: pl.Series, duckdb_text: pl.Series) -> pl.Series:
         return polars_values.is_null() == duckdb_text.is_null()  # DuckDB's text of a length has no fixed form
     if polars_values.dtype.is_temporal():
         to_the_second = polars_values.cast(pl.String).str.head(len("2026-01-01 00:00:00"))
-        is_close = duckdb_text.str.starts_with(to_the_second)
+        # DuckDB may write a date as its midnight, and adds a zone to some times.
+        is_close = duckdb_text.str.starts_with(pl.lit(to_the_second))
     else:
         numbers = duckdb_text.replace({"true": "1", "false": "0"}).cast(pl.Float64, strict=False)
         is_close = (polars_values - numbers).abs() <= _RELATIVE_TOLERANCE * numbers.abs()

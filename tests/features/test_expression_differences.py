@@ -154,3 +154,15 @@ def test_a_run_keeps_both_values_and_warns_of_each_place(trial):
         "proximal_outcomes.rounded.transform": False,
     }
     assert "CAST(2.7 AS INT) is 2 here and 3 there" in results.filter(subject="features.derived")["message"].item()
+
+
+def test_an_analysis_is_warned_of_its_where_only_on_the_rows_of_its_range(trial):
+    rows = ["a,2026-10-01 09:00:00,0,2.2,1", "a,2026-10-01 12:00:00,1,2.7,0"]
+    trial.write("decisions.csv", "id,at,sent,x,y", *rows)
+    analysis = {"kind": "proximal", "outcome": "y", "where": "CAST(x AS INT) = 2"}
+    checks = trial.tables(
+        proximal_outcomes={"y": {"column": "y"}},
+        analyses={"both": analysis, "first": analysis | {"decisions": [1, 1]}},
+    )["checks"]
+    results = checks.filter(check="expressions_one_meaning")
+    assert results["subject", "count"].rows() == [("analyses.both.where", 1), ("analyses.first.where", 0)]
