@@ -151,9 +151,10 @@ def _analysis_sentences(published: Published, name: str, versions: Sequence[Past
     role = "primary analysis" if analysis.primary else "analysis"
     terms = labels.formula(analysis.moderators)
     moderators = f"moderated by {terms}, with" if terms else "with no moderators and"
+    extent = f" over {span(analysis.days, analysis.decisions)}" if analysis.days or analysis.decisions else ""
     sentences = [
-        f"The {role} “{labels.name(name)}” estimates the {text.title} on “{labels.name(analysis.outcome)}” over "
-        f"{span(analysis.days, analysis.decisions)}, {moderators} {digits.level(analysis.level)} intervals."
+        f"The {role} “{labels.name(name)}” estimates the {text.title} on “{labels.name(analysis.outcome)}”{extent}, "
+        f"{moderators} {digits.level(analysis.level)} intervals."
     ]
     if analysis.where:
         sentences.append(f"It uses only the decision points where {labels.sql(analysis.where)}.")

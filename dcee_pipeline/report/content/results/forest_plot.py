@@ -103,7 +103,8 @@ def _draw_panel(figure: Figure, study: Study, panel: list[Headline], top: float)
 
 def _draw_phone_panel(figure: Figure, study: Study, panel: list[Headline], top: float) -> None:
     """Draw each effect's interval across the whole width, below its name and its numbers."""
-    write(figure, 0.1, top - 0.17, fill(shortened(_title(study, panel), 76), 42, max_lines=2), weight="bold")
+    title = fill(shortened(_title(study, panel), 76), 42, max_lines=2, placeholder="…")
+    write(figure, 0.1, top - 0.17, title, weight="bold")
     ax = place_axes(figure, left=0.3, top=top, width=PHONE_WIDTH - 0.6, height=len(panel) * PHONE_ROW)
     _draw_intervals(ax, panel)
     ax.set_ylim(len(panel) - 0.8, -0.8)  # so that each interval lies low in its row
