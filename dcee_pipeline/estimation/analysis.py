@@ -37,6 +37,7 @@ from dcee_pipeline.estimation.trial_reading import read_blinded_trial, read_tria
 from dcee_pipeline.estimation.variances import VARIANCES, VarianceMethod
 from dcee_pipeline.parallel import MapTasks, map_on_all_cores
 
+_PARTS_THAT_IGNORE: list[Any] = [*KINDS.values(), *MISSING_OUTCOME_METHODS.values()]
 _PARTS: list[Any] = [*KINDS.values(), *SCALES.values(), *MISSING_OUTCOME_METHODS.values(), *VARIANCES.values()]
 
 
@@ -51,7 +52,7 @@ def _joined(clashes: list[Clash]) -> tuple[Clash, ...]:
 _OF_ANY_ANALYSIS = Clash("days", ("decisions",), "both choose the decision points, so give one")
 REFUSED = _joined([*(clash for part in _PARTS for clash in part.refusals), _OF_ANY_ANALYSIS])
 # Released plans may hold these, so they draw a warning and not an error.
-IGNORED = _joined([clash for part in (*KINDS.values(), *MISSING_OUTCOME_METHODS.values()) for clash in part.ignored])
+IGNORED = _joined([clash for part in _PARTS_THAT_IGNORE for clash in part.ignored])
 
 
 def refuse_clashes(features: Set[str]) -> None:

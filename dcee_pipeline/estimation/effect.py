@@ -237,7 +237,3 @@ def _contrast_name(terms: list[str], weights: Iterable[float]) -> str:
             factor = "" if abs(weight) == 1 else f"{abs(weight):.10g} * "
             words.append(f"{sign} {factor}{term}")
     return " ".join(words).removeprefix("+ ") or "0"
-
-
-def is_ratio(scale: str | None) -> bool:  # TRANSITIONAL
-    return "ratio" in (scale or "")

@@ -162,14 +162,6 @@ class EffectOptions(BaseModel):
         """Return the column of those weights, if they are in one."""
         return set()
 
-    @property
-    def is_ratio(self) -> bool:  # TRANSITIONAL
-        return getattr(self, "scale", None) == "ratio"
-
-    @property
-    def is_sequential(self) -> bool:  # TRANSITIONAL
-        return getattr(self, "missing_outcome", None) == "sequential"
-
 
 class Unmoderated(EffectOptions):
     """The options of a kind that takes no moderators."""

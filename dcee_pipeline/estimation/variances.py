@@ -78,7 +78,7 @@ class SmallSample(VarianceMethod):
     """The bias-reduced sandwich, with Satterthwaite's degrees of freedom."""
 
     name = "small_sample"
-    formula = "small_sample"
+    formula: ClassVar[Variance] = "small_sample"
     allows_for_leverage = True
     has_own_degrees_of_freedom = True
 

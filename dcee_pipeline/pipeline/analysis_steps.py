@@ -53,10 +53,6 @@ class Fitted:
         """The name of the estimate's scale."""
         return None if self.done is None else self.done.scale
 
-    @property
-    def warnings(self) -> list[str]:  # TRANSITIONAL
-        return [str(message) for message in self.fit_warnings]
-
 
 def predict(draft: Draft, name: str, options: EffectOptions, rows: Entry[AnalysisRows]) -> Fitted:
     """Save the tables of the analysis's first stage."""

@@ -21,10 +21,9 @@ from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.inference.equations import Equations
 from dcee_pipeline.estimation.inference.moderator_grids import EachDecision
-from dcee_pipeline.estimation.learners.additive import standardize
 from dcee_pipeline.estimation.learners.controls import Controls, build_controls
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
-from dcee_pipeline.estimation.linear_algebra import independent_columns
+from dcee_pipeline.estimation.linear_algebra import independent_columns, standardize
 from dcee_pipeline.estimation.method_text import Sentence, Vocabulary, controls_in_words
 from dcee_pipeline.estimation.options import Unmoderated
 from dcee_pipeline.estimation.references import LUERS_2019

@@ -20,9 +20,9 @@ from dcee_pipeline.errors import LogsTooShortError, TooFewParticipantsError, cou
 from dcee_pipeline.estimation.combinations import needs_two_arms
 from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.estimation.fit_record import FitRecord
-from dcee_pipeline.estimation.learners.additive import standardize
 from dcee_pipeline.estimation.learners.controls import build_controls
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
+from dcee_pipeline.estimation.linear_algebra import standardize
 from dcee_pipeline.estimation.method_text import UNREVIEWED, Sentence, Vocabulary, controls_in_words
 from dcee_pipeline.estimation.options import Unmoderated
 from dcee_pipeline.estimation.references import PAULE_MANDEL_1982, VIECHTBAUER_2007

@@ -29,7 +29,7 @@ from dcee_pipeline.estimation.selection import Reason, Selection
 from dcee_pipeline.estimation.signal import Regression, Signal
 from dcee_pipeline.estimation.trial import Trial
 from dcee_pipeline.estimation.trial_reading import read_probabilities
-from dcee_pipeline.estimation.variances import SMALL_TRIAL, VARIANCES, ManclDeRouen, VarianceMethod
+from dcee_pipeline.estimation.variances import VARIANCES, ManclDeRouen, VarianceMethod
 
 if TYPE_CHECKING:
     from dcee_pipeline.estimation.analysis import Analysis
@@ -205,6 +205,3 @@ def _is_function_of(values: np.ndarray, columns: list[pl.Series]) -> bool:
     deviation = pl.col("value") - pl.col("value").mean().over(list(cells))
     variance_within = pl.DataFrame(cells | {"value": values}).select(deviation.pow(2).mean()).item()
     return bool(variance_within <= allowed_share * values.var() + 1e-18)
-
-
-__all__ = ["SMALL_TRIAL", "Proximal", "ProximalKeys"]  # TRANSITIONAL
