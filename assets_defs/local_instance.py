@@ -102,5 +102,5 @@ def materialize(run: Run, is_live: bool) -> None:
         except dg.DagsterExecutionInterruptedError:
             raise KeyboardInterrupt from None
         except dg.Failure as failure:
-            raise DceeError(failure.description) from None
+            raise DceeError(str(failure.description)) from None
         instance.add_run_tags(result.run_id, {INPUTS_TAG: inputs_of(run)})

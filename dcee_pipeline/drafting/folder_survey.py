@@ -279,7 +279,7 @@ def _layout_among(samples: list[_FileSample]) -> VendorLayout | None:
 
 def _pooled_cells(samples: list[_FileSample]) -> pl.DataFrame:
     """Return the rows of all the samples, under the first spelling of each column's name."""
-    spelling = {}
+    spelling: dict[str, str] = {}
     for sample in reversed(samples):
         spelling |= {name.casefold(): name for name in sample.cells.columns}
     tables = [samples[0].cells]

@@ -10,8 +10,11 @@ import pytest
 import xlsxwriter
 import yaml
 
+from dcee_pipeline.checks.catalogue import all_checks
+from dcee_pipeline.drafting.corrections import CORRECTIONS
 from dcee_pipeline.drafting.keyed_lists import by_key_not_position
 from dcee_pipeline.drafting.path_patterns import globs_for, id_in_names
+from dcee_pipeline.drafting.proof import KEYS_AT_FAULT
 from dcee_pipeline.drafting.study_text import draft_study
 from dcee_pipeline.ingest.files.archives import fits_glob
 from tests.support import CASES, Trial, csv_text, dcee
@@ -208,6 +211,16 @@ def test_what_cannot_be_corrected_is_marked_with_the_reason_and_other_lists_are_
     assert re.search(r"# GUESS: .*'unit' is 'km', 'mi'", draft.text)
     assert "km: in doubt" in draft.findings[1]
     assert draft.skipped == ["Not used by sensors.km: the list 'sleep'"]
+
+
+def test_corrections_and_doubts_are_of_checks_that_exist():
+    assert CORRECTIONS.keys() | KEYS_AT_FAULT.keys() <= all_checks().keys()
+
+
+@pytest.mark.parametrize("case", ["gfit-day-without-steps/trial"])
+def test_a_doubt_stands_beside_the_key_that_may_be_at_fault(export):
+    (line,) = [line for line in drafted(export).text.splitlines() if "every value is empty" in line]
+    assert line.lstrip().startswith("value: 'Step count'")
 
 
 @pytest.mark.system
