@@ -196,7 +196,8 @@ def _imputed_controls(done: FitRecord | None, labels: Vocabulary) -> list[Senten
     if done is None or not done.imputed_controls:
         return []
     names = labels.formula(" + ".join(done.imputed_controls))
-    return [Sentence(f"Missing values of {names} were imputed by the mean, with an indicator of being missing.")]
+    how = "by the mean (of each level, for a category), with an indicator of being missing"
+    return [Sentence(f"Missing values of {names} were imputed {how}.")]
 
 
 def analysis_of(options: EffectOptions) -> Analysis[Any]:

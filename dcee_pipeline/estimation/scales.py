@@ -195,9 +195,9 @@ RATE_RATIO = Ratio("rate ratio")
 
 # The values of the option `scale`.
 SCALES = {scale.key: scale for scale in (DIFFERENCE, Ratio())}
-_BY_NAME = {scale.name: scale for scale in (*SCALES.values(), STANDARDIZED, RISK_RATIO, RATE_RATIO)}
+_BY_NAME = SCALES | {scale.name: scale for scale in (*SCALES.values(), STANDARDIZED, RISK_RATIO, RATE_RATIO)}
 
 
 def scale_named(name: str | None) -> Scale:
-    """Return the scale that a fit, or a version's `analyses` table, names. The first release had only differences."""
+    """Return the scale that a plan, a fit or a version's `analyses` table names. The first release had only differences."""
     return DIFFERENCE if name is None else _BY_NAME[name]

@@ -45,7 +45,7 @@ class Signal:
     most_units: int | None = None  # if only this many count toward the degrees of freedom
     # These are only recorded, for the methods.
     controls: str | None = None  # the formula that the values, or the regression, adjust for
-    imputed_controls: Sequence[str] = ()
+    imputed_controls: Sequence[str] = ()  # of any of the analysis's models
     folds: int | None = None
 
     def __post_init__(self) -> None:

@@ -102,7 +102,7 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
         scale=signal.scale.name,
         variance=signal.variance.name,
         controls=signal.controls,
-        imputed_controls=list(signal.imputed_controls),
+        imputed_controls=list(dict.fromkeys(signal.imputed_controls)),
         folds=signal.folds,
     )
     effect = Effect(

@@ -122,6 +122,12 @@ def said(fit):
         (dp.emee, {"outcome": "soon", "centred": True}, "unweighted form", "Qian"),
         (dp.effect_size, {"outcome": "x"}, "over 33% of the decision points", "25%"),
         (dp.dcee, {"outcome": "final", "controls": "s(patchy)"}, "were imputed", "Decision points with"),
+        (
+            dp.wcls,
+            {"outcome": "soon", "missing_outcome": "weight", "dropout_controls": "patchy"},
+            "Missing values of patchy were imputed",
+            "No eligible",
+        ),
         (dp.dcee, {"outcome": "final", "learner": "zero", "controls": "patchy"}, "not predicted", "imputed"),
         (
             dp.dcee,

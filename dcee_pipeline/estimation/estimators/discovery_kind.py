@@ -112,7 +112,7 @@ class Discovery(TwoStage[DiscoveryOptions, DiscoveryOptions]):
 
     def method(self, scale: Scale) -> Sentence:
         text = (
-            "The search for moderators tests the participants' scores by flipping their signs, and judges what it "
+            "The search for moderators tests the independent units' scores by flipping their signs, and judges what it "
             f"learns by the sequential validation of {WAGER_2024.citation}; it is {EXTENSION}."
         )
         return Sentence(text, (WAGER_2024,))

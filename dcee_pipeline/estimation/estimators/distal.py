@@ -23,6 +23,7 @@ from dcee_pipeline.estimation.estimators.estimator import arm_in_words
 from dcee_pipeline.estimation.estimators.policy_gains import estimate_gain
 from dcee_pipeline.estimation.estimators.two_stage import TwoStage, warn_of_outcome
 from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.learners.controls import build_controls
 from dcee_pipeline.estimation.learners.nuisance import LEAST_PROBABILITY, Nuisance, with_effect_terms
 from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary
 from dcee_pipeline.estimation.missing_outcomes.shift_table import ShiftKeys
@@ -109,8 +110,11 @@ class Distal(TwoStage[DistalOptions, DistalKeys]):
         if options.steps > 1:
             weights = weights * _starts_a_whole_run(signal.trial, selection.trial, options.steps)
             notes.append(_count_runs(modelled, options.steps, weights))
-        if options.estimates_probability:
+        if options.probability_formula is not None:
             notes.append(_count_clipped(nuisance, options))
+            formula = with_effect_terms(options.probability_formula, options, modelled.roles.decision)
+            imputed = build_controls(modelled, formula).imputed
+            signal = replace(signal, imputed_controls=[*signal.imputed_controls, *imputed])
         guard = analysis.variance.guard(modelled, partial(_prediction_errors, analysis, nuisance))
         return replace(signal, scale=scale, weights=weights, notes=notes, guard=guard)
 

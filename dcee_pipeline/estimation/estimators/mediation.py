@@ -159,7 +159,15 @@ class Mediation(TwoStage[MediationOptions, MediationOptions]):
 
     def signal(self, analysis: "Analysis[MediationOptions]", selection: Selection, nuisance: Nuisance | None) -> Signal:
         signal = super().signal(analysis, selection, nuisance)
-        return replace(signal, parts=("direct", "indirect"), comparisons={"direct plus indirect": (1, 1)})
+        assert nuisance is not None
+        # The model of the treatment has the controls and the mediator, whichever learner predicts the outcome.
+        in_any_model = build_controls(nuisance.trial, joined(analysis.options.controls, analysis.options.mediator))
+        return replace(
+            signal,
+            parts=("direct", "indirect"),
+            comparisons={"direct plus indirect": (1, 1)},
+            imputed_controls=list(in_any_model.imputed),
+        )
 
     def estimate(
         self, analysis: "Analysis[MediationOptions]", selection: Selection, nuisance: Nuisance | None
@@ -200,8 +208,17 @@ class Mediation(TwoStage[MediationOptions, MediationOptions]):
     ) -> list[Sentence]:
         rows = "all" if options.nuisance == "pooled" else "the eligible"
         terms = labels.formula(options.mediator)
-        mediator = Sentence(f"The mediator enters as {terms}, and the outcome's models use {rows} decision points.")
-        return [mediator, *super().settings(options, done, labels, per_participant)]
+        lower, upper = options.limits
+        sentences = [
+            Sentence(
+                f"The mediator enters as {terms}. The probability of treatment given it and the controls is a logistic "
+                f"regression, clipped to between {lower:g} and {upper:g}."
+            ),
+            *super().settings(options, done, labels, per_participant),
+        ]
+        if options.learner != "zero":
+            sentences.append(Sentence(f"The outcome's models are fitted to {rows} decision points."))
+        return sentences
 
     def assumptions(self, analysis: "Analysis[MediationOptions]", labels: Vocabulary) -> list[str]:
         return [

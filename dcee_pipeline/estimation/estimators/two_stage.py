@@ -148,7 +148,7 @@ def _first_stage_sentence(
         untreated, treated = map(labels.name, options.given_predictions)
         return f"The outcome's predictions are given, in the columns {untreated} and {treated}."
     if options.learner == "zero":
-        return "The outcome is not predicted: this is plain inverse probability weighting."
+        return "The outcome is not predicted, so the estimate rests on inverse probability weighting alone."
     learner = LEARNER_WORDS.get(options.learner, str(options.learner))
     if options.learner_options:
         settings = ", ".join(f"{key} = {value}" for key, value in options.learner_options.items())

@@ -18,6 +18,7 @@ import polars as pl
 from dcee_pipeline.errors import warn
 from dcee_pipeline.estimation.combinations import Clash
 from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.learners.controls import build_controls
 from dcee_pipeline.estimation.learners.follow_up import FollowUp
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.method_text import UNREVIEWED, Sentence, Vocabulary
@@ -104,8 +105,10 @@ class Sequential(MissingOutcomes):
             completers_only = replace(signal, weights=signal.weights * trial.by_row(trial.has_outcome), guard=None)
             solve(completers_only, self.options)
         staying_to_the_end = nuisance.others["staying"][0, last_rows(trial)]
+        imputed = build_controls(trial, self._formula).imputed if follow_up.has_left.any() else {}
         return replace(
             signal,
+            imputed_controls=[*signal.imputed_controls, *imputed],
             weights=signal.weights / follow_up.share_due(follow_up.step),
             most_units=int(np.count_nonzero(trial.by_unit(trial.has_outcome.astype(float)))),
             notes=[*signal.notes, _count_participants(follow_up, staying_to_the_end)],
@@ -122,7 +125,7 @@ class Sequential(MissingOutcomes):
         terms = labels.formula(self._formula)
         predictors = f"recent treatment and {terms}" if terms else "recent treatment"
         text = (
-            "The logs of participants who left or have not finished are used too. Each is completed by the changes "
+            "Analysed participants who have no outcome contribute their logs. Each is completed by the changes "
             "in a forecast of the outcome, weighted by the inverse probability of still being observed, from the "
             f"calendar and, if anybody left, a logistic model of leaving on {predictors} ({UNREVIEWED}). It is doubly "
             f"robust in the sense of {BANG_ROBINS_2005.citation}. The effect is that among those still present, had "

@@ -69,13 +69,12 @@ class Weight(MissingOutcomes):
 
     def adjust(self, signal: Signal, selection: Selection, nuisance: Nuisance | None) -> Signal:
         if selection.outcome_per_participant:
-            weighting = self._weigh_participants(selection.trial.keep(selection.is_in_scope), signal.trial)
-        else:
-            # The variance is over the signal's units, and over those whose outcomes are all missing.
-            is_in_signal = selection.trial.by_row(selection.trial.ids.is_in(signal.trial.ids.implode()).to_numpy())
-            is_modelled = selection.is_in_population | (selection.is_in_scope & is_in_signal)
-            weighting = self._weigh_decision_points(selection.trial.keep(is_modelled), signal.trial)
-        return replace(signal, weighting=weighting)
+            return self._weigh_participants(signal, selection.trial.keep(selection.is_in_scope))
+        # The variance is over the signal's units, and over those whose outcomes are all missing.
+        trial = selection.trial
+        is_in_signal = trial.by_row(trial.ids.is_in(signal.trial.ids.implode()).to_numpy())
+        is_modelled = selection.is_in_population | (selection.is_in_scope & is_in_signal)
+        return self._weigh_decision_points(signal, trial.keep(is_modelled))
 
     def signal_of_unit_shift(self, signal: Signal, selection: Selection) -> Signal | None:
         if not (selection.outcome_per_participant and signal.scale.is_linear):
@@ -109,41 +108,46 @@ class Weight(MissingOutcomes):
             return terms or "a constant"
         return f"the treatment and {terms}" if terms else "the treatment"
 
-    def _weigh_participants(self, everyone: Trial, weighted: Trial) -> Weighting | None:
-        """Model who has an outcome on the means of their decision points. `weighted` has the rows of those who do."""
+    def _weigh_participants(self, signal: Signal, everyone: Trial) -> Signal:
+        """Model who has an outcome on the means of their decision points."""
         has_outcome = everyone.has_outcome
         if has_outcome.all():
-            return None
-        rows = build_controls(everyone, self._formula).matrix
+            return signal
+        controls = build_controls(everyone, self._formula)
+        rows = controls.matrix
         if self.options.dropout_controls is None:
             rows = np.column_stack([rows, *everyone.assigned[1:]])
         means = everyone.totals(rows) / np.bincount(everyone.member)[:, None]
         design = _orthonormal_design(means, "participant")
         probability = _firth_probabilities(design, has_outcome)
         _warn_of_heavy_weights(probability[has_outcome].min(), HEAVY_PARTICIPANT, "participant")
-        return Weighting(
+        weighting = Weighting(
             design=design,
             observed=has_outcome,
             probability=probability,
             units=everyone.units,
             unit=everyone.place_among(everyone.units),
-            cases=np.flatnonzero(has_outcome)[weighted.member],
+            cases=np.flatnonzero(has_outcome)[signal.trial.member],
         )
+        return replace(signal, weighting=weighting, imputed_controls=[*signal.imputed_controls, *controls.imputed])
 
-    def _weigh_decision_points(self, everyone: Trial, weighted: Trial) -> Weighting | None:
+    def _weigh_decision_points(self, signal: Signal, everyone: Trial) -> Signal:
         """Model which eligible rows have an outcome on the arm, the controls and their products."""
         if not np.isnan(everyone.outcome[everyone.eligible]).any():
-            return None
+            return signal
         eligible = everyone.keep(everyone.eligible)
         has_outcome = ~np.isnan(eligible.outcome)
-        rows = build_controls(eligible, self._formula).matrix
+        controls = build_controls(eligible, self._formula)
+        rows = controls.matrix
         products = [rows * arm[:, None] for arm in eligible.assigned[1:]]
         design = _orthonormal_design(np.hstack([rows, *products]), "decision point")
         probability = scipy.special.expit(design @ fit_logistic(design, has_outcome, 0.0))
         _warn_of_heavy_weights(probability[has_outcome].min(), HEAVY_DECISION_POINT, "decision point")
-        cases = np.full(len(weighted.member), probability.argmax())  # an ineligible row has no weight, so any will do
-        cases[weighted.eligible] = np.flatnonzero(has_outcome)
-        return Weighting(
+        cases = np.full(
+            len(signal.trial.member), probability.argmax()
+        )  # an ineligible row has no weight, so any will do
+        cases[signal.trial.eligible] = np.flatnonzero(has_outcome)
+        weighting = Weighting(
             design=design,
             observed=has_outcome,
             probability=probability,
@@ -151,6 +155,7 @@ class Weight(MissingOutcomes):
             unit=eligible.place_among(everyone.units)[eligible.member],
             cases=cases,
         )
+        return replace(signal, weighting=weighting, imputed_controls=[*signal.imputed_controls, *controls.imputed])
 
 
 def _orthonormal_design(columns: np.ndarray, case: str) -> np.ndarray:
