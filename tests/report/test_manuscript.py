@@ -79,7 +79,7 @@ def test_a_closed_trials_manuscript_has_its_looks_and_withdrawals(monitored_tria
     assert paper.table("Withdrawals by reason")[0] == ["moved away", "2 (7.4%)"]
     assert "near_looks.pdf" in paper.figures and "Note: by_x has no estimate." in paper.output
     assert_the_flow_adds_up(paper.table(FLOW))
-    assert list(grouped(paper.table(FLOW))["Mood"])[:2] == ["Enrolled", "Randomized"]
+    assert list(grouped(paper.table(FLOW))["Mood"])[:2] == ["Followed up", "Randomized"]
 
 
 def test_a_blinded_versions_manuscript_is_pooled(monitored_trial, monitored_reports, tmp_path):

@@ -175,8 +175,8 @@ def _analysed_sentences(published: Published, result: Result, versions: Sequence
     sentences = [f"It rests on {size}."]
     if any(effect.deciding.value != effect.ordinary.value for effect in result.effects):
         sentences.append(
-            "Those are the participants whose follow-up is over. Its ordinary intervals, coefficients and curves use "
-            "all the data so far."
+            "That leaves out anyone still in follow-up. Its ordinary intervals, coefficients and curves use all the "
+            "data so far."
         )
 
     # The table of looks counts those who had finished. Whom a look analysed is in the record of that look's own lock.
