@@ -12,7 +12,7 @@ from assets_defs.asset_checks import check_results, check_specs
 from assets_defs.asset_keys import Keys, as_code, store_tag
 from assets_defs.run_resource import SharedRun
 from assets_defs.schedules import freshness_policy, schedule_fault
-from dcee_pipeline.checks.catalogue import Stage, require_passed
+from dcee_pipeline.checks.catalogue import Stage, require_passed, stopping
 from dcee_pipeline.errors import DceeError
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.provenance import code_version
@@ -217,8 +217,7 @@ def _asset(
         try:
             run = shared.get()
             result = compute(run, keys) if is_in(run.study) else metadata.LEFT_THE_STUDY
-            is_blocked = any(check["severity"] == "error" and not check["passed"] for check in result.checks)
-            if not is_blocked and key in context.selected_asset_keys:
+            if not stopping(result.checks) and key in context.selected_asset_keys:
                 yield dg.MaterializeResult(
                     asset_key=key, metadata=result.metadata, data_version=dg.DataVersion(result.data_version)
                 )
