@@ -28,6 +28,10 @@ def assert_same_results(computed, stored):
     assert_frame_equal(computed.select(stored.columns), stored, rel_tol=1e-8, abs_tol=1e-12)
 
 
+def without_first_prompt(table):
+    return table.filter(pl.col("analysis") != "first_prompt") if "analysis" in table else table
+
+
 def test_it_opens_whole(released):
     versions = released.store.versions()
     assert [version.damaged_files() for version in versions] == [[], [], []]
@@ -76,4 +80,11 @@ def test_the_same_commands_give_the_same_results_today(released, tmp_path, no_re
     today = run_until_after_the_erasure(tmp_path / "today")
     for computed, stored in zip(today.store.versions(), released.store.versions(), strict=True):
         for name in RESULTS:
-            assert_same_results(computed.table(name), stored.table(name))
+            assert_same_results(without_first_prompt(computed.table(name)), without_first_prompt(stored.table(name)))
+
+        # The release counted those who were never eligible in the N and the degrees of freedom.
+        now, then = (version.table("estimates").filter(analysis="first_prompt") for version in (computed, stored))
+        eligible = stored.table("flow").filter(analysis="first_prompt", step="analysed")["participants"].item()
+        assert now["participants"].item() == eligible < then["participants"].item()
+        assert now["df"].item() == eligible - 2
+        assert_same_results(now, then.select("estimate", "std_error"))
