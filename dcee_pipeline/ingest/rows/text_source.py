@@ -26,7 +26,7 @@ from dcee_pipeline.ingest.times.timestamps import (
     stated_order,
 )
 from dcee_pipeline.internal_columns import FILE, LINE
-from dcee_pipeline.messages import Message
+from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.study.source_keys import Source
 
 MOST_CODES = 5  # more distinct numbers than a rating scale has
@@ -52,7 +52,7 @@ class TextSource:
         self.name, self.source, self._connection = name, source, connection
         self._records = {file.name: text.record for file, text in zip(files, parsed, strict=True)}
         self.columns = list(dict.fromkeys(column for text in parsed for column in text.record.columns if column))
-        self.problems: list[str] = []
+        self.problems: list[Text] = []
         self.strays: dict[str, Message] = {}  # columns of numbers that a word made text, with that word and its place
         self.spoiled: dict[str, Message] = {}  # those of them that hold measurements, and not a few codes
         self.not_numbers: dict[str, str] = {}  # the words that `number` found, each by its first file and line
@@ -178,7 +178,8 @@ class TextSource:
         row = rows[0]
         value = "a missing value" if text[row] is None else f"'{text[row][:80]}'"
         others = f" {counted(len(rows), 'row')} are like this." if len(rows) > 1 else ""
-        self.problems.append(f"{self._place(row)}, column '{column}': {value} {fault}{others}")
+        cell = Message("{place}, column '{column}': {quote}", place=self._place(row), column=column, quote=value)
+        self.problems.append(cell + f" {fault}{others}")
         file, line = self._written[FILE][row], self._written[LINE][row]
         if self._records[file].open_line == line:
             self.problems.append(cut_off(file, line))
