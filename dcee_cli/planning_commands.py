@@ -16,9 +16,8 @@ from dcee_cli.store_access import unpublished_runs
 from dcee_pipeline.errors import listing
 
 if TYPE_CHECKING:
-    from dcee_pipeline.estimation.scales import Scale
-
     from dcee_pipeline.estimation.planning.power import Power
+    from dcee_pipeline.estimation.scales import Scale
     from dcee_pipeline.pipeline.placebo_and_pilot import Pilot
 
 USUAL_POWER = 0.8
@@ -156,9 +155,8 @@ def power(
     _require_design_or_pilot(set(given), has_pilot=pilot is not None)
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise click.BadParameter("end the name with .png, .pdf or .svg.", param_hint="--plot")
-    from dcee_pipeline.estimation.scales import DIFFERENCE, RISK_RATIO
-
     from dcee_pipeline.estimation.planning.power import power as solve
+    from dcee_pipeline.estimation.scales import DIFFERENCE, RISK_RATIO
 
     scale = RISK_RATIO if given.get("proximal") and "outcome_rate" in given else DIFFERENCE
     if pilot:

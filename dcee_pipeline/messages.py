@@ -27,7 +27,7 @@ REMOVED = "This named a participant who has been erased."
 
 
 @dataclass(frozen=True)
-class Piece:
+class MessagePiece:
     """A stretch of a message's text, and what it is the name of."""
 
     text: str
@@ -48,14 +48,14 @@ class Message:
     "'y' is missing for 2: a, b."
     """
 
-    pieces: tuple[Piece, ...]
+    pieces: tuple[MessagePiece, ...]
     about: tuple[str, ...]
 
     def __init__(self, template: str = "", /, *, about: Iterable[object] = (), **fields: Any) -> None:
         pieces = []
         owners = [str(participant) for participant in about if participant is not None]
         for words, field, format_spec, conversion in Formatter().parse(template):
-            pieces.append(Piece(words))
+            pieces.append(MessagePiece(words))
             if field is not None:
                 filled = _filled_field(field, fields[field], format_spec or "", conversion)
                 pieces.extend(filled.pieces)
@@ -66,10 +66,10 @@ class Message:
     @classmethod
     def of(cls, text: "Text") -> "Message":
         """Return a message as it is, and plain text as a message that names nothing."""
-        return text if isinstance(text, Message) else cls.from_pieces([Piece(text)])
+        return text if isinstance(text, Message) else cls.from_pieces([MessagePiece(text)])
 
     @classmethod
-    def from_pieces(cls, pieces: Iterable[Piece], about: Iterable[str] = ()) -> "Message":
+    def from_pieces(cls, pieces: Iterable[MessagePiece], about: Iterable[str] = ()) -> "Message":
         """Return the message that these pieces make."""
         message = cls(about=about)
         object.__setattr__(message, "pieces", _merged(pieces))
@@ -78,12 +78,12 @@ class Message:
     @classmethod
     def join(cls, separator: str, texts: Iterable["Text"]) -> "Message":
         """Return the texts as one message, as `str.join` would."""
-        pieces: list[Piece] = []
+        pieces: list[MessagePiece] = []
         owners: list[str] = []
         for position, text in enumerate(texts):
             message = cls.of(text)
             if position:
-                pieces.append(Piece(separator))
+                pieces.append(MessagePiece(separator))
             pieces.extend(message.pieces)
             owners.extend(message.about)
         return cls.from_pieces(pieces, owners)
@@ -134,20 +134,20 @@ class Message:
 
         A column keeps the name that must be mended, and so does an unquoted name, which is a key of the study file.
         """
-        pieces = [Piece(""), *self.pieces, Piece("")]
+        pieces = [MessagePiece(""), *self.pieces, MessagePiece("")]
         for position in range(1, len(pieces) - 1):
             before, piece, after = pieces[position - 1 : position + 2]
             is_quoted = before.text.endswith("'") and after.text.startswith("'")
             if piece.kind in ("analysis", "outcome") and piece.text in labels and is_quoted:
-                pieces[position - 1] = Piece(before.text[:-1], before.kind)
-                pieces[position] = Piece(f"“{labels[piece.text]}”")
-                pieces[position + 1] = Piece(after.text[1:], after.kind)
+                pieces[position - 1] = MessagePiece(before.text[:-1], before.kind)
+                pieces[position] = MessagePiece(f"“{labels[piece.text]}”")
+                pieces[position + 1] = MessagePiece(after.text[1:], after.kind)
         return Message.from_pieces(pieces, self.about)
 
     def with_file_names(self, short_names: Mapping[str, str]) -> "Message":
         """Return it with each file's path replaced by the short name that `short_names` gives it, if any."""
         pieces = [
-            Piece(short_names.get(piece.text, piece.text), "file") if piece.kind == "file" else piece
+            MessagePiece(short_names.get(piece.text, piece.text), "file") if piece.kind == "file" else piece
             for piece in self.pieces
         ]
         return Message.from_pieces(pieces, self.about)
@@ -167,15 +167,15 @@ def _filled_field(field: str, value: Any, format_spec: str, conversion: str | No
 
 
 def _as_kind(value: object, kind: PieceKind) -> Message:
-    return value if isinstance(value, Message) else Message.from_pieces([Piece(str(value), kind)])
+    return value if isinstance(value, Message) else Message.from_pieces([MessagePiece(str(value), kind)])
 
 
-def _merged(pieces: Iterable[Piece]) -> tuple[Piece, ...]:
+def _merged(pieces: Iterable[MessagePiece]) -> tuple[MessagePiece, ...]:
     """Join neighbouring words and drop empty pieces, so that equal messages compare equal however they were made."""
-    merged: list[Piece] = []
+    merged: list[MessagePiece] = []
     for piece in pieces:
         if merged and merged[-1].kind == piece.kind == "words":
-            merged[-1] = Piece(merged[-1].text + piece.text)
+            merged[-1] = MessagePiece(merged[-1].text + piece.text)
         elif piece.text:
             merged.append(piece)
     return tuple(merged)

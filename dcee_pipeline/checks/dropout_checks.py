@@ -10,7 +10,7 @@ import scipy
 from dcee_pipeline.checks.catalogue import Faults, declare
 from dcee_pipeline.estimation.formulas.formula_values import Category, column_values
 from dcee_pipeline.estimation.inference.leaving_test import leaving_follows_treatment
-from dcee_pipeline.estimation.learners.follow_up import FollowUp
+from dcee_pipeline.estimation.learners.attendance import Attendance
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.estimation.trial import Roles, Trial
 from dcee_pipeline.estimation.trial_reading import read_trial
@@ -38,7 +38,7 @@ def dropout_table(data: pl.DataFrame, outcome: str | Roles, baseline: Sequence[s
     trial = read_trial(data, Roles.of(outcome), EffectOptions(), outcome_per_participant=True, also=tuple(baseline))
     if trial.roles.due is not None:
         trial.require_outcomes()
-        follow_up = FollowUp.of(trial)
+        follow_up = Attendance.of(trial)
         trial = trial.keep(trial.by_row(follow_up.due > follow_up.steps))
     comparisons = {"treatment": compare_treatment(trial)}
     for name in baseline:

@@ -199,5 +199,5 @@ _BY_NAME = SCALES | {scale.name: scale for scale in (*SCALES.values(), STANDARDI
 
 
 def scale_named(name: str | None) -> Scale:
-    """Return the scale that a plan, a fit or a version's `analyses` table names. The first release had only differences."""
+    """Return the scale that a plan, a fit or a version names. The first release named none: it had differences."""
     return DIFFERENCE if name is None else _BY_NAME[name]

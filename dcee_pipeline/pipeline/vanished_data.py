@@ -11,7 +11,7 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.source_checks import nothing_vanished
 from dcee_pipeline.errors import StoreError, counted
 from dcee_pipeline.ingest.files.input_files import InputFile
-from dcee_pipeline.messages import Message, Piece
+from dcee_pipeline.messages import Message, MessagePiece
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.stored_messages import has_outline, read_message
 from dcee_pipeline.store.version import Version
@@ -80,7 +80,9 @@ def _last_result(last: Version) -> Check:
     else:
         # Nobody knows whom an earlier release's text names, which is what a quote stands for.
         pieces = read_message(last.manifest, text, files=[file["file"] for file in last.manifest["inputs"]]).pieces
-        message = Message.from_pieces(piece if piece.kind == "file" else Piece(piece.text, "quote") for piece in pieces)
+        message = Message.from_pieces(
+            piece if piece.kind == "file" else MessagePiece(piece.text, "quote") for piece in pieces
+        )
     return cast(Check, {"participants": None, **rows[0], "typed_message": message})
 
 

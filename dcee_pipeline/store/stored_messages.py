@@ -12,7 +12,7 @@ from typing import Any
 
 import polars as pl
 
-from dcee_pipeline.messages import Message, Piece, PieceKind, Text
+from dcee_pipeline.messages import Message, MessagePiece, PieceKind, Text
 from dcee_pipeline.store.version import Version
 
 OUTLINES = "messages"  # the manifest's key
@@ -103,10 +103,10 @@ def _fill_outline(text: str, outline: Outline) -> Message:
     pieces = []
     position = 0
     for start, end, kind in outline:
-        pieces.append(Piece(text[position:start]))
-        pieces.append(Piece(text[start:end], kind))
+        pieces.append(MessagePiece(text[position:start]))
+        pieces.append(MessagePiece(text[start:end], kind))
         position = end
-    pieces.append(Piece(text[position:]))
+    pieces.append(MessagePiece(text[position:]))
     return Message.from_pieces(pieces)
 
 

@@ -4,9 +4,9 @@ from math import log
 
 import polars as pl
 import pytest
-from dcee_pipeline.estimation.scales import RISK_RATIO
 
 from dcee_pipeline.checks.catalogue import all_checks
+from dcee_pipeline.estimation.scales import RISK_RATIO
 from dcee_pipeline.report.content.results.curve_plots import curve_reading
 from dcee_pipeline.report.content.results.headlines import Headline, summary_table
 from dcee_pipeline.report.content.results.results_section import moderation_sentence

@@ -12,7 +12,7 @@ import polars as pl
 import scipy
 
 from dcee_pipeline.estimation.effect import Effect
-from dcee_pipeline.estimation.learners.follow_up import FollowUp
+from dcee_pipeline.estimation.learners.attendance import Attendance
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.estimation.signal import Signal
 from dcee_pipeline.estimation.solver import add_effects, solve
@@ -29,10 +29,10 @@ def leaving_signal(signal: Signal, cost: np.ndarray | float = 1.0) -> Signal:
     `cost` is each participant's h.
     """
     trial = signal.trial
-    follow_up = FollowUp.of(trial)
-    step = follow_up.step
-    costs = np.where(follow_up.has_left, cost / follow_up.share_due(follow_up.last_step + 1), 0)
-    own = trial.by_row(costs) * follow_up.share_due(step)
+    attendance = Attendance.of(trial)
+    step = attendance.step
+    costs = np.where(attendance.has_left, cost / attendance.share_due(attendance.last_step + 1), 0)
+    own = trial.by_row(costs) * attendance.share_due(step)
     others_total = np.bincount(step, own)[step] - own
     others_mean = others_total / np.maximum(np.bincount(step)[step] - 1, 1)
     values = trial.contrasts * (own - others_mean)
@@ -41,12 +41,12 @@ def leaving_signal(signal: Signal, cost: np.ndarray | float = 1.0) -> Signal:
 
 def leaving_table(signal: Signal, options: EffectOptions) -> pl.DataFrame:
     """Give each average effect on leaving and on the share missed, its tipping points, and that if prompts stop."""
-    follow_up = FollowUp.of(signal.trial)
-    if not follow_up.has_left.any():
+    attendance = Attendance.of(signal.trial)
+    if not attendance.has_left.any():
         return pl.DataFrame(schema=COLUMNS)
     options = options.model_copy(update={"moderators": "1"})
     effect = solve(signal, options)
-    share_missed = 1 - follow_up.last_step / follow_up.steps
+    share_missed = 1 - attendance.last_step / attendance.steps
     on_leaving = solve(leaving_signal(signal), options, terms_of=effect)
     on_missed = solve(leaving_signal(signal, share_missed), options, terms_of=effect)
     tables = [_rows(on_leaving, "leaving"), _rows(on_missed, "share_missed")]
@@ -59,19 +59,19 @@ def leaving_table(signal: Signal, options: EffectOptions) -> pl.DataFrame:
         for shift in shifts:
             tipped = add_effects(unguarded, on_leaving, shift)
             tables.append(_rows(tipped, "tipping_point", shift)[part])
-    loss = solve(_loss_signal(signal, follow_up), options, terms_of=effect)
+    loss = solve(_loss_signal(signal, attendance), options, terms_of=effect)
     shift = loss.estimates["estimate"][0]
     if_prompts_stop = add_effects(effect, on_missed, shift, loss.influence["influence"].to_numpy())
     tables.append(_rows(if_prompts_stop, "prompts_stop", shift))
     return pl.concat(tables)
 
 
-def _loss_signal(signal: Signal, follow_up: FollowUp) -> Signal:
+def _loss_signal(signal: Signal, attendance: Attendance) -> Signal:
     """Return the signal of δ if prompts stop: the average, additive benefit of a whole log's treatments, taken away."""
     trial = signal.trial
     log_length = np.bincount(trial.member)[trial.has_outcome].mean()
     values = -log_length * (trial.probabilities * signal.values).sum(axis=1, keepdims=True)
-    return Signal(trial, values, 1 / follow_up.share_due(follow_up.step), signal.variance, parts=(), comparisons={})
+    return Signal(trial, values, 1 / attendance.share_due(attendance.step), signal.variance, parts=(), comparisons={})
 
 
 def _tipping_points(effect: Effect, on_leaving: Effect) -> list[np.ndarray]:

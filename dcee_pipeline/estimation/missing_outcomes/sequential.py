@@ -18,8 +18,8 @@ import polars as pl
 from dcee_pipeline.errors import warn
 from dcee_pipeline.estimation.combinations import Clash
 from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.learners.attendance import Attendance
 from dcee_pipeline.estimation.learners.controls import build_controls
-from dcee_pipeline.estimation.learners.follow_up import FollowUp
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.method_text import UNREVIEWED, Sentence, Vocabulary
 from dcee_pipeline.estimation.missing_outcomes.leaving_effects import leaving_signal, leaving_table
@@ -63,7 +63,7 @@ class Sequential(MissingOutcomes):
 
     def extend_first_stage(self, nuisance: Nuisance) -> Nuisance:
         """Add the probability of still being present just after each row."""
-        staying = FollowUp.of(nuisance.trial).staying(self._formula)
+        staying = Attendance.of(nuisance.trial).staying(self._formula)
         return replace(nuisance, others=nuisance.others | {"staying": np.tile(staying, (len(nuisance.mu), 1))})
 
     def complete(self, nuisance: Nuisance) -> list[Nuisance]:
@@ -71,11 +71,11 @@ class Sequential(MissingOutcomes):
         trial = nuisance.trial
         if trial.has_outcome.all():
             return [nuisance]
-        follow_up = FollowUp.of(trial)
+        attendance = Attendance.of(trial)
         ends = last_rows(trial)
         staying = np.maximum(nuisance.others["staying"][0], LEAST_STAYING)
-        step_seen = previous(trial, staying, first=1.0) * follow_up.share_due(follow_up.step)
-        outcome_seen = staying[ends] * follow_up.share_due(follow_up.steps + 1)
+        step_seen = previous(trial, staying, first=1.0) * attendance.share_due(attendance.step)
+        outcome_seen = staying[ends] * attendance.share_due(attendance.steps + 1)
         next_step_seen = following(trial, step_seen, last=outcome_seen)
 
         def weighted_later_sums(values: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ class Sequential(MissingOutcomes):
         """Weigh the rows by 1 / K, and count only those with an outcome toward the degrees of freedom."""
         assert nuisance is not None
         trial = signal.trial
-        follow_up = FollowUp.of(trial)
+        attendance = Attendance.of(trial)
         if trial.has_outcome.all():
             return signal
         if self.options.moderator_columns():
@@ -105,13 +105,13 @@ class Sequential(MissingOutcomes):
             completers_only = replace(signal, weights=signal.weights * trial.by_row(trial.has_outcome), guard=None)
             solve(completers_only, self.options)
         staying_to_the_end = nuisance.others["staying"][0, last_rows(trial)]
-        imputed = build_controls(trial, self._formula).imputed if follow_up.has_left.any() else {}
+        imputed = build_controls(trial, self._formula).imputed if attendance.has_left.any() else {}
         return replace(
             signal,
             imputed_controls=[*signal.imputed_controls, *imputed],
-            weights=signal.weights / follow_up.share_due(follow_up.step),
+            weights=signal.weights / attendance.share_due(attendance.step),
             most_units=int(np.count_nonzero(trial.by_unit(trial.has_outcome.astype(float)))),
-            notes=[*signal.notes, _count_participants(follow_up, staying_to_the_end)],
+            notes=[*signal.notes, _count_participants(attendance, staying_to_the_end)],
         )
 
     def signal_of_unit_shift(self, signal: Signal, selection: Selection) -> Signal:
@@ -154,11 +154,11 @@ def _forecasts(nuisance: Nuisance, repeat: int) -> tuple[np.ndarray, np.ndarray]
     return mu[0] + expected_lift, np.zeros(mu.shape[1])
 
 
-def _count_participants(follow_up: FollowUp, staying_to_the_end: np.ndarray) -> str:
+def _count_participants(attendance: Attendance, staying_to_the_end: np.ndarray) -> str:
     """Return the fit's note on who finished, left or is unfinished, and warn if too few stayed."""
-    has_outcome = follow_up.trial.has_outcome
+    has_outcome = attendance.trial.has_outcome
     complete = np.count_nonzero(has_outcome)
-    left = np.count_nonzero(follow_up.has_left)
+    left = np.count_nonzero(attendance.has_left)
     unfinished = len(has_outcome) - complete - left
     floored = np.count_nonzero(staying_to_the_end[has_outcome] < LEAST_STAYING)
     floor_note = f"The chance of staying was raised to {LEAST_STAYING} for {floored:,} of those with an outcome."

@@ -19,7 +19,7 @@ LAST_STEP_PRIOR_SD = 2  # of the extra hazard between the last decision point an
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class Attendance:
     """How far each participant got. Steps count the trial's distinct decision numbers from 1, and then the outcome."""
 
     trial: Trial
@@ -27,7 +27,7 @@ class FollowUp:
     due: np.ndarray  # (participants,) the last step that the calendar allows
 
     @classmethod
-    def of(cls, trial: Trial) -> "FollowUp":
+    def of(cls, trial: Trial) -> "Attendance":
         """Read the follow-up from a trial. Without a `due` column, everyone's outcome is due."""
         decision = trial.decisions("missing_outcome: sequential")
         numbers, step = np.unique(decision, return_inverse=True)
