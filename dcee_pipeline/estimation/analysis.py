@@ -26,8 +26,9 @@ from dcee_pipeline.estimation.estimators.known_kinds import KINDS, kind_of
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.method_text import MethodText, Sentence, Vocabulary
-from dcee_pipeline.estimation.missing_outcomes.known_methods import MISSING_OUTCOME_METHODS
 from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes
+from dcee_pipeline.estimation.missing_outcomes.sequential import Sequential
+from dcee_pipeline.estimation.missing_outcomes.weight import Omit, Weight
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.estimation.scales import SCALES, Scale, scale_named
 from dcee_pipeline.estimation.selection import Reason, Selection
@@ -37,6 +38,10 @@ from dcee_pipeline.estimation.trial_reading import read_blinded_trial, read_tria
 from dcee_pipeline.estimation.variances import VARIANCES, VarianceMethod
 from dcee_pipeline.parallel import MapTasks, map_on_all_cores
 
+# The values of the option `missing_outcome`.
+MISSING_OUTCOME_METHODS: dict[str, type[MissingOutcomes]] = {
+    method.key: method for method in (Omit, Weight, Sequential)
+}
 _PARTS_THAT_IGNORE: list[Any] = [*KINDS.values(), *MISSING_OUTCOME_METHODS.values()]
 _PARTS: list[Any] = [*KINDS.values(), *SCALES.values(), *MISSING_OUTCOME_METHODS.values(), *VARIANCES.values()]
 
