@@ -135,7 +135,9 @@ def counted_by_hand(name, rows):
     if analysis.get("missing_outcome") == "sequential":
         return rows["id"].n_unique()
     with_outcome = rows.drop_nulls(analysis["outcome"])
-    return (with_outcome if analysis["outcome"] == "final" else with_outcome.filter("free"))["id"].n_unique()
+    # A distal effect counts ineligible decision points as zero, but a search is among the eligible ones.
+    is_among_eligible = analysis["outcome"] != "final" or analysis.get("kind") == "discovery"
+    return (with_outcome.filter("free") if is_among_eligible else with_outcome)["id"].n_unique()
 
 
 def python_fit(name, rows, occasion):
