@@ -57,10 +57,6 @@ class Pilot:
     has_follow_up: bool
 
     @property
-    def is_ratio(self) -> bool:
-        return self.scale.is_logarithmic
-
-    @property
     def final_std_error(self) -> float:
         """The standard error to expect once these participants have all finished."""
         return self.std_error * math.sqrt(self.whole_participants / self.participants)

@@ -93,7 +93,7 @@ class EnrolmentCounts:
     def of(cls, published: Published) -> "EnrolmentCounts":
         people = published.table("participants")
         excluded = _excluded_people(published)
-        steps = published.table("flow").filter(pl.col("analysis").is_null()).to_dicts()
+        steps: Sequence[Row] = published.table("flow").filter(pl.col("analysis").is_null()).to_dicts()
         if not steps:
             steps = _steps_of_an_earlier_release(published, excluded)
         not_enrolled = []
@@ -241,7 +241,7 @@ def _stage_without_reasons(analysed: Count, start: Count) -> Stage:
     return Stage(analysed, [left_out] if left_out.amounts else [])
 
 
-def _distal_stage(published: Published, name: str, analysed: Count, exits: list[Row]) -> Stage:
+def _distal_stage(published: Published, name: str, analysed: Count, exits: Sequence[Row]) -> Stage:
     """The last box of a distal analysis. Its ineligible decision points are parts of it, unless they were left out."""
     allocation = published.table("allocation", name).filter(pl.col("rule").is_null() | (pl.col("decision_points") > 0))
     if any(step["step"].startswith("ineligible") for step in exits):
@@ -259,7 +259,7 @@ def _distal_stage(published: Published, name: str, analysed: Count, exits: list[
 
 
 def _proximal_stages(
-    published: Published, name: str, analysed: Count, exits: list[Row], randomized: int
+    published: Published, name: str, analysed: Count, exits: Sequence[Row], randomized: int
 ) -> list[Stage]:
     """Where outcomes are missing, a box of the randomized decision points comes before that of the analysed ones."""
     missing = [_left_out(published, step) for step in exits if step["step"] == "outcome missing"]

@@ -1,5 +1,7 @@
 """Table 1, and the balance of controls and moderators between the arms."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from dcee_pipeline.report.content.blocks import Table
@@ -43,11 +45,11 @@ def _baseline_table(published: Published, caption: str, groups: dict[str, pl.Dat
     return Table(caption, ["Characteristic", *headings], rows, note=" ".join(notes))
 
 
-def _group_size(levels: list[Row]) -> int:
+def _group_size(levels: Sequence[Row]) -> int:
     return int(sum(level["count"] for level in levels) + levels[0]["missing"])
 
 
-def _variable_rows(labels: Labels, overall: Row, levels_by_group: list[list[Row]]) -> list[list[str]]:
+def _variable_rows(labels: Labels, overall: Row, levels_by_group: Sequence[Sequence[Row]]) -> list[list[str]]:
     """One variable's heading and rows. `overall`, its first row for everyone, tells what kind of variable it is."""
     variable = overall["variable"]
     summaries = [levels[0] for levels in levels_by_group]  # only a category has more than one row
