@@ -21,7 +21,7 @@ from dcee_pipeline.store.cache import Entry
 
 
 @dataclass(frozen=True)
-class Described:
+class AssetOutput:
     """What an asset reports once it has run."""
 
     data_version: str
@@ -30,7 +30,7 @@ class Described:
 
 
 # Dagster keeps an asset until its code location is reloaded, and would skip the version if the asset gave nothing.
-LEFT_THE_STUDY = Described("gone", {"status": "no longer in the study file; reload the code location"})
+LEFT_THE_STUDY = AssetOutput("gone", {"status": "no longer in the study file; reload the code location"})
 # The columns of `estimates` that are shown for each term, by their labels.
 _PLAIN_COLUMNS = {column: column for column in ("estimate", "std_error", "conf_low", "conf_high")}
 _LOGARITHMIC_COLUMNS = {column: column for column in ("ratio", "ratio_low", "ratio_high")}
@@ -63,7 +63,7 @@ def _cached_table_metadata(entry: Entry, table: str, origins: Origins) -> dict[s
     return _table_metadata(shown, rows, origins) | {"reused": entry.reused}
 
 
-def source(name: str, run: Run, keys: Keys) -> Described:
+def source(name: str, run: Run, keys: Keys) -> AssetOutput:
     """Read a source, and describe its columns and files."""
     entry = run.sources.entry(name)
     files = len(run.sources.files(name))
@@ -71,38 +71,38 @@ def source(name: str, run: Run, keys: Keys) -> Described:
     schema = dict.fromkeys(Lineage(run, keys).source_columns(name), "raw")
     metadata = _table_metadata(schema, entry.record.rows_read)
     metadata |= {"files": files, "files parsed": parsed, "files reused": files - parsed}
-    return Described(entry.digest, metadata, run.sources.checks(name))
+    return AssetOutput(entry.digest, metadata, run.sources.checks(name))
 
 
-def decision_points(run: Run, keys: Keys) -> Described:
+def decision_points(run: Run, keys: Keys) -> AssetOutput:
     """Build the decision points, and describe their table."""
     entry = run.decision_points()
     metadata = _cached_table_metadata(entry, "rows", Lineage(run, keys).decision_points())
-    return Described(entry.digest, metadata, run.decision_point_checks())
+    return AssetOutput(entry.digest, metadata, run.decision_point_checks())
 
 
-def outcomes(run: Run, keys: Keys) -> Described:
+def outcomes(run: Run, keys: Keys) -> AssetOutput:
     """Build the outcomes, and count the participants with each status."""
     entry = run.outcomes()
     metadata = _cached_table_metadata(entry, "outcomes", Lineage(run, keys).outcomes())
     statuses = entry.table("outcomes").group_by("outcome", "status", maintain_order=True).len().rows()
     metadata |= {f"{outcome}: {status}": count for outcome, status, count in statuses}
-    return Described(entry.digest, metadata, entry.record.checks)
+    return AssetOutput(entry.digest, metadata, entry.record.checks)
 
 
-def nuisance(name: str, run: Run, keys: Keys) -> Described:
+def nuisance(name: str, run: Run, keys: Keys) -> AssetOutput:
     """Fit an analysis's first stage, and give each arm's R²."""
     entry = run.nuisance(name)
     if entry is None or entry.record.waiting:
         status = "waiting" if entry else str(analysis_status(run, name)["status"])
-        return Described(status, {"status": status})
+        return AssetOutput(status, {"status": status})
     metadata = _cached_table_metadata(entry, "predictions", Lineage(run, keys).nuisance(name))
     of_each_arm = entry.table("summary").drop_nulls("r_squared").select("arm", "r_squared").rows()
     metadata |= {f"R² of mu{arm}": r_squared for arm, r_squared in of_each_arm}
-    return Described(entry.digest, metadata)
+    return AssetOutput(entry.digest, metadata)
 
 
-def estimates(name: str, run: Run, keys: Keys) -> Described:
+def estimates(name: str, run: Run, keys: Keys) -> AssetOutput:
     """Estimate an analysis, and give its result and each of its terms."""
     entry = run.estimates(name)
     table = effect_tables(run, name)["estimates"]
@@ -112,8 +112,8 @@ def estimates(name: str, run: Run, keys: Keys) -> Described:
     if result := result_of_run(run, name):
         metadata |= _deciding_metadata(result) | _term_metadata(result)
     if entry is None:
-        return Described(str(status["status"]), metadata, run.analysis_checks(name))
-    return Described(entry.digest, metadata | {"reused": entry.reused}, run.analysis_checks(name))
+        return AssetOutput(str(status["status"]), metadata, run.analysis_checks(name))
+    return AssetOutput(entry.digest, metadata | {"reused": entry.reused}, run.analysis_checks(name))
 
 
 def _deciding_metadata(result: Result) -> dict[str, Any]:
@@ -145,20 +145,20 @@ def _term_metadata(result: Result) -> dict[str, float]:
     return metadata
 
 
-def curve(name: str, run: Run, keys: Keys) -> Described:
+def curve(name: str, run: Run, keys: Keys) -> AssetOutput:
     """Describe an analysis's curve, with a picture of it once there is one."""
     entry = run.estimates(name)
     table = effect_tables(run, name)["curves"]
     metadata = _table_metadata(table.schema, table.height, Lineage(run, keys).curve(name))
     if entry is None:
-        return Described(str(analysis_status(run, name)["status"]), metadata)
+        return AssetOutput(str(analysis_status(run, name)["status"]), metadata)
     if table.height:
         image = base64.b64encode(run.curve_preview(name)).decode()
         metadata["curve"] = dg.MetadataValue.md(f"![The effect curve](data:image/png;base64,{image})")
-    return Described(entry.digest, metadata)
+    return AssetOutput(entry.digest, metadata)
 
 
-def version(run: Run, _: Keys) -> Described:
+def version(run: Run, _: Keys) -> AssetOutput:
     """Publish the version, and say where its report is."""
     publication = publish_run(run)
     published = publication.version
@@ -172,4 +172,4 @@ def version(run: Run, _: Keys) -> Described:
     }
     if published.lock:
         metadata["lock"] = published.lock
-    return Described(f"version {published.number}", metadata)
+    return AssetOutput(f"version {published.number}", metadata)

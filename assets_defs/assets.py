@@ -172,7 +172,7 @@ def _asset(
     placement: Placement,
     *,
     key: dg.AssetKey,
-    compute: Callable[[Run, Keys], metadata.Described],
+    compute: Callable[[Run, Keys], metadata.AssetOutput],
     description: str,
     deps: Sequence[dg.AssetKey],
     kinds: set[str],
