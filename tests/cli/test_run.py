@@ -155,7 +155,7 @@ def test_verify_recomputes_where_the_inputs_still_match(copy, monkeypatch):
     assert "Recomputed, and every table matches" in dcee("verify", copy.study, "--version", 1).stdout
     with monkeypatch.context() as patch:
         patch.setattr("dcee_pipeline.pipeline.analysis_rows.within", lambda *_: pl.col("day") < 5)
-        assert "Version 2 is not reproduced: analyses, averages" in dcee("verify", copy.study, status=1).stderr
+        assert "Version 2 is not reproduced: allocation, analyses" in dcee("verify", copy.study, status=1).stderr
     (copy.folder / "steps/2026-11-23.csv").write_text("user_id,start_utc,steps\n")
     assert (
         "Not recomputed: these inputs have changed or gone: steps/2026-11-23.csv" in dcee("verify", copy.study).stdout
