@@ -98,8 +98,9 @@ def test_proximal_beside_distal_in_a_trial_too_small_for_anytime_intervals(trial
     panels = {"Distal effect on the exit score (points)", "Proximal effect on mood"}
     assert panels <= set(report.plot_text("forest"))
     assert "Qian (2025)" in methods and "Boruvka et al. (2018)" in methods
-    for extension in ("history learner", "jackknife over participants", "the treatment and the controls"):
+    for extension in ("history learner", "jackknife over participants"):
         assert f"{extension} (an extension of dcee-pipeline" in methods
+    assert "No participant lack" in methods and "the treatment and the controls" not in methods
 
 
 def test_methods_follow_the_plan_and_cite_only_what_it_uses(walk_reports):
