@@ -1,6 +1,6 @@
 """The resource through which the steps of one process share a run of the study."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from datetime import datetime
@@ -56,13 +56,13 @@ def run_resource(settings: RunSettings) -> dg.ResourceDefinition:
         description="One run of the study: its plan, files and clock.",
         config_schema={
             "lock": dg.Field(str, is_required=False, description="Makes this run a lock of that name."),
+            "reason": dg.Field(str, is_required=False, description="Why the lock is made, or the plan was changed."),
+            "supersedes": dg.Field(str, is_required=False, description="The lock to take again, on corrected data."),
             "as_of": dg.Field(str, is_required=False, description="Stops this run's clock at that ISO time."),
         },
     )
     def run(context: dg.InitResourceContext) -> Iterator[SharedRun]:
-        config = context.resource_config or {}
-        start = partial(_start, settings, lock=config.get("lock"), as_of=config.get("as_of", settings.as_of))
-        shared = SharedRun(settings.store, start)
+        shared = SharedRun(settings.store, partial(_start, settings, context.resource_config or {}))
         try:
             yield shared
         finally:
@@ -71,12 +71,23 @@ def run_resource(settings: RunSettings) -> dg.ResourceDefinition:
     return run
 
 
-def _start(settings: RunSettings, lock: str | None, as_of: datetime | str | None) -> AbstractContextManager[Run]:
+def _start(settings: RunSettings, config: Mapping[str, str]) -> AbstractContextManager[Run]:
     """Read the study file as it is now, and return the context of a run that publishes."""
+    # A lock that supersedes another has that one's time, whatever the deployment fixes.
+    as_of = config.get("as_of", None if "supersedes" in config else settings.as_of)
     try:
         moment = as_instant(as_of) if as_of else None
     except ValueError:
         raise PlanError(f"as_of: '{as_of}' is not a time. Write 2026-11-12 or 2026-11-12T09:30:00Z.") from None
     study_file = load_study(settings.study)
     store = Store(settings.store)
-    return publishing_run(study_file, store, moment, settings.scheduler, lock=lock, unblind=settings.unblind)
+    return publishing_run(
+        study_file,
+        store,
+        moment,
+        settings.scheduler,
+        lock=config.get("lock"),
+        reason=config.get("reason"),
+        supersedes=config.get("supersedes"),
+        unblind=settings.unblind,
+    )

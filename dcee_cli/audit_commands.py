@@ -1,6 +1,6 @@
-"""The commands of the audit trail: `diff`, `label`, `verify`, `prune` and `erase`."""
+"""The commands of the audit trail: `diff`, `label`, `verify` and `prune`."""
 
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -94,8 +94,9 @@ def label(study: Path, name: str, which: str | None, move: bool, store: Path | N
 def verify(study: Path, which: str | None, recompute_all: bool, strict: bool, store: Path | None) -> None:
     """Check the stored hashes, and recompute a version.
 
-    Every version's files are checked, and the inputs that locks keep. A version is recomputed from its own plan, with
-    an empty cache: a lock from its kept inputs, and any other if the files that it was made from are unchanged.
+    Every version's files are checked, with the ledger and the inputs that locks keep. A version is recomputed from its
+    own plan, with an empty cache: a lock from its kept inputs, and any other if the files that it was made from are
+    unchanged.
     """
     from dcee_pipeline.pipeline.verification import damaged_inputs
 
@@ -123,9 +124,11 @@ def verify(study: Path, which: str | None, recompute_all: bool, strict: bool, st
 
 
 def _faults_of_store(results: "Store") -> list[str]:
-    """Return a sentence for each version that is missing, and for each erasure that did not finish."""
+    """Return a sentence for each missing version, each fault of the ledger and each erasure that did not finish."""
+    from dcee_pipeline.store.ledger_files import ledger_faults
+
     present = {version.number for version in results.versions()}
-    faults = []
+    faults = ledger_faults(results)
     for number in range(1, results.highest_number + 1):
         if number not in present:
             faults.append(f"Version {number} is missing from the store.")
@@ -176,53 +179,3 @@ def prune(study: Path, everything: bool, store: Path | None) -> None:
         with results.locked():
             results.remove_stray_inputs()
     click.echo(f"Removed {counted(entries, 'cached result')} ({freed_bytes / 1e6:,.1f} MB).")
-
-
-@click.command()
-@study_argument
-@click.argument("participant", metavar="ID")
-@click.option("--yes", is_flag=True, help="Do not ask first.")
-@store_option
-def erase(study: Path, participant: str, yes: bool, store: Path | None) -> None:
-    """Erase a participant who has withdrawn consent. It cannot be undone.
-
-    ID must be under `exclude`. Their rows leave every version and report; the published estimates stay. A kept file
-    that holds their rows is removed, so its locks can no longer be recomputed. The cache and the store's Dagster
-    history are emptied. Your own logs are not touched.
-    """
-    from assets_defs.run_logs import erase_logs, require_no_ui
-    from dcee_pipeline.pipeline import erasure
-    from dcee_pipeline.study.study_file import load_study
-
-    study_file = load_study(study)
-    results = open_store(study, store)
-    erasure.require_erasable(study_file, results, participant)
-    require_no_ui(results)
-    if not yes:
-        _confirm_erasure(results, participant)
-    with with_no_run_in(results):
-        erase_their_logs = partial(erase_logs, results, study_file.study.name, participant)
-        erased = erasure.erase(study_file, results, participant, erase_their_logs)
-
-    rows = counted(erased.rows, "row")
-    versions = counted(erased.versions, "version")
-    click.echo(f"Erased {rows} from {versions}, and emptied the cache.")
-    if erased.broken_locks:
-        locks = ", ".join(f"'{name}'" for name in erased.broken_locks)
-        removed = "Removed the kept files that held their rows."
-        click.echo(terminal.printable(f"{removed} These locks can no longer be recomputed: {locks}."))
-    if erased.with_unowned_cells:
-        click.echo(
-            f"In version {listing(erased.with_unowned_cells)}, the table set_aside quotes unreadable cells without "
-            "saying whose they are. Those were left as they are."
-        )
-    click.echo("Remove their rows from your own logs and backups too: a run caches whatever the logs still hold.")
-
-
-def _confirm_erasure(results: "Store", participant: str) -> None:
-    """Say what the erasure will destroy, and abort the command unless the user agrees."""
-    versions = counted(len(results.versions()), "version")
-    question = f"Erase '{participant}' from {versions}, the cache and Dagster's logs? This cannot be undone."
-    if results.locks():
-        question += " Locks that kept their rows can then no longer be recomputed."
-    click.confirm(terminal.printable(question), abort=True, err=True)

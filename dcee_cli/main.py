@@ -10,7 +10,8 @@ from typing import Any
 
 import click
 
-from dcee_cli.audit_commands import diff, erase, label, prune, verify
+from dcee_cli.audit_commands import diff, label, prune, verify
+from dcee_cli.erase_command import erase
 from dcee_cli.export_command import export
 from dcee_cli.fit_command import fit
 from dcee_cli.manuscript_command import manuscript

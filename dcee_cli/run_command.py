@@ -42,19 +42,32 @@ def run(study: Path, store: Path | None, as_of: datetime | None, scheduler: str 
 @click.command()
 @study_argument
 @click.argument("name")
+@click.option("--reason", metavar="TEXT", help="Why the lock is made, or the plan was changed. The paper quotes it.")
+@click.option("--supersedes", metavar="LOCK", help="Take this lock again on corrected data, at its time.")
 @store_option
 @as_of_option
 @scheduler_option
 @unblind_option
 def lock(
-    study: Path, name: str, store: Path | None, as_of: datetime | None, scheduler: str | None, unblind: bool
+    study: Path,
+    name: str,
+    reason: str | None,
+    supersedes: str | None,
+    store: Path | None,
+    as_of: datetime | None,
+    scheduler: str | None,
+    unblind: bool,
 ) -> None:
     """Publish a version called NAME, and keep its inputs.
 
     `dcee verify` can then recompute it after the logs have changed or gone. A lock dated before the latest version
-    does not become the latest. If the study has `monitoring`, each lock is a formal look.
+    does not become the latest. If the study has `monitoring`, each lock is a formal look. One that
+    supersedes another spends no more alpha, and both stay in the store.
     """
-    _print_results(_publish(study, store, as_of, scheduler, lock=name, unblind=unblind))
+    finished = _publish(
+        study, store, as_of, scheduler, lock=name, reason=reason, supersedes=supersedes, unblind=unblind
+    )
+    _print_results(finished)
 
 
 @click.command()
@@ -88,7 +101,10 @@ def _publish(
     store: Path | None,
     as_of: datetime | None,
     scheduler: str | None = None,
+    *,
     lock: str | None = None,
+    reason: str | None = None,
+    supersedes: str | None = None,
     unblind: bool = False,
 ) -> "Run":
     """Materialize the study's assets in the store's own Dagster instance, and return the finished run."""
@@ -100,13 +116,23 @@ def _publish(
     with (
         alone_in(results),
         terminal.progress() as progress,
-        publishing_run(study_file, results, as_of, scheduler, progress, lock=lock, unblind=unblind) as study_run,
+        publishing_run(
+            study_file,
+            results,
+            as_of,
+            scheduler,
+            progress,
+            lock=lock,
+            reason=reason,
+            supersedes=supersedes,
+            unblind=unblind,
+        ) as study_run,
     ):
         from assets_defs.local_instance import materialize
         from dcee_pipeline.pipeline.publish_step import load_libraries
 
         study_run.steps.while_parsing = load_libraries
-        materialize(study_run, is_live=as_of is None)
+        materialize(study_run, is_live=as_of is None and supersedes is None)
     terminal.warn_of_schedule(study_file.study.schedule)
     return study_run
 

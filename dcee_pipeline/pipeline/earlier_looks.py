@@ -1,6 +1,6 @@
 """The formal looks that a store's locks have taken. They are read, and never computed again."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Self
@@ -9,8 +9,8 @@ import polars as pl
 
 from dcee_pipeline.errors import StoreError
 from dcee_pipeline.estimation.inference.group_sequential import Boundary
+from dcee_pipeline.store.ledger import Ledger, recorded_plan
 from dcee_pipeline.store.table_schemas import conformed
-from dcee_pipeline.store.version import Version
 
 # These keys change no result, or are meant to be set during the trial.
 _NOT_OF_THE_PLAN = ("name", "format", "labels", "not_enrolled", "closed", "blinded", "schedule", "copy_to")
@@ -24,19 +24,11 @@ class EarlierLooks:
     last_plan: dict[str, Any] | None  # as it was written at the last of them
 
     @classmethod
-    def of(cls, locks: Sequence[Version]) -> Self:
-        tables = []
-        last_plan = None
-        for lock in locks:
-            try:
-                table = lock.table("looks") if "looks" in lock.table_names else conformed("looks")
-            except StoreError as error:
-                raise StoreError(f"{error} It is the lock '{lock.lock}', on which later looks depend.") from None
-            tables.append(table)
-            if lock.lock in table["label"]:
-                last_plan = lock.manifest["plan"]
-        rows = conformed("looks", *tables).unique(["look", "analysis", "effect"], keep="first", maintain_order=True)
-        return cls(rows.sort("look", maintain_order=True), last_plan)
+    def of(cls, ledger: Ledger) -> Self:
+        looks = ledger.looks
+        plans = {lock.name: lock.plan for lock in ledger.locks}
+        table = conformed("looks", *(look.table for look in looks))
+        return cls(table, plans.get(looks[-1].lock) if looks else None)
 
     @property
     def count(self) -> int:
@@ -63,10 +55,10 @@ class EarlierLooks:
         return [Boundary(*row) for row in rows.select("participants", "boundary").rows()]
 
     def plan_changes(self, plan: dict[str, Any]) -> list[str]:
-        """The keys that differ from the last look's. They go no deeper than `exclude`, whose own keys are ids."""
+        """The keys that differ from the last look's."""
         if self.last_plan is None:
             return []
-        changed = ("exclude" if key.startswith("exclude.") else key for key in _differing(self.last_plan, plan))
+        changed = _differing(self.last_plan, recorded_plan(plan))
         return [key for key in dict.fromkeys(changed) if key.partition(".")[0] not in _NOT_OF_THE_PLAN]
 
 

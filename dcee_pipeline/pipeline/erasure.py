@@ -16,11 +16,12 @@ from dcee_pipeline.report import write_report
 from dcee_pipeline.store.bucket_copies import copy_versions
 from dcee_pipeline.store.erased_rows import changes_without, erased_among, id_hash, without
 from dcee_pipeline.store.erased_values import OwnValues
+from dcee_pipeline.store.ledger_files import update_ledger
 from dcee_pipeline.store.publishing import write_manifest, write_tables
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.stored_messages import MESSAGE_COLUMNS, typed_messages, without_stale_outlines
 from dcee_pipeline.store.table_schemas import SCHEMAS, conformed
-from dcee_pipeline.store.version import Version
+from dcee_pipeline.store.version import LEDGER, Version
 from dcee_pipeline.store.version_changes import changes
 from dcee_pipeline.study.study_file import StudyFile
 
@@ -96,6 +97,7 @@ def erase(study_file: StudyFile, store: Store, participant: str, erase_logs: Cal
             copy_versions(store.folder, store.versions(), study.copy_to)
         finished = begun | {"finished": True, "versions": len(to_rewrite), "rows": removed_rows}
         store.record(erasures=[*other_erasures, finished])
+        update_ledger(store)
 
     broken_locks = [lock for lock in store.locks() if any(kept.sha256 in input_hashes for kept in lock.kept_inputs)]
     return Erasure(
@@ -134,6 +136,8 @@ def _rewrite_version(
                 removed_rows[name] = table.height - cleaned.height
             if name in MESSAGE_COLUMNS:
                 message_tables[name] = cleaned
+        if LEDGER in old.manifest["files"]:
+            (folder / LEDGER).write_bytes(old.read(LEDGER))
         erasure = event | {"rows": removed_rows, "replaces": old.manifest_hash}
         manifest = without_stale_outlines(old.manifest, message_tables) | {"erasures": [*old.erasures, erasure]}
         write_manifest(folder, manifest)

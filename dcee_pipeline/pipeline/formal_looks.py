@@ -38,8 +38,12 @@ class FormalLooks:
     @cached_property
     def table(self) -> pl.DataFrame:
         """The looks taken by the as-of time, this run's among them."""
-        taken = [self._look(name) for name in self.study.primary_analyses if self._is_a_look(name)]
-        return conformed("looks", self.earlier.table.filter(pl.col("as_of") <= self.as_of), *taken)
+        return conformed("looks", self.earlier.table.filter(pl.col("as_of") <= self.as_of), self.taken)
+
+    @cached_property
+    def taken(self) -> pl.DataFrame:
+        """The rows of the look that this run takes, of which there are none unless it is one."""
+        return conformed("looks", *(self._look(name) for name in self.study.primary_analyses if self._is_a_look(name)))
 
     def decides(self, name: str) -> bool:
         """Whether the analysis has a repeated interval: at a look, and once the trial is complete.

@@ -21,6 +21,7 @@ from dcee_pipeline.store.cache_keys import content_hash
 from dcee_pipeline.store.erased_rows import changes_without, erased_among, messages_without, without
 from dcee_pipeline.store.publishing import LockRequest, Publication, publish
 from dcee_pipeline.store.stored_messages import OUTLINES, message_outlines
+from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.store.version import Version
 
 
@@ -59,12 +60,23 @@ def publish_run(run: Run) -> Publication:
     def report(version: Version, earlier: list[Version], changes: pl.DataFrame | None) -> None:
         write_report(version, run.study, earlier, None if changes is None else changes_without(erased, changes))
 
-    lock = LockRequest(run.lock, partial(keep_inputs, run)) if run.lock else None
-    publication = publish(steps.store, steps.study_file.path, record, tables, report, lock)
+    publication = publish(steps.store, steps.study_file.path, record, run.ledger, tables, report, _lock_request(run))
     run.publication = publication
     steps.tidy_cache()
     _copy_to_bucket(run, publication.version)
     return publication
+
+
+def _lock_request(run: Run) -> LockRequest | None:
+    if not run.lock:
+        return None
+    return LockRequest(
+        name=run.lock,
+        keep_inputs=partial(keep_inputs, run),
+        look=run.looks.taken if run.looks else conformed("looks"),
+        reason=run.reason,
+        supersedes=run.supersedes,
+    )
 
 
 def _manifest_record(run: Run, checks: list[Check]) -> dict[str, Any]:
@@ -77,7 +89,7 @@ def _manifest_record(run: Run, checks: list[Check]) -> dict[str, Any]:
         "started": run.started.isoformat(timespec="microseconds"),
         "blinded": study.blinded,
         "unblinded": steps.store.is_unblinded,
-        "earlier_locks": [version.number for version in run.earlier_locks],
+        "earlier_locks": [lock.version for lock in run.ledger.locks],
         "study_file": {"name": steps.study_file.path.name, "text": steps.study_file.text},
         "plan": steps.study_file.written,
         "seeds": {name: analysis.options.random_seed for name, analysis in study.analyses.items()},
@@ -116,7 +128,7 @@ def _results_key(run: Run, checks: list[Check]) -> str:
     # Whether these steps have run by now depends on which assets came first. They follow from the others.
     optional = (PLOT_STEP, LOOK_STEP, SELECTION_STEP)
     digests = {step: entry.digest for step, entry in run.steps.entries.items() if not step.startswith(optional)}
-    locks = [run.lock, *(version.number for version in run.earlier_locks)]
+    locks = [run.lock, *(lock.version for lock in run.ledger.locks)]
     return content_hash(sorted(digests.items()), checks, run.standing, run.is_closed, locks)
 
 

@@ -56,9 +56,9 @@ from dcee_pipeline.pipeline.vanished_data import vanished
 from dcee_pipeline.pipeline.waiting import Accrual, why_not_waiting
 from dcee_pipeline.samples.sensor_windows import SensorNeeds, SensorSummary, summarize_sensor
 from dcee_pipeline.store.cache import Cache, Entry
+from dcee_pipeline.store.ledger_files import read_ledger
 from dcee_pipeline.store.publishing import Publication
 from dcee_pipeline.store.store import Store
-from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.blinded_view import described_analysis, ignores_where, is_hidden
 from dcee_pipeline.study.plan import Study
@@ -111,7 +111,9 @@ class Run:
         self.started = datetime.now(UTC)
         self.publication: Publication | None = None
         self.lock: str | None = None  # its name, if this run makes or recomputes a lock
-        self.earlier_locks: list[Version] = steps.store.locks()  # oldest first; `dcee verify` narrows them
+        self.reason: str | None = None  # why that lock is made
+        self.supersedes: str | None = None  # the lock that it takes again
+        self.ledger = read_ledger(steps.store)  # `dcee verify` sets it to what the version's own run saw
         self.is_closed = self.study.is_closed(steps.as_of)
         self.now = steps.now  # in microseconds; no later event is seen
         if self.study.closes_at and self.is_closed:
@@ -421,7 +423,7 @@ class Run:
             study_file=self.steps.study_file,
             as_of=self.steps.as_of,
             lock=self.lock,
-            earlier=EarlierLooks.of(self.earlier_locks),
+            earlier=EarlierLooks.of(self.ledger),
             finished=self.roster.height - len(self.standing.pending),
             averages=self._look_averages,
         )

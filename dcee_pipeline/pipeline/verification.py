@@ -20,6 +20,7 @@ from dcee_pipeline.provenance import code_version
 from dcee_pipeline.store.cache import Cache
 from dcee_pipeline.store.erased_rows import erased_among, without
 from dcee_pipeline.store.erased_values import OwnValues
+from dcee_pipeline.store.ledger_files import ledger_of, ledger_seen_by
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.stored_messages import typed_messages
 from dcee_pipeline.store.version import Version
@@ -49,9 +50,12 @@ def differing_tables(
         scratch_folder as scratch,
         start_run(study_file, store, version.as_of, progress=progress, cache=Cache(Path(scratch))) as run,
     ):
-        run.lock = version.lock
-        earlier_numbers = version.manifest.get("earlier_locks", [])
-        run.earlier_locks = [lock for lock in run.earlier_locks if lock.number in earlier_numbers]
+        run.ledger = ledger_seen_by(version, store)
+        for lock in ledger_of(version).locks:
+            if lock.version == version.number:
+                run.lock = lock.name
+                run.reason = lock.reason
+                run.supersedes = lock.supersedes
         maybe_changed = []
         if version.lock:
             _use_kept_inputs(run, version, Path(scratch))

@@ -1,13 +1,14 @@
 """Keeps the blinded and the unblinded results of one plan in separate stores."""
 
-from datetime import UTC, datetime
 from pathlib import Path
 
 from dcee_pipeline.errors import StoreError
+from dcee_pipeline.store.ledger import Unblinding
+from dcee_pipeline.store.ledger_files import read_ledger, update_ledger
 from dcee_pipeline.store.store import Store
 
 
-def mark_unblinded(store: Store, study_path: Path) -> None:
+def mark_unblinded(store: Store, study_path: Path, reason: str | None = None) -> None:
     """Record that the store holds unblinded results, or refuse if it is the trial team's.
 
     Call this before any effect is computed, since the cache holds estimates too.
@@ -22,9 +23,11 @@ def mark_unblinded(store: Store, study_path: Path) -> None:
     with store.locked():
         if store.is_unblinded:
             return
-        if any(version.manifest["blinded"] for version in store.versions()):
+        if read_ledger(store).was_blinded:
             raise refusal
-        store.record(unblinded=datetime.now(UTC).isoformat(timespec="seconds"))
+        unblinding = Unblinding(reason=reason)
+        update_ledger(store, unblinding)
+        store.record(unblinded=unblinding.time)
 
 
 def require_blinded(store: Store) -> None:

@@ -10,9 +10,9 @@ from typing import Any
 
 from dcee_pipeline.buckets import bucket, objects_under
 from dcee_pipeline.errors import StoreError
-from dcee_pipeline.store.version import LOCK, MANIFEST, MANIFEST_HASH, Version, hash_in
+from dcee_pipeline.store.version import LEDGER, LOCK, MANIFEST, MANIFEST_HASH, Version, hash_in
 
-_STORE_FILES = ("store.json", "labels.json")
+_STORE_FILES = (LEDGER, "store.json", "labels.json")
 
 
 def copy_versions(folder: Path, versions: list[Version], url: str) -> None:

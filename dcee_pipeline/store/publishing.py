@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
@@ -15,6 +15,8 @@ import polars as pl
 from dcee_pipeline.errors import StoreError
 from dcee_pipeline.store.blinding import require_blinded
 from dcee_pipeline.store.cache_keys import file_hash
+from dcee_pipeline.store.ledger import Event, Ledger, Lock, Look, recorded_plan
+from dcee_pipeline.store.ledger_files import read_ledger, update_ledger, write_version_ledger
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.table_files import write_arrow
 from dcee_pipeline.store.version import FORMAT, LOCK, MANIFEST, MANIFEST_HASH, KeptInput, Version
@@ -32,10 +34,24 @@ class Publication:
 
 @dataclass(frozen=True)
 class LockRequest:
-    """The name of a lock, and the function that copies its input files into the store."""
+    """A lock that is to be made."""
 
     name: str
-    keep_inputs: Callable[[], list[KeptInput]]
+    keep_inputs: Callable[[], list[KeptInput]]  # copies its input files into the store
+    look: pl.DataFrame  # its rows of `looks`, of which it has none if it is no formal look
+    reason: str | None = None
+    supersedes: str | None = None
+
+    def events(self, record: dict[str, Any]) -> list[Event]:
+        """Return what the lock adds to the ledger."""
+        lock = Lock(
+            name=self.name,
+            as_of=record["as_of"],
+            blinded=record["blinded"],
+            plan=recorded_plan(record["plan"]),
+            supersedes=self.supersedes,
+        )
+        return [lock, Look.of(self.name, self.look)] if self.look.height else [lock]
 
 
 # Takes a version, those before it, and its changes since the last of them.
@@ -47,13 +63,15 @@ def publish(
     store: Store,
     study_path: Path,
     record: dict[str, Any],
+    ledger: Ledger,
     build_tables: BuildTables,
     write_report: WriteReport,
     lock: LockRequest | None = None,
 ) -> Publication:
     """Publish a run, and return the version that holds its results.
 
-    `record` is the manifest's account of the run. The tables are built only if they are needed.
+    `record` is the manifest's account of the run, and `ledger` is the ledger as the run saw it. The tables are built
+    only if they are needed.
     """
     tables = cache(build_tables)
     with store.locked():
@@ -64,11 +82,12 @@ def publish(
         if record["blinded"]:
             require_blinded(store)
         store.record(study=os.path.relpath(study_path, store.folder), highest_version=store.highest_number)
+        update_ledger(store)  # an earlier release, or a run that was killed, may have left it behind the versions
         if lock:
-            return _add_lock(store, lock, latest, record, tables(), write_report)
+            return _add_lock(store, lock, latest, record, ledger, tables(), write_report)
         if latest and (_has_overtaken(latest, record) or _is_same(latest, record, tables)):
             return Publication(latest, is_new=False)
-        return _add_version(store, record, tables(), write_report)
+        return _add_version(store, record, ledger, tables(), write_report)
 
 
 def _has_overtaken(latest: Version, record: dict[str, Any]) -> bool:
@@ -90,19 +109,20 @@ def _add_lock(
     lock: LockRequest,
     latest: Version | None,
     record: dict[str, Any],
+    ledger: Ledger,
     tables: dict[str, pl.LazyFrame],
     write_report: WriteReport,
 ) -> Publication:
     """Keep the inputs first, so that the version appears whole and with its name in it."""
     store.require_free(lock.name)
-    if record["earlier_locks"] != [version.number for version in store.locks()]:
+    if record["earlier_locks"] != [earlier.version for earlier in read_ledger(store).locks]:
         raise StoreError(f"Another lock was made while '{lock.name}' was running. Nothing was locked. Run again.")
     is_backdated = latest is not None and datetime.fromisoformat(record["as_of"]) < latest.as_of
     store.remove_stray_inputs()
     try:
         kept = [kept_input._asdict() for kept_input in lock.keep_inputs()]
         locked = record | {"lock": {"name": lock.name, "backdated": is_backdated}, "kept_inputs": kept}
-        publication = _add_version(store, locked, tables, write_report)
+        publication = _add_version(store, locked, ledger, tables, write_report, lock)
     except BaseException:
         store.remove_stray_inputs()
         raise
@@ -111,11 +131,21 @@ def _add_lock(
 
 
 def _add_version(
-    store: Store, record: dict[str, Any], tables: dict[str, pl.LazyFrame], write_report: WriteReport
+    store: Store,
+    record: dict[str, Any],
+    ledger: Ledger,
+    tables: dict[str, pl.LazyFrame],
+    write_report: WriteReport,
+    lock: LockRequest | None = None,
 ) -> Publication:
     number = store.highest_number + 1
+    events = read_ledger(store).plan_events(record["plan"], record["blinded"])
+    if lock:
+        events = [replace(event, reason=lock.reason or event.reason) for event in (*events, *lock.events(record))]
+    ledger = ledger.including(replace(event, version=number) for event in events)
     with store.staging(number) as folder:
         write_tables(folder, tables)
+        write_version_ledger(folder, ledger, record["blinded"])
         status = pl.read_ipc((folder / "participants.arrow").read_bytes())["status"]
         manifest = {
             "format": FORMAT,
@@ -135,6 +165,7 @@ def _add_version(
         write_report(version, earlier, changes_since)
         # The report needed a manifest to read, and the manifest now needs the report's hash.
         write_manifest(folder, manifest)
+    update_ledger(store)
     store.record(highest_version=number)
     return Publication(store.version(number), is_new=True, changes=changes_since)
 

@@ -95,7 +95,7 @@ class Store:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             if self._read("store.json") is None:
-                self._write("store.json", {"format": FORMAT})
+                self.write_json("store.json", {"format": FORMAT})
         except OSError as error:
             raise StoreError(
                 f"Cannot write the store {self.folder}: {error.strerror}. Choose another with --store."
@@ -152,7 +152,7 @@ class Store:
         before = self.recorded
         after = before | facts
         if after != before:
-            self._write("store.json", after)
+            self.write_json("store.json", after)
 
     @property
     def erasures(self) -> list[dict[str, Any]]:
@@ -209,7 +209,7 @@ class Store:
     def record_label(self, label: str, number: int) -> None:
         """Append the giving of a label to labels.json. The caller must hold `locked()`."""
         event = {"label": label, "version": number, "time": datetime.now(UTC).isoformat()}
-        self._write("labels.json", {"events": [*self._label_events(), event]})
+        self.write_json("labels.json", {"events": [*self._label_events(), event]})
 
     def require_free(self, label: str) -> None:
         """Raise a StoreError unless a new lock may take this name."""
@@ -279,7 +279,7 @@ class Store:
         except (ValueError, TypeError):
             raise StoreError(f"{self.folder / name} is damaged. Restore it from a backup.") from None
 
-    def _write(self, name: str, content: dict[str, Any]) -> None:
+    def write_json(self, name: str, content: dict[str, Any]) -> None:
         """Replace one of the store's JSON files in one step."""
         new = (self.folder / name).with_suffix(f".{uuid.uuid4().hex}.tmp")
         try:

@@ -19,6 +19,7 @@ MANIFEST = "manifest.json"
 MANIFEST_HASH = "manifest.sha256"
 REPORT = "report.html"
 LOCK = "lock.json"
+LEDGER = "ledger.json"
 
 
 class DamagedError(StoreError):
@@ -120,13 +121,16 @@ class Version:
         """Read a table: all of it, or those of `columns` that it has."""
         if name not in self.table_names:
             raise StoreError(f"Version {self.number} has no table '{name}'. {suggestion(name, self.table_names)}")
-        file = f"{name}.arrow"
-        if not self._is_whole(file, self.manifest["files"][file]):
-            raise self._damaged(file)
-        scan = pl.scan_ipc((self.folder / file).read_bytes())
+        scan = pl.scan_ipc(self.read(f"{name}.arrow"))
         if columns is not None:
             scan = scan.select(column for column in scan.collect_schema() if column in columns)
         return scan.collect()
+
+    def read(self, file: str) -> bytes:
+        """Return the contents of one of the files that the manifest lists, or raise if they have changed."""
+        if not self._is_whole(file, self.manifest["files"][file]):
+            raise self._damaged(file)
+        return (self.folder / file).read_bytes()
 
     def damaged_files(self) -> list[str]:
         """Return the files that are missing, or differ from what was published."""
