@@ -13,7 +13,7 @@ _PACKAGE = Path(__file__).parent
 # A wheel carries the SQL inside the package; a checkout has it at the top.
 SQL_FOLDER = _PACKAGE / "_sql" if (_PACKAGE / "_sql").is_dir() else _PACKAGE.parent / "sql"
 # Raised when a method is corrected, so that `dcee verify` knows what an earlier version cannot be expected to repeat.
-METHODS = 4
+METHODS = 5
 _LIBRARIES = ("dcee-pipeline", "duckdb", "fastexcel", "numpy", "polars", "pyarrow", "scikit-learn", "scipy", "sqlglot")
 _EXTRAS = ("pyreadstat", "rdata")
 # Parsing every module would add half a second to each run. A test holds this pattern against Python's own parser.

@@ -12,6 +12,7 @@ from dcee_pipeline.describing.flow_table import INELIGIBLE, REASON
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.options import EffectOptions, TwoStageOptions
 from dcee_pipeline.pipeline.analysis_rows import AFTER_LEAVING, NO_WEIGHT
+from dcee_pipeline.pipeline.anytime_intervals import ANYTIME_TABLES, confidence_sequences
 from dcee_pipeline.pipeline.description_steps import DESCRIPTION_TABLES
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.table_schemas import EFFECT_SCHEMAS
@@ -52,6 +53,8 @@ def leave_out_corrected(methods: int, run: Run, tables: Comparison) -> list[str]
         left_out += _never_eligible(run, tables)
         left_out += _descriptions(run, tables)
         left_out += _counts_without_a_fit(run, tables)
+    if methods < 5:
+        left_out += _anytime_intervals(run, tables)
     return left_out
 
 
@@ -128,6 +131,14 @@ def _counts_without_a_fit(run: Run, tables: Comparison) -> list[str]:
             corrected.append(name)
     tables.blank_cells("analyses", _COUNTS, _is_of(corrected))
     return [f"the sample size of {name}" for name in corrected]
+
+
+def _anytime_intervals(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out the anytime-valid intervals of proximal effects that counted participants while their logs grew."""
+    corrected = [name for name, sequence in confidence_sequences(run).items() if sequence.counting != "participants"]
+    for table in ANYTIME_TABLES:
+        tables.blank_cells(table, pl.selectors.starts_with("anytime_"), _is_of(corrected))
+    return [f"the anytime-valid interval of {name}" for name in corrected]
 
 
 def _with_status(tables: Comparison, *statuses: str) -> list[str]:

@@ -1,12 +1,38 @@
 """Intervals that hold however often a running trial is looked at (Waudby-Smith et al. 2024)."""
 
 import math
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import polars as pl
 import scipy
 
 FEWEST_PARTICIPANTS = 20  # the guarantee is asymptotic, and fails on skewed outcomes in smaller samples
+
+# What measures how far a trial has got. "participants, widened" is for logs that grow toward no planned length.
+Counting = Literal["participants", "decision points", "participants, widened"]
+
+
+@dataclass(frozen=True)
+class ConfidenceSequence:
+    """How far one analysis has got along its sequence of intervals. A version keeps it in its manifest."""
+
+    counting: Counting
+    observed: int
+    planned: int
+
+    def interval(self, table: pl.DataFrame, level: float) -> tuple[pl.Series, pl.Series]:
+        """Return the low and high ends of the anytime-valid intervals of a table of estimates."""
+        return stretched(self.multipliers(table["df"].to_numpy(), level), level, table)
+
+    def multipliers(self, df: np.ndarray, level: float) -> np.ndarray:
+        """Return how many standard errors the interval reaches, for estimates with these degrees of freedom."""
+        multiplier = _mixture_boundary(self.observed, self.planned, level)
+        if self.counting == "participants, widened":
+            # The count stands still while the logs grow. The t quantile with the same tail makes up for those looks.
+            return np.asarray(-scipy.special.stdtrit(df, scipy.special.ndtr(-multiplier)))
+        return np.full(np.shape(df), multiplier)
 
 
 def anytime_multiplier(participants: int, planned: int, level: float) -> float | None:
@@ -15,6 +41,9 @@ def anytime_multiplier(participants: int, planned: int, level: float) -> float |
     The intervals `estimate ± multiplier * std_error` form an asymptotic confidence sequence (Waudby-Smith et al.
     2024). With probability about `level` they all cover the effect, however often a running trial is analysed. The
     price is that each is wider than an ordinary interval.
+
+    Counting participants suits estimates from whole logs, such as a distal effect's. It does not allow for nightly
+    looks at a proximal effect while the same people's logs grow, for which a study counts decision points.
 
     Parameters
     ----------
@@ -41,10 +70,15 @@ def anytime_multiplier(participants: int, planned: int, level: float) -> float |
     """
     if participants < FEWEST_PARTICIPANTS:
         return None
+    return _mixture_boundary(participants, planned, level)
+
+
+def _mixture_boundary(observed: int, planned: int, level: float) -> float:
+    """Return the boundary for a z statistic, once this many of the planned participants or decision points are in."""
     alpha = 1 - level
     # The boundary is that of a normal mixture with variance ρ², and is lowest where n ρ² has this value.
     best_information = -scipy.special.lambertw(-(alpha**2) / math.e, k=-1).real - 1
-    information = participants * best_information / planned
+    information = observed * best_information / planned
     return math.sqrt(2 * (information + 1) / information * math.log(math.sqrt(information + 1) / alpha))
 
 
