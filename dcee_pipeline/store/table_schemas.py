@@ -96,6 +96,8 @@ EFFECT_SCHEMAS: dict[str, Columns] = {
         | {"as_of": INSTANT}
         | _flags("final")
         | _text("plan_changes")
+        | _counts("analysed")
+        | _numbers("correlation alpha")
     ),
 }
 SCHEMAS: dict[str, Columns] = EFFECT_SCHEMAS | {
