@@ -4,6 +4,7 @@ The Python functions and the pipeline both fit through `Analysis`: `read`, then 
 """
 
 from collections.abc import Set
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Generic
 
@@ -24,6 +25,8 @@ from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.estimators.estimator import Estimator, Options
 from dcee_pipeline.estimation.estimators.known_kinds import KINDS, kind_of
 from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.formulas.design_matrix import warn_of_idle_powers
+from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.method_text import MethodText, Sentence, Vocabulary
 from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes
@@ -120,6 +123,20 @@ class Analysis(Generic[Options]):
             return pl.DataFrame({"reason": reasons, "outcome": outcome})
         outcome = pl.Series(selection.trial.outcome, nan_to_null=True)
         return pl.DataFrame({"reason": selection.reasons, "outcome": outcome})
+
+    def warn_of_pooled(self, data: pl.DataFrame, roles: Roles) -> None:
+        """Raise those of the fit's warnings that are pooled over the arms, without fitting or failing.
+
+        The treatment and its probability are not read. A fault in the data is left for the fit to report.
+        """
+        warn_of_idle_powers(read_formula(self.options.moderators))
+        with suppress(DceeError):
+            selection = self.select(read_blinded_trial(data, roles, {*self.options.columns(), *roles.computed}))
+            if not selection.outcome_per_participant:
+                self.missing.warn_of_left_out(selection)
+            if (selection.is_analysed & ~np.isnan(selection.trial.outcome)).any():
+                self.estimator.warn_of_pooled(self, selection)
+                self.missing.warn_of_few_outcomes(selection.trial)
 
     def predict(
         self, trial: Trial, map_tasks: MapTasks = map_on_all_cores, keep_models: bool = False

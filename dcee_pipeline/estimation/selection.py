@@ -118,6 +118,15 @@ def planned_time_weights(trial: Trial, given: TimeWeights) -> np.ndarray:
     return np.asarray(listed_weights[nearest] * (listed[nearest] == decision))
 
 
+def warn_of_absent_decisions(trial: Trial, given: TimeWeights) -> None:
+    """Warn if the time weights list decision points that no row has."""
+    if not isinstance(given, Mapping):
+        return
+    absent = np.setdiff1d(sorted(given), trial.numbers(str(trial.roles.decision), "decision"))
+    if len(absent):
+        warn(f"The time weights list decision points that no analysed participant has: {listing(absent)}.")
+
+
 def checked_time_weights(trial: Trial, given: TimeWeights) -> np.ndarray:
     """Return each row's time weight ω, as (rows,). Every arm must have an eligible row of positive weight."""
     weights = planned_time_weights(trial, given)
@@ -128,15 +137,12 @@ def checked_time_weights(trial: Trial, given: TimeWeights) -> np.ndarray:
         trial.refuse(~is_usable, f"The time weight '{given}' is unusable", "Give each a number, 0 or more.", given)
         if not weights.any():
             raise DataError(f"The time weight '{given}' is 0 on every decision point. Make at least one positive.")
-    else:
-        listed = sorted(given)
-        if not weights.any():
-            raise LogsTooShortError(
-                f"No log reaches a decision point with a positive time weight: {listing(listed)}. Weight earlier ones."
-            )
-        absent = np.setdiff1d(listed, trial.numbers(str(trial.roles.decision), "decision"))
-        if len(absent):
-            warn(f"The time weights list decision points that no analysed participant has: {listing(absent)}.")
+    elif not weights.any():
+        listed = listing(sorted(given))
+        raise LogsTooShortError(
+            f"No log reaches a decision point with a positive time weight: {listed}. Weight earlier ones."
+        )
+    warn_of_absent_decisions(trial, given)
     for arm, is_assigned in zip(trial.arms, trial.assigned, strict=True):
         if not weights[trial.eligible & is_assigned].any():
             raise SparseDataError(

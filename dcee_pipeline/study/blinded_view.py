@@ -2,14 +2,25 @@
 
 A pooled figure can still relate a treatment to what follows it. The mean of "prompted last time" among those who stayed
 shows whether prompts drive people away, and so does the number of rows that a `where` on it selects.
+
+An algorithm that learns moves the probability toward what works. Its level then gives the effect's sign away, and so
+does every count of treatments.
 """
 
 from collections.abc import Iterable
 
+import polars as pl
+
+from dcee_pipeline.estimation.formulas.terms import joined, read_formula
+from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.late_columns import ingredients, treatment_columns
 from dcee_pipeline.study.plan import Study
+from dcee_pipeline.study.variable_keys import ComputedOutcome
+
+# The options that are formulas from which a term can be left out, and the effect stay what it was.
+_PREDICTORS = ("controls", "dropout_controls", "probability_controls", "candidates")
 
 
 def is_hidden(study: Study, columns: Iterable[str]) -> bool:
@@ -19,9 +30,50 @@ def is_hidden(study: Study, columns: Iterable[str]) -> bool:
     source = study.sources.decisions
     used = ingredients(study, tuple(columns))
     used.update(source.rests_on(used))
-    # An algorithm that learns moves the probability toward what works.
-    revealing = {*treatment_columns(study), "probability", *source.probabilities, *source.probabilities.values()}
+    logged = [column for column in source.probabilities.values() if isinstance(column, str)]
+    revealing = {*treatment_columns(study), "probability", *source.probabilities, *logged, *source.rests_on(logged)}
     return not revealing.isdisjoint(used)
+
+
+def hides_outcome(study: Study, name: str) -> bool:
+    """Return whether the study is blinded, and this outcome is computed from a treatment or from its probability."""
+    outcome = (study.outcomes | study.proximal_outcomes)[name]
+    columns = study.columns_of(name, outcome)
+    outcomes_above = set(outcome.inputs).difference(columns) if isinstance(outcome, ComputedOutcome) else set()
+    return is_hidden(study, columns) or any(hides_outcome(study, other) for other in outcomes_above)
+
+
+def hides_rate(study: Study, points: pl.DataFrame) -> bool:
+    """Return whether the study is blinded, and its probability may adapt: it varies, or it was not logged.
+
+    `points` are the decision points, with `failed_rule` and the probabilities.
+    """
+    if not study.blinded:
+        return False
+    probabilities = study.sources.decisions.probabilities
+    is_eligible = points["failed_rule"].is_null()
+    logged = [points[column].filter(is_eligible) for column, given in probabilities.items() if isinstance(given, str)]
+    return not probabilities or any(column.drop_nulls().n_unique() > 1 for column in logged)
+
+
+def without_hidden_terms(study: Study, options: EffectOptions) -> EffectOptions:
+    """Return the options without the predictors, and the time weights, that a blinded study hides."""
+    changes: dict[str, str | None] = {}
+    for key, formula in options:
+        if key not in _PREDICTORS or formula is None:
+            continue
+        hidden = frozenset(column for column in read_formula(formula).columns if is_hidden(study, [column]))
+        if hidden:
+            changes[key] = joined(formula, without=hidden)
+    if is_hidden(study, options.time_weight_columns()):
+        changes["time_weights"] = None
+    return options.model_copy(update=changes)
+
+
+def without_hidden_values(study: Study, outcomes: pl.DataFrame) -> pl.DataFrame:
+    """Return the `outcomes` table with only the status, and no value, of each outcome that is hidden."""
+    hidden = [name for name in study.outcomes if hides_outcome(study, name)]
+    return outcomes.with_columns(pl.when(~pl.col("outcome").is_in(hidden)).then("value"))
 
 
 def ignores_where(study: Study, name: str) -> bool:

@@ -11,7 +11,7 @@ import polars as pl
 from pydantic import Field, field_validator
 
 from dcee_pipeline.estimation.combinations import PROXIMAL_OUTCOME, Clash
-from dcee_pipeline.estimation.discovery.candidate_columns import candidate_names
+from dcee_pipeline.estimation.discovery.candidate_columns import candidate_features, candidate_names
 from dcee_pipeline.estimation.discovery.moderator_search import Search, search
 from dcee_pipeline.estimation.estimators.distal import corrections
 from dcee_pipeline.estimation.estimators.two_stage import TwoStage
@@ -85,6 +85,11 @@ class Discovery(TwoStage[DiscoveryOptions, DiscoveryOptions]):
             analysis.missing.check_proximal_outcomes(selection)
         signal = super().signal(analysis, selection, nuisance)
         return replace(signal, weights=signal.weights * signal.trial.eligible)
+
+    def warn_of_pooled(self, analysis: "Analysis[DiscoveryOptions]", selection: Selection) -> None:
+        super().warn_of_pooled(analysis, selection)
+        is_searched = selection.is_analysed & self.has_weight(analysis.options, selection.trial)
+        candidate_features(selection.trial.keep(is_searched), analysis.options.candidates)
 
     def search(self, analysis: "Analysis[DiscoveryOptions]", trial: Trial, nuisance: Nuisance | None) -> Search:
         """Rank the candidates, and judge the groups and the rule that are learned from them."""

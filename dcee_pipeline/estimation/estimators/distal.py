@@ -20,7 +20,7 @@ from dcee_pipeline.estimation.combinations import PLACEBO_CHECK, POLICY_GAIN, Cl
 from dcee_pipeline.estimation.data_support import SparseDataError
 from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.estimators.estimator import arm_in_words
-from dcee_pipeline.estimation.estimators.policy_gains import estimate_gain
+from dcee_pipeline.estimation.estimators.policy_gains import estimate_gain, warn_of_large_change
 from dcee_pipeline.estimation.estimators.two_stage import TwoStage, warn_of_outcome
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.learners.controls import build_controls
@@ -111,7 +111,8 @@ class Distal(TwoStage[DistalOptions, DistalKeys]):
             weights = weights * _starts_a_whole_run(signal.trial, selection.trial, options.steps)
             notes.append(_count_runs(modelled, options.steps, weights))
         if options.probability_formula is not None:
-            notes.append(_count_clipped(nuisance, options))
+            notes.append(_count_clipped(nuisance))
+            _warn_of_unprotected(options)
             formula = with_effect_terms(options.probability_formula, options, modelled.roles.decision)
             imputed = build_controls(modelled, formula).imputed
             signal = replace(signal, imputed_controls=[*signal.imputed_controls, *imputed])
@@ -123,6 +124,15 @@ class Distal(TwoStage[DistalOptions, DistalKeys]):
         effect = super().estimate(analysis, selection, nuisance)
         warn_of_outcome(analysis, nuisance)
         return effect
+
+    def warn_of_pooled(self, analysis: "Analysis[DistalOptions]", selection: Selection) -> None:
+        super().warn_of_pooled(analysis, selection)
+        _warn_of_unprotected(analysis.options)
+        keys: DistalKeys = analysis.keys
+        for policy in keys.policies:
+            columns = list(keys.change_columns(policy))
+            if set(columns).issubset(selection.trial.roles.computed):  # a blinded study withholds some
+                warn_of_large_change(selection.trial, f"policies.{policy}", columns)
 
     def expressions(self, keys: DistalKeys) -> dict[str, str]:
         expressions: dict[str, str] = {}
@@ -260,7 +270,7 @@ def _count_runs(trial: Trial, steps: int, weights: np.ndarray) -> str:
     return note
 
 
-def _count_clipped(nuisance: Nuisance, options: DistalOptions) -> str:
+def _count_clipped(nuisance: Nuisance) -> str:
     """Return the fit's note on how many estimated probabilities were clipped, and warn if any were."""
     p = nuisance.others["probability"][:, nuisance.trial.eligible]
     is_clipped = (p <= LEAST_PROBABILITY) | (p >= 1 - LEAST_PROBABILITY)
@@ -269,6 +279,10 @@ def _count_clipped(nuisance: Nuisance, options: DistalOptions) -> str:
     note = f"{clipped:,} of {p.shape[1]:,} estimated probabilities were clipped to {limits}."
     if clipped:
         warn(f"{note} Treatment is all but certain there, so the estimate rests on the outcome's model.")
-    if options.learner in ("zero", "history"):
-        warn(f"The learner '{options.learner}' gives no protection against a wrong model of the probability. Use gam.")
     return note
+
+
+def _warn_of_unprotected(options: DistalOptions) -> None:
+    """Warn if the probability is estimated, and the learner would not make up for a wrong model of it."""
+    if options.estimates_probability and options.learner in ("zero", "history"):
+        warn(f"The learner '{options.learner}' gives no protection against a wrong model of the probability. Use gam.")

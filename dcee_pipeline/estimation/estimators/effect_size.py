@@ -68,6 +68,10 @@ class EffectSize(Estimator[EffectSizeOptions, EffectSizeOptions]):
     def variance(self, options: EffectSizeOptions) -> VarianceMethod:
         return Jackknife()
 
+    def warn_of_pooled(self, analysis: "Analysis[EffectSizeOptions]", selection: Selection) -> None:
+        trial = selection.trial.keep(selection.is_recorded_for_the_analysed)
+        build_controls(trial, analysis.options.controls).warn_if_imputed()
+
     def estimate(
         self, analysis: "Analysis[EffectSizeOptions]", selection: Selection, nuisance: Nuisance | None
     ) -> Effect:

@@ -83,6 +83,12 @@ class Estimator(Generic[Options, Keys]):
         """Estimate the effect on the selected rows."""
         return solve(analysis.signal(selection, nuisance), analysis.options)
 
+    def warn_of_pooled(self, analysis: "Analysis[Options]", selection: Selection) -> None:
+        """Raise the warnings of its fit that need no treatment, by calling the functions that the fit calls.
+
+        This is for a blinded study. The trial's treatments and probabilities are placeholders.
+        """
+
     # Its tables.
 
     def further_tables(

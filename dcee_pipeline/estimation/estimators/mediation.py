@@ -120,8 +120,7 @@ class Mediation(TwoStage[MediationOptions, MediationOptions]):
         options = analysis.options
         trial = analysis.missing.modelled_rows(trial)
         before = options.controls_before_treatment
-        if before != joined(options.controls):
-            warn(f"The controls' terms in {listing(options.outcome_columns())} were taken for the mediator's.")
+        _warn_of_mediator_in_controls(options)
         is_pooled = options.nuisance == "pooled"
         training = (trial.assigned | ~trial.eligible) if is_pooled else (trial.assigned & trial.eligible)
         eta = fit_nuisance(trial, options.model_copy(update={"controls": before}), map_tasks, keep_models, training)
@@ -173,10 +172,18 @@ class Mediation(TwoStage[MediationOptions, MediationOptions]):
         self, analysis: "Analysis[MediationOptions]", selection: Selection, nuisance: Nuisance | None
     ) -> Effect:
         assert nuisance is not None
-        _check_mediator(nuisance, analysis.options)
+        _check_mediator(nuisance.trial, analysis.options)
+        _warn_of_poor_overlap(nuisance)
         effect = super().estimate(analysis, selection, nuisance)
         warn_of_outcome(analysis, nuisance)
         return effect
+
+    def warn_of_pooled(self, analysis: "Analysis[MediationOptions]", selection: Selection) -> None:
+        options = analysis.options
+        _warn_of_mediator_in_controls(options)
+        before_treatment = options.model_copy(update={"controls": options.controls_before_treatment})
+        super().warn_of_pooled(replace(analysis, options=before_treatment), selection)
+        _check_mediator(selection.trial.keep(~analysis.missing.rows_left_out(selection.trial)), options)
 
     @property
     def title(self) -> str:
@@ -251,9 +258,13 @@ def _predict_nested(
     return mu, nu
 
 
-def _check_mediator(nuisance: Nuisance, options: MediationOptions) -> None:
-    """Stop if a mediator never varies. Warn if one is missing, or if the arms barely overlap in it."""
-    trial = nuisance.trial
+def _warn_of_mediator_in_controls(options: MediationOptions) -> None:
+    if options.controls_before_treatment != joined(options.controls):
+        warn(f"The controls' terms in {listing(options.outcome_columns())} were taken for the mediator's.")
+
+
+def _check_mediator(trial: Trial, options: MediationOptions) -> None:
+    """Stop if a mediator never varies, and warn if one is missing."""
     for name in sorted(options.outcome_columns()):
         values = trial.table[name].filter(trial.eligible)
         mediator = Message("The mediator '{outcome}'", outcome=name)
@@ -264,6 +275,11 @@ def _check_mediator(nuisance: Nuisance, options: MediationOptions) -> None:
                 mediator + f" is missing on {counted(values.null_count(), 'eligible decision point')}. Being missing "
                 "counts as one of its values, so what runs through the unrecorded ones counts as direct."
             )
+
+
+def _warn_of_poor_overlap(nuisance: Nuisance) -> None:
+    """Warn if the arms barely overlap in the mediator."""
+    trial = nuisance.trial
     pi = nuisance.others["pi"][:, trial.eligible]
     p = trial.probability[trial.eligible]
     has_heavy_odds = HEAVY_ODDS * pi * (1 - p) < (1 - pi) * p

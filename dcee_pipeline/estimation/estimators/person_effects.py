@@ -114,6 +114,11 @@ class PersonSpecific(Estimator[PersonEffectsOptions, PersonEffectsOptions]):
             imputed_controls=list(controls.imputed),
         )
 
+    def warn_of_pooled(self, analysis: "Analysis[PersonEffectsOptions]", selection: Selection) -> None:
+        trial = selection.trial.keep(selection.is_analysed)
+        build_controls(trial, analysis.options.controls).warn_if_imputed()
+        _has_long_enough_log(trial)
+
     def each_person(self, analysis: "Analysis[PersonEffectsOptions]", trial: Trial) -> PersonEffects:
         """Test whether people differ, and estimate the SD between them and each one's own effect."""
         return _estimate_person_effects(analysis.signal(analysis.select(trial), None), analysis.options.level)

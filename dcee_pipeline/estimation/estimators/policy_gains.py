@@ -33,13 +33,7 @@ def estimate_gain(
     trial = signal.trial
     everyones_changes = _changes(everyone, name, columns)
     changes = _changes(trial, name, columns)
-    largest = max(np.abs(everyones_changes).max(), np.abs(everyones_changes.sum(axis=0)).max())
-    if largest > LARGEST_RELIABLE + ROUNDING:
-        warn(
-            f"The change '{name}' moves a probability by {largest:.3g}, which is more than {LARGEST_RELIABLE}. A gain "
-            "is right to first order only: if treatments interact, as when prompts wear off, it is biased and its "
-            "interval may miss most of the time."
-        )
+    warn_of_large_change(everyone, name, columns)
 
     def participants_gains(values: np.ndarray) -> np.ndarray:
         """Return each participant's total gain on all of their rows, as (repeats, 1, rows)."""
@@ -61,11 +55,28 @@ def estimate_gain(
     return mean.select("estimate", "std_error", "conf_low", "conf_high", "p_value", prompts=prompts)
 
 
+def warn_of_large_change(trial: Trial, name: str, columns: Sequence[str]) -> None:
+    """Warn if a policy moves any arm's probability, or the reference arm's, too far for a first-order gain."""
+    changes = _given_changes(trial, columns)
+    largest = max(np.abs(changes).max(), np.abs(changes.sum(axis=0)).max())
+    if largest > LARGEST_RELIABLE + ROUNDING:
+        warn(
+            f"The change '{name}' moves a probability by {largest:.3g}, which is more than {LARGEST_RELIABLE}. A gain "
+            "is right to first order only: if treatments interact, as when prompts wear off, it is biased and its "
+            "interval may miss most of the time."
+        )
+
+
 def _guard_of_gain(guard_of_rows: Guard, trial: Trial, changes: np.ndarray, weights: np.ndarray) -> Spread:
     """Treat each arm's change as a term. The gain then sums each arm's effect for its own change."""
     row_weights = (changes * trial.by_row(weights[trial.starts, 0])).T
     own_changes = np.eye(len(changes)).reshape(1, -1)
     return Spread(own_changes @ guard_of_rows(row_weights).own @ own_changes.T)
+
+
+def _given_changes(trial: Trial, columns: Sequence[str]) -> np.ndarray:
+    """Return the changes as the plan gives them, as (columns, rows)."""
+    return np.array([np.where(trial.eligible, trial.numbers(column, "change"), 0) for column in columns])
 
 
 def _changes(trial: Trial, name: str, columns: Sequence[str]) -> np.ndarray:
@@ -75,7 +86,7 @@ def _changes(trial: Trial, name: str, columns: Sequence[str]) -> np.ndarray:
             f"The change '{name}' lists {len(columns)} values. Give one, or one for each arm but the reference: "
             f"{len(trial.probabilities)}."
         )
-    changes = np.array([np.where(trial.eligible, trial.numbers(column, "change"), 0) for column in columns])
+    changes = _given_changes(trial, columns)
     is_missing = np.isnan(changes).any(axis=0)
     trial.refuse(is_missing, f"The change '{name}' is missing", "Give every eligible point one, be it 0.")
     if len(changes) < len(trial.probabilities):  # the arms share it in proportion to their probabilities

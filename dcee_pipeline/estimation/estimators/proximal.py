@@ -80,10 +80,7 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
         if not selection.is_in_scope.any():
             raise LogsTooShortError(f"No log is long enough for a lag of {options.lag}. Shorten it.")
         analysis.missing.check_proximal_outcomes(selection)
-        # As in R, ineligible rows stay in the design with no weight. One that lacks a moderator cannot.
-        is_fitted = selection.is_recorded_for_the_analysed
-        for name in options.moderator_columns():
-            is_fitted &= selection.trial.eligible | selection.trial.table[name].is_not_null().to_numpy()
+        is_fitted = _is_fitted(selection, options)
         trial = selection.trial.keep(is_fitted)
 
         centre = trial.probabilities if options.centred else _numerator_probabilities(trial, options)
@@ -110,6 +107,11 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
             controls=options.controls,
             imputed_controls=list(controls.imputed),
         )
+
+    def warn_of_pooled(self, analysis: "Analysis[ProximalOptions]", selection: Selection) -> None:
+        trial = selection.trial.keep(_is_fitted(selection, analysis.options))
+        _warn_of_numerator(trial, analysis.options)
+        build_controls(trial, analysis.options.controls).warn_if_imputed()
 
     def further_tables(
         self, analysis: "Analysis[ProximalOptions]", trial: Trial, nuisance: Nuisance | None
@@ -160,6 +162,15 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
         return []
 
 
+def _is_fitted(selection: Selection, options: ProximalOptions) -> np.ndarray:
+    """Return the (rows,) mask of the rows of the design."""
+    # As in R, ineligible rows stay in the design with no weight. One that lacks a moderator cannot.
+    is_fitted = selection.is_recorded_for_the_analysed
+    for name in options.moderator_columns():
+        is_fitted &= selection.trial.eligible | selection.trial.table[name].is_not_null().to_numpy()
+    return is_fitted
+
+
 def _lag_weights(trial: Trial, options: ProximalOptions) -> np.ndarray:
     """Return each row's weight for being untreated up to its lagged outcome, which is 1 if that is not asked for."""
     weights = np.ones(len(trial.member))
@@ -178,9 +189,16 @@ def _numerator_probabilities(trial: Trial, options: ProximalOptions) -> np.ndarr
             f"numerator_probability needs one value for each arm but the reference: {len(trial.probabilities)}."
         )
     centre = read_probabilities(trial, given, "numerator probability", trial.eligible)
-    for source, values in zip(given, centre, strict=True):
+    _warn_of_numerator(trial, options)
+    return centre
+
+
+def _warn_of_numerator(trial: Trial, options: ProximalOptions) -> None:
+    """Warn of each column of numerator probabilities that depends on more than the moderators."""
+    for source in listed(options.numerator_probability):
         if not isinstance(source, str):
             continue
+        (values,) = read_probabilities(trial, [source], "numerator probability", trial.eligible)
         moderators = [trial.table[name].filter(trial.eligible) for name in sorted(options.moderator_columns())]
         if not _is_function_of(values[trial.eligible], moderators):
             warn(
@@ -188,7 +206,6 @@ def _numerator_probabilities(trial: Trial, options: ProximalOptions) -> np.ndarr
                 "average effect: it is weighted toward the decision points where that is nearest one half. Leave "
                 "numerator_probability out, or add what it depends on to the moderators."
             )
-    return centre
 
 
 def _is_function_of(values: np.ndarray, columns: list[pl.Series]) -> bool:

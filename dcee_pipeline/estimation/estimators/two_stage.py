@@ -9,10 +9,16 @@ from dcee_pipeline.errors import warn
 from dcee_pipeline.estimation.combinations import FOLD_COLUMN, NOT_CROSS_FITTED, Clash
 from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.estimation.fit_record import FitRecord
-from dcee_pipeline.estimation.learners.nuisance import Nuisance, fit_nuisance
+from dcee_pipeline.estimation.learners.nuisance import Nuisance, fit_nuisance, warn_of_controls
 from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary, controls_in_words
 from dcee_pipeline.estimation.options import TwoStageOptions
-from dcee_pipeline.estimation.selection import Reason, Selection, checked_time_weights, planned_time_weights
+from dcee_pipeline.estimation.selection import (
+    Reason,
+    Selection,
+    checked_time_weights,
+    planned_time_weights,
+    warn_of_absent_decisions,
+)
 from dcee_pipeline.estimation.signal import Signal
 from dcee_pipeline.estimation.trial import Trial
 from dcee_pipeline.estimation.variances import VARIANCES, VarianceMethod
@@ -28,6 +34,7 @@ SLOW_LEFT_OUT_GROUPS = 5
 QUICK_LEARNERS = ("lm", "gam", "zero")
 FEWEST_TO_JUDGE_PREDICTIONS = 10  # among a handful of participants, even the other folds' mean can miss by much
 WORST_ERROR_RATIO = 3
+FEWEST_TO_JUDGE_OUTCOME = 3  # participants; with fewer, a fit waits and says nothing of the outcome
 LEARNER_WORDS = {
     "lm": "least squares",
     "gam": "a generalized additive model",
@@ -106,6 +113,15 @@ class TwoStage(Estimator[StagedOptions, StagedKeys]):
             folds=int(nuisance.folds.max()) + 1 if analysis.options.cross_fits else None,
         )
 
+    def warn_of_pooled(self, analysis: "Analysis[StagedOptions]", selection: Selection) -> None:
+        options = analysis.options
+        modelled = selection.trial.keep(~analysis.missing.rows_left_out(selection.trial))
+        controls = self.planned_controls(options, selection.outcome_per_participant)
+        warn_of_controls(modelled, options.model_copy(update={"controls": controls}))
+        warn_of_absent_decisions(modelled.keep(modelled.analysed), options.time_weights)
+        if self.outcome_per_participant and np.count_nonzero(modelled.has_outcome) >= FEWEST_TO_JUDGE_OUTCOME:
+            _warn_of_distribution(analysis, modelled)
+
     def basis(self, options: StagedOptions) -> str:
         weighted = ", with the plan's time weights" if options.has_time_weights else ""
         return f"ineligible ones count as an effect of zero{weighted}"
@@ -166,9 +182,8 @@ def _first_stage_sentence(
     return f"The outcome is predicted by {learner} with {controls_in_words(controls, labels)}, {folds}."
 
 
-def warn_of_outcome(analysis: "Analysis[Any]", nuisance: Nuisance) -> None:
-    """Warn of what in a distal outcome, or in its predictions, makes an interval untrustworthy."""
-    trial = nuisance.trial
+def _warn_of_distribution(analysis: "Analysis[Any]", trial: Trial) -> None:
+    """Warn if a distal outcome, pooled over the arms, is constant, skewed or rare."""
     name = trial.roles.outcome
     outcomes = trial.outcome[trial.starts][trial.has_outcome]
     if np.ptp(outcomes) == 0:
@@ -178,7 +193,14 @@ def warn_of_outcome(analysis: "Analysis[Any]", nuisance: Nuisance) -> None:
     if analysis.scale.is_linear:
         analysis.variance.warn_of_skew(outcomes, name)
     analysis.scale.warn_of_few_events(outcomes, name)
-    if analysis.options.learner == "zero" or len(outcomes) < FEWEST_TO_JUDGE_PREDICTIONS:
+
+
+def warn_of_outcome(analysis: "Analysis[Any]", nuisance: Nuisance) -> None:
+    """Warn of what in a distal outcome, or in its predictions, makes an interval untrustworthy."""
+    trial = nuisance.trial
+    _warn_of_distribution(analysis, trial)
+    outcomes = trial.outcome[trial.starts][trial.has_outcome]
+    if analysis.options.learner == "zero" or len(outcomes) < FEWEST_TO_JUDGE_PREDICTIONS or np.ptp(outcomes) == 0:
         return
     error_ratio = np.nanmean(nuisance.prediction_errors()[trial.eligible] ** 2) / outcomes.var()
     if error_ratio > WORST_ERROR_RATIO:

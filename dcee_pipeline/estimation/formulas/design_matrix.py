@@ -98,13 +98,18 @@ class Design:
         return transposed.T
 
 
+def warn_of_idle_powers(formula: Formula) -> None:
+    """Warn of each power such as x^2, which a formula reads as x."""
+    for power in formula.idle_powers:
+        warn(f"In a formula {power} is the same as the term without the power, as in R. For a power write I({power}).")
+
+
 def learn_design(formula: Formula, table: pl.DataFrame, refuse: Refuse, moderators: bool) -> tuple[Design, Blocks]:
     """Fix a formula's levels, knots and centres on this table, and return its design with each variable's block.
 
     Moderators must be complete, and must vary as much as the formula needs. Controls need neither, and keep their NaN.
     """
-    for power in formula.idle_powers:
-        warn(f"In a formula {power} is the same as the term without the power, as in R. For a power write I({power}).")
+    warn_of_idle_powers(formula)
     evaluator = Evaluator()
     encodings = {}
     blocks = {}

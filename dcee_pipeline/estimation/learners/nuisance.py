@@ -180,16 +180,13 @@ def fit_nuisance(
     nuisance = Nuisance(trial, np.zeros((len(folds), *training.shape)), folds)
     if options.probability_formula is not None:
         training = training & trial.eligible  # double robustness needs the regression among eligible points
-        formula = with_effect_terms(options.probability_formula, options, trial.roles.decision)
-        nuisance.others["probability"] = _estimate_probability(trial, formula, folds)
+        predictors = _probability_controls(trial, options, options.probability_formula)
+        nuisance.others["probability"] = _estimate_probability(trial, predictors, folds)
     if options.learner == "zero":
         return nuisance
 
     formula = with_effect_terms(options.controls, options, trial.roles.decision)
-    controls = build_controls(trial, formula, knots_of(options))
-    controls.warn_if_imputed()
-    if not options.cross_fits:
-        _warn_of_memorizing(trial, options, controls)
+    controls = _outcome_controls(trial, options, formula)
     for repeat, split in enumerate(folds):
         if options.learner == "history":
             models = _predict_from_history(nuisance, controls, repeat)
@@ -202,6 +199,31 @@ def fit_nuisance(
                 if model is not None:
                     nuisance.models[repeat + 1, fold, arm] = model
     return replace(nuisance, imputed=controls.imputed, controls=formula)
+
+
+def warn_of_controls(trial: Trial, options: TwoStageOptions) -> None:
+    """Raise the warnings that `fit_nuisance` does about its models' controls, and fit nothing."""
+    if options.probability_formula is not None:
+        _probability_controls(trial, options, options.probability_formula)
+    if options.learner != "zero" and not options.given_predictions:
+        _outcome_controls(trial, options, with_effect_terms(options.controls, options, trial.roles.decision))
+
+
+def _outcome_controls(trial: Trial, options: TwoStageOptions, formula: str) -> Controls:
+    """Return the controls of the outcome's model, and warn of their faults."""
+    controls = build_controls(trial, formula, knots_of(options))
+    controls.warn_if_imputed()
+    if not options.cross_fits:
+        _warn_of_memorizing(trial, options, controls)
+    return controls
+
+
+def _probability_controls(trial: Trial, options: TwoStageOptions, formula: str) -> Controls:
+    """Return the controls of the probability's model, and warn of their faults."""
+    controls = build_controls(trial, with_effect_terms(formula, options, trial.roles.decision))
+    if controls.imputed:
+        warn(f"The probability's model lacks some values of {listing(controls.imputed)}, and cannot adjust for those.")
+    return controls
 
 
 def with_effect_terms(formula: str, options: TwoStageOptions, decision: str | None) -> str:
@@ -217,10 +239,7 @@ def with_effect_terms(formula: str, options: TwoStageOptions, decision: str | No
     return joined(formula, options.moderators, time_term)
 
 
-def _estimate_probability(trial: Trial, formula: str, folds: np.ndarray) -> np.ndarray:
-    controls = build_controls(trial, formula)
-    if controls.imputed:
-        warn(f"The probability's model lacks some values of {listing(controls.imputed)}, and cannot adjust for those.")
+def _estimate_probability(trial: Trial, controls: Controls, folds: np.ndarray) -> np.ndarray:
     no_offset = np.zeros(len(trial.member))
     of_each_repeat = [
         predict_logistic(controls.matrix, trial.treatment, trial.eligible, split[trial.member], no_offset)

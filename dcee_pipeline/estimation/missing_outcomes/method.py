@@ -49,8 +49,15 @@ class MissingOutcomes:
         return longest
 
     def check_proximal_outcomes(self, selection: Selection) -> None:
-        """Stop unless every arm has an outcome. A method that makes up for no missing one also warns of those."""
+        """Stop unless every arm has an outcome, and warn of the missing ones if the method does."""
         selection.trial.require_outcomes(among=selection.is_in_scope)
+        self.warn_of_left_out(selection)
+
+    def warn_of_left_out(self, selection: Selection) -> None:
+        """Warn of the proximal outcomes that are missing, if the method does not make up for them."""
+
+    def warn_of_few_outcomes(self, trial: Trial) -> None:
+        """Warn if too few participants have the outcome for this method."""
 
     def extend_first_stage(self, nuisance: Nuisance) -> Nuisance:
         """Add to the first stage whatever else the method predicts."""

@@ -61,6 +61,14 @@ class Sequential(MissingOutcomes):
     def rows_left_out(self, trial: Trial) -> np.ndarray:
         return np.zeros(len(trial.member), dtype=bool)
 
+    def warn_of_few_outcomes(self, trial: Trial) -> None:
+        complete = np.count_nonzero(trial.has_outcome)
+        if complete < min(FEWEST_TESTED, len(trial.ids)):
+            warn(
+                f"Only {complete} participants have the outcome. With under {FEWEST_TESTED}, the interval of "
+                "missing_outcome: sequential has not been tested."
+            )
+
     def extend_first_stage(self, nuisance: Nuisance) -> Nuisance:
         """Add the probability of still being present just after each row."""
         staying = Attendance.of(nuisance.trial).staying(self._formula)
@@ -106,12 +114,14 @@ class Sequential(MissingOutcomes):
             solve(completers_only, self.options)
         staying_to_the_end = nuisance.others["staying"][0, last_rows(trial)]
         imputed = build_controls(trial, self._formula).imputed if attendance.has_left.any() else {}
+        note = _count_participants(attendance, staying_to_the_end)
+        self.warn_of_few_outcomes(trial)
         return replace(
             signal,
             imputed_controls=[*signal.imputed_controls, *imputed],
             weights=signal.weights / attendance.share_due(attendance.step),
             most_units=int(np.count_nonzero(trial.by_unit(trial.has_outcome.astype(float)))),
-            notes=[*signal.notes, _count_participants(attendance, staying_to_the_end)],
+            notes=[*signal.notes, note],
         )
 
     def signal_of_unit_shift(self, signal: Signal, selection: Selection) -> Signal:
@@ -164,11 +174,6 @@ def _count_participants(attendance: Attendance, staying_to_the_end: np.ndarray) 
     floor_note = f"The chance of staying was raised to {LEAST_STAYING} for {floored:,} of those with an outcome."
     if floored > MOST_FLOORED * complete:
         warn(f"{floor_note} So few like them stayed that the estimate rests on the forecast of the outcome.")
-    if complete < FEWEST_TESTED:
-        warn(
-            f"Only {complete} participants have the outcome. With under {FEWEST_TESTED}, the interval of "
-            "missing_outcome: sequential has not been tested."
-        )
     return (
         "The effect is among those still present, had nobody left afterwards. Participants: "
         f"{complete:,} with an outcome, {left:,} who left and {unfinished:,} unfinished. {floor_note}"

@@ -40,8 +40,7 @@ class Omit(MissingOutcomes):
     def follow_up_ends(self, log_ends: np.ndarray, longest: int) -> np.ndarray:
         return log_ends
 
-    def check_proximal_outcomes(self, selection: Selection) -> None:
-        super().check_proximal_outcomes(selection)
+    def warn_of_left_out(self, selection: Selection) -> None:
         trial = selection.trial
         is_in_population = selection.is_in_population
         is_missing = is_in_population & np.isnan(trial.outcome)

@@ -1,0 +1,54 @@
+"""The step that gives a blinded analysis those warnings of its fit that are pooled over the arms."""
+
+import warnings
+from dataclasses import replace
+
+from dcee_pipeline.checks.analysis_checks import model_fit
+from dcee_pipeline.checks.catalogue import Check
+from dcee_pipeline.errors import DceeWarning
+from dcee_pipeline.estimation.analysis import analysis_of, warn_of_ignored
+from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.features.decision_points import Checked
+from dcee_pipeline.pipeline.analysis_rows import AnalysisRows
+from dcee_pipeline.pipeline.step_runner import Steps
+from dcee_pipeline.store.cache import Draft, Entry
+from dcee_pipeline.study.analysis_keys import BaseAnalysis
+from dcee_pipeline.study.blinded_view import hides_outcome, is_hidden, without_hidden_terms
+from dcee_pipeline.study.expressions import columns_in
+
+
+def pooled_checks(steps: Steps, name: str, rows: Entry[AnalysisRows]) -> list[Check]:
+    """Return the check `model_fit` of a blinded analysis, whose counted rows these are."""
+    study = steps.study
+    analysis = study.analyses[name]
+    if hides_outcome(study, analysis.outcome):
+        return []
+    expressions = analysis.estimator.expressions(analysis)
+    entry = steps.run(
+        f"pooled warnings of {name}",
+        find_pooled_warnings,
+        name=name,
+        analysis=analysis,
+        options=without_hidden_terms(study, analysis.options),
+        computed=[column for column, sql in expressions.items() if not is_hidden(study, columns_in(sql))],
+        rows=rows,
+    )
+    return entry.record.checks
+
+
+def find_pooled_warnings(
+    draft: Draft,
+    name: str,
+    analysis: BaseAnalysis,
+    options: EffectOptions,
+    computed: list[str],
+    rows: Entry[AnalysisRows],
+) -> Checked:
+    """Record the warnings. The `options`, and the `computed` columns, lack all that a blinded study hides."""
+    method = replace(analysis_of(options), keys=analysis)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DceeWarning)
+        warn_of_ignored(analysis.features())
+        method.warn_of_pooled(rows.table("rows"), replace(rows.record.roles, computed=computed))
+    messages = [record.message.message for record in caught if isinstance(record.message, DceeWarning)]
+    return Checked([model_fit(name, list(dict.fromkeys(messages)))])
