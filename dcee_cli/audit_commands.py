@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import click
 
 from dcee_cli import terminal
-from dcee_cli.shared_arguments import open_store, store_option, study_argument
+from dcee_cli.shared_arguments import is_blinded_now, open_store, store_option, study_argument
 from dcee_cli.store_access import with_no_run_in
-from dcee_pipeline.errors import PlanError, StoreError, counted, listing
+from dcee_pipeline.errors import StoreError, counted, listing
 
 if TYPE_CHECKING:
     import polars as pl
@@ -44,21 +44,11 @@ def diff(study: Path, old: str | None, new: str | None, store: Path | None, show
         return
     before = results.version(old or earlier_numbers[-1])
     differences = changes(before, after)
-    if _is_blinded(study, results):
+    if is_blinded_now(study, results):
         differences = differences.filter(differences["kind"] != "estimate")
     click.echo(f"From version {before.number} to version {after.number}: {counted(differences.height, 'change')}.")
     for (kind,), of_kind in differences.group_by("kind", maintain_order=True):
         _print_changes(str(kind), of_kind.drop("kind"), show_all)
-
-
-def _is_blinded(study: Path, results: "Store") -> bool:
-    """Return whether estimates must be hidden. The study file decides, or the latest version if the file is faulty."""
-    from dcee_pipeline.study.study_file import load_study
-
-    try:
-        return load_study(study).study.blinded and not results.is_unblinded
-    except PlanError:
-        return bool(results.version().manifest["blinded"])
 
 
 def _print_changes(kind: str, changes: "pl.DataFrame", show_all: bool) -> None:

@@ -1,11 +1,18 @@
 """`dcee export`, which writes one table of a version as CSV, Parquet or Arrow."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from dcee_cli import terminal
-from dcee_cli.shared_arguments import open_store, store_option, study_argument
+from dcee_cli.shared_arguments import is_blinded_now, open_store, store_option, study_argument
+from dcee_pipeline.errors import StoreError, listing
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from dcee_pipeline.store.store import Store
 
 _EFFECT_TABLES = (
     "estimates",
@@ -42,6 +49,17 @@ _DATA_TABLES = (
 _HISTORY_TABLES = ("versions", "estimate_history")
 # Listed here and not read from the store's schemas, so that `--help` need not import polars.
 TABLES = (*_EFFECT_TABLES, *_DESCRIPTIVE_TABLES, *_DATA_TABLES, *_HISTORY_TABLES)
+# These hold the trial's data, and no result, whether or not their version was blinded.
+_FREE_OF_RESULTS = (
+    "baseline",
+    "baseline_by_outcome",
+    "outcomes",
+    "decision_points",
+    "participants",
+    "sensor_days",
+    "sources",
+    "set_aside",
+)
 
 
 @click.command(epilog=f"Tables: {', '.join(TABLES)}.")
@@ -55,7 +73,10 @@ TABLES = (*_EFFECT_TABLES, *_DESCRIPTIVE_TABLES, *_DATA_TABLES, *_HISTORY_TABLES
     help="Write to this .csv, .parquet or .arrow file.  [default: CSV on standard output]",
 )
 def export(study: Path, table: str, store: Path | None, from_version: str | None, output: Path | None) -> None:
-    """Write a result table, at full precision."""
+    """Write a result table, at full precision.
+
+    While the study is blinded, the results of an earlier open version are withheld.
+    """
     from dcee_pipeline.store.table_files import write_table
     from dcee_pipeline.store.tables_across_versions import read_table
 
@@ -63,7 +84,27 @@ def export(study: Path, table: str, store: Path | None, from_version: str | None
     if output and output.resolve().is_relative_to(results.folder.resolve() / "versions"):
         raise click.BadParameter("a published version never changes. Write somewhere else.", param_hint="--output")
     rows = read_table(results, table, from_version)
+    if is_blinded_now(study, results):
+        rows = _while_blinded(rows, table, results, from_version)
     if output:
         write_table(rows, output)
     else:
         terminal.print_csv(rows)
+
+
+def _while_blinded(rows: "pl.DataFrame", table: str, results: "Store", which: str | None) -> "pl.DataFrame":
+    """Return the rows that a blinded study may show, and say what is withheld or must not be passed on."""
+    if table == "estimate_history" and rows.height:
+        numbers = listing(rows["version"].unique().sort())
+        click.echo(f"Note: the study is blinded, so the estimates of version {numbers} are left out.", err=True)
+        return rows.clear()
+    if table == "decision_points":
+        note = "the study is blinded, but these rows hold each treatment and outcome. Keep them from the trial team."
+        click.echo(f"Note: {note}", err=True)
+    version = results.version(which)
+    if not version.manifest["blinded"] and table not in (*_FREE_OF_RESULTS, *_HISTORY_TABLES):
+        raise StoreError(
+            f"The study is blinded, and the table '{table}' of the open version {version.number} may show effects. "
+            "Choose a blinded version with --from-version, or run the study to make one."
+        )
+    return rows

@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 USUAL_POWER = 0.8
 CURVE_STEPS = 80
 
+_RATE_HIDDEN = (
+    "The study is blinded and its probability varies. So the arms are numbered by their mean probability, with the "
+    "rarest as the reference, and controls made from the treatment or its probability are left out."
+)
+
 
 @click.command()
 @study_argument
@@ -47,7 +52,7 @@ def calibrate(
     intervals cover zero. No real effect is computed, so a blinded study stays blind.
     """
     from dcee_pipeline import CollinearError, TooFewParticipantsError
-    from dcee_pipeline.pipeline.placebo_and_pilot import chosen_analyses, placebo
+    from dcee_pipeline.pipeline.placebo_and_pilot import WouldUnblindError, chosen_analyses, is_rate_hidden, placebo
     from dcee_pipeline.study.study_file import load_study
 
     rows = []
@@ -63,7 +68,12 @@ def calibrate(
             except (TooFewParticipantsError, CollinearError) as reason:
                 waiting.append(f"{name} is waiting. {reason}")
                 continue
+            except WouldUnblindError as reason:
+                waiting.append(str(reason))
+                continue
             rows += [_coverage_cells(name, row) for row in table.iter_rows(named=True)]
+        if rows and is_rate_hidden(run):
+            waiting.append(_RATE_HIDDEN)
     if rows:
         terminal.print_table(["Analysis", "Term", "Draws", "Level", "Coverage", ""], rows, text_columns=2)
         click.echo(
@@ -214,6 +224,8 @@ def _describe_pilot(pilot: "Pilot", dropout: float) -> Iterator[str]:
         yield "The pilot's noise already allows for those who left it part way."
     if pilot.is_placebo:
         yield "Placebo treatments give the noise, so no real effect is computed."
+    if pilot.hides_rate:
+        yield _RATE_HIDDEN
     if pilot.is_placebo or pilot.unfinished:
         yield "If the effect differs between people, more participants are needed than this."
 

@@ -48,3 +48,17 @@ def open_store(study: Path, store: Path | None) -> "Store":
     from dcee_pipeline.store.store import Store
 
     return Store.of(study, store)
+
+
+def is_blinded_now(study: Path, store: "Store") -> bool:
+    """Return whether a command must hide the store's estimates, even those of versions that were open.
+
+    The study file decides, or the latest version if the file is faulty.
+    """
+    from dcee_pipeline.errors import PlanError
+    from dcee_pipeline.study.study_file import load_study
+
+    try:
+        return load_study(study).study.blinded and not store.is_unblinded
+    except PlanError:
+        return bool(store.version().manifest["blinded"])

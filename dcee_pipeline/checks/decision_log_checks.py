@@ -181,16 +181,21 @@ def eligible_were_randomized(others: pl.DataFrame) -> Faults:
 
 
 def treatment_checks(
-    source: DecisionSource, rows: pl.DataFrame, treatment_absent: pl.Series, not_numbers: Mapping[str, str]
+    source: DecisionSource,
+    rows: pl.DataFrame,
+    treatment_absent: pl.Series,
+    not_numbers: Mapping[str, str],
+    hides_rate: bool,
 ) -> list[Check]:
     """Return the checks of each row's probability and treatment.
 
-    `not_numbers` has the words that stood among the probabilities, each by its first file and line.
+    `not_numbers` has the words that stood among the probabilities, each by its first file and line. With
+    `hides_rate`, no message gives a probability or counts treatments.
     """
     return [
-        probability_in_range(source, rows, not_numbers),
+        probability_in_range(source, rows, not_numbers, hides_rate),
         treatment_logged(source, rows.filter(_IS_ELIGIBLE & treatment_absent), not_numbers),
-        treated_while_ineligible(rows, not_numbers),
+        treated_while_ineligible(rows, not_numbers, hides_rate),
     ]
 
 
@@ -201,25 +206,33 @@ def treatment_checks(
     remedy="If these were not randomized, fix eligibility; if the column is a percentage, fix its scale.",
     applies=logs_probability,
 )
-def probability_in_range(source: DecisionSource, rows: pl.DataFrame, not_numbers: Mapping[str, str]) -> Faults:
+def probability_in_range(
+    source: DecisionSource, rows: pl.DataFrame, not_numbers: Mapping[str, str], hides_rate: bool
+) -> Faults:
     """Find the first probability, or else the sum of the arms' probabilities, that is impossible at eligible points."""
 
     def outside(subject: str, value: pl.Expr, low: float, high: float, rule: str) -> Faults:
         is_possible = value.is_between(low, high, closed="none").fill_null(False)
         impossible = rows.filter(_IS_ELIGIBLE, ~is_possible)
         values = impossible.select(value).to_series().unique(maintain_order=True)
+        shown = listing(("empty or not a number" if number is None else f"{number:g}" for number in values), 3)
         message = Message(
             "The {subject} is {values} at {points}: {places}. It must be {rule}.",
             subject=subject,
-            values=listing(("empty or not a number" if number is None else f"{number:g}" for number in values), 3),
+            values="empty or out of range" if hides_rate else shown,
             points=counted(impossible.height, "eligible decision point"),
             places=_places(impossible),
             rule=rule,
         )
         return Faults(impossible.height, message + _words_for_probabilities(impossible, not_numbers))
 
-    for key, column in source.probabilities.items():
-        faults = outside(f"probability (column '{column}')", pl.col(key), 0, 1, rule="strictly between 0 and 1")
+    subjects = [(f"probability (column '{column}')", pl.col(key)) for key, column in source.probabilities.items()]
+    if hides_rate and source.arms:
+        # To name the arm whose probability fell to 0 would be to name the worst one.
+        is_each_possible = pl.all_horizontal(value.is_between(0, 1, closed="none") for _, value in subjects)
+        subjects = [("probability of some arm", pl.when(is_each_possible).then(subjects[0][1]))]
+    for subject, value in subjects:
+        faults = outside(subject, value, 0, 1, rule="strictly between 0 and 1")
         if faults.count:
             return faults
     if not source.arms:
@@ -251,9 +264,13 @@ def treatment_logged(source: DecisionSource, absent: pl.DataFrame, not_numbers: 
     description="No ineligible decision point was treated.",
     remedy="They add no effect. If there are many, check the eligibility rules against the app.",
 )
-def treated_while_ineligible(rows: pl.DataFrame, not_numbers: Mapping[str, str]) -> Faults:
+def treated_while_ineligible(rows: pl.DataFrame, not_numbers: Mapping[str, str], hides_rate: bool) -> Faults:
     """Find the ineligible decision points that were treated."""
     treated = rows.filter(~_IS_ELIGIBLE & (pl.col("treatment") == 1))
+    if hides_rate:
+        # Where the app randomized these after all, their number follows the probability.
+        rules = sorted(treated["failed_rule"].unique().cast(pl.String))
+        return Faults(len(rules), f"Some decision points were treated while ineligible, under: {listing(rules)}.")
     message = f"{_points(treated)} treated while ineligible: " + _places(treated) + "."
     return Faults(treated.height, message + _words_for_probabilities(treated, not_numbers))
 

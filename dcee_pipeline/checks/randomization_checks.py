@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -36,17 +37,28 @@ class Coin:
     probability: np.ndarray
 
 
+@dataclass(frozen=True)
+class _UnlikelyRate:
+    """A group of decision points in which one arm was given too often, or too seldom."""
+
+    order: tuple[int, Any]  # among all groups, whichever the arm
+    group: Text
+    counts: str
+
+
 def randomization_checks(
     rows: pl.DataFrame,
     probability: str | float,
     settled: Mapping[str, pl.Series] | None,
     arms: Sequence[tuple[str, pl.Series, pl.Series]] = (),
     false_alarms: float = FALSE_ALARM_RATE,
+    hides_rate: bool = False,
 ) -> list[Check]:
     """Return the checks of the coin flips in `rows`, which are sorted by participant.
 
     `probability` is how the plan gives it. The `settled` columns should precede the treatment; None skips their check.
     `arms` has, for each arm but the reference, its name, the rows where it was given, and its probability.
+    With `hides_rate`, no message tells how often an arm was given, or should have been.
     """
     is_flip = rows.select(_IS_FLIP.fill_null(False)).to_series()
     draws = [("", rows["treatment"] == 1, rows["probability"])]
@@ -61,7 +73,7 @@ def randomization_checks(
     false_alarms_per_coin = false_alarms / len(draws)
     results = [
         probability_of_treatment(coins, probability),
-        treatment_rate(rows, coins, probability, false_alarms_per_coin),
+        treatment_rate(rows, coins, probability, false_alarms_per_coin, hides_rate),
     ]
     if settled is not None:
         results.append(controls_precede_treatment(settled, is_flip, coins, false_alarms_per_coin))
@@ -115,14 +127,22 @@ def _log_likelihood(of_treatment: np.ndarray, of_arm: np.ndarray) -> tuple[float
     remedy="Check the app's randomization and the probability in the study file; a wrong one biases every estimate.",
     tests_randomization=True,
 )
-def treatment_rate(rows: pl.DataFrame, coins: Sequence[Coin], column: str | float, false_alarms: float) -> Faults:
+def treatment_rate(
+    rows: pl.DataFrame, coins: Sequence[Coin], column: str | float, false_alarms: float, hides_rate: bool
+) -> Faults:
     """Find where the rate of treatment is unlikely under the probability. `false_alarms` is the rate for each coin."""
+    too_flat = f"'{column}' predicts treatment better than a true probability could"
     findings: list[Text] = []
-    for coin in coins:
-        unlikely = _unlikely_rates(rows, coin, false_alarms)
-        if _is_too_flat(coin):
-            unlikely.insert(0, f"'{column}' predicts treatment better than a true probability could")
-        findings += [f"in the arm {coin.arm}, " + finding if coin.arm else finding for finding in unlikely]
+    if hides_rate:
+        # The tests are two-sided and cover every arm, so the groups are the same whichever arm is favoured.
+        groups = {rate.order: rate.group for coin in coins for rate in _unlikely_rates(rows, coin, false_alarms)}
+        findings += [too_flat] if any(map(_is_too_flat, coins)) else []
+        findings += [groups[order] for order in sorted(groups)]
+    else:
+        for coin in coins:
+            unlikely: list[Text] = [too_flat] if _is_too_flat(coin) else []
+            unlikely += [rate.group + f" ({rate.counts})" for rate in _unlikely_rates(rows, coin, false_alarms)]
+            findings += [f"in the arm {coin.arm}, " + finding if coin.arm else finding for finding in unlikely]
     message = Message(
         "The treatment rate is far from the probability: {findings}.",
         findings=Message.listing(findings, most=4),
@@ -131,25 +151,27 @@ def treatment_rate(rows: pl.DataFrame, coins: Sequence[Coin], column: str | floa
     return Faults(len(findings), message)
 
 
-def _unlikely_rates(rows: pl.DataFrame, coin: Coin, false_alarms: float) -> list[Text]:
-    """Test the rate overall, and for each participant, study day and date. Return the unlikely ones in words."""
+def _unlikely_rates(rows: pl.DataFrame, coin: Coin, false_alarms: float) -> list[_UnlikelyRate]:
+    """Test the rate overall, and for each participant, study day and date. Return the unlikely ones."""
     groupings = {"participant {participant}": pl.col("participant")}
     if "day" in rows.columns:
         groupings["day {day}"] = pl.col("day")
         groupings["the UTC date {day}"] = pl.col("time").dt.date()
     alpha = false_alarms / (len(groupings) + 1)
-    unlikely: list[Text] = []
+    unlikely = []
     if _binomial_p_value(len(coin.treated), coin.treated.sum(), coin.probability.sum()) < alpha:
-        unlikely.append(
-            f"overall ({coin.treated.mean():.1%} of eligible decision points were treated, where the probability "
-            f"implies {coin.probability.mean():.1%})"
+        counts = (
+            f"{coin.treated.mean():.1%} of eligible decision points were treated, where the probability implies "
+            f"{coin.probability.mean():.1%}"
         )
-    for template, grouping in groupings.items():
+        unlikely.append(_UnlikelyRate((0, None), "overall", counts))
+    for place, (template, grouping) in enumerate(groupings.items(), start=1):
         totals = _totals_by(grouping, rows, coin)
         for group, size, observed, expected in totals.rows():
             if _binomial_p_value(size, observed, expected) < alpha / totals.height:
                 group_name = Message(template, participant=group, day=group)
-                unlikely.append(group_name + f" ({observed:,} of {size:,} treated, {expected:,.1f} expected)")
+                counts = f"{observed:,} of {size:,} treated, {expected:,.1f} expected"
+                unlikely.append(_UnlikelyRate((place, group), group_name, counts))
     return unlikely
 
 

@@ -13,7 +13,7 @@ from dcee_pipeline.describing.flow_table import INELIGIBLE, OUTCOME_MISSING, REA
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.store.table_schemas import conformed
-from dcee_pipeline.study.blinded_view import is_hidden
+from dcee_pipeline.study.blinded_view import hides_outcome, is_hidden
 from dcee_pipeline.study.plan import ARM, Study
 
 OUTCOME = "__outcome"  # the column of the value that the estimator pairs with each decision point
@@ -30,6 +30,7 @@ class Described:
     variables: list[str]  # of the moderators and controls
     rules: list[str]
     blinded: bool
+    hides_outcome: bool
 
     @classmethod
     def of(cls, study: Study, name: str) -> "Described":
@@ -42,6 +43,7 @@ class Described:
             variables=[variable for variable in sorted(used - {"participant"}) if not is_hidden(study, [variable])],
             rules=list(study.eligibility),
             blinded=study.blinded,
+            hides_outcome=hides_outcome(study, analysis.outcome),
         )
 
     @property
@@ -65,6 +67,8 @@ def describe_analysis(draft: Draft, plan: Described, decision_points: Entry, sel
     else:
         outcomes = points.select(_ASSIGNED, _WEIGHT, OUTCOME).filter(is_randomized)
         means = _moments(outcomes, pl.col(OUTCOME), plan.shown_arms)
+    if plan.hides_outcome:
+        means = means.with_columns(mean=pl.lit(None, pl.Float64), sd=pl.lit(None, pl.Float64))
     draft.save(
         flow=analysis_flow(points, enrolled),
         allocation=_allocation(points, plan),

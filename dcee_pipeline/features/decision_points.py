@@ -16,6 +16,7 @@ from dcee_pipeline.ingest.lookups import for_each_row
 from dcee_pipeline.internal_columns import FILE, LINE
 from dcee_pipeline.messages import Message
 from dcee_pipeline.store.cache import Draft, Entry
+from dcee_pipeline.study.blinded_view import hides_rate
 from dcee_pipeline.study.late_columns import ingredients, late_columns
 from dcee_pipeline.study.plan import ARM, RESERVED_COLUMNS, Study
 from dcee_pipeline.study.source_keys import DecisionSource
@@ -77,8 +78,9 @@ def build_decision_points(
     rows = table.rows
 
     checks = table.checks
-    checks += treatment_checks(source, rows, treatment_absent, timeline.record.not_numbers)
-    checks += _randomization_checks(study, rows, settled)
+    is_rate_hidden = hides_rate(study, rows)
+    checks += treatment_checks(source, rows, treatment_absent, timeline.record.not_numbers, is_rate_hidden)
+    checks += _randomization_checks(study, rows, settled, is_rate_hidden)
 
     leading = [column for column in (*RESERVED_COLUMNS, *study.arm_columns, *study.features) if column in rows.columns]
     others = sorted(set(rows.columns).difference(leading))
@@ -112,7 +114,7 @@ def _with_absent_as_untreated(source: DecisionSource, rows: pl.DataFrame) -> pl.
     return rows
 
 
-def _randomization_checks(study: Study, rows: pl.DataFrame, settled: list[str]) -> list[Check]:
+def _randomization_checks(study: Study, rows: pl.DataFrame, settled: list[str], is_rate_hidden: bool) -> list[Check]:
     source = study.sources.decisions
     arms = []
     for arm, probability_column in zip(source.arms, source.probabilities, strict=False):
@@ -120,7 +122,8 @@ def _randomization_checks(study: Study, rows: pl.DataFrame, settled: list[str]) 
         arms.append((arm, received, rows[probability_column]))
     # A control or a time that predicts its treatment was affected by it, which a blinded study must not show.
     suspects = None if study.blinded else {name: rows[name] for name in settled}
-    checks = list(randomization_checks(rows, listing(source.probabilities.values()), suspects, arms[1:]))
+    probability = listing(source.probabilities.values())
+    checks = randomization_checks(rows, probability, suspects, arms[1:], hides_rate=is_rate_hidden)
     if source.time and not study.blinded:
         checks.append(times_precede_treatment(rows))
     return checks

@@ -15,19 +15,21 @@ from dcee_pipeline.internal_columns import FILE, LINE
 from dcee_pipeline.pipeline.analysis_rows import MODEL_COLUMNS, with_outcome
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.store.table_schemas import conformed
+from dcee_pipeline.study.blinded_view import is_hidden
 from dcee_pipeline.study.late_columns import known_at_baseline, settled_uses
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.variable_keys import ColumnOutcome, ComputedOutcome, SensorOutcome
 
 
 def baseline_columns(study: Study) -> dict[str, list[str]]:
-    """Return, for each outcome, the controls and moderators of its analyses."""
+    """Return, for each outcome, the controls and moderators of its analyses, but for those that are hidden."""
     used: dict[str, set[str]] = {name: set() for name in study.outcomes}
     for analysis in study.analyses.values():
         if analysis.outcome in used:
             used[analysis.outcome].update(analysis.pre_treatment_columns())
     standard = {*MODEL_COLUMNS, "day", "time", "local_time"}
-    return {name: sorted(columns - standard) for name, columns in used.items()}
+    hidden = {column for columns in used.values() for column in columns if is_hidden(study, [column])}
+    return {name: sorted(columns - standard - hidden) for name, columns in used.items()}
 
 
 def undeclared_columns(study: Study, of_participants: list[str]) -> dict[str, list[str]]:

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError, TooFewParticipantsError, suggestion
+from dcee_pipeline.estimation.options import EffectOptions, listed
 from dcee_pipeline.estimation.planning.placebo import placebo_check, placebo_std_errors
 from dcee_pipeline.estimation.planning.unfinished_pilot import whole_participants
 from dcee_pipeline.estimation.scales import Scale
+from dcee_pipeline.estimation.trial import Roles
 from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.ingest.lookups import with_text_ids
 from dcee_pipeline.internal_columns import LAST_DAY_END, micros
 from dcee_pipeline.pipeline.study_run import Run
+from dcee_pipeline.study.blinded_view import hides_outcome, hides_rate, ignores_where, is_hidden, without_hidden_terms
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.late_columns import ingredients
 from dcee_pipeline.study.plan import Study
@@ -32,12 +35,53 @@ def chosen_analyses(study: Study, names: Sequence[str]) -> list[str]:
     return list(names or study.analyses)
 
 
+class WouldUnblindError(PlanError):
+    """Placebo treatments would not hide how often the real ones were given."""
+
+
+def is_rate_hidden(run: Run) -> bool:
+    """Whether the study is blinded, and its probability may follow the outcomes."""
+    columns = ["failed_rule", *run.study.sources.decisions.probabilities]
+    return run.study.blinded and hides_rate(run.study, run.sound_decision_points().table("rows", columns))
+
+
 def placebo(run: Run, name: str, draws: int, seed: int) -> pl.DataFrame:
     """The placebo check of an analysis: its estimates when the treatments are drawn again."""
-    rows = run.analysis_rows(name)
-    options = run.study.analyses[name].options
+    rows, roles, options = _placebo_inputs(run, name, run.study.analyses[name].options)
     map_tasks = run.steps.mapper(f"placebo draws of {name}", local=map)
-    return placebo_check(rows.table("rows"), rows.record.roles, options, draws=draws, seed=seed, map_tasks=map_tasks)
+    return placebo_check(rows, roles, options, draws=draws, seed=seed, map_tasks=map_tasks)
+
+
+def _placebo_inputs(run: Run, name: str, options: EffectOptions) -> tuple[pl.DataFrame, Roles, EffectOptions]:
+    """What the placebo draws are fitted to. Where the rate is hidden, it does not tell which arm is favoured."""
+    study = run.study
+    entry = run.analysis_rows(name)
+    if not is_rate_hidden(run) or options.estimates_probability:
+        return entry.table("rows"), entry.record.roles, options
+    shown = without_hidden_terms(study, options)
+    uses_rate = (
+        ignores_where(study, name)
+        or hides_outcome(study, study.analyses[name].outcome)
+        or is_hidden(study, shown.columns() | options.time_weight_columns())
+        or "between: untreated" in options.features()
+    )
+    if uses_rate:
+        raise WouldUnblindError(
+            f"The analysis {name} rests on how often treatment is given, which a blinded study hides if its "
+            "probability varies. Name another with --analysis."
+        )
+    rows, roles = _with_rarest_arm_first(entry.table("rows"), entry.record.roles)
+    return rows, roles, shown
+
+
+def _with_rarest_arm_first(rows: pl.DataFrame, roles: Roles) -> tuple[pl.DataFrame, Roles]:
+    """The same table with no real treatment, and with the arms numbered in order of their mean probability."""
+    columns = listed(roles.probability)
+    of_each_arm = [rows.select(1 - pl.sum_horizontal(columns)).to_series(), *rows.select(columns)]
+    is_eligible = rows["eligible"] == 1
+    of_each_arm.sort(key=lambda probability: probability.filter(is_eligible).sum())
+    renumbered = [probability.alias(column) for probability, column in zip(of_each_arm[1:], columns, strict=True)]
+    return rows.with_columns(*renumbered, pl.lit(0).alias(roles.treatment)), replace(roles, arms=())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +98,7 @@ class Pilot:
     is_proximal: bool
     scale: Scale
     has_arms: bool
+    hides_rate: bool
     has_follow_up: bool
 
     @property
@@ -89,6 +134,7 @@ def pilot_noise(run: Run, name: str | None) -> Pilot:
         is_proximal=not study.is_distal(name),
         scale=study.analyses[name].method.scale,
         has_arms=bool(study.sources.decisions.arms),
+        hides_rate=is_rate_hidden(run),
         has_follow_up=study.follow_up is not None,
     )
 
@@ -114,13 +160,12 @@ def _placebo_std_errors(run: Run, name: str) -> list[float]:
             f"In a blinded study the analysis {name} cannot be a pilot, since its 'where' rests on earlier treatments. "
             "Name another with --analysis."
         )
-    rows = run.analysis_rows(name).table("rows")
+    rows, roles, options = _placebo_inputs(run, name, analysis.options.model_copy(update={"moderators": "1"}))
     if study.is_distal(name):
         rows = rows.filter(~is_among(run.standing.pending))
     telling = [column for column in analysis.options.columns() - {"treatment"} if _tells_of_treatment(study, column)]
     rows = rows.with_columns(pl.col(column).shuffle(seed=0) for column in telling)
-    options = analysis.options.model_copy(update={"moderators": "1"})
-    return placebo_std_errors(rows, run.analysis_rows(name).record.roles, options, BLINDED_PILOT_DRAWS, seed=0)
+    return placebo_std_errors(rows, roles, options, BLINDED_PILOT_DRAWS, seed=0)
 
 
 def _tells_of_treatment(study: Study, column: str) -> bool:

@@ -7,6 +7,7 @@ from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.digits import Row
 from dcee_pipeline.report.words.phrases import unit_in_brackets
+from dcee_pipeline.study.blinded_view import hides_outcome
 
 
 def pooled_outcomes(published: Published) -> Table:
@@ -15,14 +16,17 @@ def pooled_outcomes(published: Published) -> Table:
     rows = []
     for name, outcome in (study.outcomes | study.proximal_outcomes).items():
         values = published.outcome_values(name)
+        missing = values.null_count()
+        if name in study.outcomes:  # a hidden outcome has a status and no value
+            missing = published.table("outcomes").filter(outcome=name, status="missing").height
         mean, sd = values.to_frame("value").select(mean=pl.mean("value"), sd=pl.std("value")).row(0)
         rows.append(
             [
                 unit_in_brackets(published.labels.name(name), outcome.unit),
                 "participants" if name in study.outcomes else "decision points",
-                f"{values.count():,}",
-                digits.count_and_percent(values.null_count(), len(values)),
-                digits.mean_and_sd(mean, sd),
+                f"{len(values) - missing:,}",
+                digits.count_and_percent(missing, len(values)),
+                "blinded" if published.is_blinded and hides_outcome(study, name) else digits.mean_and_sd(mean, sd),
             ]
         )
     return Table(

@@ -7,13 +7,14 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import counted
-from dcee_pipeline.report.content.blocks import Plot, Table, table_of
+from dcee_pipeline.report.content.blocks import Columns, Plot, Table, table_of
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.drawing.monitoring_axes import draw_boxes, key_columns, labelled, monitoring_axes, show_shares
 from dcee_pipeline.report.drawing.plot_style import COLOURS, PALE_BLUE
 from dcee_pipeline.report.words.digits import percent
 from dcee_pipeline.report.words.labels import STANDARD_WORDS
 from dcee_pipeline.report.words.phrases import shortened
+from dcee_pipeline.study.blinded_view import hides_rate
 from dcee_pipeline.study.plan import ARM
 
 MOST_BARS = 120
@@ -74,21 +75,24 @@ def randomization(published: Published) -> Randomization | None:
     eligibility = f"Eligible: {randomized:,} of {counted(total, 'decision point')} ({percent(randomized, total)})."
     treatment = "No decision point has been randomized."
     treatment_plot = None
-    if randomized:
-        # An algorithm that learns moves the probability toward what works, so its level can give the effect away.
-        hides_level = published.is_blinded and _probability_varies(published)
-        treatment = _treatment_words(published, eligible, hides_level)
+    is_rate_hidden = published.is_blinded and hides_rate(published.study, points)
+    if randomized and is_rate_hidden:
+        treatment = _hidden_rate_words(published)
+    elif randomized:
+        treatment = _treatment_words(published, eligible)
         if published.study.sources.decisions.probabilities:
-            treatment_plot = _treatment_plot(bars, eligible, treatment, hides_level)
+            treatment_plot = _treatment_plot(bars, eligible, treatment)
+    columns: Columns = {
+        "Rule": lambda row: rule_labels[row["failed_rule"]],
+        "Decision points": lambda row: row["points"],
+        "Share of all": lambda row: percent(row["points"], total),
+    }
+    if not is_rate_hidden:
+        columns["Treated anyway"] = lambda row: row["treated"]
     failed_rules = table_of(
         "Ineligible decision points, by the first rule that failed",
         rules,
-        {
-            "Rule": lambda row: rule_labels[row["failed_rule"]],
-            "Decision points": lambda row: row["points"],
-            "Share of all": lambda row: percent(row["points"], total),
-            "Treated anyway": lambda row: row["treated"],
-        },
+        columns,
         "failed_rule in the decision_points table",
     )
     return Randomization(
@@ -117,25 +121,26 @@ def _counts_by_bar(points: pl.DataFrame, bars: _Bars) -> pl.DataFrame:
     )
 
 
-def _probability_varies(published: Published) -> bool:
-    probabilities = published.study.sources.decisions.probabilities
-    logged_columns = [column for column, given in probabilities.items() if isinstance(given, str)]
-    is_eligible = published.points["failed_rule"].is_null()
-    return any(published.points[column].filter(is_eligible).n_unique() > 1 for column in logged_columns)
+def _hidden_rate_words(published: Published) -> str:
+    """Why no rate is given, and what its check found.
+
+    Even the gap between the treated and the planned is left out. Where the app sent nothing, it is the probability.
+    """
+    why = "and may follow the outcomes, so a blinded report does not say how many decision points were treated."
+    if not published.study.sources.decisions.probabilities:
+        return f"The probability was not logged, {why}"
+    has_passed = published.table("checks").filter(check="treatment_rate")["passed"].all()
+    verdict = "found no fault" if has_passed else "found a fault, which is among the warnings"
+    return f"The probability varies, {why} The check of the treatments against their probabilities {verdict}."
 
 
-def _treatment_words(published: Published, eligible: pl.DataFrame, hides_level: bool) -> str:
+def _treatment_words(published: Published, eligible: pl.DataFrame) -> str:
     """How many were treated, against the plan. `eligible` has the eligible rows of `_counts_by_bar`."""
     log = published.study.sources.decisions
     randomized = int(eligible["points"].sum())
     treated = int(eligible["treated"].sum())
     expected = float(eligible["expected"].sum())
     among = counted(randomized, "eligible decision point")
-    if hides_level:
-        return (
-            f"Of {among}, {abs(treated - expected):,.0f} {'more' if treated >= expected else 'fewer'} were treated "
-            "than planned. The probability varies, and may follow the outcomes, so a blinded report leaves it out."
-        )
     text = f"Treated: {treated:,} of {among} ({percent(treated, randomized)})"
     text += f", against {percent(expected, randomized)} planned." if log.probabilities else "."
     for arm, column in list(zip(log.arms, log.probabilities, strict=False))[1:]:
@@ -174,7 +179,7 @@ def _eligibility_plot(bars: _Bars, counts: pl.DataFrame, rules: dict[str, str], 
     return Plot("eligibility", f"Stacked bars of eligibility at each {bars.name}. {summary}", caption, figure)
 
 
-def _treatment_plot(bars: _Bars, eligible: pl.DataFrame, summary: str, hides_level: bool) -> Plot:
+def _treatment_plot(bars: _Bars, eligible: pl.DataFrame, summary: str) -> Plot:
     """The share treated in each bar, against the planned share and the range that chance allows."""
     points = eligible["points"].to_numpy()
     start = eligible["start"].to_numpy()
@@ -182,17 +187,11 @@ def _treatment_plot(bars: _Bars, eligible: pl.DataFrame, summary: str, hides_lev
     observed = eligible["treated"].to_numpy() / points
     planned = eligible["expected"].to_numpy() / points
     margin = 1.96 * np.sqrt(eligible["variance"].to_numpy()) / points
-    if hides_level:
-        observed = observed - planned
-        planned = np.zeros_like(planned)
-        # The range for a probability of a half is the widest, and says nothing of the probability that was used.
-        margin = 1.96 * 0.5 / np.sqrt(points)
     low = planned - margin
     high = planned + margin
-    bottom = max(min(*low, *observed) - 0.05, -1 if hides_level else 0)
+    bottom = max(min(*low, *observed) - 0.05, 0)
     top = min(max(*high, *observed) + 0.05, 1)
     dot_size = 4 if len(points) < 70 else 2.5
-    y_label = "Treated minus planned" if hides_level else "Share treated"
     with monitoring_axes(bars.x_range, HEIGHT) as ax:
         show_shares(ax, bottom, top)
         key = [
@@ -200,7 +199,7 @@ def _treatment_plot(bars: _Bars, eligible: pl.DataFrame, summary: str, hides_lev
             ax.hlines(planned, start, end, COLOURS[0], linewidth=1.2, label="Planned"),
             *ax.plot((start + end) / 2, observed, "o", color="black", ms=dot_size, clip_on=False, label="Observed"),
         ]
-        figure = labelled(ax, key, STANDARD_WORDS[bars.along].capitalize(), y_label)
+        figure = labelled(ax, key, STANDARD_WORDS[bars.along].capitalize(), "Share treated")
     caption = (
         f"The treatment rate at each {bars.name}, among eligible decision points. The planned rate is their mean "
         "probability. If the randomization works, about 19 dots in 20, or more, fall within the shading."
