@@ -16,7 +16,7 @@ from dcee_pipeline.errors import StoreError
 from dcee_pipeline.store.blinding import require_blinded
 from dcee_pipeline.store.cache_keys import file_hash
 from dcee_pipeline.store.ledger import Event, Ledger, Lock, Look, recorded_plan
-from dcee_pipeline.store.ledger_files import read_ledger, update_ledger, write_version_ledger
+from dcee_pipeline.store.ledger_files import read_ledger, update_ledger, write_ledger, write_version_ledger
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.table_files import write_arrow
 from dcee_pipeline.store.version import FORMAT, LOCK, MANIFEST, MANIFEST_HASH, KeptInput, Version
@@ -82,12 +82,23 @@ def publish(
         if record["blinded"]:
             require_blinded(store)
         store.record(study=os.path.relpath(study_path, store.folder), highest_version=store.highest_number)
-        update_ledger(store)  # an earlier release, or a run that was killed, may have left it behind the versions
+        _catch_up(store)
         if lock:
             return _add_lock(store, lock, latest, record, ledger, tables(), write_report)
         if latest and (_has_overtaken(latest, record) or _is_same(latest, record, tables)):
             return Publication(latest, is_new=False)
         return _add_version(store, record, ledger, tables(), write_report)
+
+
+def _catch_up(store: Store) -> None:
+    """Record what an earlier release, or a run that was killed, has left only in a version."""
+    ledger = read_ledger(store)
+    write_ledger(store, ledger)
+    # A lock that was killed before it was labelled would otherwise give up its name if its folder were lost.
+    labels = store.labels()
+    for lock in ledger.locks:
+        if lock.version and lock.name not in labels:
+            store.record_label(lock.name, lock.version)
 
 
 def _has_overtaken(latest: Version, record: dict[str, Any]) -> bool:
@@ -117,6 +128,8 @@ def _add_lock(
     store.require_free(lock.name)
     if record["earlier_locks"] != [earlier.version for earlier in read_ledger(store).locks]:
         raise StoreError(f"Another lock was made while '{lock.name}' was running. Nothing was locked. Run again.")
+    if lock.supersedes:
+        ledger.lock_to_supersede(lock.supersedes)  # another may have superseded it while this run waited to start
     is_backdated = latest is not None and datetime.fromisoformat(record["as_of"]) < latest.as_of
     store.remove_stray_inputs()
     try:
@@ -165,8 +178,8 @@ def _add_version(
         write_report(version, earlier, changes_since)
         # The report needed a manifest to read, and the manifest now needs the report's hash.
         write_manifest(folder, manifest)
+    store.record(highest_version=number)  # first, so that the ledger never holds a number that could be used again
     update_ledger(store)
-    store.record(highest_version=number)
     return Publication(store.version(number), is_new=True, changes=changes_since)
 
 
