@@ -10,6 +10,7 @@ import json
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,11 @@ def read_ledger(store: Store) -> Ledger:
     # The count is read first: it is written after the ledger, so a run that publishes meanwhile cannot outdate it.
     expected = store.recorded.get("ledger_events", 0)
     ledger, last_version = _read_store_file(store)
+    marked = list(_events_in_marker(store))
     for version in store.versions():
         if version.number > last_version:
-            ledger = _including_version(ledger, version)
-    ledger = ledger.including(_events_in_marker(store))
+            ledger = _including_version(ledger, version, marked)
+    ledger = ledger.including(marked)
     if len(ledger.events) < expected:
         raise DamagedError(
             f"The ledger of {store.folder} had {expected:,} entries, and only {len(ledger.events):,} can be found. "
@@ -73,8 +75,15 @@ def ledger_seen_by(version: Version, store: Store) -> Ledger:
     if LEDGER in version.manifest["files"]:
         return ledger_of(version).only(lambda event: event.version != version.number)
     locks = version.manifest.get("earlier_locks", [])
-    ledger = read_ledger(store)
-    return ledger.only(lambda event: isinstance(event, Lock | Look) and event.version in locks)
+    # Looks go by name, since one whose own folder was lost has the number of the version that it was restored from.
+    looks = {look.lock for look in ledger_of(version).looks} - {version.lock}
+
+    def was_seen(event: Event) -> bool:
+        if isinstance(event, Look) and event.lock in looks:
+            return True
+        return isinstance(event, Lock | Look) and event.version in locks
+
+    return read_ledger(store).only(was_seen)
 
 
 def ledger_faults(store: Store) -> list[str]:
@@ -88,8 +97,9 @@ def ledger_faults(store: Store) -> list[str]:
     for version in store.versions():
         # The version's own damage is reported with its files.
         with suppress(DamagedError):
+            has_own_ledger = LEDGER in version.checked_manifest["files"]
             own_events = [event for event in ledger_of(version).events if event.version == version.number]
-            if LEDGER not in version.manifest["files"]:
+            if not has_own_ledger:
                 own_events = [event for event in own_events if isinstance(event, Lock)]
             for event in own_events:
                 if event.identity not in recorded or not same_events(event, recorded[event.identity]):
@@ -121,16 +131,25 @@ def _read_store_file(store: Store) -> tuple[Ledger, int]:
     )
 
 
-def _including_version(ledger: Ledger, version: Version) -> Ledger:
-    """Return the ledger with the events that a version records."""
+def _including_version(ledger: Ledger, version: Version, marked: list[Event]) -> Ledger:
+    """Return the ledger with the events that a version records, after those of store.json that came before it."""
     try:
-        if LEDGER in version.manifest["files"]:
+        manifest = version.checked_manifest  # an edited plan must not enter the ledger, where it would stay
+        if LEDGER in manifest["files"]:
             return ledger.including(ledger_of(version).events)
-        return _adopt(ledger, version)
+        created = datetime.fromisoformat(manifest["created"]).replace(microsecond=0)  # as exact as store.json's times
+        earlier = [event for event in marked if _came_before(event, created)]
+        return _adopt(ledger.including(earlier), version)
     except DamagedError as error:
         if not version.lock:
             return ledger  # only a lock spends alpha
         return replace(ledger, gap=f"{error} It is the lock '{version.lock}', on which later looks depend.")
+
+
+def _came_before(event: Event, created: datetime) -> bool:
+    """Within one second, an unblinding is taken to lead to a version, and an erasure to follow one."""
+    time = datetime.fromisoformat(event.time).replace(microsecond=0)
+    return time <= created if isinstance(event, Unblinding) else time < created
 
 
 def _adopt(ledger: Ledger, version: Version) -> Ledger:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -66,6 +65,15 @@ class Version:
         except (OSError, ValueError, AttributeError):
             raise self._damaged(MANIFEST) from None
         return dict(manifest)
+
+    @property
+    def checked_manifest(self) -> dict[str, Any]:
+        """The manifest, provided that it has not changed since it was published."""
+        manifest = self.manifest  # first, so that a newer format is refused and not taken for damage
+        hash_file = self.folder / MANIFEST_HASH
+        if not hash_file.is_file() or not self._is_whole(MANIFEST, hash_in(hash_file.read_bytes())):
+            raise self._damaged(MANIFEST)
+        return manifest
 
     @property
     def as_of(self) -> datetime:
@@ -134,12 +142,11 @@ class Version:
 
     def damaged_files(self) -> list[str]:
         """Return the files that are missing, or differ from what was published."""
-        with suppress(DamagedError):
-            _ = self.manifest  # a newer format is refused, not taken for damage
-        hash_file = self.folder / MANIFEST_HASH
-        if not hash_file.is_file() or not self._is_whole(MANIFEST, hash_in(hash_file.read_bytes())):
+        try:
+            files = self.checked_manifest["files"]
+        except DamagedError:
             return [MANIFEST]
-        return [name for name, sha256 in self.manifest["files"].items() if not self._is_whole(name, sha256)]
+        return [name for name, sha256 in files.items() if not self._is_whole(name, sha256)]
 
     def _is_whole(self, name: str, sha256: str) -> bool:
         return (self.folder / name).is_file() and file_hash(self.folder / name) == sha256

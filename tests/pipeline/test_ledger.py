@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 from dcee_pipeline import DceeError, PlanError, StoreError, open_version
 from dcee_pipeline.pipeline.publish_step import publish_run
 from dcee_pipeline.pipeline.run_start import publishing_run
-from dcee_pipeline.store.ledger_files import ledger_faults, ledger_of, read_ledger
+from dcee_pipeline.store.ledger_files import ledger_faults, ledger_of, ledger_seen_by, read_ledger, update_ledger
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.study_file import load_study
 from tests.pipeline.staggered_trial import staggered_trial, when_finished
@@ -128,5 +128,22 @@ def test_a_released_store_gets_one_from_its_locks_with_the_same_boundaries(tmp_p
     assert [look.lock for look in ledger.looks] == ["first", "second"]
     boundaries = [boundary for look in ledger.looks for boundary in look.table["boundary"]]
     assert boundaries == stored["boundary"].to_list()
-    assert ledger.events[-1].kind == "erasure"
+    kinds = [event.kind for event in ledger.events]
+    assert kinds[kinds.index("erasure") + 1] == "plan"  # it came before version 3, whose plan excludes them
     assert ledger_faults(released.store) == []
+    if lost != 2:
+        seen = ledger_seen_by(released.store.version("second"), released.store)
+        assert [look.lock for look in seen.looks] == ["first"]
+
+
+def test_an_edited_lock_of_a_released_store_stays_out_of_it_until_it_is_restored(tmp_path):
+    store = Store(shutil.copytree(MONITORED / "store", tmp_path / "store"))
+    whole = read_ledger(store)
+    path = store.version("first").folder / "manifest.json"
+    published = path.read_bytes()
+    path.write_bytes(published.replace(b"obrien_fleming", b"pocock"))
+    update_ledger(store)
+    with pytest.raises(StoreError, match="It is the lock 'first', on which later looks depend"):
+        _ = read_ledger(store).looks
+    path.write_bytes(published)
+    assert read_ledger(store) == whole
