@@ -47,13 +47,15 @@ def no_open_versions(numbers: list[int]) -> Faults:
     stage="analysis",
     description="The plan is that of the last formal look.",
     remedy="A change made after seeing results can raise the error rate. Undo it, or report it to the committee.",
-    applies=lambda study: study.monitoring,
+    applies=lambda study: study.planned_participants,  # not `monitoring`, whose deletion is one such change
 )
-def plan_unchanged(analysis: str, last_look: str | None, changes: list[str]) -> Faults:
+def plan_unchanged(analysis: str, last_look: str | None, changes: list[str], is_monitored: bool) -> Faults:
     """Report the keys of the plan that have changed since the last look."""
     # A key such as exclude.P07 holds an id.
     keys = Message.listing(changes, most=10, kind="quote")
     message = Message("The plan has changed since the look '{look}': {keys}.", look=last_look, keys=keys)
+    if not is_monitored:
+        message += " Without 'monitoring' no further look is taken, but the alpha of the earlier looks stays spent."
     return Faults(len(changes), message, subject=analysis)
 
 
@@ -68,6 +70,25 @@ def lock_is_a_look(analysis: str, lock: str | None, why_not: Text | None) -> Fau
     template = "The lock '{lock}' is not a look at the analysis '{analysis}'. {why_not}"
     message = Message(template, lock=lock, analysis=analysis, why_not=why_not)
     return Faults(why_not is not None, message, subject=analysis)
+
+
+@declare(
+    stage="analysis",
+    description="The open results of a monitored trial are in the store that holds its looks.",
+    remedy=(
+        "Take the last look, and write the paper, in the committee's store: `dcee lock STUDY NAME --store DIR`, with "
+        "--unblind while the plan says 'blinded'. The results here hold only if the committee took no look."
+    ),
+    applies=lambda study: study.monitoring and not study.blinded,
+)
+def looks_in_this_store(analysis: str, was_blinded: bool) -> Faults:
+    """Report that the store was blinded. A store that `--unblind` opened never was."""
+    message = Message(
+        "This store was blinded, so it lacks any looks that the committee took in its own. The boundary and intervals "
+        "of '{analysis}' here do not allow for them.",
+        analysis=analysis,
+    )
+    return Faults(was_blinded, message, subject=analysis)
 
 
 @declare(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import UTC, datetime
 
 import polars as pl
 
@@ -42,6 +43,14 @@ def freshness_checks(study: Study, sources: SourceSteps, expected: pl.DataFrame,
         if isinstance(source, EventSource):
             last_time = sources.entry(name).record.last_time
             yield freshness(study, name, source, last_time=last_time, roster=expected, now=now)
+
+
+def end_of_logs(study: Study, sources: SourceSteps, now: int) -> datetime | None:
+    """Return the time of the latest event in any source, if they have times."""
+    last_times = {name: sources.entry(name).record.last_time for name in study.sources.by_name()}
+    # One device with a wrong clock must not vouch for every date, so only the decision log may end after `now`.
+    ends = [time for name, time in last_times.items() if time and (name == "decisions" or time <= now)]
+    return datetime.fromtimestamp(max(ends) // 1_000_000, UTC) if ends else None
 
 
 def clock_checks(study: Study, sources: SourceSteps, zones: Zones, roster: pl.DataFrame) -> Iterator[Check]:

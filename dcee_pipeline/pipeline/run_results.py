@@ -15,7 +15,7 @@ def result_of_run(run: Run, name: str) -> Result | None:
     if fit is None:
         return None
     looks = run.looks.table if run.looks else conformed("looks")
-    tables = effect_tables(run, name) | {"looks": looks.filter(analysis=name)}
+    tables = effect_tables(run, name) | {"looks": run.looks.table_of(name) if run.looks else looks}
     return Result.of_study(
         run.study,
         status,

@@ -16,7 +16,8 @@ import polars as pl
 from dcee_pipeline.checks.analysis_checks import analysis_estimated, model_fit
 from dcee_pipeline.checks.catalogue import Check, require_passed
 from dcee_pipeline.checks.column_checks import ambiguous_names, column_problems
-from dcee_pipeline.checks.conduct_checks import follow_up_declared
+from dcee_pipeline.checks.conduct_checks import follow_up_declared, looks_in_this_store
+from dcee_pipeline.describing.flow_table import REASON
 from dcee_pipeline.errors import DataError, PlanError
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.features.decision_points import Checked, build_decision_points, columns_by_row
@@ -42,10 +43,12 @@ from dcee_pipeline.pipeline.analysis_steps import Fitted
 from dcee_pipeline.pipeline.earlier_looks import EarlierLooks
 from dcee_pipeline.pipeline.formal_looks import FormalLooks
 from dcee_pipeline.pipeline.outcome_step import baseline_columns, build_outcomes, undeclared_columns
+from dcee_pipeline.pipeline.pooled_warnings import pooled_checks
 from dcee_pipeline.pipeline.preview_step import PREVIEW, draw_preview
 from dcee_pipeline.pipeline.run_checks import (
     blinding_check,
     clock_checks,
+    end_of_logs,
     freshness_checks,
     id_checks,
     missing_outcome_check,
@@ -56,6 +59,7 @@ from dcee_pipeline.pipeline.vanished_data import vanished
 from dcee_pipeline.pipeline.waiting import Accrual, why_not_waiting
 from dcee_pipeline.samples.sensor_windows import SensorNeeds, SensorSummary, summarize_sensor
 from dcee_pipeline.store.cache import Cache, Entry
+from dcee_pipeline.store.ledger import Look, PlanChange, recorded_plan
 from dcee_pipeline.store.ledger_files import read_ledger
 from dcee_pipeline.store.publishing import Publication
 from dcee_pipeline.store.store import Store
@@ -274,7 +278,11 @@ class Run:
 
     def deciding_selection(self, name: str) -> Entry[SampleSize]:
         """The selection of the `deciding_fit`. At a look it leaves out those who are still in follow-up."""
-        if not (self.look_decides(name) and self.standing.pending):
+        return self._look_selection(name) if self.look_decides(name) else self.selection(name)
+
+    @once
+    def _look_selection(self, name: str) -> Entry[SampleSize]:
+        if not self.standing.pending:
             return self.selection(name)
         look = replace(self._analysed(name), rows=self._look_rows(name))
         return self._record_selection(f"{LOOK_STEP}{SELECTION_STEP}{name}", name, look, self.standing.pending)
@@ -416,17 +424,37 @@ class Run:
 
     @cached_property
     def looks(self) -> FormalLooks | None:
-        """The formal looks. None in a blinded study, and in one with no `monitoring`."""
-        if self.study.blinded or not self.study.monitoring:
+        """The formal looks. None in a blinded study, and in one that has no `monitoring` and has taken none."""
+        if self.study.blinded or not (self.study.monitoring or self.ledger.of_kind(Look)):
             return None
         return FormalLooks(
-            study_file=self.steps.study_file,
+            study=self.study,
+            plan=recorded_plan(self.steps.study_file.written),
             as_of=self.steps.as_of,
             lock=self.lock,
+            supersedes=self.supersedes,
             earlier=EarlierLooks.of(self.ledger),
+            enrolled=self.roster.height,
             finished=self.roster.height - len(self.standing.pending),
             averages=self._look_averages,
+            analysed=self._look_size,
         )
+
+    def require_plausible_look(self) -> None:
+        """Raises if this run would take a look that is dated far beyond both the present and the logs."""
+        if self.lock and self.looks:
+            self.looks.require_plausible_time(end_of_logs(self.study, self.sources, self.steps.now))
+
+    def _look_size(self, name: str, finished_by: datetime | None) -> int:
+        """How many participants a look analyses, or how many of those had already finished at an earlier time."""
+        selection = self._look_selection(name)
+        if finished_by is None:
+            return selection.record.participants
+        time = min(self.steps.now - microseconds(self.steps.as_of - finished_by), self.now)
+        then = Standing.of(self.study, self.roster, self.zones, time, is_closed=False)
+        points = self.sound_decision_points().table("rows", ["participant"])
+        analysed = points.filter(selection.table("selection", [REASON])[REASON].is_null()).unique()
+        return analysed.filter(~is_among([*then.upcoming, *then.pending])).height
 
     @once
     def _look_rows(self, name: str) -> Entry[AnalysisRows]:
@@ -472,10 +500,16 @@ class Run:
             checks.append(missing_outcome_check(self.study, name, chosen.rows, self.standing.pending))
         if fit := self.estimates(name):
             checks.append(model_fit(name, [*fit.record.fit_warnings, *fit.record.unknown_terms]))
+        elif self.study.blinded:
+            checks += pooled_checks(self.steps, name, chosen.rows)
         if self.study.is_secondary(name):
-            checks.append(analysis_estimated(name, None))
-        elif self.looks:
+            return [*checks, analysis_estimated(name, None)]
+        if self.looks:
             checks += [*self.looks.checks(name), follow_up_declared(name, self.still_logging)]
+        plans = [change.plan for change in self.ledger.of_kind(PlanChange)]
+        was_monitored = self.looks or any(plan.get("monitoring") for plan in plans)
+        if was_monitored and not self.study.blinded:
+            checks.append(looks_in_this_store(name, self.ledger.was_blinded))
         return checks
 
     def checks(self) -> list[Check]:

@@ -6,7 +6,14 @@ import math
 import numpy as np
 import pytest
 
-from dcee_pipeline.estimation.inference.group_sequential import Boundary, alpha_spent, conditional_power, next_boundary
+from dcee_pipeline.estimation.inference.group_sequential import (
+    Boundary,
+    LookSeries,
+    alpha_spent,
+    conditional_power,
+    correlation_of_looks,
+    next_boundary,
+)
 from tests.support import ROOT
 
 RPACT = json.loads((ROOT / "tests/data/reference/boundaries.json").read_text())["cases"]
@@ -48,6 +55,31 @@ def test_an_early_close_spends_all_that_is_left(participants):
 def test_nothing_is_left_to_spend_after_a_change_to_a_stricter_function():
     earlier = boundaries("pocock", 0.05, (0.5,))
     assert next_boundary(earlier, 60, alpha_spent("obrien_fleming", 0.05, 0.6)) == math.inf
+
+
+@pytest.mark.parametrize(
+    "samples",
+    [
+        (range(55), range(7, 55)),  # seven are excluded
+        (range(55), range(15, 70)),  # as many as before, but not the same
+        (range(20), range(55), range(7, 55)),  # those excluded were all in the first look
+        (range(20), range(20), range(60)),
+        (range(20), range(20, 60)),
+    ],
+    ids=str,
+)
+def test_a_series_spends_alpha_whoever_leaves_between_its_looks(samples):
+    scores = np.random.default_rng(0).normal(size=(200_000, 70)).astype(np.float32)
+    series = LookSeries()
+    crossed = np.zeros(len(scores), dtype=bool)
+    for previous, sample, alpha in zip(
+        (None, *samples), samples, (0.04, 0.01) if len(samples) == 2 else (0.02, 0.02, 0.01), strict=False
+    ):
+        correlation = previous and correlation_of_looks(len(previous), len(sample), len(set(previous) & set(sample)))
+        z = series.next_boundary(correlation, alpha)
+        series = series.followed_by(correlation, z)
+        crossed |= np.abs(scores[:, sample.start : sample.stop].sum(axis=1)) > z * math.sqrt(len(sample))
+    assert crossed.mean() == pytest.approx(0.05, abs=0.0015)  # three standard errors
 
 
 @pytest.mark.parametrize("z", [0.1, -1.4])

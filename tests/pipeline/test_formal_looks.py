@@ -5,7 +5,7 @@ import math
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-from scipy import optimize, stats
+from scipy import stats
 
 from dcee_pipeline import PlanError, StoreError, dcee, wcls
 from tests import support
@@ -102,11 +102,9 @@ def test_a_changed_plan_is_flagged_and_the_close_spends_what_is_left(trial):
     assert set(last["plan_changes"].split(", ")) == {"analyses.near.controls", "exclude", "planned_participants"}
     assert (last["participants"], last["fraction"], last["final"]) == (29, 29 / 50, True)
 
-    correlation = math.sqrt(12 / 29)
-    both = stats.multivariate_normal(cov=[[1, correlation], [correlation, 1]])
-    earlier = first["boundary"][0]
-    expected = optimize.brentq(lambda z: both.cdf([earlier, z], lower_limit=[-earlier, -z]) - 0.95, 1, 4)
-    assert last["boundary"] == pytest.approx(expected, abs=0.002)
+    # The controls have changed, so the correlation with the first look is unknown, and none is assumed.
+    left = 0.05 - 2 * stats.norm.sf(first["boundary"][0])
+    assert (last["correlation"], last["boundary"]) == (None, pytest.approx(stats.norm.isf(left / 2)))
 
 
 def test_each_arm_of_a_ratio_effect_has_its_share(trial):

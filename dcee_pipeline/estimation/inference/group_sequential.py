@@ -38,20 +38,59 @@ def alpha_spent(spending: Spending, alpha: float, fraction: float) -> float:
     return float(4 * scipy.special.ndtr(scipy.special.ndtri(alpha / 4) / math.sqrt(fraction)))
 
 
+def correlation_of_looks(first: int, second: int, at_most_shared: int | None = None) -> float:
+    """Return the correlation of two estimates of one effect, which are from these numbers of participants.
+
+    The larger sample is taken to hold all of the smaller, unless fewer than that can be in both.
+    """
+    shared = min(first, second, math.inf if at_most_shared is None else at_most_shared)
+    return shared / math.sqrt(first * second)
+
+
+@dataclass(frozen=True)
+class LookSeries:
+    """The looks at one effect, each of which is correlated with the earlier ones through the one just before it.
+
+    Such statistics are those of a random walk whose length grows by 1 / correlation² from look to look. So a look
+    with fewer participants than the one before it is one more step, like any other.
+    """
+
+    looks: tuple[Boundary, ...] = ()  # their `participants` are lengths of that walk
+
+    @property
+    def alpha(self) -> float:
+        """The probability of a false crossing at any of the looks."""
+        if not self.looks:
+            return 0
+        walk, crossed = _walk_through(self.looks[:-1], self.looks[-1].participants)
+        return crossed + walk.crossing_probability(self.looks[-1])
+
+    def followed_by(self, correlation: float | None, z: float) -> "LookSeries":
+        """Return the series with one more look. One that has no correlation with the last starts a new series."""
+        if not (self.looks and correlation):
+            return LookSeries((Boundary(1, z),))
+        *earlier, last = self.looks
+        if correlation == 1:  # both tested the same data, so only the lower boundary counts
+            return LookSeries((*earlier, Boundary(last.participants, min(last.z, z))))
+        return LookSeries((*self.looks, Boundary(last.participants / correlation**2, z)))
+
+    def next_boundary(self, correlation: float | None, alpha: float) -> float:
+        """Return the z at which one more look adds `alpha` to the probability of a false crossing."""
+        if alpha <= 0:
+            return math.inf
+        if not (self.looks and correlation):
+            return next_boundary([], 1, alpha)
+        return next_boundary(self.looks, self.looks[-1].participants / correlation**2, self.alpha + alpha)
+
+
 def next_boundary(earlier: Sequence[Boundary], participants: float, spent: float) -> float:
     """Return the z that brings the probability of a false crossing, at this look or before, to `spent`.
 
-    It is infinite if the earlier looks have spent that already. They count as they were used, even if the plan has
-    changed since. One with no fewer participants than this look tested the same data, so this one takes its place and
-    its share.
+    It is infinite if the earlier looks have spent that already. One with as many participants as this look tested the
+    same data, so this one takes its place and its share. None may have more: `LookSeries` allows for that.
     """
-    looks = [look for look in earlier if look.participants < participants]
-    this_look = Boundary(participants, z=math.nan)  # its z is what is sought
-    walk = _Walk(participants=0, scores=np.zeros(1), masses=np.ones(1))
-    left_to_spend = spent
-    for look, following in pairwise([*looks, this_look]):
-        left_to_spend -= walk.crossing_probability(look)
-        walk = walk.continued_to(look, following.participants)
+    walk, crossed = _walk_through([look for look in earlier if look.participants != participants], participants)
+    left_to_spend = spent - crossed
 
     def overspending(z: float) -> float:
         return walk.crossing_probability(Boundary(participants, z)) - left_to_spend
@@ -68,6 +107,16 @@ def conditional_power(z: float, fraction: float, last_boundary: float) -> float:
     same_side = scipy.special.ndtr((final_mean - last_boundary) / final_sd)
     other_side = scipy.special.ndtr((-final_mean - last_boundary) / final_sd)
     return float(same_side + other_side)
+
+
+def _walk_through(looks: Sequence[Boundary], next_participants: float) -> tuple["_Walk", float]:
+    """Return the walk after these looks, ready for the step to the next, and the probability that it has crossed."""
+    walk = _Walk(participants=0, scores=np.zeros(1), masses=np.ones(1))
+    crossed = 0.0
+    for look, following in pairwise([*looks, Boundary(next_participants, z=math.nan)]):
+        crossed += walk.crossing_probability(look)
+        walk = walk.continued_to(look, following.participants)
+    return walk, crossed
 
 
 @dataclass(frozen=True)

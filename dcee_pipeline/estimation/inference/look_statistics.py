@@ -1,4 +1,4 @@
-"""What a formal look says of an analysis's average effects."""
+"""What each primary effect may spend at a formal look, and what the look says of it."""
 
 import math
 from collections.abc import Sequence
@@ -10,54 +10,57 @@ import polars as pl
 import scipy
 
 from dcee_pipeline.estimation.inference.anytime_valid import stretched
-from dcee_pipeline.estimation.inference.group_sequential import (
-    Boundary,
-    Spending,
-    alpha_spent,
-    conditional_power,
-    next_boundary,
-)
+from dcee_pipeline.estimation.inference.group_sequential import Spending, alpha_spent, conditional_power
+
+_ROUNDING = 1e-9  # relative to the alpha that has been spent
 
 
-@dataclass(frozen=True)
-class LookDesign:
-    """How a trial spends its alpha on one effect."""
+@dataclass(frozen=True, kw_only=True)
+class AlphaShare:
+    """One primary effect's share of the trial's alpha."""
 
-    spending: Spending
-    planned: int  # the number of participants at the last look
-    level: float  # of the effect's ordinary interval
-    effects: int = 1  # the primary ones, which share alpha equally
+    total: float  # over all looks
+    spent: float  # by the earlier looks at this very effect
+    is_original: bool  # whether the trial's first look was one of them
 
-    @property
-    def alpha(self) -> float:
-        """This effect's share of alpha, over all looks."""
-        return (1 - self.level) / self.effects
+
+def alpha_to_spend(
+    shares: Sequence[AlphaShare], spent_by_trial: float, spending: Spending | None, fraction: float
+) -> list[float]:
+    """Return what each effect may spend at a look at this fraction of the planned participants.
+
+    Each asks for what the spending function allows it, less what it has spent. The trial may have less left than they
+    ask for, since it also spent on effects that have changed or gone, or under a plan with larger shares. The original
+    effects are then served first. With no spending function, only the last look can be taken.
+    """
+    allowed = np.array([alpha_spent(spending, share.total, fraction) if spending else share.total for share in shares])
+    asked = np.maximum(allowed - [share.spent for share in shares], 0)
+    is_original = np.array([share.is_original for share in shares])
+    granted = np.zeros(len(shares))
+    for is_served in (is_original, ~is_original):
+        left = allowed.sum() - spent_by_trial - granted.sum()
+        together = asked[is_served].sum()
+        # Once all is spent, rounding may still leave a trace, which must not give a boundary.
+        if together > 0 and left > _ROUNDING * spent_by_trial:
+            granted[is_served] = asked[is_served] * min(left / together, 1)
+    return granted.tolist()
 
 
 def look_at(
-    effect: pl.DataFrame, design: LookDesign, earlier: Sequence[Boundary], finished: int, is_final: bool
+    effect: pl.DataFrame, level: float, boundary: float, fraction: float, last_boundary: float | None = None
 ) -> dict[str, Any]:
-    """Return the statistical columns of a row of `looks`, for a look at the `finished` participants.
+    """Return the statistical columns of a row of `looks`, for a look at this fraction of the planned participants.
 
-    `effect` is one row of a table of estimates. The final look spends all the alpha that is left.
+    `effect` is one row of a table of estimates. Conditional power needs the boundary that the last look would have.
     """
-    fraction = finished / design.planned
-    spent = alpha_spent(design.spending, design.alpha, 1 if is_final else fraction)
-    boundary = next_boundary(earlier, finished, spent)
     estimate, std_error, p_value = effect.select("estimate", "std_error", "p_value").row(0)
     # The normal score with the t test's p-value, which can be drawn against the boundary.
     tail = max(p_value / 2, np.finfo(float).tiny)
     z = math.copysign(scipy.special.ndtri(tail), estimate)
     nominal_alpha = 2 * scipy.special.ndtr(-boundary)
-    power = None
-    if not is_final:
-        looks_so_far = [*earlier, Boundary(finished, boundary)]
-        last_boundary = next_boundary(looks_so_far, design.planned, design.alpha)
-        power = conditional_power(z, fraction, last_boundary)
-    conf_low, conf_high = repeated_interval(effect, design.level, boundary)
+    power = None if last_boundary is None else conditional_power(z, fraction, last_boundary)
+    conf_low, conf_high = repeated_interval(effect, level, boundary)
     return {
-        "participants": finished,
-        "fraction": fraction,
         "boundary": boundary,
         "p_value": p_value,
         "crossed": bool(p_value < nominal_alpha),
@@ -67,7 +70,6 @@ def look_at(
         "estimate": estimate,
         "std_error": std_error,
         "z": z,
-        "final": is_final,
     }
 
 
