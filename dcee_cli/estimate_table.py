@@ -58,10 +58,15 @@ def table_notes(results: Sequence[Result]) -> list[str]:
     kinds = {effect.interval_kind for result in results for effect in result.effects}
     notes = []
     if "repeated" in kinds:
+        allowance = "It allows for the planned looks"
+        if any(result.is_chosen_after_a_look for result in results):
+            allowance = "It cannot allow for an analysis that was made primary after a look"
         notes.append(
-            f"{REPEATED_MARK} This is the repeated interval. It allows for the planned looks, and its line is of the "
-            "participants who had finished. The other lines use all the data."
+            f"{REPEATED_MARK} This is the repeated interval. {allowance}, and its line is of the participants who had "
+            "finished. The other lines use all the data."
         )
+    if any(result.registration.is_new_primary for result in results):
+        notes.append("The primary analysis is not that of the first lock. The report says what was changed.")
     if "anytime-valid" in kinds:
         notes.append("The trial is still running, so rely on the anytime-valid interval where there is one.")
     if doubts := randomization_notes(results):
@@ -72,9 +77,10 @@ def table_notes(results: Sequence[Result]) -> list[str]:
 def _lines(result: Result, contrast_names: list[str], truths: Truths) -> Iterator[_Line]:
     """An analysis with one term has its numbers beside its name. Any other has a heading, with lines under it."""
     labels = result.labels
-    heading = capitalized(result.title)
+    heading = capitalized(labels.name(result.name))
     if result.scale.is_logarithmic:
         heading += f" ({result.scale.noun})"
+    heading = result.marked(heading)
     terms = result.table("estimates")
     # Without moderators each average effect is a term, so the terms need no lines of their own.
     intercepts = [f"{effect.part}:{INTERCEPT}" if effect.part else INTERCEPT for effect in result.effects]

@@ -5,18 +5,18 @@ from dataclasses import asdict
 import polars as pl
 
 from dcee_pipeline.checks.identity_checks import UNKNOWN
-from dcee_pipeline.estimation.inference.anytime_valid import FEWEST_PARTICIPANTS, anytime_multiplier, stretched
 from dcee_pipeline.features.decision_points import published
 from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.features.timeline import AFTER_AS_OF, AFTER_CLOSE
 from dcee_pipeline.ingest.rows.row_account import combined, counts, set_aside
 from dcee_pipeline.internal_columns import FIRST_DAY, FOLLOW_UP_END, WITHDRAWAL_REASON, WITHDREW, ZONE
 from dcee_pipeline.messages import Text
-from dcee_pipeline.pipeline.analysis_steps import Fitted
+from dcee_pipeline.pipeline.anytime_intervals import with_anytime_intervals
 from dcee_pipeline.pipeline.description_steps import description_tables
+from dcee_pipeline.pipeline.locked_primaries import revisions_of
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.table_schemas import EFFECT_SCHEMAS, SCHEMAS, conformed
-from dcee_pipeline.study.blinded_view import ignores_where
+from dcee_pipeline.study.blinded_view import ignores_where, without_hidden_values
 from dcee_pipeline.study.plan import Study
 
 
@@ -33,12 +33,14 @@ def lazy_tables(run: Run) -> dict[str, pl.LazyFrame]:
         "sensor_days": _sensor_days(run),
         **_all_effect_tables(run),
         "analyses": pl.DataFrame(statuses, SCHEMAS["analyses"]),
+        "deviations": revisions_of(run).deviations,
         **run.outcomes().tables(),
         "participants": _participants(run),
         "checks": pl.DataFrame(run.checks(), SCHEMAS["checks"]),
         **account_tables(run),
     }
     tables |= description_tables(run, tables)
+    tables["outcomes"] = without_hidden_values(run.study, tables["outcomes"])
     return {"decision_points": points} | {name: table.lazy() for name, table in tables.items()}
 
 
@@ -67,23 +69,10 @@ def effect_tables(run: Run, analysis: str) -> dict[str, pl.DataFrame]:
     if entry is None or entry.record.waiting:
         return tables
     saved = {name: table.with_columns(analysis=pl.lit(analysis)) for name, table in entry.tables().items()}
-    multiplier = _anytime_multiplier(run, analysis, entry.record)
-    if multiplier:
-        for name in ("estimates", "averages"):
-            low, high = stretched(multiplier, run.study.analyses[analysis].level, saved[name])
-            saved[name] = saved[name].with_columns(anytime_low=low, anytime_high=high)
+    saved = with_anytime_intervals(run, analysis, saved)
     if run.looks and analysis in run.study.primary_analyses:
         saved["averages"] = run.looks.with_repeated_intervals(analysis, saved["averages"])
     return tables | {name: conformed(name, saved[name]) for name in EFFECT_SCHEMAS if name in saved}
-
-
-def _anytime_multiplier(run: Run, analysis: str, fit: Fitted) -> float | None:
-    """The factor that makes an interval anytime-valid, or None where there is no such interval."""
-    if not run.study.planned_participants or fit.units < FEWEST_PARTICIPANTS:
-        return None
-    # A sequential analysis has participants with no outcome, who do not count here.
-    with_outcome = min(fit.participants, run.analysis_rows(analysis).record.participants)
-    return anytime_multiplier(with_outcome, run.study.planned_participants, run.study.analyses[analysis].level)
 
 
 def _with_holm(study: Study, averages: pl.DataFrame) -> pl.DataFrame:
@@ -105,6 +94,7 @@ def analysis_status(run: Run, name: str) -> dict[str, str | int | None]:
     analysis = run.study.analyses[name]
     row: dict[str, str | int | None] = dict.fromkeys(SCHEMAS["analyses"])
     row |= {"analysis": name, "kind": analysis.kind, "outcome": analysis.outcome, "primary": analysis.primary}
+    row["prespecified"] = revisions_of(run).registration(name).prespecified
     if fault := run.failure(name):
         return row | {"status": "failed", "message": str(fault)}
     entry = run.estimates(name)
@@ -116,7 +106,10 @@ def analysis_status(run: Run, name: str) -> dict[str, str | int | None]:
     if entry:
         return row | {"status": "waiting", "message": entry.record.waiting}
     if ignores_where(run.study, name):
-        row["notes"] = "Its 'where' depends on earlier treatment, so a blinded version counts its rows without it."
+        row["notes"] = (
+            "Its 'where' depends on earlier treatment or on the probability, so a blinded version counts its rows "
+            "without it."
+        )
     return row | {"status": "blinded"}
 
 

@@ -17,6 +17,7 @@ from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.digits import ABSENT, PROSE, NumberFormat, Row
 from dcee_pipeline.report.words.effect_names import outcome_unit
 from dcee_pipeline.report.words.labels import Labels
+from dcee_pipeline.store.plan_revisions import Registration
 from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.study.plan import Study
 
@@ -155,6 +156,7 @@ class Result:
     is_distal: bool = True  # whether each participant has one outcome
     is_primary: bool = False
     is_interim: bool = False
+    registration: Registration = field(default_factory=Registration)
     randomization_doubts: tuple[str, ...] = ()  # a sentence for each failed check of the randomization
     missing_outcome_warning: str | None = None  # if much of the outcome is missing
 
@@ -189,6 +191,7 @@ class Result:
         done: FitRecord | None,
         checks: Iterable[Row],
         is_interim: bool,
+        registration: Registration | None = None,
     ) -> Self:
         """The result of a study's analysis, whose row of the `analyses` table is `status`."""
         name = status["analysis"]
@@ -215,6 +218,7 @@ class Result:
             is_distal=study.is_distal(name),
             is_primary=analysis.primary,
             is_interim=is_interim,
+            registration=registration or Registration(prespecified=status["prespecified"]),
             randomization_doubts=tuple(text for check, text in _RANDOMIZATION_DOUBTS.items() if check in failed_names),
             missing_outcome_warning=missing[0] if missing else None,
         )
@@ -231,8 +235,22 @@ class Result:
 
     @property
     def title(self) -> str:
-        """The analysis's label."""
-        return self.labels.name(self.name)
+        """The analysis's label, and the words "post hoc" if it is so."""
+        return self.marked(self.labels.name(self.name))
+
+    @property
+    def is_post_hoc(self) -> bool:
+        """Whether it was added, or anything in its definition was changed, after the trial's first lock."""
+        return self.registration.prespecified is False
+
+    @property
+    def is_chosen_after_a_look(self) -> bool:
+        """Whether it has a repeated interval, though it was not a primary analysis at every look."""
+        return self.registration.missed_a_look and self.is_at_look
+
+    def marked(self, title: str) -> str:
+        """Return a title of this analysis, followed by "(post hoc)" if it is so."""
+        return f"{title} (post hoc)" if self.is_post_hoc else title
 
     @property
     def outcome_label(self) -> str:

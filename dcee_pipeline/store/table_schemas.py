@@ -112,7 +112,9 @@ SCHEMAS: dict[str, Columns] = EFFECT_SCHEMAS | {
         | _counts("participants decision_points")
         | _flags("primary")
         | _text("scale notes")
+        | _flags("prespecified")
     ),
+    "deviations": _text("after_lock key before after reason"),
     "outcomes": dict(OUTCOMES),
     "participants": (
         _text("participant status reason timezone")

@@ -111,7 +111,7 @@ class _Definitions:
     def resolved(self, form: Form) -> Form:
         return _substituted(form, self.of)
 
-    @property
+    @cached_property
     def shared(self) -> Form:
         """What every analysis rests on. Where the app logged eligibility, the rules only check it."""
         rules = () if self.study.sources.decisions.eligible else self.study.eligibility
@@ -136,17 +136,46 @@ class Comparison:
     @cached_property
     def same_analyses(self) -> dict[str, str]:
         """The earlier name of each later analysis that the earlier plan defines alike, whether primary or not."""
-        if self._before.shared != self._after.shared:
-            return {}
         same = {}
-        for name in self.later.analyses:
-            place = ("analyses", name)
-            traced = [self._earlier_places[place][1]] if place in self._earlier_places else []
-            for candidate in (*traced, *self.earlier.analyses):
-                if self._before.of(("analyses", candidate)) == self._after.of(place):
-                    same[name] = candidate
-                    break
+        for name, analysis in self.later.analyses.items():
+            # A plan may define one analysis twice, for instance to give the second some contrasts.
+            traced = self._earlier_places.get(("analyses", name))
+            twins = [earlier for earlier in self.earlier.analyses if self._are_alike(earlier, name)]
+            twins.sort(key=lambda twin: ("analyses", twin) != traced)
+            if analysis.primary:
+                twins.sort(key=lambda twin: not self.earlier.analyses[twin].primary)
+            if twins:
+                same[name] = twins[0]
         return same
+
+    def later_names(self, earlier: str) -> list[str]:
+        """Return the later analyses that are defined as this earlier one is, the primary ones first."""
+        twins = [name for name in self.later.analyses if self._are_alike(earlier, name)]
+        return sorted(
+            twins, key=lambda name: (not self.later.analyses[name].primary, self.same_analyses[name] != earlier)
+        )
+
+    def was_primary(self, later: str) -> bool:
+        """Return whether the earlier plan had this later analysis as a primary one."""
+        return any(self._are_alike(earlier, later) for earlier in self.earlier.primary_analyses)
+
+    def earlier_inputs(self, name: str) -> set[Place]:
+        """Return the places of one of the earlier analyses, of the rules, and of all that these use."""
+        used: set[Place] = set()
+
+        def add(place: Place) -> None:
+            if place not in used:
+                used.add(place)
+                _substituted(tuple(setting.form for setting in self._before.entries[place].settings.values()), add)
+
+        add(("analyses", name))
+        for rule in self.earlier.eligibility:
+            add(("eligibility", rule))
+        return used
+
+    def _are_alike(self, earlier: str, later: str) -> bool:
+        is_same_alone = self._before.of(("analyses", earlier)) == self._after.of(("analyses", later))
+        return is_same_alone and self._before.shared == self._after.shared
 
     def revised_results(self, name: str) -> frozenset[str]:
         """Return the keys, such as `contrasts`, by which one of `same_analyses` reports what it did not before."""

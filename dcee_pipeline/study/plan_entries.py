@@ -28,19 +28,20 @@ Scope = Callable[[str], Form]  # gives what a column's name means in some part o
 
 PARTICIPANTS = ("sources", "participants")
 DECISIONS = ("sources", "decisions")
+TIME_ZONES = ("sources", "time_zones")
 FOLLOW_UP = ("follow_up",)
 
-# Keys that say where data are, how a file is laid out, what to check or how to show a result. A change to one of them
-# is no change of the plan. `columns` is here because each of its members is an entry of its own.
-_UNCOMPARED = (
-    *("path", "encoding", "delimiter", "decimal", "sheet", "records", "time_format", "columns"),
-    *("participant", "participant_from_name", "quiet_after", "max_unreadable", "baseline", "withdrawal_reason"),
-    *("label", "unit", "curve", "curve_by"),
+# These say where a source's data are, how its files are laid out, and what to check.
+LAYOUT_KEYS = (
+    *("path", "encoding", "delimiter", "decimal", "sheet", "records", "time_format"),
+    *("participant", "participant_from_name", "quiet_after", "max_unreadable", "withdrawal_reason"),
 )
+# A change to one of these is no change of the plan. Each member of `columns` is compared as an entry of its own.
+_UNCOMPARED = (*LAYOUT_KEYS, "baseline", "label", "unit", "curve", "curve_by", "columns")
 # A change to one of these is a change of the plan, but leaves each analysis the same analysis.
-_DATA_HANDLING = frozenset(("on_conflict", "devices", "deleted", "measured", "known_after"))
-FURTHER_RESULTS = frozenset(("contrasts", "tests", "policies", "sensitivity"))
-_NOT_DEFINING = _DATA_HANDLING | FURTHER_RESULTS | {"primary"}
+DATA_HANDLING = ("on_conflict", "devices", "deleted")
+FURTHER_RESULTS = ("contrasts", "tests", "policies", "sensitivity")
+_NOT_DEFINING = (*DATA_HANDLING, *FURTHER_RESULTS, "primary", "measured", "known_after")
 
 _FORMULA_KEYS = ("moderators", "controls", "dropout_controls", "probability_controls", "mediator", "candidates")
 _COLUMN_OPTIONS = ("cluster", "numerator_probability", "folds", "time_weights", "mu0", "mu1")

@@ -1,5 +1,6 @@
 """A version with its plan and labels: all that the report, the manuscript and the terminal are drawn from."""
 
+from collections.abc import Callable
 from datetime import UTC
 from functools import cached_property, partial
 
@@ -11,10 +12,12 @@ from dcee_pipeline.estimation.method_text import MethodText
 from dcee_pipeline.report.result import Result, trial_is_interim
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import span
+from dcee_pipeline.store.plan_revisions import Revisions
 from dcee_pipeline.store.stored_messages import read_message
 from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.plan import Study
+from dcee_pipeline.study.plan_comparison import same_analyses
 
 _POINT_COLUMNS = ("participant", "day", "decision", "treatment", "probability", "failed_rule")
 
@@ -51,12 +54,57 @@ class Published:
             results[name] = Result.of_study(
                 self.study,
                 status,
-                table=partial(self.table, analysis=name),
+                table=partial(self._own_table, name),
                 done=FitRecord.from_json(fits[name]) if name in fits else None,
                 checks=checks,
                 is_interim=self.is_interim,
+                registration=self.revisions.registration(name),
             )
         return results
+
+    def _own_table(self, analysis: str, name: str) -> pl.DataFrame:
+        return self.looks_of(analysis) if name == "looks" else self.table(name, analysis)
+
+    @cached_property
+    def revisions(self) -> Revisions:
+        """How the plan stands to the locks up to this version."""
+        return Revisions.of_version(self.version)
+
+    def looks_of(self, analysis: str) -> pl.DataFrame:
+        """An analysis's rows of `looks`, under its present name, and without those of another that once had it."""
+
+        def name_at(lock: str) -> str | None:
+            comparison = self.revisions.since(lock)
+            if comparison is None:  # an earlier release went by names
+                return analysis
+            name = comparison.same_analyses.get(analysis)
+            if name is None:
+                return None
+            # A secondary copy of a primary analysis does not share its looks.
+            is_heir = self.study.analyses[analysis].primary or comparison.later_names(name)[0] == analysis
+            return name if is_heir else None
+
+        return self._looks_named(name_at).with_columns(analysis=pl.lit(analysis))
+
+    def looks_of_locked(self, analysis: str) -> pl.DataFrame:
+        """The rows of `looks` of one of the first lock's analyses, whatever has become of it."""
+        locks = self.revisions.ledger.locks
+        plans = {lock.name: lock.plan for lock in locks}
+
+        def name_at(lock: str) -> str | None:
+            return same_analyses(plans[lock], locks[0].plan).get(analysis) if lock in plans else None
+
+        return self._looks_named(name_at)
+
+    def _looks_named(self, name_at: Callable[[str], str | None]) -> pl.DataFrame:
+        """The rows of `looks` whose analysis has the name that `name_at` gives for their lock."""
+        looks = self.table("looks")
+        is_kept = [analysis == name_at(lock) for analysis, lock in looks["analysis", "label"].rows()]
+        return looks.filter(pl.Series(is_kept, dtype=pl.Boolean))
+
+    def was_looked_at(self, analysis: str) -> bool:
+        """Whether the analysis, as it is now defined, was a primary one at every formal look so far."""
+        return not self.revisions.registration(analysis).missed_a_look
 
     def in_words(self, message: str) -> str:
         """A stored message with the labels of analyses and outcomes. Columns keep the names that must be mended."""

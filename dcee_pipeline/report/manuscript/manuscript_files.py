@@ -94,7 +94,7 @@ def _title(published: Published) -> str:
 def _tables(published: Published, effects: Results, participant_flow: Flow) -> list[Table]:
     """Return the tables that have rows, in a paper's order."""
     table_one, *baseline_by_outcome = baseline_tables(published)
-    tables = [table_one, effects.paper_summary, effects.arms]
+    tables = [table_one, effects.paper_summary, effects.locked_primaries, effects.arms]
     tables += [table for table, _ in effects.looks]
     for analysis in effects.analyses:
         tables += _under_title(analysis.title, analysis.tables)
@@ -102,7 +102,7 @@ def _tables(published: Published, effects: Results, participant_flow: Flow) -> l
         thirds, *others = search.tables
         thirds = replace(thirds, note=f"{search.verdict} {search.rule}")
         tables += _under_title(f"{search.title} (exploratory)", [thirds, *others])
-    tables += [pooled_outcomes(published), balance_table(published), *baseline_by_outcome]
+    tables += [effects.deviations, pooled_outcomes(published), balance_table(published), *baseline_by_outcome]
     tables += [flow_table(participant_flow), withdrawals(published)]
     return [table for table in tables if table.rows]
 
@@ -155,6 +155,12 @@ def _notes(published: Published) -> list[str]:
     elif published.table("baseline").is_empty():
         notes.append("There is no table of baseline characteristics. List columns under sources.participants.baseline.")
 
+    unexplained = published.table("deviations")["reason"].null_count()
+    if unexplained:
+        notes.append(
+            f"No reason is on record for {counted(unexplained, 'change')} of the plan since its first lock. A change "
+            "takes the --reason of the first lock that holds it."
+        )
     unestimated = published.table("analyses").filter(~pl.col("status").is_in(["estimated", "blinded"]))
     notes += [f"{name} has no estimate. {why}" for name, why in unestimated["analysis", "message"].rows()]
     warnings = published.table("checks").filter(~pl.col("passed"), pl.col("severity") != "info").height

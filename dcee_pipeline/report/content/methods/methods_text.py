@@ -3,20 +3,18 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import polars as pl
-
 from dcee_pipeline.errors import counted
-from dcee_pipeline.estimation.method_text import EXTENSION, Sentence
-from dcee_pipeline.estimation.references import HOLM_1979, LAN_DEMETS_1983, WAUDBY_SMITH_2024, Reference
+from dcee_pipeline.estimation.method_text import Sentence
+from dcee_pipeline.estimation.references import HOLM_1979, Reference
 from dcee_pipeline.report.content.history.past_versions import PastVersion
+from dcee_pipeline.report.content.methods.anytime_sentences import anytime_sentences
 from dcee_pipeline.report.content.methods.outcome_definitions import outcome_sentence
+from dcee_pipeline.report.content.methods.record_sentences import monitoring_sentences, revision_sentences
 from dcee_pipeline.report.content.methods.trial_sentences import blinding_sentences, design_sentences, sample_sentences
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.result import Result
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.phrases import and_list, span
-
-SPENDING_FUNCTIONS = {"obrien_fleming": "O'Brien–Fleming", "pocock": "Pocock"}
 
 # A plain string is a sentence that cites nothing.
 Paragraph = Sequence[Sentence | str]
@@ -62,7 +60,7 @@ def methods(published: Published, versions: Sequence[PastVersion]) -> Methods:
     ]
     if described:
         paragraphs.append(_estimation_sentences(published, described))
-    paragraphs.append(_monitoring_sentences(published))
+    paragraphs += [revision_sentences(published), monitoring_sentences(published)]
     paragraphs += [_analysis_sentences(published, name, versions) for name in described]
     if unestimated:
         paragraphs.append([f"The plan also has {and_list(unestimated)}, which this version could not estimate."])
@@ -91,55 +89,11 @@ def _estimation_sentences(published: Published, names: list[str]) -> Paragraph:
         sentences.append(Sentence(text, (HOLM_1979,)))
     if published.table("curves").height:
         sentences.append("Simultaneous bands come from the simulated distribution of a curve's largest t statistic.")
-    if study.planned_participants and any(effect.anytime for effect in effects):
-        text = (
-            f"Anytime-valid intervals apply the asymptotic confidence sequence of {WAUDBY_SMITH_2024.citation}, tuned "
-            f"to {counted(study.planned_participants, 'planned participant')}; their use here is {EXTENSION}."
-        )
-        sentences.append(Sentence(text, (WAUDBY_SMITH_2024,)))
+    sentences += anytime_sentences(published)
     if not published.is_blinded:
         release = published.version.manifest["packages"].get("dcee-pipeline", "")
         software = f"dcee-pipeline {release}".strip()
         sentences.append(f"The analyses were run with {software}.")
-    return sentences
-
-
-def _monitoring_sentences(published: Published) -> Paragraph:
-    """Say how the primary effects are monitored, how they share alpha, and which looks have been taken."""
-    spending = published.study.monitoring
-    if not spending:
-        return []
-    text = (
-        f"The primary effects are monitored by the two-sided alpha spending of {LAN_DEMETS_1983.citation}, of the "
-        f"{SPENDING_FUNCTIONS[spending]} type, on the participants whose follow-up is over. A repeated interval is the "
-        "t interval at its look's nominal level."
-    )
-    return [Sentence(text, (LAN_DEMETS_1983,)), *_shared_alpha_sentences(published), *_looks_sentences(published)]
-
-
-def _shared_alpha_sentences(published: Published) -> list[str]:
-    primary = published.study.primary_analyses
-    consequence = "share alpha equally (a Bonferroni split), so their boundaries and repeated intervals allow for"
-    if all(name in published.results for name in primary):
-        effects = sum(len(published.results[name].effects) for name in primary)
-        return [f"The {effects} primary effects {consequence} their number."] if effects > 1 else []
-    if len(primary) > 1:
-        return [f"The primary effects {consequence} their number."]
-    # Only a fit shows how many effects one analysis has, such as one for each arm or path.
-    return [f"If the primary analysis has several effects, they {consequence} their number."]
-
-
-def _looks_sentences(published: Published) -> list[str]:
-    if published.is_blinded:  # any looks are in the unblinded store
-        return []
-    looks = published.table("looks").unique("look", keep="first").sort("look")
-    if looks.is_empty():
-        return ["No formal look has been taken."]
-    subject = "A formal look was" if looks.height == 1 else "Formal looks were"
-    finished = and_list(f"{count:,}" for count in looks["participants"])
-    sentences = [f"{subject} taken at {finished} participants whose follow-up was over, analysed or not."]
-    for look in looks.filter(pl.col("plan_changes").is_not_null())["look"]:
-        sentences.append(f"The plan changed before look {look}.")
     return sentences
 
 
@@ -149,6 +103,9 @@ def _analysis_sentences(published: Published, name: str, versions: Sequence[Past
     labels = published.labels
     text = published.method_text(name)
     role = "primary analysis" if analysis.primary else "analysis"
+    registration = published.revisions.registration(name)
+    if registration.prespecified is False:
+        role = f"post hoc {role}"
     terms = labels.formula(analysis.moderators)
     moderators = f"moderated by {terms}, with" if terms else "with no moderators and"
     extent = f" over {span(analysis.days, analysis.decisions)}" if analysis.days or analysis.decisions else ""
@@ -156,6 +113,8 @@ def _analysis_sentences(published: Published, name: str, versions: Sequence[Past
         f"The {role} “{labels.name(name)}” estimates the {text.title} on “{labels.name(analysis.outcome)}”{extent}, "
         f"{moderators} {digits.level(analysis.level)} intervals."
     ]
+    if registration.prespecified and registration.is_new_primary:
+        sentences.append("It was made primary after the first lock.")
     if analysis.where:
         sentences.append(f"It uses only the decision points where {labels.sql(analysis.where)}.")
     if len(labels.arms) > 2:
@@ -179,13 +138,14 @@ def _analysed_sentences(published: Published, result: Result, versions: Sequence
             "data so far."
         )
 
-    # The table of looks counts those who had finished. Whom a look analysed is in the record of that look's own lock.
+    # An earlier release's table of looks has only those who had finished. Its lock's record may say who was analysed.
     fits_by_lock = {version.lock: version.fits for version in versions if version.lock}
     analysed = []
-    for look, lock in result.table("looks")["look", "label"].unique(maintain_order=True).rows():
+    for look, lock, count in result.table("looks")["look", "label", "analysed"].unique(maintain_order=True).rows():
         fit = fits_by_lock.get(lock, {}).get(result.name)
-        if fit:
-            analysed.append(f"{counted(fit.participants, 'participant')} at look {look}")
+        participants = fit.participants if fit and count is None else count
+        if participants is not None:
+            analysed.append(f"{counted(participants, 'participant')} at look {look}")
     if analysed:
         sentences.append(f"It analysed {and_list(analysed)}.")
     return sentences

@@ -42,10 +42,10 @@ def arm_outcomes_table(published: Published, listed: list[Headline]) -> Table:
         result = own[0].result
         if result.table("arm_means").is_empty():  # an earlier release made this version
             continue
-        title = result.title
+        title = result.labels.name(result.name)
         if title.lower() != result.outcome_label.lower():
             title += f": {result.outcome_label}"
-        rows.append([unit_in_brackets(title, result.outcome_unit)])
+        rows.append([result.marked(unit_in_brackets(title, result.outcome_unit))])
         if result.is_distal:
             rows += _distal_rows(published, own, listed)
         else:

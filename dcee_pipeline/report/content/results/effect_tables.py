@@ -1,5 +1,7 @@
 """The tables and diagnostics of one result."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from dcee_pipeline.errors import counted
@@ -20,12 +22,19 @@ def effect_tables(published: Published, result: Result) -> list[Table]:
     """The tables that any kind of analysis may have. Those that this one lacks have no rows."""
     return [
         _estimates(result),
-        _contrasts(result),
-        _tests(result),
+        _marked(result, "contrasts", _contrasts(result)),
+        _marked(result, "tests", _tests(result)),
         _controls(result),
-        _sensitivity(result),
-        _policies(result, published.extent(result.name)),
+        _marked(result, "sensitivity", _sensitivity(result)),
+        _marked(result, "policies", _policies(result, published.extent(result.name))),
     ]
+
+
+def _marked(result: Result, key: str, table: Table) -> Table:
+    """Say so in the caption if the key that asks for this table was changed after the first lock."""
+    if key in result.registration.revised_results:
+        return replace(table, caption=f"{table.caption} (added or changed post hoc)")
+    return table
 
 
 def _inference_columns(result: Result, heading: str = "Estimate") -> Columns:

@@ -39,12 +39,15 @@ def forest_plot(study: Study, listed: Sequence[Headline]) -> Plot:
         by_outcome.setdefault((headline.result.outcome, headline.result.unit), []).append(headline)
     panels = list(by_outcome.values())[:MOST_OUTCOMES]
     shown = [headline for panel in panels for headline in panel]
-    kinds = {headline.effect.interval_kind for headline in shown}
+    kinds = {headline.mark_kind for headline in shown}
 
     treatment = shown[0].result.labels.treatment
     caption = f"The average effect of one {treatment} in each analysis. Each outcome has its own axis."
-    if "repeated" in kinds:
-        caption += " A primary effect has its repeated interval, which allows for the planned looks."
+    if "left over" in kinds:
+        caption += " A primary effect has its repeated interval, which cannot allow for its being chosen after a look."
+    elif "repeated" in kinds:
+        exception = ", unless it was chosen after the last" if any(map(_lacks_a_look, shown)) else ""
+        caption += f" A primary effect has its repeated interval, which allows for the planned looks{exception}."
     if len(shown) < len(listed):
         caption += f" Only {len(shown)} of the {len(listed):,} analyses fit here."
     values = [f"{headline.full_title}, {headline.amount} ({headline.estimate.interval_text()})" for headline in shown]
@@ -56,6 +59,16 @@ def forest_plot(study: Study, listed: Sequence[Headline]) -> Plot:
         has_png=True,
         draw_for_phone=partial(_draw, study, panels, for_phone=True),
     )
+
+
+def _lacks_a_look(headline: Headline) -> bool:
+    return headline.result.is_primary and headline.result.registration.missed_a_look
+
+
+def _title(headline: Headline, width: int) -> str:
+    """Return the title in about that many letters. The words "post hoc" are never what is cut."""
+    mark = headline.result.marked("")
+    return shortened(headline.plain_title, width - len(mark)) + mark
 
 
 def _draw(study: Study, panels: list[list[Headline]], for_phone: bool) -> Figure:
@@ -91,7 +104,7 @@ def _draw_panel(figure: Figure, study: Study, panel: list[Headline], top: float)
     _draw_intervals(place_axes(figure, left=2.35, top=top, width=2.6, height=len(panel) * ROW), panel)
     for row, headline in enumerate(panel):
         middle = top + (row + 0.5) * ROW
-        write(figure, 0.1, middle, fill(shortened(headline.full_title, 56), 32, max_lines=2, placeholder="…"))
+        write(figure, 0.1, middle, fill(_title(headline, 56), 32, max_lines=2, placeholder="…"))
         numbers = _numbers(headline, with_level=_levels_differ(panel))
         size = min(9, 250 / len(numbers))
         anytime = _anytime_numbers(headline)
@@ -113,7 +126,7 @@ def _draw_phone_panel(figure: Figure, study: Study, panel: list[Headline], top: 
         row_top = top + row * PHONE_ROW
         numbers = "; ".join(filter(None, (_numbers(headline, with_level=True), _anytime_numbers(headline))))
         size = min(7.5, 440 / len(numbers))
-        write(figure, 0.1, row_top + 0.12, shortened(headline.full_title, 48), bbox=over_the_line)
+        write(figure, 0.1, row_top + 0.12, _title(headline, 48), bbox=over_the_line)
         write(figure, 0.1, row_top + 0.28, numbers, size=size, color=GREY, bbox=over_the_line)
 
 

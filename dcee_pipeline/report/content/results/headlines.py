@@ -11,10 +11,14 @@ from dcee_pipeline.report.words.effect_names import estimate_heading, no_effect_
 from dcee_pipeline.report.words.phrases import capitalized, unit_in_brackets, with_unit
 
 BORDERLINE = 0.1  # a clear effect is borderline if its interval's near end is under this share of its far end
-MARKS = {"ordinary": "", "anytime-valid": " †", "repeated": " ‡"}
+MARKS = {"ordinary": "", "anytime-valid": " †", "repeated": " ‡", "left over": " §"}
 MARK_NOTES = {
     "anytime-valid": "† Holds however often the results are looked at.",
     "repeated": "‡ Allows for the planned looks, and rests on the participants who had finished.",
+    "left over": (
+        "§ Uses only the alpha that earlier looks had left, and rests on the participants who had finished. The "
+        "analysis became primary after a look, and the interval does not allow for that choice."
+    ),
 }
 
 
@@ -38,7 +42,17 @@ class Headline:
 
     @property
     def full_title(self) -> str:
+        return self.result.marked(self.plain_title)
+
+    @property
+    def plain_title(self) -> str:
         return self.result.labels.effect(self.result.name, self.effect.part)
+
+    @property
+    def mark_kind(self) -> str:
+        """Which of the marks its interval has in a table."""
+        kind = self.effect.interval_kind
+        return "left over" if kind == "repeated" and self.result.is_chosen_after_a_look else kind
 
     @property
     def is_in_points(self) -> bool:
@@ -153,7 +167,9 @@ class Headline:
         """The numbers behind the sentence, with their signs."""
         result = self.result
         interval = f"{result.level} interval {self.estimate.interval_text()}"
-        if self.effect.interval_kind != "ordinary":
+        if self.mark_kind == "left over":
+            interval += ", from the alpha that earlier looks had left"
+        elif self.mark_kind != "ordinary":
             interval += ", allowing for repeated looks"
         people = result.analysed.people
         if result.is_at_look and result.is_interim:
@@ -214,10 +230,15 @@ def summary_table(listed: list[Headline], with_verdicts: bool) -> Table:
 
 
 def _marked_title(headline: Headline) -> str:
-    title = headline.full_title
-    if headline.result.is_primary:
-        title += " (primary)"
-    if headline.result.text.assumptions:
+    result = headline.result
+    roles = []
+    if result.is_primary:
+        is_promoted = result.registration.is_new_primary and not result.is_post_hoc
+        roles.append("made primary after the first lock" if is_promoted else "primary")
+    if result.is_post_hoc:
+        roles.append("post hoc")
+    title = unit_in_brackets(headline.plain_title, ", ".join(roles))
+    if result.text.assumptions:
         title += " *"
     return title
 
@@ -229,6 +250,8 @@ def _summary_notes(listed: list[Headline], headings: list[str]) -> list[str]:
         notes.append("N counts the participants who were analysed.")
     if any(headline.result.text.assumptions for headline in listed):
         notes.append("* Rests on an assumption that the data cannot check, which the methods state.")
+    if any(headline.result.is_post_hoc for headline in listed):
+        notes.append("A post hoc analysis was added or changed after the first lock.")
     if marks := mark_notes(listed):
         notes += [*marks, "A p-value does not allow for repeated looks."]
     if "Holm's p" in headings:
@@ -249,12 +272,12 @@ def interval_heading(listed: list[Headline]) -> str:
 def interval_suffix(headline: Headline, listed: list[Headline]) -> str:
     """What follows an interval: its level, where the table has several, and its mark if it allows for looks."""
     level = headline.result.level
-    mark = MARKS[headline.effect.interval_kind]
+    mark = MARKS[headline.mark_kind]
     levels_differ = any(other.result.level != level for other in listed)
     return f" ({level}){mark}" if levels_differ else mark
 
 
 def mark_notes(listed: list[Headline]) -> list[str]:
     """The meaning of each mark that these effects' intervals have."""
-    kinds = {headline.effect.interval_kind for headline in listed}
+    kinds = {headline.mark_kind for headline in listed}
     return [note for kind, note in MARK_NOTES.items() if kind in kinds]

@@ -1,7 +1,7 @@
 """The results of a version, gathered for the page and the manuscript."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.inference.anytime_valid import FEWEST_PARTICIPANTS
@@ -18,6 +18,13 @@ from dcee_pipeline.report.content.results.person_plot import (
     caterpillar_plot,
     heterogeneity_sentence,
     heterogeneity_table,
+)
+from dcee_pipeline.report.content.results.revised_plan import (
+    deviations_table,
+    locked_primary_sentences,
+    locked_primary_table,
+    revision_cautions,
+    superseded_sentences,
 )
 from dcee_pipeline.report.result import Result, randomization_notes
 from dcee_pipeline.report.words import digits
@@ -52,6 +59,9 @@ class Results:
     summary: Table
     paper_summary: Table  # with sample sizes in place of the verdicts
     arms: Table
+    record_notes: list[str]  # what has been done to the trial's locks and primary analyses
+    locked_primaries: Table
+    deviations: Table
     plots: list[Plot]
     looks: list[tuple[Table, Plot]]
     searches: list[Exploration]
@@ -84,6 +94,13 @@ def results(published: Published) -> Results:
         summary=summary_table(listed, with_verdicts=True),
         paper_summary=summary_table(listed, with_verdicts=False),
         arms=arm_outcomes_table(published, listed),
+        record_notes=[
+            " ".join(sentences)
+            for sentences in (locked_primary_sentences(published), superseded_sentences(published))
+            if sentences
+        ],
+        locked_primaries=locked_primary_table(published),
+        deviations=deviations_table(published),
         plots=[plot for plot in plots if plot],
         looks=formal_looks(published),
         searches=searches,
@@ -117,15 +134,22 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
         assumptions=result.text.assumptions,
         basis=published.basis(result.name),
         which_interval=own_headlines[0].which_interval if len(own_headlines) == 1 else "",
-        plots=[plot for plot in plots if plot],
+        plots=[replace(plot, caption=_marked_caption(result, plot.caption)) for plot in plots if plot],
         tables=[*effect_tables(published, result), heterogeneity_table(result), leaving_table(result)],
         diagnostics=diagnostics(result),
     )
 
 
+def _marked_caption(result: Result, caption: str) -> str:
+    is_unsaid = result.is_post_hoc and result.title not in caption
+    return f"{caption} The analysis is post hoc." if is_unsaid else caption
+
+
 def _cautions(published: Published, result: Result) -> list[str]:
     """What a reader must know beside the verdict."""
     cautions = []
+    if revised := revision_cautions(published, result):
+        cautions.append(" ".join(revised))
     if result.randomization_doubts:
         cautions.append(" ".join(randomization_notes([result])))
     if result.missing_outcome_warning:
@@ -156,10 +180,10 @@ def _advice(published: Published, listed: list[Headline]) -> tuple[str, str]:
     if "repeated" in kinds:
         state = "This is a formal look" if published.is_interim else "The trial is over"
         others = "the anytime-valid interval" if "anytime-valid" in kinds else "the ordinary interval"
-        why = (
-            "It allows for the planned looks, and rests on the participants who have finished. Any other result uses "
-            f"{others}."
-        )
+        allowance = "It allows for the planned looks"
+        if any(headline.result.is_chosen_after_a_look for headline in listed):
+            allowance = "It cannot allow for an analysis that was made primary after a look"
+        why = f"{allowance}, and rests on the participants who have finished. Any other result uses {others}."
         return f"{state}, so the primary results use the repeated interval.", why
     if "anytime-valid" in kinds:
         why = (
@@ -180,7 +204,9 @@ def _advice(published: Published, listed: list[Headline]) -> tuple[str, str]:
         why = f"Over many looks, one may well exclude zero by chance, so do not stop the trial on them. {remedy}"
         return "The trial is still running, and these intervals do not allow for repeated looks.", why
     state = "The trial is closed" if published.is_closed else "All participants have finished"
-    if any(headline.effect.anytime for headline in listed):
+    if published.table("looks").height:
+        why = "It does not allow for the formal looks that were taken."
+    elif any(headline.effect.anytime for headline in listed):
         why = "If earlier results had any part in deciding when to stop, rely on the anytime-valid interval instead."
     elif study.planned_participants:
         why = "It does not allow for repeated looks."
