@@ -33,7 +33,7 @@ class VarianceMethod:
     allows_for_leverage: ClassVar[bool] = False
     has_own_degrees_of_freedom: ClassVar[bool] = False  # whether each combination of terms gets Satterthwaite's
     leaves_units_out: ClassVar[bool] = False  # of the first stage too, where that is not cross-fitted
-    steady_jacobian: ClassVar[bool] = False  # whether a ratio's Jacobian has the adjustment of Qian et al. (2021)
+    steady_jacobian: ClassVar[bool] = False  # whether a proximal ratio's leverages are as in Qian et al. (2021)
     most_skewness: ClassVar[float] = 1.5  # of a distal outcome, before a small trial is warned
     skew_advice: ClassVar[str] = (
         "so the interval is likely too narrow, which the placebo check cannot show. For a distal effect, set variance "
@@ -81,6 +81,7 @@ class SmallSample(VarianceMethod):
     formula: ClassVar[Variance] = "small_sample"
     allows_for_leverage = True
     has_own_degrees_of_freedom = True
+    steady_jacobian = True
 
     def describe(self, units: str) -> list[Sentence]:
         text = "Standard errors and degrees of freedom have the small-sample correction of"

@@ -10,7 +10,7 @@ import polars as pl
 
 from dcee_pipeline.describing.flow_table import INELIGIBLE, REASON
 from dcee_pipeline.estimation.formulas.terms import read_formula
-from dcee_pipeline.estimation.options import EffectOptions, TwoStageOptions
+from dcee_pipeline.estimation.options import EffectOptions, ProximalOptions, TwoStageOptions
 from dcee_pipeline.pipeline.analysis_rows import AFTER_LEAVING, NO_WEIGHT
 from dcee_pipeline.pipeline.anytime_intervals import ANYTIME_TABLES, confidence_sequences
 from dcee_pipeline.pipeline.description_steps import DESCRIPTION_TABLES
@@ -55,6 +55,7 @@ def leave_out_corrected(methods: int, run: Run, tables: Comparison) -> list[str]
         left_out += _counts_without_a_fit(run, tables)
     if methods < 5:
         left_out += _anytime_intervals(run, tables)
+        left_out += _small_sample_ratios(run, tables)
     return left_out
 
 
@@ -103,8 +104,7 @@ def _never_eligible(run: Run, tables: Comparison) -> list[str]:
     corrected = [name for name in estimated if not run.study.is_distal(name) and _has_only_ineligible(run, name)]
     tables.drop_rows(EFFECT_SCHEMAS, _is_of(corrected))
     tables.blank_cells("analyses", _COUNTS, _is_of(corrected))
-    if not set(corrected).isdisjoint(run.study.primary_analyses):
-        tables.blank_cells("averages", pl.selectors.matches("^p_holm$"), _is_of(list(run.study.primary_analyses)))
+    _blank_holm(run.study, tables, corrected)
     return [f"{name} (it counted people who were never eligible)" for name in corrected]
 
 
@@ -139,6 +139,24 @@ def _anytime_intervals(run: Run, tables: Comparison) -> list[str]:
     for table in ANYTIME_TABLES:
         tables.blank_cells(table, pl.selectors.starts_with("anytime_"), _is_of(corrected))
     return [f"the anytime-valid interval of {name}" for name in corrected]
+
+
+def _small_sample_ratios(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out the proximal ratios whose `small_sample` standard errors came from leverages that held the outcome."""
+
+    def is_corrected(options: EffectOptions) -> bool:
+        return isinstance(options, ProximalOptions) and options.scale == "ratio" and options.variance == "small_sample"
+
+    corrected = [name for name in _with_status(tables, "estimated") if is_corrected(run.study.analyses[name].options)]
+    tables.drop_rows(EFFECT_SCHEMAS, _is_of(corrected))
+    _blank_holm(run.study, tables, corrected)
+    return [f"{name} (its small-sample standard errors were too small)" for name in corrected]
+
+
+def _blank_holm(study: Study, tables: Comparison, corrected: list[str]) -> None:
+    """Leaves out every adjusted p-value if a primary analysis is among those corrected, as each depends on all."""
+    if not set(corrected).isdisjoint(study.primary_analyses):
+        tables.blank_cells("averages", pl.selectors.matches("^p_holm$"), _is_of(study.primary_analyses))
 
 
 def _with_status(tables: Comparison, *statuses: str) -> list[str]:

@@ -13,6 +13,9 @@ The covariance is Σᵢ dᵢ dᵢᵀ, where the unit's influence dᵢ depends on
     small_sample    K⁻¹ Dᵢᵀ Aᵢ rᵢ
 
 Aᵢ is the inverse root of i's block of (I − H)(I − H)ᵀ, with the hat matrix H = J K⁻¹ Dᵀ (Bell and McCaffrey 2002).
+That correction takes J for fixed. A proximal ratio's J holds the outcome, so it is correlated with r, and Aᵢ would shrink
+the residuals. Its H is therefore made from the steady Jacobian, which has the fitted mean in the outcome's place.
+
 A `contrast_matrix` is (reported, coefficients): its rows are the combinations of θ that are reported.
 """
 
@@ -51,7 +54,7 @@ class Equations:
     jacobian: np.ndarray  # (rows, coefficients) J
     starts: np.ndarray  # (participants,) each one's first row
     teams: np.ndarray | None = None  # (participants,) each one's team, counted from 0
-    steady_jacobian: np.ndarray | None = None  # in place of J in the jackknife's Kᵢ
+    steady_jacobian: np.ndarray | None = None  # in place of J in the jackknife's Kᵢ, and in the hat matrix
 
     @classmethod
     def least_squares(
@@ -79,7 +82,7 @@ class Equations:
         """Return each unit's influence dᵢ on each estimate, as (units, reported)."""
         scores = self.totals(self.instruments * residuals[:, None])
         if variance in SMALL_SAMPLE:
-            jacobian_moments = self.totals(self.jacobian * residuals[:, None])
+            jacobian_moments = self.totals(self._leverage_jacobian * residuals[:, None])
             moments = np.hstack([jacobian_moments, scores * self._instrument_scale])  # Uᵢᵀ rᵢ
             return np.einsum("ijk,ij->ik", self._corrected_loadings(contrast_matrix), moments)
         influence = scores @ self.inverse.T
@@ -101,6 +104,11 @@ class Equations:
         by_participant = np.add.reduceat(values, self.starts, axis=0)
         return sum_by_team(by_participant, self.teams)
 
+    @property
+    def _leverage_jacobian(self) -> np.ndarray:
+        """The J from which leverages are found. The K⁻¹ that turns scores into influences always has the true J."""
+        return self.jacobian if self.steady_jacobian is None else self.steady_jacobian
+
     def _cross_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return leftᵀ right over each unit's rows, as (units, left's columns, right's columns)."""
         if left.shape[1] == 1:  # the commonest case needs no loop
@@ -111,7 +119,7 @@ class Equations:
 
     def _jackknife_influence(self, sandwich_influence: np.ndarray) -> np.ndarray:
         """Multiply each unit's influence by (I − K⁻¹ Kᵢ)⁻¹, which turns K⁻¹ uᵢ into (K − Kᵢ)⁻¹ uᵢ."""
-        jacobian = self.jacobian if self.steady_jacobian is None else self.steady_jacobian
+        jacobian = self._leverage_jacobian
         has_one_row_per_unit = len(sandwich_influence) == len(jacobian) and self.teams is None
         if has_one_row_per_unit:  # then no matrix need be inverted
             leverages = (jacobian @ self.inverse * self.instruments).sum(axis=1, keepdims=True)
@@ -131,8 +139,10 @@ class Equations:
     @cached_property
     def _correction(self) -> _LowRankCorrection:
         size = len(self.inverse)
-        inverse = self.inverse / self._instrument_scale
-        columns = np.hstack([self.jacobian, self.instruments * self._instrument_scale])  # U
+        jacobian = self._leverage_jacobian
+        inverse = self.inverse if self.steady_jacobian is None else np.linalg.inv(self.instruments.T @ jacobian)
+        inverse = inverse / self._instrument_scale
+        columns = np.hstack([jacobian, self.instruments * self._instrument_scale])  # U
         grams = self._cross_products(columns, columns)
         instrument_gram = grams[:, size:, size:].sum(axis=0)
         # H Hᵀ gives the first block, and −H − Hᵀ the two beside it.
