@@ -93,3 +93,29 @@ def test_a_forest_is_the_same_on_one_core_and_on_all(standard):
     options = DistalOptions(controls="X + Z", learner="forest", learner_options={"n_estimators": 10})
     alone, together = (predict_nuisance(standard, "Y", options, tasks) for tasks in (map, nuisance.map_on_all_cores))
     assert alone["predictions"].equals(together["predictions"])
+
+
+def test_a_proximal_ratios_leverages_have_the_fitted_mean_in_the_outcomes_place(columns):
+    data = pl.read_csv(REFERENCE / "mixed_80.csv").filter(pl.col("id") <= 12, eligible=1)
+    options = {"outcome": "count", "controls": "X", "moderators": "t", "numerator_probability": 0.4}
+    fit = emee(data, **columns, **options, variance="small_sample")
+
+    # CR2 with whole matrices, which have a row and a column for each decision point.
+    ids, treatment, probability, outcome = data.select("id", "A", "p", "count").to_numpy().T
+    controls = np.column_stack([np.ones(data.height), data["X"]])
+    moderators = np.column_stack([np.ones(data.height), data["t"]])
+    exposure = moderators * treatment[:, None]
+    weights = np.where(treatment == 1, 0.4 / probability, 0.6 / (1 - probability))
+    instruments = weights[:, None] * np.hstack([controls, moderators * (treatment - 0.4)[:, None]])
+    fitted = np.exp(controls @ fit.control_estimates["estimate"].to_numpy())
+    untreated = outcome * np.exp(-exposure @ fit.estimates["estimate"].to_numpy())
+    jacobian = np.hstack([controls * fitted[:, None], exposure * untreated[:, None]])
+    steady = np.hstack([controls, exposure]) * fitted[:, None]
+    residual_maker = np.eye(data.height) - steady @ np.linalg.solve(instruments.T @ steady, instruments.T)
+    influences = []
+    for participant in np.unique(ids):
+        own = ids == participant
+        eigenvalues, eigenvectors = np.linalg.eigh(residual_maker[own] @ residual_maker[own].T)
+        corrected = eigenvectors / np.sqrt(eigenvalues) @ eigenvectors.T @ (untreated - fitted)[own]
+        influences.append(np.linalg.solve(instruments.T @ jacobian, corrected @ instruments[own]))
+    assert_allclose(fit.estimates["std_error"], np.linalg.norm(influences, axis=0)[2:], rtol=1e-7)
