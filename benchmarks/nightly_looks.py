@@ -12,7 +12,7 @@ from dcee_pipeline.simulation.paper_model import COLUMNS, long_table
 
 EFFECT = 0.1
 LEVEL = 0.95
-DESIGNS = ((20, 42), (20, 365), (40, 365))  # participants and nights
+DESIGNS = ((20, 42), (20, 365), (40, 365), (100, 365))  # participants and nights
 
 
 def one_cohort(participants: int, nights: int, random: np.random.Generator) -> dict[str, np.ndarray]:
@@ -50,7 +50,7 @@ def check_against_wcls(participants: int, nights: int) -> None:
         so_far = {name: values[:, :night].astype(float) for name, values in cohort.items()}
         so_far["near"] = so_far.pop("outcome")
         rows = long_table(np.zeros(participants), probability=np.full((participants, night), 0.5), **so_far)
-        fit = wcls(rows, **COLUMNS | {"outcome": "near"})
+        fit = wcls(rows, **COLUMNS | {"outcome": "near"}, variance="jackknife")
         expected = (estimate[night - 1], std_error[night - 1], is_analysed[:, night - 1].sum() - 2)
         np.testing.assert_allclose(fit.estimates.select("estimate", "std_error", "df").row(0), expected, rtol=1e-8)
 

@@ -30,7 +30,12 @@ def cohort(trial):
     size = PEOPLE * DAYS
     people = pl.DataFrame({"id": ids, "start": day(0), "score": random.normal(size=PEOPLE)})
     times = [f"{day(number)} 12:00:00" for number in range(DAYS)] * PEOPLE
-    log = {"id": np.repeat(ids, DAYS), "at": times, "sent": random.integers(2, size=size), "y": random.normal(size=size)}
+    log = {
+        "id": np.repeat(ids, DAYS),
+        "at": times,
+        "sent": random.integers(2, size=size),
+        "y": random.normal(size=size),
+    }
     save(trial, people, pl.DataFrame(log))
     trial.edit(PLAN)
     return trial.edit({"follow_up.days": DAYS, "sources.decisions.per_day": 1, "planned_participants": PEOPLE})
