@@ -13,8 +13,8 @@ The covariance is Σᵢ dᵢ dᵢᵀ, where the unit's influence dᵢ depends on
     small_sample    K⁻¹ Dᵢᵀ Aᵢ rᵢ
 
 Aᵢ is the inverse root of i's block of (I − H)(I − H)ᵀ, with the hat matrix H = J K⁻¹ Dᵀ (Bell and McCaffrey 2002).
-That correction takes J for fixed. A proximal ratio's J holds the outcome, so it is correlated with r, and Aᵢ would shrink
-the residuals. Its H is therefore made from the steady Jacobian, which has the fitted mean in the outcome's place.
+That correction takes J for fixed. A proximal ratio's J holds the outcome, so it is correlated with r, and Aᵢ would
+shrink the residuals. Its H is made from the steady Jacobian, which has the fitted mean in the outcome's place.
 
 A `contrast_matrix` is (reported, coefficients): its rows are the combinations of θ that are reported.
 """
