@@ -14,12 +14,14 @@ from dcee_pipeline.estimation.options import EffectOptions, ProximalOptions, Two
 from dcee_pipeline.pipeline.analysis_rows import AFTER_LEAVING, NO_WEIGHT
 from dcee_pipeline.pipeline.anytime_intervals import ANYTIME_TABLES, confidence_sequences
 from dcee_pipeline.pipeline.description_steps import DESCRIPTION_TABLES
+from dcee_pipeline.pipeline.formal_looks import FormalLooks
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.table_schemas import EFFECT_SCHEMAS
 from dcee_pipeline.study.plan import Study
 
 Tables = dict[str, pl.DataFrame]
 _COUNTS = pl.col("participants", "decision_points")
+_EVERY_ROW = pl.repeat(True, pl.len())
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ def leave_out_corrected(methods: int, run: Run, tables: Comparison) -> list[str]
     if methods < 5:
         left_out += _anytime_intervals(run, tables)
         left_out += _small_sample_ratios(run, tables)
+        left_out += _looks(run, tables)
     return left_out
 
 
@@ -151,6 +154,43 @@ def _small_sample_ratios(run: Run, tables: Comparison) -> list[str]:
     tables.drop_rows(EFFECT_SCHEMAS, _is_of(corrected))
     _blank_holm(run.study, tables, corrected)
     return [f"{name} (its small-sample standard errors were too small)" for name in corrected]
+
+
+def _looks(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out what followed from earlier looks that were found by an analysis's name, or that had more people."""
+    if run.looks is None or "looks" not in tables.stored:
+        return []
+    # The changed keys were once those of the plans' texts, and are now those of their meanings.
+    had_changes = tables.stored["looks"]["plan_changes"].is_not_null().any()
+    tables.blank_cells("looks", pl.col("plan_changes"), _EVERY_ROW)
+    left_out = ["the keys that changed between looks"] if had_changes else []
+
+    repeated = pl.selectors.starts_with("repeated_")
+    if not run.study.monitoring:
+        tables.drop_rows(["looks"], _EVERY_ROW)
+        tables.blank_cells("averages", repeated, _EVERY_ROW)
+        return ["the looks of a plan that no longer has monitoring"]
+    if not _continues_its_looks(run.looks):
+        from_boundary = pl.col("boundary", "crossed", "conf_low", "conf_high", "conditional_power")
+        tables.blank_cells("looks", from_boundary, pl.col("label").eq_missing(run.lock))
+        tables.blank_cells("averages", repeated, _EVERY_ROW)
+        left_out.append("the boundaries after a change of the primary analyses, or with fewer participants")
+    return left_out
+
+
+def _continues_its_looks(looks: FormalLooks) -> bool:
+    """Whether every earlier look was at today's primary analyses, by the same names, and with no more participants."""
+    earlier = looks.earlier
+    if earlier.last is None:
+        return True
+    if looks.finished < max(row["participants"] for row in earlier.rows):
+        return False
+    if any(key.endswith(".level") for key in earlier.plan_changes(looks.plan)):
+        return False
+    continued = [
+        name for (name, _), rows in earlier.by_effect(looks.plan).items() for row in rows if row["analysis"] == name
+    ]
+    return len(continued) == len(earlier.rows) and set(continued) == set(looks.study.primary_analyses)
 
 
 def _blank_holm(study: Study, tables: Comparison, corrected: list[str]) -> None:

@@ -1,33 +1,34 @@
-"""`dcee verify` excuses an earlier release's version only for what has been corrected since, and names that."""
-
-import shutil
+"""`dcee verify` leaves out of an earlier release's version what has since been corrected, and nothing else."""
 
 import polars as pl
 import pytest
 
-from dcee_pipeline.pipeline import verification
-from tests.release.monitored_trial import MONITORED
-from tests.support import Trial
+from dcee_pipeline.pipeline.corrected_methods import Comparison, leave_out_corrected
+from dcee_pipeline.pipeline.version_tables import version_tables
+from tests.pipeline.small_trial import lock
+from tests.pipeline.staggered_trial import staggered_trial, when_finished
+
+RENAMED = {"analyses": {"main": {"kind": "proximal", "outcome": "y", "primary": True}}}
+FEWER = {"exclude": {f"P{number:02}": "a tester" for number in range(8)}, "closed": when_finished(18)}
 
 
-@pytest.mark.system
-def test_only_the_corrected_analyses_are_excused(tmp_path, monkeypatch):
-    trial = Trial.copy_of(MONITORED / "study", tmp_path / "released")
-    shutil.copytree(MONITORED / "store", trial.store.folder)
-    first_look = trial.store.version("first")
-    differing, note = verification.differing_tables(trial.study, trial.store, first_look)
-    assert differing == []
-    assert "first_prompt (it counted people who were never eligible)" in note and "the flow and means of" in note
-
-    # The uncorrected analyses are still compared, in the very tables from which the corrected ones are left out.
-    computed_tables = verification.version_tables
-
-    def slightly_wrong(run):
-        tables = computed_tables(run)
-        for name, column in (("estimates", "std_error"), ("arm_means", "mean"), ("analyses", "participants")):
-            tables[name] = tables[name].with_columns(pl.col(column) + 1)
-        return tables
-
-    monkeypatch.setattr(verification, "version_tables", slightly_wrong)
-    differing, _ = verification.differing_tables(trial.study, trial.store, first_look)
-    assert set(differing) == {"estimates", "arm_means", "analyses"}
+@pytest.mark.parametrize(
+    ("changes", "compared_boundaries", "named"),
+    [
+        ({}, [True, True], None),
+        ({"planned_participants": 40}, [True, True], None),
+        (RENAMED, [True, False], "the boundaries after"),
+        ({"analyses.near.controls": "x"}, [True, False], "the boundaries after"),
+        (FEWER, [True, False], "the boundaries after"),
+        ({"monitoring": None}, [], "no longer has monitoring"),
+    ],
+)
+def test_a_second_look_is_compared_unless_its_rule_has_changed(trial, no_reports, changes, compared_boundaries, named):
+    staggered_trial(trial)
+    lock(trial, "first", when_finished(12), planned_participants=30, monitoring="pocock")
+    with trial.edit(changes).run(when_finished(18)) as run:
+        run.lock = "second"
+        tables = Comparison(version_tables(run), version_tables(run))
+        left_out = " ".join(leave_out_corrected(4, run, tables))
+    assert tables.stored["looks"].select(pl.col("boundary").is_not_null()).to_series().to_list() == compared_boundaries
+    assert named in left_out if named else "boundaries" not in left_out
