@@ -11,6 +11,7 @@ from dcee_pipeline.errors import DataError, counted, listing
 from dcee_pipeline.pipeline.publish_step import reuse_summary
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.report.content.published import Published
+from dcee_pipeline.report.content.results.looks_section import conditional_power_sentence, last_look_sentence
 from dcee_pipeline.report.result import Result
 from dcee_pipeline.report.words import digits, phrases
 from dcee_pipeline.store.publishing import Publication
@@ -60,7 +61,9 @@ def _print_effects(published: Published, truths: Truths) -> None:
         sentences += _looks(result, published.version.lock)
         sentences += _gains(result, truths)
         sentences += _explorations(result)
-    for sentence in sentences:
+    if any(result.is_at_look for result in results):
+        sentences.append(last_look_sentence(published))
+    for sentence in filter(None, sentences):
         click.echo(textwrap.fill(terminal.printable(sentence), WIDTH, subsequent_indent="  ", break_on_hyphens=False))
 
 
@@ -74,7 +77,8 @@ def _looks(result: Result, lock: str | None) -> Iterator[str]:
             f"Look {look['look']} at {result.labels.effect(result.name, look['effect'])}, with "
             f"{counted(look['participants'], 'participant')} finished: the boundary was "
             f"{'crossed' if look['crossed'] else 'not crossed'}. The estimate is {estimate.text()}, from "
-            f"{result.analysed.people}. The repeated interval is {estimate.interval_text()}."
+            f"{result.analysed.people}. The repeated interval is {estimate.interval_text()}. "
+            f"{conditional_power_sentence(look)}"
         )
 
 

@@ -1,10 +1,14 @@
-"""The planned looks at a primary effect: a table, and its path between the boundaries."""
+"""The planned looks at a primary effect: what its card says of them, a table, and its path between the boundaries."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
 
 import polars as pl
 from matplotlib.ticker import MultipleLocator, PercentFormatter
 
 from dcee_pipeline.errors import counted
-from dcee_pipeline.estimation.scales import DIFFERENCE
+from dcee_pipeline.estimation.scales import DIFFERENCE, Scale
 from dcee_pipeline.report.content.blocks import Columns, Plot, Table, table_of
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.drawing.monitoring_axes import labelled, monitoring_axes
@@ -13,26 +17,135 @@ from dcee_pipeline.report.result import Estimate, Result, randomization_notes
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.digits import Row
 from dcee_pipeline.report.words.effect_names import effect_scale, effect_unit, estimate_heading, file_stem
+from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import shortened, unit_in_brackets
+from dcee_pipeline.store.ledger import WrittenPlan
+from dcee_pipeline.store.ledger_files import ledger_of
+from dcee_pipeline.study.plan import Study
+from dcee_pipeline.study.plan_comparison import compare_plans, same_analyses
 
 HIGHEST_Z = 9  # an early boundary can be far higher, and would flatten the rest
 
 
+@dataclass(frozen=True, kw_only=True)
+class _EffectLooks:
+    """The looks at one effect, with the words and the scale that it had."""
+
+    rows: pl.DataFrame
+    title: str
+    stem: str  # of its plot's file
+    scale: Scale
+    unit: str | None
+    result: Result | None = None
+
+
 def formal_looks(published: Published) -> list[tuple[Table, Plot]]:
-    """A table and a plot for each effect that has been looked at."""
-    if published.is_blinded:
+    """A table and a plot for each effect that has been looked at, whether or not the plan still has it."""
+    if published.is_blinded or published.table("looks").is_empty():
         return []
-    in_order = published.table("looks").sort("look", maintain_order=True)
-    of_each_effect = in_order.partition_by("analysis", "effect", maintain_order=True)
-    return [(_table(published, looks), _plot(published, looks)) for looks in of_each_effect]
+    present = list(_present_effects(published))
+    return [(_table(looks), _plot(looks)) for looks in (*present, *_former_effects(published, present))]
 
 
-def looks_sentence(result: Result) -> str:
-    """Where each of an analysis's effects stands against the boundaries."""
+def _present_effects(published: Published) -> Iterator[_EffectLooks]:
+    study = published.study
+    for name in study.analyses:
+        for (part,), rows in published.looks_of(name).group_by("effect", maintain_order=True):
+            yield _EffectLooks(
+                rows=rows.sort("look"),
+                title=published.labels.effect(name, part),
+                stem=f"{file_stem(name, part)}_looks",
+                scale=effect_scale(study, name),
+                unit=effect_unit(study, name),
+                result=published.results.get(name),
+            )
+
+
+def _former_effects(published: Published, present: list[_EffectLooks]) -> Iterator[_EffectLooks]:
+    """The looks at analyses that have since been changed or dropped. Each is shown as the plan had it at its look."""
+    rows = published.table("looks")
+    for looks in present:
+        rows = rows.join(looks.rows, ["label", "effect", "estimate"], "anti", nulls_equal=True, maintain_order="left")
+    plans = {lock.name: lock.plan for lock in ledger_of(published.version).locks}
+    for (name, part), of_effect in rows.group_by("analysis", "effect", maintain_order=True):
+        for labels in _by_definition(name, of_effect["label"].to_list(), plans):
+            study = _study_of(plans.get(labels[0]))
+            own_rows = of_effect.filter(pl.col("label").is_in(labels))
+            last_look = own_rows["look"][-1]
+            yield _EffectLooks(
+                rows=own_rows,
+                title=f"{Labels.of(study or published.study).effect(name, part)}, as defined at look {last_look}",
+                stem=f"{file_stem(name, part)}_looks_until_{last_look}",
+                scale=effect_scale(study, name) if study else DIFFERENCE,
+                unit=effect_unit(study, name) if study else None,
+            )
+
+
+def _by_definition(name: str, labels: list[str], plans: dict[str, WrittenPlan]) -> list[list[str]]:
+    """The looks at an analysis of this name, split wherever the name was given to another definition."""
+    groups = [labels[:1]]
+    for earlier, later in pairwise(labels):
+        if earlier in plans and later in plans and name not in same_analyses(plans[earlier], plans[later]):
+            groups.append([])
+        groups[-1].append(later)
+    return groups
+
+
+def _study_of(plan: WrittenPlan | None) -> Study | None:
+    comparison = compare_plans(plan, plan) if plan else None
+    return comparison.earlier if comparison else None
+
+
+def looks_sentence(published: Published, result: Result) -> str:
+    """What this version's look found for each of an analysis's effects, or else where each stands."""
     sentences = []
     for (part,), looks in result.table("looks").group_by("effect", maintain_order=True):
-        sentences.append(f"{result.labels.part(part)}: {_state(looks)}" if part else _state(looks))
+        own = looks.filter(pl.col("label").eq_missing(published.version.lock))
+        text = _this_look(own.row(0, named=True), looks) if own.height else _state(looks)
+        sentences.append(f"{result.labels.part(part)}: {text}" if part else text)
+    if result.is_primary and (last_look := last_look_sentence(published)):
+        sentences.append(last_look)
     return " ".join(sentences)
+
+
+def last_look_sentence(published: Published) -> str:
+    """That the last look is still to be taken, and when, if that is so."""
+    study = published.study
+    looks = published.table("looks")
+    if published.is_blinded or not study.monitoring or looks["final"].any():
+        return ""
+    if not published.is_interim:
+        return "The trial is over, but the last look is still to be taken: lock the study to take it."
+    if looks.is_empty():
+        return ""
+    planned = counted(study.planned_participants or 0, "participant")
+    return f"The last look is still to be taken, with {planned} finished or at the close."
+
+
+def conditional_power_sentence(look: Row) -> str:
+    """The conditional power and the direction that it supposes. The final look has none."""
+    if look["conditional_power"] is None:
+        return ""
+    power = digits.percent(look["conditional_power"])
+    return f"The conditional power is {power}, if the estimated {_direction(look)} is the truth."
+
+
+def _this_look(look: Row, looks: pl.DataFrame) -> str:
+    which = f"look {look['look']} (“{look['label']}”){', the last' if look['final'] else ''}"
+    earlier = looks.filter(pl.col("look") < look["look"])
+    if not looks["crossed"].any():
+        sentences = [_state(looks), f"This is {which}."]
+    else:
+        outcome = f"crossed, by the estimated {_direction(look)}" if look["crossed"] else "not crossed"
+        sentences = [f"This is {which}, and its boundary was {outcome}."]
+    if earlier["crossed"].any():
+        sentences.append(_state(earlier))
+    return " ".join(filter(None, [*sentences, conditional_power_sentence(look)]))
+
+
+def _direction(look: Row) -> str:
+    """Which way the estimate points. That of a ratio is stored as its log."""
+    return "increase" if look["estimate"] > 0 else "decrease"
 
 
 def _state(looks: pl.DataFrame) -> str:
@@ -50,15 +163,13 @@ def _p_value(row: Row) -> str:
 
 def _conditional_power(row: Row) -> str:
     power = row["conditional_power"]
-    return digits.ABSENT if power is None else digits.percent(power)
+    return digits.ABSENT if power is None else f"{digits.percent(power)} ({_direction(row)})"
 
 
-def _table(published: Published, looks: pl.DataFrame) -> Table:
-    study = published.study
-    name, part = looks["analysis", "effect"].row(0)
-    is_planned = name in study.analyses  # the plan may have lost the analysis since it was looked at
-    scale = effect_scale(study, name) if is_planned else DIFFERENCE
-    heading = estimate_heading(scale, unit_in_brackets("Estimate", effect_unit(study, name) if is_planned else None))
+def _table(effect: _EffectLooks) -> Table:
+    looks = effect.rows
+    scale = effect.scale
+    heading = estimate_heading(scale, unit_in_brackets("Estimate", effect.unit))
     columns: Columns = {
         "Look": lambda row: f"{row['look']}: {row['label']}",
         "Finished": lambda row: f"{row['participants']:,} ({digits.percent(row['fraction'], decimals=0)})",
@@ -73,18 +184,19 @@ def _table(published: Published, looks: pl.DataFrame) -> Table:
     notes = [
         "A look is taken of the participants who had finished, shown with their share of the planned number. It "
         "analyses fewer if some of them lack the outcome.",
-        "Conditional power is the chance of ending beyond the last boundary, if the estimate is the truth.",
+        "Conditional power is the chance of ending beyond the last boundary, if the estimated increase or decrease is "
+        "the truth.",
     ]
     for look, keys in looks.drop_nulls("plan_changes")["look", "plan_changes"].rows():
         notes.append(f"Before look {look}, the plan changed: {keys}.")
-    if name in published.results:
-        notes += randomization_notes([published.results[name]])
-    return table_of(f"Formal looks: {published.labels.effect(name, part)}", looks, columns, note=" ".join(notes))
+    if effect.result:
+        notes += randomization_notes([effect.result])
+    return table_of(f"Formal looks: {effect.title}", looks, columns, note=" ".join(notes))
 
 
-def _plot(published: Published, looks: pl.DataFrame) -> Plot:
-    name, part = looks["analysis", "effect"].row(0)
-    title = published.labels.effect(name, part)
+def _plot(effect: _EffectLooks) -> Plot:
+    looks = effect.rows
+    title = effect.title
     clipped = looks.select("fraction", pl.col("z", "boundary").clip(-HIGHEST_Z, HIGHEST_Z))
     fraction, z, boundary = clipped.to_numpy().T
     farthest = clipped.select(pl.max_horizontal(pl.col("z", "boundary").abs().max())).item() or 0
@@ -102,4 +214,4 @@ def _plot(published: Published, looks: pl.DataFrame) -> Plot:
     caption = f"{title}: the test statistic at each formal look, and the boundaries. {_state(looks)}"
     if not clipped.equals(looks.select(clipped.columns)):
         caption += f" Values beyond ±{HIGHEST_Z} are drawn there."
-    return Plot(f"{file_stem(name, part)}_looks", caption, caption, figure, has_png=True)
+    return Plot(effect.stem, caption, caption, figure, has_png=True)
