@@ -44,6 +44,7 @@ def publish_run(run: Run) -> Publication:
     steps = run.steps
     checks = run.checks()
     require_passed(checks)
+    run.require_plausible_look()
     record = _manifest_record(run, checks)
     erasures = record.get("erasures", [])
     erased = erased_among(run.study.exclude, erasures)
