@@ -73,8 +73,9 @@ def _looks(result: Result, lock: str | None) -> Iterator[str]:
         if look["label"] != lock:
             continue
         estimate = result.estimate(look)
+        title = result.marked(result.labels.effect(result.name, look["effect"]))
         yield (
-            f"Look {look['look']} at {result.labels.effect(result.name, look['effect'])}, with "
+            f"Look {look['look']} at {title}, with "
             f"{counted(look['participants'], 'participant')} finished: the boundary was "
             f"{'crossed' if look['crossed'] else 'not crossed'}. The estimate is {estimate.text()}, from "
             f"{result.analysed.people}. The repeated interval is {estimate.interval_text()}. "

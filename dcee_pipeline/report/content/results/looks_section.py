@@ -20,9 +20,7 @@ from dcee_pipeline.report.words.effect_names import effect_scale, effect_unit, e
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import shortened, unit_in_brackets
 from dcee_pipeline.store.ledger import WrittenPlan
-from dcee_pipeline.store.ledger_files import ledger_of
-from dcee_pipeline.study.plan import Study
-from dcee_pipeline.study.plan_comparison import compare_plans, same_analyses
+from dcee_pipeline.study.plan_comparison import same_analyses
 
 HIGHEST_Z = 9  # an early boundary can be far higher, and would flatten the rest
 
@@ -50,14 +48,16 @@ def formal_looks(published: Published) -> list[tuple[Table, Plot]]:
 def _present_effects(published: Published) -> Iterator[_EffectLooks]:
     study = published.study
     for name in study.analyses:
+        result = published.results.get(name)
         for (part,), rows in published.looks_of(name).group_by("effect", maintain_order=True):
+            title = published.labels.effect(name, part)
             yield _EffectLooks(
                 rows=rows.sort("look"),
-                title=published.labels.effect(name, part),
+                title=result.marked(title) if result else title,
                 stem=f"{file_stem(name, part)}_looks",
                 scale=effect_scale(study, name),
                 unit=effect_unit(study, name),
-                result=published.results.get(name),
+                result=result,
             )
 
 
@@ -66,10 +66,11 @@ def _former_effects(published: Published, present: list[_EffectLooks]) -> Iterat
     rows = published.table("looks")
     for looks in present:
         rows = rows.join(looks.rows, ["label", "effect", "estimate"], "anti", nulls_equal=True, maintain_order="left")
-    plans = {lock.name: lock.plan for lock in ledger_of(published.version).locks}
+    plans = {lock.name: lock.plan for lock in published.revisions.ledger.locks}
     for (name, part), of_effect in rows.group_by("analysis", "effect", maintain_order=True):
         for labels in _by_definition(name, of_effect["label"].to_list(), plans):
-            study = _study_of(plans.get(labels[0]))
+            comparison = published.revisions.since(labels[0])
+            study = comparison.earlier if comparison else None
             own_rows = of_effect.filter(pl.col("label").is_in(labels))
             last_look = own_rows["look"][-1]
             yield _EffectLooks(
@@ -89,11 +90,6 @@ def _by_definition(name: str, labels: list[str], plans: dict[str, WrittenPlan]) 
             groups.append([])
         groups[-1].append(later)
     return groups
-
-
-def _study_of(plan: WrittenPlan | None) -> Study | None:
-    comparison = compare_plans(plan, plan) if plan else None
-    return comparison.earlier if comparison else None
 
 
 def looks_sentence(published: Published, result: Result) -> str:

@@ -114,7 +114,7 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
     own_headlines = headlines(published, result)
     curve = result.table("curves")
     remarks = [
-        looks_sentence(result),
+        looks_sentence(published, result),
         arm_outcomes_sentence(published, own_headlines[0]),
         moderation_sentence(result, tests=published.study.analyses[result.name].tests),
         heterogeneity_sentence(result),
