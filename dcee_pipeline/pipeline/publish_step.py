@@ -10,7 +10,9 @@ from dcee_pipeline.checks.catalogue import Check, require_passed
 from dcee_pipeline.errors import DataError, StoreError, counted
 from dcee_pipeline.ingest.times.time_zones import rules_fingerprint
 from dcee_pipeline.messages import Message
+from dcee_pipeline.pipeline.anytime_intervals import sequence_records
 from dcee_pipeline.pipeline.locked_inputs import keep_inputs
+from dcee_pipeline.pipeline.locked_primaries import locked_primary_records
 from dcee_pipeline.pipeline.study_run import LOOK_STEP, PLOT_STEP, SELECTION_STEP, Run
 from dcee_pipeline.pipeline.version_tables import account_tables, lazy_tables, run_messages
 from dcee_pipeline.provenance import METHODS, code_version, package_versions
@@ -44,6 +46,7 @@ def publish_run(run: Run) -> Publication:
     steps = run.steps
     checks = run.checks()
     require_passed(checks)
+    run.require_plausible_look()
     run.require_plausible_look()
     record = _manifest_record(run, checks)
     erasures = record.get("erasures", [])
@@ -95,6 +98,8 @@ def _manifest_record(run: Run, checks: list[Check]) -> dict[str, Any]:
         "plan": steps.study_file.written,
         "seeds": {name: analysis.options.random_seed for name, analysis in study.analyses.items()},
         "fits": fit_records(run),
+        "locked_primaries": locked_primary_records(run),
+        "anytime": sequence_records(run),
         "inputs": [
             {"source": source, "file": file.name, "sha256": file.sha256, "bytes": file.size}
             for source in study.sources.by_name()
