@@ -109,6 +109,8 @@ def estimates(name: str, run: Run, keys: Keys) -> AssetOutput:
     status = analysis_status(run, name)
     metadata = _table_metadata(table.schema, table.height, Lineage(run, keys).estimates(name))
     metadata |= {key: status[key] for key in ("status", "participants", "decision_points")}
+    if status["prespecified"] is False:
+        metadata["post hoc"] = True
     if result := result_of_run(run, name):
         metadata |= _deciding_metadata(result) | _term_metadata(result)
     if entry is None:

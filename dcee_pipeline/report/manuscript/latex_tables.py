@@ -45,9 +45,11 @@ _PREAMBLE = r"""\documentclass{article}
 """
 
 
-def latex_file(title: str, tables: Sequence[Table]) -> str:
-    """Return a whole document that holds the title and then the tables."""
+def latex_file(title: str, tables: Sequence[Table], running_head: str = "") -> str:
+    """Return a whole document that holds the title and then the tables, with any running head on each page."""
     title_line = rf"{{\raggedright {_escape(title)}\par}}"
+    if running_head:
+        title_line = rf"\pagestyle{{myheadings}}\markright{{{_escape(running_head)}}}" + "\n" + title_line
     body = "\n\n".join([title_line, *map(_table, tables)])
     non_ascii = sorted(letter for letter in set(body) if not letter.isascii())
     preamble = _PREAMBLE % {"missing letters": "".join(map(_declare_if_missing, non_ascii))}

@@ -27,6 +27,7 @@ from dcee_pipeline.study.plan import Study
 
 FIGURES = "figures"
 FIGURE_FORMATS = ("pdf", "svg", "png")
+CLOSED_REPORT = "Closed report. Unblinded: not for the study team."
 MOST_UNLABELLED = 12  # names that a note lists
 
 _MARKDOWN_SYNTAX = re.compile(
@@ -56,12 +57,13 @@ def write_manuscript(version: Version, study: Study, earlier: Sequence[Version],
     tables = _tables(published, effects, participant_flow)
     plots = _figures(effects, participant_flow)
     title = _title(published)
+    running_head = CLOSED_REPORT if version.manifest.get("unblinded") and published.is_interim else ""
     text = methods(published, read_versions([*earlier, version], with_effects=False))
 
     # Every file is made before any is written, so that a fault leaves no half of a manuscript.
     files = {
-        "tables.docx": word_file(title, tables),
-        "tables.tex": latex_file(title, tables).encode(),
+        "tables.docx": word_file(title, tables, running_head),
+        "tables.tex": latex_file(title, tables, running_head).encode(),
         "methods.md": _markdown(title, text, plots).encode(),
     }
     for plot in plots:
@@ -81,6 +83,9 @@ def write_manuscript(version: Version, study: Study, earlier: Sequence[Version],
 def _title(published: Published) -> str:
     """Return the line that says which version the files are from."""
     parts = [f"{published.labels.name(published.study.name)}: version {published.version.number}"]
+    for name, successor in published.revisions.ledger.superseded.items():
+        if successor.name == published.version.lock:
+            parts.append(f"the lock “{successor.name}”, which supersedes “{name}”")
     if published.is_blinded:
         parts.append("blinded")
     elif published.version.manifest.get("unblinded"):

@@ -21,9 +21,11 @@ THICK_RULE = 8  # eighths of a point
 THIN_RULE = 4
 
 
-def word_file(title: str, tables: Sequence[Table]) -> bytes:
+def word_file(title: str, tables: Sequence[Table], running_head: str = "") -> bytes:
     """Return a .docx file that holds the title and then the tables, numbered from 1."""
     document = _new_document()
+    if running_head:
+        document.sections[0].header.paragraphs[0].text = running_head
     document.add_paragraph(printable(title))
     for number, table in enumerate(tables, 1):
         caption = document.add_paragraph(f"Table {number}. {printable(table.caption)}", "Caption")
