@@ -65,7 +65,7 @@ def _lacks_a_look(headline: Headline) -> bool:
     return headline.result.is_primary and headline.result.registration.missed_a_look
 
 
-def _title(headline: Headline, width: int) -> str:
+def _row_title(headline: Headline, width: int) -> str:
     """Return the title in about that many letters. The words "post hoc" are never what is cut."""
     mark = headline.result.marked("")
     return shortened(headline.plain_title, width - len(mark)) + mark
@@ -104,7 +104,7 @@ def _draw_panel(figure: Figure, study: Study, panel: list[Headline], top: float)
     _draw_intervals(place_axes(figure, left=2.35, top=top, width=2.6, height=len(panel) * ROW), panel)
     for row, headline in enumerate(panel):
         middle = top + (row + 0.5) * ROW
-        write(figure, 0.1, middle, fill(_title(headline, 56), 32, max_lines=2, placeholder="…"))
+        write(figure, 0.1, middle, fill(_row_title(headline, 56), 32, max_lines=2, placeholder="…"))
         numbers = _numbers(headline, with_level=_levels_differ(panel))
         size = min(9, 250 / len(numbers))
         anytime = _anytime_numbers(headline)
@@ -126,7 +126,7 @@ def _draw_phone_panel(figure: Figure, study: Study, panel: list[Headline], top: 
         row_top = top + row * PHONE_ROW
         numbers = "; ".join(filter(None, (_numbers(headline, with_level=True), _anytime_numbers(headline))))
         size = min(7.5, 440 / len(numbers))
-        write(figure, 0.1, row_top + 0.12, _title(headline, 48), bbox=over_the_line)
+        write(figure, 0.1, row_top + 0.12, _row_title(headline, 48), bbox=over_the_line)
         write(figure, 0.1, row_top + 0.28, numbers, size=size, color=GREY, bbox=over_the_line)
 
 
