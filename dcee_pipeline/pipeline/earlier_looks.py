@@ -73,9 +73,7 @@ class EarlierLooks:
 
     def taken_by(self, lock: str) -> Self:
         """Return the look that this lock took, or that one which it superseded took."""
-        names = [lock]
-        while names[-1] in self.locks and (superseded := self.locks[names[-1]].supersedes):
-            names.append(superseded)
+        names = self._lineage(lock)
         return replace(self, rows=tuple(row for row in self.rows if row["label"] in names))
 
     def by_effect(self, plan: WrittenPlan | None) -> dict[EffectName, list[LookRow]]:
@@ -90,8 +88,9 @@ class EarlierLooks:
 
     def primary_at(self, label: str, plan: WrittenPlan) -> set[str]:
         """Return this plan's names for the analyses that were primary at that look, and have not changed since."""
-        names = self._names_in(plan, label)
-        comparison = compare_plans(self.locks[label].plan, plan) if label in self.locks else None
+        first = self._lineage(label)[-1]  # a lock that takes the look again adds no analysis to it
+        names = self._names_in(plan, first)
+        comparison = compare_plans(self.locks[first].plan, plan) if first in self.locks else None
         if comparison is None:
             return set(names.values())
         return {present for earlier, present in names.items() if earlier in comparison.earlier.primary_analyses}
@@ -107,6 +106,13 @@ class EarlierLooks:
                 f"The lock '{lock}' is dated {as_of:%Y-%m-%d %H:%M} UTC, before the look '{self.last['label']}' "
                 f"({self.last['as_of']:%Y-%m-%d %H:%M} UTC). Looks must come in order of time: choose a later time."
             )
+
+    def _lineage(self, lock: str) -> list[str]:
+        """Return the lock's name, then that of the one that it superseded, and so on."""
+        names = [lock]
+        while names[-1] in self.locks and (superseded := self.locks[names[-1]].supersedes):
+            names.append(superseded)
+        return names
 
     def _names_in(self, plan: WrittenPlan | None, label: str) -> dict[str, str]:
         """Return the name in `plan` of each unchanged analysis of that look. If a plan is unknown, names must serve."""

@@ -16,10 +16,12 @@ from dcee_pipeline.pipeline.verification import differing_tables
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.results.looks_section import formal_looks, looks_sentence
 from dcee_pipeline.store.ledger_files import read_ledger
+from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.study_file import load_study
 from tests.pipeline.small_trial import lock
 from tests.pipeline.staggered_trial import FAR, day, save, staggered_trial, when_finished
 from tests.pipeline.test_formal_looks import look
+from tests.release.monitored_trial import MONITORED
 from tests.support import FINAL, failed, warnings_in
 
 pytestmark = pytest.mark.usefixtures("no_reports")
@@ -162,6 +164,21 @@ def test_a_superseding_lock_takes_the_same_look_and_spends_nothing_more(looked_a
     assert spent(trial) == total
     assert_frame_equal(trial.tables(FINAL)["looks"], after)
     assert differing_tables(trial.study, trial.store, version) == ([], "")
+
+
+def test_a_superseding_lock_adds_no_primary_to_the_look(trial):
+    staggered_trial(trial)
+    lock(trial.edit(POCOCK), "last", FINAL)
+    version = supersede(trial.edit({"analyses.far": FAR | {"primary": True}}), "again", "last")
+    assert version.table("looks").select("analysis", "label").rows() == [("near", "again")]
+    assert version.table("averages")["repeated_estimate"].is_null().to_list() == [False, True]
+    assert_frame_equal(trial.tables(FINAL)["averages"], version.table("averages"))
+
+
+def test_the_looks_of_an_earlier_release_have_spent_what_their_function_allowed():
+    looks = EarlierLooks.of(read_ledger(Store.of(MONITORED / "study/study.yaml", MONITORED / "store")))
+    of_each_effect = 4 * stats.norm.sf(stats.norm.isf(0.025 / 4) / math.sqrt(looks.last["fraction"]))
+    assert looks.alpha_spent == pytest.approx(2 * of_each_effect, rel=1e-6)
 
 
 def test_a_card_says_what_happened_at_its_own_look(trial):
