@@ -128,14 +128,11 @@ def conditional_power_sentence(look: Row) -> str:
 
 def _this_look(look: Row, looks: pl.DataFrame) -> str:
     which = f"look {look['look']} (“{look['label']}”){', the last' if look['final'] else ''}"
-    earlier = looks.filter(pl.col("look") < look["look"])
-    if not looks["crossed"].any():
-        sentences = [_state(looks), f"This is {which}."]
+    outcome = f"crossed, by the estimated {_direction(look)}" if look["crossed"] else "not crossed"
+    if looks["crossed"].any():
+        sentences = [f"This is {which}, and its boundary was {outcome}.", _state(looks)]
     else:
-        outcome = f"crossed, by the estimated {_direction(look)}" if look["crossed"] else "not crossed"
-        sentences = [f"This is {which}, and its boundary was {outcome}."]
-    if earlier["crossed"].any():
-        sentences.append(_state(earlier))
+        sentences = [_state(looks), f"This is {which}."]
     return " ".join(filter(None, [*sentences, conditional_power_sentence(look)]))
 
 
