@@ -1,7 +1,7 @@
 """Erases a participant from a store. Each step can be done again, so running it again finishes a killed erasure."""
 
 import shutil
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -9,21 +9,34 @@ from typing import Any
 import polars as pl
 
 from dcee_pipeline.errors import PlanError, StoreError, listing
+from dcee_pipeline.ingest.files.input_files import location_of
 from dcee_pipeline.messages import REMOVED
-from dcee_pipeline.pipeline.locked_inputs import kept_inputs_with
+from dcee_pipeline.pipeline.kept_ids import DEVICES, Holdings, LockIds, find_holdings, write_kept_ids
 from dcee_pipeline.pipeline.run_start import study_of
+from dcee_pipeline.pipeline.step_runner import Steps
 from dcee_pipeline.report import write_report
+from dcee_pipeline.store import ledger
 from dcee_pipeline.store.bucket_copies import copy_versions
-from dcee_pipeline.store.erased_rows import changes_without, erased_among, id_hash, without
+from dcee_pipeline.store.erased_ids import erased_hashes, id_hash, reason_without
+from dcee_pipeline.store.erased_rows import (
+    ID_TABLES,
+    changes_without,
+    erased_among,
+    file_name_without,
+    ids_in_tables,
+    without,
+)
 from dcee_pipeline.store.erased_values import OwnValues
-from dcee_pipeline.store.ledger_files import update_ledger
+from dcee_pipeline.store.ledger_files import ledger_of, read_ledger, update_ledger, write_version_ledger
 from dcee_pipeline.store.publishing import write_manifest, write_tables
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.stored_messages import MESSAGE_COLUMNS, typed_messages, without_stale_outlines
 from dcee_pipeline.store.table_schemas import SCHEMAS, conformed
-from dcee_pipeline.store.version import LEDGER, Version
+from dcee_pipeline.store.version import LEDGER, KeptInput, Version
 from dcee_pipeline.store.version_changes import changes
 from dcee_pipeline.study.study_file import StudyFile
+
+ErasureRecord = dict[str, Any]  # as store.json and the manifests hold it
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,7 @@ def require_erasable(study_file: StudyFile, store: Store, participant: str) -> N
             "would analyse them again. Ids are text, so 007 is not 7."
         )
     store.version()  # raises if the store has none
+    read_ledger(store)  # raises if it is damaged
     for version in store.versions():
         damaged = version.damaged_files()
         if damaged:
@@ -53,64 +67,119 @@ def require_erasable(study_file: StudyFile, store: Store, participant: str) -> N
 
 
 @dataclass(frozen=True)
-class Erasure:
+class ErasureOutcome:
     """What an erasure did, and what it could not do."""
 
     versions: int  # how many were rewritten
     rows: int
+    removed_files: int  # of those that locks kept
     broken_locks: list[str]  # those that kept a file with their rows
+    unreadable_files: list[str]  # kept files that stay, though some of their rows could be anyone's
+    disputed_files: list[str]  # kept files that stay, with a device of theirs that has also had another owner
+    locks_without_devices: list[str]  # those whose own participant table can no longer be read
+    lacks_present_table: bool  # whether the study's participant table could not be read
     with_unowned_cells: list[int]  # the versions that quote unreadable cells without saying whose they are
 
 
-def erase(study_file: StudyFile, store: Store, participant: str, erase_logs: Callable[[], None]) -> Erasure:
-    """Remove a participant from every version, the kept inputs, the cache, the logs and the bucket's copy.
+def erase(study_file: StudyFile, store: Store, participant: str, erase_logs: Callable[[str], None]) -> ErasureOutcome:
+    """Remove a participant from every version, the ledger, the kept inputs, the cache, the logs and the bucket's copy.
 
-    No run may be using the store.
+    `erase_logs` is called with their id, and with each of their devices' that a version holds. No run may be using the
+    store.
     """
-    study = study_file.study
-    event = {"participant_sha256": id_hash(participant), "time": datetime.now(UTC).isoformat(timespec="seconds")}
+    now = datetime.now(UTC)
     with store.locked():
         # Take over from any attempt that was killed.
         store.finish_replacing()
         shutil.rmtree(store.folder / "staging", ignore_errors=True)
-        attempts = [erasure for erasure in store.erasures if _is_unfinished(erasure, participant)]
+        earlier = [erasure for erasure in store.erasures if erased_among([participant], [erasure])]
+        attempts = [erasure for erasure in earlier if not erasure["finished"]]
         other_erasures = [erasure for erasure in store.erasures if erasure not in attempts]
-        input_hashes = kept_inputs_with(participant, study_file.path, store)
+        known_devices = [device for erasure in earlier for device in erasure.get("device_sha256", [])]
+        holdings = find_holdings(participant, Steps(study_file, store, store.cache, now), known_devices)
+        their_files = {sha256 for sha256 in holdings.files if store.kept_inputs.has(sha256)}
         for attempt in attempts:
-            input_hashes.update(attempt.get("kept_inputs", []))
+            their_files.update(attempt.get("kept_inputs", []))
 
+        event = {
+            "participant_sha256": id_hash(participant),
+            "device_sha256": holdings.devices,
+            "time": now.isoformat(timespec="seconds"),
+        }
         # The files are recorded before they go, so that `dcee verify` never takes their absence for damage.
-        begun = event | {"finished": False, "kept_inputs": sorted(input_hashes)}
+        begun = event | {"finished": False, "kept_inputs": sorted(their_files)}
         store.record(erasures=[*other_erasures, begun])
-        store.kept_inputs.remove(input_hashes)
-        store.remove_stray_inputs()
+        _enter_in_ledger(store, event, study_file.study.exclude[participant])
+        for own_id in sorted({participant, *_ids_in(store.versions(), [event])}):
+            erase_logs(own_id)
 
-        erased_ids = erased_among(study.exclude, store.erasures)
-        to_rewrite = [version for version in store.versions() if not erased_among([participant], version.erasures)]
+        to_rewrite = [version for version in store.versions() if not _is_done(version, event)]
         removed_rows = 0
         for version in to_rewrite:
-            removed_rows += _rewrite_version(study_file, store, version, erased_ids, event)
-
+            removed_rows += _rewrite_version(study_file, store, version, event, holdings.by_lock.get(version.number))
+        # Only now has an earlier release's lock a record of what these files say of other participants' devices.
+        store.kept_inputs.remove(their_files)
+        store.remove_stray_inputs()
         store.cache.empty()
-        erase_logs()
-        if study.copy_to and not store.is_unblinded:
-            copy_versions(store.folder, store.versions(), study.copy_to)
+
+        # The erasure has not finished until the bucket is clean, and the bucket must then hear that it has.
+        _copy_to_bucket(study_file, store)
         finished = begun | {"finished": True, "versions": len(to_rewrite), "rows": removed_rows}
         store.record(erasures=[*other_erasures, finished])
-        update_ledger(store)
+        _copy_to_bucket(study_file, store)
+    return _outcome(store, holdings, finished)
 
-    broken_locks = [lock for lock in store.locks() if any(kept.sha256 in input_hashes for kept in lock.kept_inputs)]
-    return Erasure(
-        versions=len(to_rewrite),
-        rows=removed_rows,
-        broken_locks=[str(version.lock) for version in broken_locks],
+
+def _outcome(store: Store, holdings: Holdings, finished: ErasureRecord) -> ErasureOutcome:
+    removed = set(finished["kept_inputs"])
+    locks = store.locks()
+    broken = [lock for lock in locks if any(kept.sha256 in removed for kept in lock.kept_inputs)]
+    return ErasureOutcome(
+        versions=finished["versions"],
+        rows=finished["rows"],
+        removed_files=len(removed),
+        broken_locks=[str(lock.lock) for lock in broken],
+        unreadable_files=_names(holdings.unreadable),
+        disputed_files=_names(holdings.disputed),
+        locks_without_devices=[str(lock.lock) for lock in locks if holdings.by_lock[lock.number].devices is None],
+        lacks_present_table=holdings.lacks_present_table,
         with_unowned_cells=[version.number for version in store.versions() if _has_unowned_cells(version)],
     )
 
 
-def _is_unfinished(erasure: dict[str, Any], participant: str) -> bool:
-    """Return whether this is the record of an erasure of the participant that was begun and not finished."""
-    return bool(erased_among([participant], [erasure])) and not erasure["finished"]
+def _names(files: Iterable[KeptInput]) -> list[str]:
+    return sorted({kept.file for kept in files})
+
+
+def _enter_in_ledger(store: Store, event: ErasureRecord, reason: str) -> None:
+    """Write the store's ledger with the erasure, and so without their ids. A reason that names them is left out."""
+    names_anyone_erased = reason_without(erased_hashes(store.erasures), reason) != reason
+    entry = ledger.Erasure(
+        time=event["time"],
+        participant_sha256=event["participant_sha256"],
+        reason=None if names_anyone_erased else reason,
+    )
+    update_ledger(store, entry)
+
+
+def _copy_to_bucket(study_file: StudyFile, store: Store) -> None:
+    if study_file.study.copy_to and not store.is_unblinded:
+        copy_versions(store.folder, store.versions(), study_file.study.copy_to)
+
+
+def _ids_in(versions: Iterable[Version], erasures: Iterable[ErasureRecord]) -> list[str]:
+    """Return the ids that these versions hold of the erased participants and their devices."""
+    hashes = erased_hashes(erasures)
+    ids: set[str] = set()
+    for version in versions:
+        tables = {name: version.table(name) for name in ID_TABLES if name in version.table_names}
+        ids.update(ids_in_tables(hashes, tables, [file["file"] for file in version.manifest["inputs"]]))
+    return sorted(ids)
+
+
+def _is_done(version: Version, event: ErasureRecord) -> bool:
+    """Return whether the version was rewritten, or published, without all of these ids."""
+    return erased_hashes([event]) <= erased_hashes(version.erasures)
 
 
 def _has_unowned_cells(version: Version) -> bool:
@@ -118,11 +187,35 @@ def _has_unowned_cells(version: Version) -> bool:
     return set_aside.filter(pl.col("participant").is_null(), pl.col("detail") != REMOVED).height > 0
 
 
+def _files_renamed(study_file: StudyFile, store: Store, old: Version, erased_ids: list[str]) -> dict[str, Any]:
+    """Return the manifest's lists of files, with a stand-in for the ids in their names.
+
+    A file from which the version can still be recomputed keeps its name, since the results may depend on it.
+    """
+    names = {file["file"] for file in old.manifest["inputs"]}
+    new_names = {name: file_name_without(erased_ids, name) for name in names}
+    named_after_them = {name for name in names if new_names[name] != name}
+    if old.lock:
+        removed = store.erased_inputs
+        gone = {kept.file for kept in old.kept_inputs if kept.sha256 in removed}
+    else:
+        gone = {name for name in named_after_them if not location_of(study_file.folder, name).path.is_file()}
+    return {
+        key: [file | {"file": new_names[file["file"]]} if file["file"] in gone else file for file in old.manifest[key]]
+        for key in ("inputs", "kept_inputs")
+        if key in old.manifest
+    }
+
+
 def _rewrite_version(
-    study_file: StudyFile, store: Store, old: Version, erased_ids: list[str], event: dict[str, str]
+    study_file: StudyFile, store: Store, old: Version, event: ErasureRecord, lock_ids: LockIds | None
 ) -> int:
-    """Replace a version by one without these participants, and return how many rows went."""
+    """Replace a version by one without the erased participants, and return how many rows went."""
     study = study_of(old, study_file.path).study
+    erasures = [*old.erasures, event]
+    excluded = erased_among(study_file.study.exclude, erasures)
+    # The report's changes name the files of the version before, too.
+    erased_ids = sorted({*excluded, *_ids_in([*store.before(old)[-1:], old], erasures)})
     own_values = OwnValues(erased_ids, study, old.table)
     messages = typed_messages(old)
     with store.staging(old.number) as folder:
@@ -137,9 +230,13 @@ def _rewrite_version(
             if name in MESSAGE_COLUMNS:
                 message_tables[name] = cleaned
         if LEDGER in old.manifest["files"]:
-            (folder / LEDGER).write_bytes(old.read(LEDGER))
+            write_version_ledger(folder, ledger_of(old).without(erased_hashes([event])), old.manifest["blinded"])
         erasure = event | {"rows": removed_rows, "replaces": old.manifest_hash}
         manifest = without_stale_outlines(old.manifest, message_tables) | {"erasures": [*old.erasures, erasure]}
+        manifest |= _files_renamed(study_file, store, old, erased_ids)
+        if lock_ids:
+            write_kept_ids(lock_ids.table, Version(folder, old.number))
+            manifest[DEVICES] = lock_ids.devices
         write_manifest(folder, manifest)
 
         new = _AsToday(folder, old.number)

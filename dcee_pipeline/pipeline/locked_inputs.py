@@ -1,26 +1,23 @@
-"""Keeps the files that a lock was made from, brings them back, and finds those that hold a participant's rows."""
+"""Keeps the files that a lock was made from, brings them back, and reads whose rows they hold."""
 
 import hashlib
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from dcee_pipeline.errors import DataError, DceeError
+from dcee_pipeline.errors import DataError
+from dcee_pipeline.ingest.file_ids import FileIds, ids_in_file
 from dcee_pipeline.ingest.files.archives import extract
 from dcee_pipeline.ingest.files.input_files import InputFile, stamp_of
-from dcee_pipeline.ingest.rows.text_files import parse_text_file, text_rows
-from dcee_pipeline.ingest.rows.text_source import TextSource
-from dcee_pipeline.ingest.sql_runner import connect
 from dcee_pipeline.messages import Message
-from dcee_pipeline.pipeline.run_start import study_of
-from dcee_pipeline.pipeline.step_runner import Steps
+from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.cache import Cache
 from dcee_pipeline.store.kept_inputs import BLOCK_BYTES
 from dcee_pipeline.store.store import Store
-from dcee_pipeline.store.version import KeptInput, Version
+from dcee_pipeline.store.version import DamagedError, KeptInput, Version
 from dcee_pipeline.study.source_keys import Source
-from dcee_pipeline.study.study_file import StudyFile
 
 
 def keep_inputs(run: Run) -> list[KeptInput]:
@@ -80,53 +77,33 @@ def _restore_file(store: Store, kept: KeptInput, folder: Path, sha256: str) -> I
     return InputFile(name=kept.file, path=path, sha256=sha256, size=path.stat().st_size, stamp=stamp_of(path))
 
 
-def kept_inputs_with(participant: str, study_path: Path, store: Store) -> set[str]:
-    """Return the hashes of the kept files that hold a participant's rows, even filtered or excluded ones.
-
-    A file that cannot be searched is taken to hold them.
-    """
-    hashes: set[str] = set()
-    # Several locks may keep one file, which is searched once for each way that their plans read it.
-    ids_by_reading: dict[tuple[KeptInput, str], set[str] | None] = {}
-    for lock in store.locks():
-        study_file = study_of(lock, study_path)
-        own_ids = _ids_of_participant(participant, study_file, store, lock)
-        for kept in lock.kept_inputs:
-            source = study_file.study.sources.by_name()[kept.source]
-            if kept.sha256 in hashes or not source.names_participants or not store.kept_inputs.has(kept.sha256):
-                continue
-            reading = (kept, repr(source))
-            if reading not in ids_by_reading:
-                ids_by_reading[reading] = _ids_in_file(store, kept, source)
-            file_ids = ids_by_reading[reading]
-            if file_ids is None or own_ids is None or file_ids & own_ids:
-                hashes.add(kept.sha256)
-    return hashes
+def ids_in_inputs(run: Run) -> list[tuple[str, str, FileIds]]:
+    """Return the source, the name and the ids of each file that a lock of this run would keep."""
+    sources = run.study.sources.by_name()
+    inputs = [(name, file) for name in sources for file in run.sources.files(name)]
+    results = map_in_threads(lambda task: _ids_as_read(task[1], sources[task[0]], run.steps.cache), inputs)
+    return [(name, file.name, found) for (name, file), found in zip(inputs, results, strict=True)]
 
 
-def _ids_of_participant(participant: str, study_file: StudyFile, store: Store, lock: Version) -> set[str] | None:
-    """Return their id and their devices' ids, or None if the table of devices can no longer be read."""
-    table = study_file.study.sources.participants
-    if table is None or not table.devices:
-        return {participant}
+def _ids_as_read(file: InputFile, source: Source, cache: Cache) -> FileIds:
+    """Return the ids in as much of a file as the run read."""
+    found = ids_in_file(file, source, cache)
+    has_changed = file.path.is_file() and stamp_of(file.path) != file.stamp
+    if file.member or not has_changed:
+        return found
+    # Rows may have been appended. Any other change is refused when the file is kept.
+    with cache.scratch() as scratch:
+        start = scratch / "start"
+        with start.open("wb") as copy:
+            copy.writelines(_blocks(file.path, file.size))
+        return ids_in_file(replace(file, path=start, stamp=stamp_of(start)), source, cache)
+
+
+def ids_in_kept_file(store: Store, kept: KeptInput, source: Source) -> FileIds:
+    """Return the ids in a file that a lock has kept."""
     with store.cache.scratch() as scratch:
-        run = Run(Steps(study_file, store, Cache(scratch), lock.as_of))  # erasure holds the store, so it takes no lease
-        try:
-            use_kept_inputs(run, lock, "participants", scratch)
-            devices = run.sources.people().devices()
-        except DceeError:
-            return None
-    return {participant, *(device for device, owner in devices.items() if owner == participant)}
-
-
-def _ids_in_file(store: Store, kept: KeptInput, source: Source) -> set[str] | None:
-    """Return the participant ids on any row of a kept file, or None if it cannot be read."""
-    unfiltered = source.model_copy(update={"where": None})
-    with store.cache.scratch() as scratch, connect() as connection:
         try:
             file = _restore_file(store, kept, scratch, kept.sha256)
-            entry = parse_text_file(Cache(scratch), text_rows(file, unfiltered))
-            text = TextSource(kept.source, unfiltered, [file], [entry], [], connection)
-            return set(text.rows["participant"].unique())
-        except DceeError:
-            return None
+        except DamagedError:
+            return FileIds(is_complete=False)
+        return ids_in_file(file, source, store.cache)

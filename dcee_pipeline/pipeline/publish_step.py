@@ -1,5 +1,6 @@
 """The last step of a run."""
 
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -8,23 +9,26 @@ import polars as pl
 
 from dcee_pipeline.checks.catalogue import Check, require_passed
 from dcee_pipeline.errors import DataError, StoreError, counted
+from dcee_pipeline.ingest.file_ids import FileIds
 from dcee_pipeline.ingest.times.time_zones import rules_fingerprint
-from dcee_pipeline.messages import Message
+from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.pipeline.anytime_intervals import sequence_records
-from dcee_pipeline.pipeline.locked_inputs import keep_inputs
+from dcee_pipeline.pipeline.kept_ids import DEVICES, Devices, devices_of_run, has_devices, ids_table, write_kept_ids
+from dcee_pipeline.pipeline.locked_inputs import ids_in_inputs, keep_inputs
 from dcee_pipeline.pipeline.locked_primaries import locked_primary_records
 from dcee_pipeline.pipeline.study_run import LOOK_STEP, PLOT_STEP, SELECTION_STEP, Run
-from dcee_pipeline.pipeline.version_tables import account_tables, lazy_tables, run_messages
+from dcee_pipeline.pipeline.version_tables import lazy_tables, run_messages
 from dcee_pipeline.provenance import METHODS, code_version, package_versions
 from dcee_pipeline.report import write_report
 from dcee_pipeline.store.bucket_copies import copy_versions
 from dcee_pipeline.store.cache import Draft
 from dcee_pipeline.store.cache_keys import content_hash
+from dcee_pipeline.store.erased_ids import erased_hashes, id_hash, ids_with_hashes, reason_without
 from dcee_pipeline.store.erased_rows import changes_without, erased_among, messages_without, without
 from dcee_pipeline.store.publishing import LockRequest, Publication, publish
 from dcee_pipeline.store.stored_messages import OUTLINES, message_outlines
 from dcee_pipeline.store.table_schemas import conformed
-from dcee_pipeline.store.version import Version
+from dcee_pipeline.store.version import DamagedError, Version
 
 
 def load_libraries() -> None:
@@ -50,11 +54,12 @@ def publish_run(run: Run) -> Publication:
     run.require_plausible_look()
     record = _manifest_record(run, checks)
     erasures = record.get("erasures", [])
-    erased = erased_among(run.study.exclude, erasures)
     _require_still_erased(run, erasures)
-    if run.lock and erased:
-        _require_no_rows_of(erased, run)
+    hashes = erased_hashes(erasures)
+    run.reason = reason_without(run.ledger.erased, run.reason)
+    lock = _lock_request(run, hashes)
     messages = run_messages(run)
+    erased = _erased_ids(run, hashes, messages)
     record[OUTLINES] = message_outlines(messages_without(erased, messages))
     steps.progress("version", 0, 0)
 
@@ -64,19 +69,22 @@ def publish_run(run: Run) -> Publication:
     def report(version: Version, earlier: list[Version], changes: pl.DataFrame | None) -> None:
         write_report(version, run.study, earlier, None if changes is None else changes_without(erased, changes))
 
-    publication = publish(steps.store, steps.study_file.path, record, run.ledger, tables, report, _lock_request(run))
+    publication = publish(steps.store, steps.study_file.path, record, run.ledger, tables, report, lock)
     run.publication = publication
     steps.tidy_cache()
     _copy_to_bucket(run, publication.version)
     return publication
 
 
-def _lock_request(run: Run) -> LockRequest | None:
+def _lock_request(run: Run, erased: frozenset[str]) -> LockRequest | None:
     if not run.lock:
         return None
+    ids_by_file = ids_in_inputs(run)
+    _require_no_rows_of(erased, ids_by_file)
     return LockRequest(
         name=run.lock,
         keep_inputs=partial(keep_inputs, run),
+        record_ids=partial(write_kept_ids, ids_table(ids_by_file)),
         look=run.looks.taken if run.looks else conformed("looks"),
         reason=run.reason,
         supersedes=run.supersedes,
@@ -111,12 +119,43 @@ def _manifest_record(run: Run, checks: list[Check]) -> dict[str, Any]:
         "time_zone_data": _time_zone_data(run),
         "results_key": _results_key(run, checks),
     }
+    devices = devices_of_run(steps, run.sources) if has_devices(study) else {}
+    if devices:
+        record[DEVICES] = devices
     if steps.store.erasures:
-        record["erasures"] = [
-            {"participant_sha256": erasure["participant_sha256"], "time": erasure["time"], "replaces": None}
-            for erasure in steps.store.erasures
-        ]
+        record["erasures"] = _erasure_records(run, devices)
     return record
+
+
+def _erasure_records(run: Run, devices: Devices) -> list[dict[str, Any]]:
+    """The store's erasures, as a new version records them. They leave out a device that has gone to someone else."""
+    erasures = run.steps.store.erasures
+    erased = {erasure["participant_sha256"] for erasure in erasures}
+    in_use = set(map(id_hash, run.roster["participant"]))
+    in_use.update(device for owner, owned in devices.items() if owner not in erased for device in owned)
+    return [
+        {
+            "participant_sha256": erasure["participant_sha256"],
+            "device_sha256": [device for device in erasure.get("device_sha256", []) if device not in in_use],
+            "time": erasure["time"],
+            "replaces": None,
+        }
+        for erasure in erasures
+    ]
+
+
+def _erased_ids(run: Run, hashes: frozenset[str], messages: list[Text]) -> list[str]:
+    """The erased ids that the version or its report could show: of participants, and of their devices."""
+    if not hashes:
+        return []
+    ids = [*run.study.exclude, *(named for message in messages for named in Message.of(message).participants)]
+    texts = [*map(str, messages), *run.study.exclude.values()]
+    texts += [file.name for source in run.study.sources.by_name() for file in run.sources.files(source)]
+    latest = run.steps.store.latest()
+    if latest:
+        with suppress(DamagedError):  # the report then shows no changes since that version
+            texts += [file["file"] for file in latest.manifest["inputs"]]
+    return ids_with_hashes(hashes, ids, texts)
 
 
 def fit_records(run: Run) -> dict[str, dict[str, Any]]:
@@ -149,15 +188,15 @@ def _require_still_erased(run: Run, erasures: list[dict[str, Any]]) -> None:
         )
 
 
-def _require_no_rows_of(erased: list[str], run: Run) -> None:
-    their_rows = account_tables(run)["set_aside"].filter(pl.col("participant").is_in(erased))
-    if their_rows.height:
+def _require_no_rows_of(erased: frozenset[str], ids_by_file: list[tuple[str, str, FileIds]]) -> None:
+    returned = set(ids_with_hashes(erased, {own_id for _, _, found in ids_by_file for own_id in found.ids}))
+    if returned:
         raise DataError(
             Message(
                 "{participants} was erased, but a lock would keep their rows in {files}. Remove those rows, and lock "
                 "again.",
-                participants=their_rows["participant"].unique().sort().to_list(),
-                files=their_rows["file"].unique().sort().to_list(),
+                participants=sorted(returned),
+                files=sorted({file for _, file, found in ids_by_file if found.ids & returned}),
             )
         )
 

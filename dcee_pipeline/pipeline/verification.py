@@ -18,7 +18,8 @@ from dcee_pipeline.pipeline.study_run import Run, start_run
 from dcee_pipeline.pipeline.version_tables import run_messages, version_tables
 from dcee_pipeline.provenance import code_version
 from dcee_pipeline.store.cache import Cache
-from dcee_pipeline.store.erased_rows import erased_among, without
+from dcee_pipeline.store.erased_ids import erased_hashes
+from dcee_pipeline.store.erased_rows import ids_in_tables, without
 from dcee_pipeline.store.erased_values import OwnValues
 from dcee_pipeline.store.ledger_files import ledger_of, ledger_seen_by
 from dcee_pipeline.store.store import Store
@@ -77,7 +78,8 @@ def differing_tables(
 def _comparable_tables(run: Run, version: Version, same_code: bool) -> Comparison:
     """The stored and the recomputed tables, less the erased participants and the checks that cannot be repeated."""
     computed = version_tables(run)
-    erased = erased_among(computed["participants"]["participant"], version.erasures)
+    files = [file["file"] for file in version.manifest["inputs"]]
+    erased = ids_in_tables(erased_hashes(version.erasures), computed, files)
     if erased:
         own_values = OwnValues(erased, run.study, computed.__getitem__)
         computed = {name: own_values.removed_from(name, table) for name, table in computed.items()}

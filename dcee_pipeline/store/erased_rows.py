@@ -1,6 +1,5 @@
 """Takes participants out of a version's tables. Records of an erasure name them by a hash of their id."""
 
-import hashlib
 import json
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -9,6 +8,7 @@ from typing import Any, TypeVar
 import polars as pl
 
 from dcee_pipeline.messages import REMOVED, Message, Text
+from dcee_pipeline.store.erased_ids import id_hash, ids_with_hashes, is_distinctive, stand_in, text_without, whole_word
 from dcee_pipeline.store.stored_messages import MESSAGE_COLUMNS
 
 Table = TypeVar("Table", pl.DataFrame, pl.LazyFrame)
@@ -16,11 +16,9 @@ _DATE = r"\d{4}[-_/.]\d\d?[-_/.]\d\d?|\d\d?[-_/.]\d\d?[-_/.]\d{4}"
 # What comes before a list of ids in the untyped messages of earlier releases, and what follows each id.
 _LIST_START = r"participant |participants?: |participants? \(|\(of |lacks: |\bids? |' for |' and |\d\), "
 _ID_END = r", | and | on | at | was |\)|[.;:](?:\s|$)|$"
-
-
-def id_hash(participant: str) -> str:
-    """Return a hash that keeps the id from casual view, and no more: a short id is found by trying each one."""
-    return hashlib.sha256(participant.encode()).hexdigest()
+# The columns that hold what users wrote, by table.
+_USERS_TEXT = {"participants": ("reason",), "flow": ("step",), "deviations": ("key", "before", "after", "reason")}
+ID_TABLES = ("set_aside", "checks", *_USERS_TEXT)  # between them, they have every id of a version
 
 
 def erased_among(ids: Iterable[str], erasures: Iterable[dict[str, Any]]) -> list[str]:
@@ -29,6 +27,18 @@ def erased_among(ids: Iterable[str], erasures: Iterable[dict[str, Any]]) -> list
     if not hashes:
         return []
     return [participant for participant in ids if id_hash(participant) in hashes]
+
+
+def ids_in_tables(hashes: Collection[str], tables: Mapping[str, pl.DataFrame], files: Iterable[str]) -> list[str]:
+    """Return the ids with these hashes that a version holds, in its `ID_TABLES` or in the names of its input files."""
+    if not hashes:
+        return []
+    ids = [*tables["participants"]["participant"], *tables["set_aside"]["participant"].drop_nulls().unique()]
+    texts = [*files, *tables["checks"].filter(~pl.col("passed"))["message"].drop_nulls()]
+    for name, columns in _USERS_TEXT.items():
+        if name in tables:
+            texts += [text for column in columns for text in tables[name][column].drop_nulls()]
+    return ids_with_hashes(hashes, ids, texts)
 
 
 def without(ids: Collection[str], name: str, table: Table, messages: Iterable[Text] = ()) -> Table:
@@ -45,6 +55,10 @@ def without(ids: Collection[str], name: str, table: Table, messages: Iterable[Te
         cleaned = _analyses_without(ids, table.lazy().collect(), typed)
     elif name == "set_aside":
         cleaned = _set_aside_without(ids, table.lazy().collect())
+    elif name in _USERS_TEXT:
+        cleaned = _texts_without(ids, table.lazy().collect(), _USERS_TEXT[name])
+        if "participant" in cleaned.columns:
+            cleaned = cleaned.filter(~_is_theirs(ids))
     elif "participant" in table.collect_schema():
         return table.filter(~_is_theirs(ids))
     else:
@@ -62,7 +76,23 @@ def changes_without(ids: Collection[str], changes: pl.DataFrame) -> pl.DataFrame
     is_theirs = [
         any(_is_change_about(participant, change) for participant in ids) for change in changes.iter_rows(named=True)
     ]
-    return changes.filter(~pl.Series(is_theirs, dtype=pl.Boolean))
+    return _texts_without(ids, changes.filter(~pl.Series(is_theirs, dtype=pl.Boolean)), ("before", "after"))
+
+
+def file_name_without(ids: Collection[str], file: str) -> str:
+    """Return a file's name with a stand-in for each of these ids that it is named after."""
+    for participant in ids:
+        if _is_named_after(file, participant):
+            file = re.sub(whole_word(participant), stand_in(participant), file)
+    return file
+
+
+def _texts_without(ids: Collection[str], table: pl.DataFrame, columns: Iterable[str]) -> pl.DataFrame:
+    """Return the table with a stand-in for each of the ids in these columns, which hold what users wrote."""
+    for column in columns:
+        texts = [text and text_without(ids, text) for text in table[column]]
+        table = table.with_columns(pl.Series(column, texts, pl.String))
+    return table
 
 
 def mentions(text: str, participant: str) -> bool:
@@ -70,7 +100,7 @@ def mentions(text: str, participant: str) -> bool:
 
     An id that could be a count or a word must stand in a list of ids.
     """
-    if _is_distinctive(participant):
+    if is_distinctive(participant):
         return _has_word(text, participant)
     listed = rf"(?:{_LIST_START})(?:[^,()\n]+, )*?'?{re.escape(participant)}'?(?:{_ID_END})"
     return re.search(listed, text) is not None
@@ -163,20 +193,13 @@ def _removed_where(condition: pl.Expr, column: str) -> pl.Expr:
     return pl.when(condition).then(pl.lit(REMOVED)).otherwise(column).alias(column)
 
 
-def _is_distinctive(participant: str) -> bool:
-    """Return whether an id is unlike a number and unlike a short word."""
-    if participant.isalpha():
-        return len(participant) > 2
-    return any(character.isalpha() for character in participant)
-
-
 def _has_word(text: str, word: str) -> bool:
-    return re.search(rf"(?<![^\W_]){re.escape(word)}(?![^\W_])", text) is not None
+    return re.search(whole_word(word), text) is not None
 
 
 def _is_named_after(file: str, participant: str) -> bool:
     """A number must be a whole folder or stem, and no part of a date."""
-    if _is_distinctive(participant):
+    if is_distinctive(participant):
         return _has_word(file, participant)
     return re.search(rf"(?:^|[/=]){re.escape(participant)}(?:/|\.[a-z])", _undated(file)) is not None
 

@@ -1,7 +1,7 @@
 """A trial's record: each lock, look, change of plan, unblinding and erasure, in the order in which they happened."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any, ClassVar, Self, TypeVar
@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import polars as pl
 
 from dcee_pipeline.errors import DceeError, StoreError, suggestion
-from dcee_pipeline.store.erased_rows import id_hash
+from dcee_pipeline.store.erased_ids import id_hash, plan_without, reason_without
 from dcee_pipeline.store.table_schemas import conformed
 
 WrittenPlan = dict[str, Any]  # a study file's values, as `recorded_plan` gives them
@@ -111,11 +111,12 @@ def recorded_plan(written: dict[str, Any]) -> WrittenPlan:
 
 @dataclass(frozen=True)
 class Ledger:
-    """The events of a trial, the oldest first. Events are added, and never changed or removed."""
+    """The events of a trial, the oldest first. Events are never removed, and only an erasure changes one."""
 
     events: tuple[Event, ...] = ()
     # Set where a lock of a release that kept no ledger is damaged, so that its looks are unknown.
     gap: str | None = None
+    erased: frozenset[str] = frozenset()  # the hashes of the erased ids, which no plan or reason in it names
 
     @property
     def locks(self) -> list[Lock]:
@@ -152,9 +153,18 @@ class Ledger:
             raise DceeError(f"The lock '{successor}' has already superseded '{name}'. Supersede '{successor}' instead.")
         return locks[name]
 
+    def recorded(self, written: dict[str, Any]) -> WrittenPlan:
+        """Return a plan as this ledger would keep it, so that it can be compared with those that it has."""
+        return dict(plan_without(self.erased, recorded_plan(written)))
+
+    def without(self, erased: frozenset[str]) -> Self:
+        """Return the ledger with a stand-in wherever a plan or a reason names an id that has one of these hashes."""
+        events = tuple(event_without(erased, event) for event in self.events)
+        return replace(self, events=events, erased=self.erased | erased)
+
     def plan_events(self, written: dict[str, Any], blinded: bool) -> list[Event]:
         """Return the events that publishing this plan adds. Before the first lock, only a change of blinding counts."""
-        change = PlanChange(blinded=blinded, plan=recorded_plan(written))
+        change = PlanChange(blinded=blinded, plan=self.recorded(written))
         known = [event for event in self.events if isinstance(event, Lock | PlanChange)]
         was_blinded = bool(known) and known[-1].blinded
         if was_blinded and not blinded:
@@ -167,7 +177,8 @@ class Ledger:
         """Return the ledger with those of the events that it lacks, at its end."""
         by_identity = {event.identity: event for event in self.events}
         for event in events:
-            by_identity.setdefault(event.identity, event)
+            if event.identity not in by_identity:
+                by_identity[event.identity] = event_without(self.erased, event)
         return replace(self, events=tuple(by_identity.values()))
 
     def only(self, is_kept: Callable[[Event], bool]) -> Self:
@@ -183,6 +194,15 @@ class Ledger:
             facts = {key: value for key, value in record.items() if key != "kind"}
             events.append(_KINDS[record["kind"]](**facts))
         return cls(tuple(events))
+
+
+def event_without(erased: Collection[str], event: Event) -> Event:
+    """Return the event with a stand-in for each id that has one of these hashes."""
+    if not erased:
+        return event
+    if isinstance(event, Lock | PlanChange):
+        event = replace(event, plan=plan_without(erased, event.plan))
+    return replace(event, reason=reason_without(erased, event.reason))
 
 
 def same_events(first: Event, second: Event) -> bool:

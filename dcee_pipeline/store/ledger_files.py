@@ -14,6 +14,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from dcee_pipeline.store.erased_ids import erased_hashes
 from dcee_pipeline.store.ledger import Erasure, Event, Ledger, Lock, Look, Unblinding, recorded_plan, same_events
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.version import LEDGER, DamagedError, Version
@@ -34,7 +35,8 @@ def read_ledger(store: Store) -> Ledger:
             f"The ledger of {store.folder} had {expected:,} entries, and only {len(ledger.events):,} can be found. "
             f"Restore {LEDGER} from a backup, or from the copy at 'copy_to'."
         )
-    return ledger
+    # An erased id is hidden from the moment that its erasure begins, whichever file the event was read from.
+    return ledger.without(erased_hashes(store.erasures))
 
 
 def update_ledger(store: Store, *events: Event) -> None:
@@ -57,7 +59,8 @@ def write_version_ledger(folder: Path, ledger: Ledger, blinded: bool) -> None:
     """Write a version's copy of the ledger. That of a blinded version leaves out the looks, which hold estimates."""
     if blinded:
         ledger = ledger.only(lambda event: not isinstance(event, Look))
-    (folder / LEDGER).write_text(json.dumps({"events": ledger.to_json()}, indent=1) + "\n", "utf-8")
+    content = {"events": ledger.to_json(), "erased": sorted(ledger.erased)}
+    (folder / LEDGER).write_text(json.dumps(content, indent=1) + "\n", "utf-8")
 
 
 def ledger_of(version: Version) -> Ledger:
@@ -66,8 +69,9 @@ def ledger_of(version: Version) -> Ledger:
     A version of a release that kept no ledger knows only of its own lock and of the looks in its table.
     """
     if LEDGER in version.manifest["files"]:
-        return Ledger.from_json(json.loads(version.read(LEDGER))["events"])
-    return _adopt(Ledger(), version)
+        content = json.loads(version.read(LEDGER))
+        return replace(Ledger.from_json(content["events"]), erased=frozenset(content["erased"]))
+    return _adopt(Ledger(), version).without(erased_hashes(version.erasures))
 
 
 def ledger_seen_by(version: Version, store: Store) -> Ledger:
@@ -98,7 +102,8 @@ def ledger_faults(store: Store) -> list[str]:
         # The version's own damage is reported with its files.
         with suppress(DamagedError):
             has_own_ledger = LEDGER in version.checked_manifest["files"]
-            own_events = [event for event in ledger_of(version).events if event.version == version.number]
+            copy = ledger_of(version).without(ledger.erased)
+            own_events = [event for event in copy.events if event.version == version.number]
             if not has_own_ledger:
                 own_events = [event for event in own_events if isinstance(event, Lock)]
             for event in own_events:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import polars as pl
 
-from dcee_pipeline.store.ledger import Ledger, Lock, Look, WrittenPlan, recorded_plan
+from dcee_pipeline.store.ledger import Ledger, Lock, Look, WrittenPlan
 from dcee_pipeline.store.ledger_files import ledger_of, ledger_seen_by
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.table_schemas import SCHEMAS
@@ -35,7 +35,7 @@ class Revisions:
     @classmethod
     def of(cls, ledger: Ledger, written: dict[str, Any]) -> Self:
         """Return the revisions that led to a plan, which is given as the study file has it."""
-        return cls(ledger, recorded_plan(written))
+        return cls(ledger, ledger.recorded(written))
 
     @classmethod
     def of_version(cls, version: Version) -> Self:

@@ -38,6 +38,7 @@ class LockRequest:
 
     name: str
     keep_inputs: Callable[[], list[KeptInput]]  # copies its input files into the store
+    record_ids: Callable[[Version], None]  # writes whose rows each of them holds into the staged version
     look: pl.DataFrame  # its rows of `looks`, of which it has none if it is no formal look
     reason: str | None = None
     supersedes: str | None = None
@@ -170,6 +171,8 @@ def _add_version(
         }
         write_manifest(folder, manifest)
         version = Version(folder, number)
+        if lock:
+            lock.record_ids(version)
         earlier = store.before(version)
         changes_since = None
         # Damage to an earlier version is for `dcee verify` to report. It must not keep new results back.

@@ -1,15 +1,27 @@
 """An erasure removes that participant, and nothing of anyone else."""
 
+import json
+import re
+
 import polars as pl
 import pytest
 
 from dcee_pipeline import DataError, open_version
 from dcee_pipeline.checks.analysis_checks import model_fit
+from dcee_pipeline.ingest.file_ids import ids_in_file
+from dcee_pipeline.ingest.files.input_files import InputFile, stamp_of
 from dcee_pipeline.messages import Message
+from dcee_pipeline.pipeline.kept_ids import KEPT_IDS
+from dcee_pipeline.store.cache import Cache
+from dcee_pipeline.store.erased_ids import id_hash, reason_without
 from dcee_pipeline.store.erased_rows import REMOVED, mentions, without
 from dcee_pipeline.store.erased_values import OwnValues
+from dcee_pipeline.store.kept_inputs import KeptInputs
+from dcee_pipeline.store.ledger_files import read_ledger
+from dcee_pipeline.store.publishing import write_manifest
 from dcee_pipeline.store.stored_messages import has_outline, read_message
 from dcee_pipeline.store.table_schemas import SCHEMAS, conformed
+from dcee_pipeline.study.source_keys import SensorSource
 from dcee_pipeline.study.study_file import load_study
 from tests.pipeline.small_trial import IDS, files_with, lock, log_lines, samples, small_trial, with_sensor
 from tests.support import dcee, failed
@@ -186,3 +198,166 @@ def test_an_earlier_releases_text_is_searched_for_names_and_files():
     message = read_message({}, text, names=["far"], files=["/data/far.csv"])
     shown = message.with_labels({"far": "Week 6"}).with_file_names({"/data/far.csv": "far.csv"})
     assert str(shown) == "In “Week 6”, far.csv and far.csv lack 'y'."
+
+
+def with_bands(trial, ids=IDS):
+    """A trial whose sensor files go by devices' ids: band-03 is P03's, and has its own file."""
+    with_sensor(trial, IDS).sources["participants"] = {"path": "people.csv", "participant": "id", "devices": "band"}
+    list_bands(trial, ids)
+    for one in IDS[:3]:
+        trial.write(f"hr_{one[1:]}.csv", *samples(f"band-{one[1:]}"))
+    return trial
+
+
+def list_bands(trial, ids, *more):
+    trial.write("people.csv", "id,band", *(f"{one},band-{one[1:]}" for one in ids), *more)
+
+
+def still_kept(trial, version):
+    return {one.file for one in version.kept_inputs if trial.store.kept_inputs.has(one.sha256)}
+
+
+def traces(trial, text):
+    """The files that hold the text, but for the manifests, which hold the study file and the inputs' names."""
+    return [path for path in files_with(trial.store, text) if path.name != "manifest.json"]
+
+
+def assert_verifies(trial, version):
+    assert "every table matches" in dcee("verify", trial.study, "--version", version, "--strict").stdout
+
+
+def as_an_earlier_release_wrote_it(version):
+    (version.folder / KEPT_IDS).unlink()
+    write_manifest(version.folder, {key: value for key, value in version.manifest.items() if key != "devices"})
+
+
+@pytest.mark.parametrize(
+    ("name", "lines", "keys", "ids", "is_complete"),
+    [
+        ("a.csv", ["id,t,v", "7.0,1,1", " b ,x,", ",1,1", "", "c,1,0"], {"where": "v > 0"}, {"7", "b", "c"}, True),
+        ("a.csv", ["id,t,v", "a,1,1", "b,1,1,1", "c,1,1"], {}, {"a", "b", "c"}, False),
+        ("a.csv", ["t;id;v", "1;a;1", "1;b"], {}, {"a", "b"}, False),
+        ("a.jsonl", ['{"id": "a", "t": 1, "v": 1}', '{"id": "b", "t', '{"id": "c"}'], {}, {"a", "b", "c"}, False),
+        ("a.csv", ["raw,t,v", "a,1,1"], {"columns": {"id": "upper(raw)"}}, {"A"}, True),
+        ("id=a/x.csv", ["t,v", "1,1"], {}, {"a"}, True),
+        ("s_a.csv", ["t,v", "1,1"], {"participant": None, "participant_from_name": r"s_(\w)"}, {"a"}, True),
+        ("s_a.csv", ["t,v"], {"participant": None, "participant_from_name": r"s_(\w)"}, set(), True),
+        ("a.csv", ["who,t,v", "a,1,1"], {}, set(), False),
+    ],
+)
+def test_the_ids_of_a_file_are_those_of_all_its_rows(tmp_path, name, lines, keys, ids, is_complete):
+    path = tmp_path / "file"
+    path.write_text("\n".join(lines) + "\n")
+    file = InputFile(name=name, path=path, sha256="", size=path.stat().st_size, stamp=stamp_of(path))
+    source = SensorSource(**{"path": name, "participant": "id", "time": "t", "value": "v"} | keys)
+    found = ids_in_file(file, source, Cache(tmp_path / "cache"))
+    assert (found.ids, found.is_complete) == (ids, is_complete)
+
+
+def test_a_file_with_a_broken_row_goes_only_if_it_is_known_to_hold_their_rows(trial, no_reports, monkeypatch):
+    with_sensor(trial, IDS).write("hr.csv", *samples(*IDS), "LATE1,2026-01-05T09:30:00Z,5,6")
+    first = lock(trial, "first")
+    monkeypatch.setattr(KeptInputs, "restore", lambda *_: pytest.fail("A kept file was read."))
+    said = erase(trial, "LATE2")
+    assert "removed none" in said and "hr.csv could not be read in full" in said
+    assert still_kept(trial, first) == {"log.csv", "hr.csv"}
+    assert "could not be read" not in erase(trial, "LATE1")
+    assert still_kept(trial, first) == {"log.csv"}
+
+
+@pytest.mark.parametrize(
+    "listed_in",
+    ["the present table", *(pytest.param(one, marks=pytest.mark.system) for one in ("a version", "a filtered row"))],
+)
+def test_a_device_that_uploaded_before_its_owner_was_listed_goes(trial, no_reports, listed_in):
+    with_bands(trial).write("hr_band-77.csv", *samples("band-77"))
+    first = lock(trial, "first")
+    assert "band-77" in first.table("set_aside")["participant"]
+    list_bands(trial, IDS, "P77,band-77")
+    if listed_in == "a filtered row":
+        trial.sources["participants"]["where"] = "id <> 'P77'"
+    if listed_in != "the present table":
+        trial.publish()
+        list_bands(trial, IDS)
+    erase(trial, "P77")
+    assert {one.file for one in first.kept_inputs} - still_kept(trial, first) == {"hr_band-77.csv"}
+    assert "band-77" not in json.dumps(trial.store.version("first").manifest)
+    assert not traces(trial, "band-77")
+
+    # Its file is still among the logs.
+    list_bands(trial, IDS)
+    with pytest.raises(DataError, match=r"band-77 was erased, but a lock would keep their rows in hr_band-77\.csv"):
+        lock(trial, "second")
+    if listed_in == "a version":
+        trial.publish()
+        assert not [path for path in traces(trial, "band-77") if "versions" in path.parts]
+        assert_verifies(trial, "latest")
+
+
+def test_a_device_that_changed_hands_goes_only_where_it_was_theirs(trial, no_reports):
+    with_bands(trial).write("hr_lent.csv", *samples("lent"))
+    list_bands(trial, IDS[:-2], "P10,lent", "P11,")
+    first = lock(trial, "first")
+    list_bands(trial, IDS[:-2], "P10,", "P11,lent")
+    trial.write("hr_lent.csv", "id,t,v", "lent,2026-01-05T09:45:00Z,70")
+    second = lock(trial, "second")
+    assert "hr_lent.csv hold rows of a device that has been listed both" in erase(trial, "P10")
+    assert "hr_lent.csv" in still_kept(trial, second) - still_kept(trial, first)
+
+
+def test_an_earlier_releases_lock_is_read_once_and_a_damaged_file_stays(trial, no_reports, monkeypatch):
+    first = lock(with_bands(trial), "first")
+    as_an_earlier_release_wrote_it(first)
+    (damaged,) = (one.sha256 for one in first.kept_inputs if one.file == "hr_02.csv")
+    (trial.store.kept_inputs.folder / f"{damaged}.zst").write_bytes(b"damaged")
+    list_bands(trial, IDS[2:])
+    assert "hr_02.csv could not be read in full" in erase(trial, "P00")
+    assert still_kept(trial, first) == {"hr_01.csv", "hr_02.csv"}
+
+    # The table that says whose band-01 is went with the first erasure.
+    monkeypatch.setattr(KeptInputs, "restore", lambda *_: pytest.fail("A kept file was read again."))
+    erase(trial, "P01")
+    assert still_kept(trial, first) == {"hr_02.csv"}
+
+
+@pytest.mark.system
+def test_their_id_leaves_the_ledger_and_a_lock_without_them_still_verifies(trial, no_reports, tmp_path):
+    small_trial(trial).edit({"copy_to": (tmp_path / "bucket").as_uri()})
+    lock(trial, "first")
+    trial.edit({"sources.decisions.where": "id <> 'P77'", "exclude": {"P01": "lives with P77"}})
+    dcee("lock", trial.saved(), "second", "--reason", "P77 enrolled twice")
+    erase(trial, "P77")
+    assert not traces(trial, "P77")
+    assert_verifies(trial, "second")
+
+    events = json.loads((tmp_path / "bucket" / "ledger.json").read_text())["events"]
+    assert events == read_ledger(trial.store).to_json()
+    assert (events[-1]["kind"], events[-1]["reason"]) == ("erasure", "withdrew")
+    assert re.fullmatch(r"\(erased \w+\) enrolled twice", events[-2]["reason"])
+    assert json.loads((tmp_path / "bucket" / "store.json").read_text())["erasures"][0]["finished"]
+
+    dcee("lock", trial.study, "third", "--reason", "without P77")
+    assert not [path for path in traces(trial, "P77") if "cache" not in path.parts and "dagster" not in path.parts]
+    assert_verifies(trial, "third")
+
+
+def test_a_reason_for_erasure_that_names_them_is_left_out(trial, no_reports):
+    small_trial(trial).publish()
+    dcee("erase", trial.saved(exclude={"P03": "P03 asked by phone"}), "P03", "--yes")
+    (event,) = read_ledger(trial.store).events
+    assert (event.kind, event.reason) == ("erasure", None)
+
+
+@pytest.mark.parametrize(
+    ("reason", "expected"),
+    [
+        ("After 17 weeks, on 2026-02-17, 17 of 40 had finished.", None),
+        ("Participant 17 was mistyped as 170.", "Participant X was mistyped as 170."),
+        ("Without ids 3, 4 and 17.", "Without ids X, 4 and X."),
+        ("17 withdrew, and 3's log was late.", "X withdrew, and X's log was late."),
+        ("band-07 (not band-071) in hr_band-07.csv", "X (not band-071) in hr_X.csv"),
+    ],
+)
+def test_a_number_in_a_reason_goes_only_where_it_is_an_id(reason, expected):
+    cleaned = reason_without({id_hash(one) for one in ("3", "17", "band-07")}, reason)
+    assert re.sub(r"\(erased \w+\)", "X", cleaned) == (expected or reason)
