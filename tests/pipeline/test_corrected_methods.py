@@ -9,9 +9,10 @@ from tests.pipeline.small_trial import lock
 from tests.pipeline.staggered_trial import staggered_trial, when_finished
 
 RENAMED = {"analyses": {"main": {"kind": "proximal", "outcome": "y", "primary": True}}}
-FEWER = {"exclude": {f"P{number:02}": "a tester" for number in range(8)}, "closed": when_finished(18)}
+FEWER = {"exclude": {f"P{number:02}": "a tester" for number in range(14)}, "closed": when_finished(18)}
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("changes", "compared_boundaries", "named"),
     [

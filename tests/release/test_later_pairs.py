@@ -4,8 +4,9 @@ import json
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from tests.release.later_pairs import FUNCTIONS, STUDY_KINDS, function_result, study_results
+from tests.release.later_pairs import FUNCTIONS, STUDY_KINDS, function_result, study_options, study_results
 from tests.release.monitored_trial import MONITORED
 from tests.release.test_option_pairs import is_single
 
@@ -54,10 +55,25 @@ def with_corrected_count(result):
     return result | {"arm_means.decision_points": [sum(by_arm)]}
 
 
+def with_corrected_anytime_intervals(result):
+    """The release's multiplier did not allow for growing logs. With no `per_day`, the t quantile of its tail does."""
+    corrected = dict(result)
+    for table in ("estimates", "averages"):
+        for end in (f"{table}.anytime_low", f"{table}.anytime_high"):
+            if end not in result:
+                continue
+            estimate, std_error, df = (np.array(result[f"{table}.{name}"]) for name in ("estimate", "std_error", "df"))
+            multiplier = (np.array(result[end], float) - estimate) / std_error
+            corrected[end] = list(estimate + std_error * stats.t.ppf(stats.norm.cdf(multiplier), df))
+    return corrected
+
+
 @pytest.mark.system
 @pytest.mark.parametrize("kind", STUDY_KINDS)
 def test_a_running_trial_gives_its_released_results_between_looks_and_at_one(kind, tmp_path):
     released = {pair: result for pair, result in recorded("study").items() if pair.split()[0] == kind}
     if kind == "discovery":
         released = {pair: with_corrected_count(result) for pair, result in released.items()}
+    proximal = [pair for pair in released if study_options(pair)["outcome"] in ("count", "count_gaps")]
+    released |= {pair: with_corrected_anytime_intervals(released[pair]) for pair in proximal}
     assert_unmoved(study_results(tmp_path, list(released)), released)

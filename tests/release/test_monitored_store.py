@@ -28,8 +28,26 @@ def assert_same_results(computed, stored):
     assert_frame_equal(computed.select(stored.columns), stored, rel_tol=1e-8, abs_tol=1e-12)
 
 
-def without_first_prompt(table):
-    return table.filter(pl.col("analysis") != "first_prompt") if "analysis" in table else table
+def blanked(table, columns, condition):
+    return table.with_columns(pl.when(~condition).then(columns).name.keep())
+
+
+def without_corrections(version, name):
+    """A table, less the results that have been corrected since the release."""
+    table = version.table(name)
+    if "analysis" in table:
+        table = table.filter(pl.col("analysis") != "first_prompt")
+    # The release counted participants in a proximal effect's anytime-valid interval.
+    if name in ("estimates", "averages"):
+        table = blanked(table, pl.col("anytime_low", "anytime_high"), pl.col("analysis").is_in(["near", "persons"]))
+    # It correlated looks by those who had finished, and some of them lack the outcome of `far`.
+    is_far = pl.col("analysis") == "far"
+    if name == "looks":
+        from_boundary = pl.col("boundary", "conf_low", "conf_high", "conditional_power")
+        table = blanked(table, from_boundary, is_far & (pl.col("look") == 2))
+    if name == "averages" and version.lock == "second":
+        table = blanked(table, pl.col("repeated_low", "repeated_high"), is_far)
+    return table
 
 
 def test_it_opens_whole(released):
@@ -80,7 +98,7 @@ def test_the_same_commands_give_the_same_results_today(released, tmp_path, no_re
     today = run_until_after_the_erasure(tmp_path / "today")
     for computed, stored in zip(today.store.versions(), released.store.versions(), strict=True):
         for name in RESULTS:
-            assert_same_results(without_first_prompt(computed.table(name)), without_first_prompt(stored.table(name)))
+            assert_same_results(without_corrections(computed, name), without_corrections(stored, name))
 
         # The release counted those who were never eligible in the N and the degrees of freedom.
         now, then = (version.table("estimates").filter(analysis="first_prompt") for version in (computed, stored))

@@ -252,7 +252,10 @@ def from_python(outputs, name, fit, index):
         boundary = outputs.report.version.table("looks").filter(analysis=name)["boundary"].item()
         reach = average["std_error"] * stats.t.isf(stats.norm.sf(boundary), average["df"])
     elif kind == "anytime-valid":
-        reach = average["std_error"] * library.anytime_multiplier(fit.done.participants_with_outcome, PLANNED, 0.95)
+        multiplier = library.anytime_multiplier(fit.done.participants_with_outcome, PLANNED, 0.95)
+        if not fit.done.outcome_per_participant:  # the plan has no `per_day`
+            multiplier = stats.t.isf(stats.norm.sf(multiplier), average["df"])
+        reach = average["std_error"] * multiplier
     values = average["estimate"] + np.array([0, -reach, reach])
     return np.exp(values) if "ratio" in average else values
 
