@@ -25,6 +25,7 @@ FEWEST_POINTS_TO_JUDGE = 20
 ARM_RECEIVED_MARGIN = 7
 MINUTE = 60 * 10**6
 MOST_ROWS_TIMED = 500_000
+_OVERALL = (0, None)  # the order of the group that holds every decision point
 _IS_FLIP = pl.col("eligible").cast(pl.Boolean) & pl.col("probability").is_between(0, 1, closed="none")
 
 
@@ -136,6 +137,9 @@ def treatment_rate(
     if hides_rate:
         # The tests are two-sided and cover every arm, so the groups are the same whichever arm is favoured.
         groups = {rate.order: rate.group for coin in coins for rate in _unlikely_rates(rows, coin, false_alarms)}
+        if len(groups) > 1:
+            # One silent phone moves the overall rate only if the probability is high.
+            groups.pop(_OVERALL, None)
         findings += [too_flat] if any(map(_is_too_flat, coins)) else []
         findings += [groups[order] for order in sorted(groups)]
     else:
@@ -164,7 +168,7 @@ def _unlikely_rates(rows: pl.DataFrame, coin: Coin, false_alarms: float) -> list
             f"{coin.treated.mean():.1%} of eligible decision points were treated, where the probability implies "
             f"{coin.probability.mean():.1%}"
         )
-        unlikely.append(_UnlikelyRate((0, None), "overall", counts))
+        unlikely.append(_UnlikelyRate(_OVERALL, "overall", counts))
     for place, (template, grouping) in enumerate(groupings.items(), start=1):
         totals = _totals_by(grouping, rows, coin)
         for group, size, observed, expected in totals.rows():

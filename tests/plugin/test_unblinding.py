@@ -64,6 +64,27 @@ def test_blinding_after_an_open_run_warns_and_diff_shows_no_estimate(blinded):
         assert "Intercept" not in dcee("diff", blinded.study, *pair).stdout
 
 
+def test_export_withholds_an_open_versions_results_while_the_study_is_blinded(blinded, tmp_path):
+    blinded.publish(blinded=False)
+    assert "Intercept" in dcee("export", blinded.study, "estimate_history").stdout
+    study = blinded.saved(blinded=True)
+    assert "The study is blinded" in dcee("export", study, "estimates", status=1).stderr
+    blinded.publish()
+    history = dcee("export", study, "estimate_history")
+    assert len(history.stdout.splitlines()) == 1 and "estimates of version 1 are left out" in history.stderr
+    for table in ("averages", "arm_means", "dropout", "checks"):
+        output = tmp_path / "table.csv"
+        dcee("export", study, table, "--from-version", 1, "--output", output, status=1)
+        assert not output.exists()
+    assert "P01" in dcee("export", study, "participants", "--from-version", 1).stdout
+    assert "Keep them from the trial team" in dcee("export", study, "decision_points").stderr
+
+    dcee("run", study, "--unblind", "--store", tmp_path / "closed")
+    assert "Intercept" in dcee("export", study, "estimate_history", "--store", tmp_path / "closed").stdout
+    study.write_text("sources: [")
+    assert "Intercept" not in dcee("export", study, "estimate_history").stdout
+
+
 @pytest.mark.system
 def test_dagster_shows_the_same_whether_treatment_helps_or_harms(blinded, tmp_path):
     """Flipping every treatment flips each effect: on the outcome, on leaving, and on a later covariate."""

@@ -2,9 +2,14 @@
 
 import re
 import shutil
+import subprocess
 from base64 import b64decode
 
 import pytest
+
+from dcee_pipeline.store.store import Store
+from tests.pipeline.staggered_trial import staggered_trial
+from tests.support import dcee, unavailable
 
 pytestmark = pytest.mark.system
 
@@ -92,6 +97,24 @@ def test_it_opens_alone_fits_the_window_and_prints(report, page, tmp_path):
     page.set_viewport_size({"width": 673, "height": 900})  # A4 within its margins
     assert page.evaluate("document.documentElement.scrollWidth") <= 673
     assert 2 <= len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) <= 20
+
+
+def printed_pages(page, version):
+    """The text of each page that chromium prints."""
+    if not shutil.which("pdftotext"):
+        unavailable("pdftotext is not installed")
+    page.goto(version.report.as_uri())
+    text = subprocess.run(["pdftotext", "-", "-"], input=page.pdf(format="A4"), capture_output=True, check=True).stdout
+    return text.decode().split("\f")[:-1]
+
+
+def test_each_printed_page_of_a_closed_report_is_marked(trial, monitored_reports, page, tmp_path):
+    staggered_trial(trial)
+    dcee("run", trial.saved(blinded=True), "--unblind", "--store", tmp_path / "closed")
+    closed = printed_pages(page, Store(tmp_path / "closed").version())
+    assert len(closed) > 2
+    assert all("Closed report. Unblinded: not for the study team." in text for text in closed)
+    assert not any("Closed report" in text for text in printed_pages(page, monitored_reports["blinded"].version))
 
 
 @pytest.mark.parametrize("media", ["screen", "print"])
