@@ -45,6 +45,7 @@ _DATA_TABLES = (
     "checks",
     "sources",
     "set_aside",
+    "deviations",
 )
 _HISTORY_TABLES = ("versions", "estimate_history")
 # Listed here and not read from the store's schemas, so that `--help` need not import polars.
@@ -59,6 +60,7 @@ _FREE_OF_RESULTS = (
     "sensor_days",
     "sources",
     "set_aside",
+    "deviations",
 )
 
 

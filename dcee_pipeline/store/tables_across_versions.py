@@ -5,6 +5,7 @@ from datetime import datetime
 
 import polars as pl
 
+from dcee_pipeline.store.plan_revisions import deviations_of
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.table_schemas import INSTANT, VERSIONS
 from dcee_pipeline.store.version import Version
@@ -52,4 +53,6 @@ def read_table(store: Store, name: str, which: int | str | None) -> pl.DataFrame
         return versions_table(store).filter(pl.col("version") <= last_number)
     if name == "estimate_history":
         return history_of("estimates", [other for other in store.versions() if other.number <= last_number])
+    if name == "deviations":
+        return deviations_of(version, store)
     return version.table(name)

@@ -142,15 +142,18 @@ def all_that_is_shown(trial):
     study, paper = trial.saved(), trial.folder / "paper"
     commands = [
         ("check", "--as-of", INTERIM),
-        ("lock", "first", "--as-of", INTERIM),
         ("run", "--as-of", FINAL),
         ("diff", "--all"),
+        ("verify", "--version", "first"),
         ("calibrate", "--analysis", "near", "--analysis", "again", "--draws", 10),
         ("power", "--analysis", "near", "--effect", 0.5),
         ("manuscript", "--output", paper),
         *(("export", table) for table in TABLES if table != "decision_points"),
     ]
-    shown = {f"{name} {rest[0]}": dcee(name, study, *rest).output for name, *rest in commands}
+    with pytest.MonkeyPatch.context() as patch:  # one report is enough, and the later one has a history
+        patch.setattr("dcee_pipeline.pipeline.publish_step.write_report", lambda *_: None)
+        shown = {"lock": dcee("lock", study, "first", "--as-of", INTERIM).output}
+    shown |= {f"{name} {rest[0]}": dcee(name, study, *rest).output for name, *rest in commands}
     for path in (*(trial.store.folder / "versions").rglob("*"), *paper.rglob("*")):
         if path.suffix in (".html", ".svg", ".png", ".md", ".tex"):
             shown[str(path.relative_to(trial.folder))] = path.read_bytes().decode("latin-1")

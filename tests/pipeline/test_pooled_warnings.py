@@ -78,6 +78,7 @@ def trial(tmp_path_factory):
     return trial
 
 
+@pytest.mark.system
 def test_each_kind_warns_of_the_same_when_it_is_blinded(trial):
     with trial.run(blinded=False) as run:
         fitted = {name: [str(warning) for warning in run.estimates(name).record.fit_warnings] for name in CASES}
