@@ -51,7 +51,6 @@ def publish_run(run: Run) -> Publication:
     checks = run.checks()
     require_passed(checks)
     run.require_plausible_look()
-    run.require_plausible_look()
     record = _manifest_record(run, checks)
     erasures = record.get("erasures", [])
     _require_still_erased(run, erasures)

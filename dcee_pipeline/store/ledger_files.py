@@ -70,7 +70,7 @@ def ledger_of(version: Version) -> Ledger:
     """
     if LEDGER in version.manifest["files"]:
         content = json.loads(version.read(LEDGER))
-        return replace(Ledger.from_json(content["events"]), erased=frozenset(content["erased"]))
+        return replace(Ledger.from_json(content["events"]), erased=frozenset(content.get("erased", ())))
     return _adopt(Ledger(), version).without(erased_hashes(version.erasures))
 
 
