@@ -1,12 +1,15 @@
 """Killed runs and erasures, full or separate disks, runs at once, and files that would fill memory."""
 
 import gzip
+import json
 import os
+import re
 import shutil
 import signal
 import subprocess
 import zipfile
 from contextlib import contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 
 import polars as pl
@@ -14,10 +17,14 @@ import pytest
 import xlsxwriter
 
 from assets_defs import build_definitions
-from dcee_pipeline import open_version
+from dcee_pipeline import StoreError, open_version
+from dcee_pipeline.pipeline.verification import damaged_inputs
+from dcee_pipeline.store.ledger_files import ledger_faults, read_ledger
 from tests.pipeline.small_trial import IDS, QUIET, files_with, lock, log_lines, samples, small_trial, with_sensor
+from tests.pipeline.spent_alpha import pocock_boundaries
+from tests.pipeline.staggered_trial import save, staggered_trial, when_finished
 from tests.support import DCEE, Trial, assert_same_tables, dcee
-from tests.system.killed_commands import exit_status, start
+from tests.system.killed_commands import exit_status, restore, start, states_at_each_write
 
 pytestmark = [pytest.mark.system, pytest.mark.usefixtures("no_reports")]
 
@@ -125,6 +132,60 @@ def test_a_killed_lock_is_whole_or_absent(trial, call, count, is_locked):
     dcee("verify", trial.study, "--version", "final", "--strict")
 
 
+@pytest.mark.parametrize(
+    ("options", "sizes"),
+    [
+        (["--as-of", when_finished(20)], [10, 20, 30]),
+        (["--supersedes", "first", "--reason", "A typing error"], [10, 30]),
+    ],
+    ids=["new", "superseding"],
+)
+def test_a_lock_killed_at_any_write_is_there_with_its_look_or_not_at_all(trial, options, sizes):
+    _, log = staggered_trial(trial)
+    store = trial.edit({"planned_participants": 30, "monitoring": "pocock"}).store
+    lock(trial, "first", when_finished(10))
+    save(trial, log=log.with_columns(pl.col("y").round(1)))
+    states = states_at_each_write(store, "lock", trial.saved(labels={"y": "Mood"}), "second", *options)
+    before = [("lock", 1), ("look", 1)]
+    after = [*before, ("plan", 2), ("lock", 2), ("look", 2)]
+    right_boundaries = {False: pocock_boundaries([10, 30], 30), True: pocock_boundaries(sizes, 30)}
+
+    outcomes = []
+    for state in states:
+        restore(store.folder, state)
+        is_locked = "second" in store.labels()
+        outcomes.append(is_locked)
+        assert [(event.kind, event.version) for event in read_ledger(store).events] == (after if is_locked else before)
+        assert [version.lock for version in store.versions()] == (["first", "second"] if is_locked else ["first"])
+        assert (ledger_faults(store), store.highest_number) == ([], len(store.versions()))
+        for version in store.versions():
+            assert version.damaged_files() == damaged_inputs(store, version, store.kept_inputs.is_whole) == []
+    assert outcomes == sorted(outcomes) and outcomes.count(False) > 20 and outcomes.count(True) > 5
+
+    # The next lock clears away what was half written, so it is tried on the fullest state of each kind.
+    for state in {finished_files(state): state for state in states}.values():
+        restore(store.folder, state)
+        is_locked = "second" in store.labels()
+        last = lock(trial, "last" if is_locked else "second", when_finished(30))
+        assert last.table("looks")["boundary"].to_list() == pytest.approx(right_boundaries[is_locked], abs=1e-3)
+        assert ledger_faults(store) == []
+        if any(event["kind"] == "plan" for event in json.loads(state[Path("ledger.json")])["events"]):
+            # Once the store's own ledger has the lock, its name and number outlast its folder.
+            restore(store.folder, state)
+            shutil.rmtree(store.version("second").folder)
+            with pytest.raises(StoreError, match="Version 2 already has the name 'second'"):
+                lock(trial, "second", when_finished(30))
+            assert store.highest_number == 2
+    restore(store.folder, states[outcomes.index(True)])
+    dcee("verify", trial.study, "--all", "--strict")
+
+
+def finished_files(state):
+    """What a state holds apart from drafts and the version that is being staged."""
+    is_draft = re.compile(r"staging/.*|.*\.tmp|inputs/draft").fullmatch
+    return frozenset((name, content) for name, content in state.items() if not is_draft(name.as_posix()))
+
+
 def test_a_lock_on_a_full_disk_leaves_nothing(trial):
     header, *rows = log_lines(IDS)
     small_trial(trial).write("log.csv", f"{header},noise", *(f"{row},{os.urandom(10_000).hex()}" for row in rows))
@@ -147,8 +208,7 @@ def test_runs_at_once_make_one_version(due, runs):
         ("dcee_pipeline.store.store.Store.record", 1),
         ("dcee_pipeline.store.kept_inputs.KeptInputs.remove", 1),
         ("dcee_pipeline.pipeline.erasure.write_manifest", 1),
-        # While a version is being replaced. The first rename is of the cache entry for the kept log.
-        *(("pathlib.Path.rename", count) for count in (2, 3, 4)),
+        *(("pathlib.Path.rename", count) for count in (1, 2, 3)),  # while a version is being replaced
         ("dcee_pipeline.store.cache.Cache.empty", 1),
     ],
 )
