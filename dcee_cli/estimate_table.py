@@ -66,7 +66,7 @@ def table_notes(results: Sequence[Result]) -> list[str]:
             "finished. The other lines use all the data."
         )
     if any(result.registration.is_new_primary for result in results):
-        notes.append("The primary analysis is not that of the first lock. The report says what was changed.")
+        notes.append("The primary analyses are not those of the first lock. The report says what was changed.")
     if "anytime-valid" in kinds:
         notes.append("The trial is still running, so rely on the anytime-valid interval where there is one.")
     if doubts := randomization_notes(results):

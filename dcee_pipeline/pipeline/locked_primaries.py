@@ -57,6 +57,13 @@ def locked_primary_records(run: Run) -> dict[str, dict[str, Any]]:
     return records
 
 
+def refitted_effects(records: dict[str, dict[str, Any]]) -> pl.DataFrame:
+    """Return those of the records that are from their own version's data, as rows of `averages`."""
+    refitted = {name: record["effects"] for name, record in records.items() if record["lock"] is None}
+    rows = [effect | {"analysis": name} for name, effects in refitted.items() for effect in effects]
+    return conformed("averages", pl.DataFrame(rows))
+
+
 def _refitted(run: Run, comparison: Comparison, name: str) -> pl.DataFrame | None:
     """Return the `averages` of a locked analysis on this run's files, or None if they cannot give it."""
     locked_plan = _plan_of_one(comparison, name)

@@ -12,6 +12,7 @@ from dcee_pipeline.errors import DataError, listing
 from dcee_pipeline.ingest.files.input_files import Location, identify, location_of
 from dcee_pipeline.pipeline.corrected_methods import Comparison, Tables, leave_out_corrected
 from dcee_pipeline.pipeline.locked_inputs import use_kept_inputs
+from dcee_pipeline.pipeline.locked_primaries import locked_primary_records, refitted_effects
 from dcee_pipeline.pipeline.run_start import study_of
 from dcee_pipeline.pipeline.step_runner import Progress
 from dcee_pipeline.pipeline.study_run import Run, start_run
@@ -87,6 +88,9 @@ def _comparable_tables(run: Run, version: Version, same_code: bool) -> Compariso
     messages = [*run_messages(run), *typed_messages(version)]
     stored: Tables = {name: without(erased, name, version.table(name), messages) for name in names}
     computed = {name: without(erased, name, computed[name], messages) for name in names}
+    if records := version.manifest.get("locked_primaries"):
+        stored["locked_primaries"] = refitted_effects(records)
+        computed["locked_primaries"] = refitted_effects(locked_primary_records(run))
     tables = Comparison(stored, computed)
     tables.drop_rows(["checks"], pl.col("check").is_in(_CHECKS_OF_THE_PRESENT))
     return tables

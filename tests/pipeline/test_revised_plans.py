@@ -38,6 +38,7 @@ def prespecified(version):
     return dict(version.table("analyses")["analysis", "prespecified"].rows())
 
 
+@pytest.mark.system
 def test_the_first_lock_fixes_the_plan_and_each_change_takes_the_next_reason(trial, logs, no_reports):
     assert prespecified(trial.publish(when_finished(8), blinded=True).version) == {"near": None}
     first = take_lock(trial, "first", when_finished(10), reason="As planned")
@@ -75,6 +76,8 @@ def test_superseding_the_first_lock_does_not_make_a_change_prespecified(trial, l
     assert set(again.table("deviations")["reason"]) == {"A typing error"}
     assert not published(again).was_looked_at("near")
     assert differing_tables(trial.study, trial.store, again) == ([], "")
+    again.manifest["locked_primaries"]["near"]["effects"][0]["estimate"] += 0.01
+    assert differing_tables(trial.study, trial.store, again) == (["locked_primaries"], "")
 
 
 @pytest.mark.parametrize("blinded", [False, True])
@@ -90,6 +93,16 @@ def test_a_dropped_primary_is_estimated_as_it_was_locked_on_the_present_data(tri
     (found,) = primary.estimates
     assert (primary.outcome, found.participants, found.data) == ("y", "29", "this version's data")
     assert (found.estimate.value, found.estimate.low) == (expected["estimate"], expected["conf_low"])
+
+
+def test_a_dropped_primary_finds_its_sensor_under_a_new_name(trial, logs, no_reports):
+    sensor = {"path": "log.csv", "participant": "id", "time": "at", "value": "y"}
+    outcome = {"sensor": "old", "window": "1h", "aggregate": "sum"}
+    first = take_lock(trial.edit({"sources.sensors.old": sensor, "proximal_outcomes.y": outcome}), "first", END)
+    version = trial.edit(OTHER_OUTCOME | {"sources.sensors": {"new": sensor}}).publish(END).version
+    (found,) = locked_primaries(published(version))[0].estimates
+    assert found.data == "this version's data"
+    assert found.estimate.value == first.table("averages")["estimate"].item()
 
 
 def test_a_primary_whose_column_has_gone_keeps_the_result_of_its_last_lock(trial, logs, no_reports):
@@ -148,6 +161,7 @@ def test_every_output_tells_of_a_swapped_primary(trial, logs, first_look):
         assert not re.search("llow(s|ing) for (the planned|repeated) looks[,;]", output.replace("ordinary", "?"))
     for output in (text, latex, word, page):
         assert locked.text() in output
+    assert "Deviations from the first lock" in page
     assert r"=\<b\>50% & \\input{x}" in text
     assert r"\input{x}" not in latex
     assert "&lt;b&gt;50% &amp;" in word

@@ -128,5 +128,5 @@ def _looks_sentences(published: Published) -> list[str]:
                     "Its repeated interval uses only the alpha that was left, and does not allow for that choice."
                 )
             title = published.labels.name(result.name)
-            sentences += [f"The present “{title}” became a primary analysis only after a formal look.", interval]
+            sentences += [f"The present “{title}” was not a primary analysis at every formal look.", interval]
     return sentences

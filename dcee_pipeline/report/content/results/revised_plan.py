@@ -10,7 +10,7 @@ from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.result import Estimate, Result, Sample
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.digits import Row
-from dcee_pipeline.report.words.effect_names import effect_scale, effect_unit
+from dcee_pipeline.report.words.effect_names import effect_scale, effect_unit, estimate_heading
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import and_list, unit_in_brackets
 
@@ -63,8 +63,8 @@ def locked_primaries(published: Published) -> list[LockedPrimary]:
             estimates = _recorded_estimates(published, name, scale)
         primaries.append(
             LockedPrimary(
-                name=present_name or name,
-                labels=published.labels if present_name else labels,
+                name=name,
+                labels=labels,
                 outcome=labels.name(locked.analyses[name].outcome),
                 unit=effect_unit(locked, name),
                 level=digits.level(locked.analyses[name].level),
@@ -129,13 +129,14 @@ def locked_primary_sentences(published: Published) -> list[str]:
     sentences = []
     for primary in locked_primaries(published):
         sentences.append(
-            f"The first lock's plan had the primary analysis “{primary.title()}”, of the effect on "
-            f"“{primary.outcome}”, which has since been changed or is no longer primary."
+            f"The pre-specified primary analysis, “{primary.title()}” in the first lock's plan, is of the effect on "
+            f"“{primary.outcome}”. The plan has since changed it, or no longer has it as primary."
         )
         for found in primary.estimates:
             of_part = f" for {primary.labels.part(found.part)}" if found.part else ""
+            noun = estimate_heading(found.estimate.scale).lower()
             sentences.append(
-                f"As it was locked, its estimate{of_part} from {found.data} is {found.estimate.text()} "
+                f"As it was locked, its {noun}{of_part} from {found.data} is {found.estimate.text()} "
                 f"({found.interval_kind} {primary.level} interval {found.estimate.interval_text()}; "
                 f"N = {found.participants})."
             )
@@ -148,7 +149,7 @@ def locked_primary_table(published: Published) -> Table:
     """A table of the same results."""
     rows = [
         [
-            primary.title(found.part),
+            f"{primary.title(found.part)} (as locked)",
             unit_in_brackets(primary.outcome, primary.unit),
             f"From {found.data}",
             f"{primary.level} {found.interval_kind}",
@@ -165,7 +166,7 @@ def locked_primary_table(published: Published) -> Table:
         "Each is defined as it was in the first lock's plan. A repeated interval is that of the last formal look at "
         "it. Neither an ordinary interval nor a p-value allows for repeated looks."
     )
-    return Table("The primary analysis as it was first locked", headings, rows, text_columns=4, note=note)
+    return Table("The pre-specified primary analysis, as it was locked", headings, rows, text_columns=4, note=note)
 
 
 def deviations_table(published: Published) -> Table:
