@@ -194,7 +194,7 @@ class Comparison:
     @cached_property
     def changes(self) -> list[Change]:
         """Each change but that of `exclude`, at the key where it was made and not at those that use that key."""
-        changes = []
+        changes: list[Change] = []
         for place, entry in self._after.entries.items():
             if place in self._earlier_places:
                 changes += self._changed_settings(place)

@@ -94,7 +94,10 @@ def plan_entries(study: Study) -> dict[Place, Entry]:
     for name, rule in study.eligibility.items():
         entries[("eligibility", name)] = _expression_entry(rule, partial(_column, study))
     for name, analysis in study.analyses.items():
-        entries[("analyses", name)] = Entry(_settings(analysis, partial(_analysis_form, study, analysis)))
+        settings = _settings(analysis, partial(_analysis_form, study, analysis))
+        # Whichever option names a column, the analysis rests on that column's definition.
+        columns = frozenset(map(partial(_analysed_column, study, analysis), analysis.options.columns()))
+        entries[("analyses", name)] = Entry(settings, context=columns)
     return entries
 
 
@@ -203,10 +206,7 @@ def _variable_entry(study: Study, name: str, variable: Variable) -> Entry:
 
 
 def _analysis_form(study: Study, analysis: BaseAnalysis, key: str, value: Any) -> Form:
-    def scope(column: str) -> Form:
-        is_mediator = column in analysis.outcome_columns()
-        return Reference(("proximal_outcomes", column)) if is_mediator else _column(study, column)
-
+    scope = partial(_analysed_column, study, analysis)
     if key == "outcome":
         return Reference(("outcomes" if value in study.outcomes else "proximal_outcomes", value))
     if key == "where":
@@ -227,6 +227,11 @@ def _analysis_form(study: Study, analysis: BaseAnalysis, key: str, value: Any) -
     if key == "policies":
         return frozenset(tuple(_sql_form(str(sql), scope) for sql in listed(changes)) for changes in value.values())
     return _plain(value)
+
+
+def _analysed_column(study: Study, analysis: BaseAnalysis, column: str) -> Form:
+    is_mediator = column in analysis.outcome_columns()
+    return Reference(("proximal_outcomes", column)) if is_mediator else _column(study, column)
 
 
 def _column(study: Study, column: str) -> Form:

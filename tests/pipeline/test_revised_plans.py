@@ -98,7 +98,8 @@ def test_a_dropped_primary_is_estimated_as_it_was_locked_on_the_present_data(tri
 def test_a_dropped_primary_finds_its_sensor_under_a_new_name(trial, logs, no_reports):
     sensor = {"path": "log.csv", "participant": "id", "time": "at", "value": "y"}
     outcome = {"sensor": "old", "window": "1h", "aggregate": "sum"}
-    first = take_lock(trial.edit({"sources.sensors.old": sensor, "proximal_outcomes.y": outcome}), "first", END)
+    trial.edit({"sources.sensors.old": sensor, "proximal_outcomes.soon": outcome, "analyses.near.outcome": "soon"})
+    first = take_lock(trial, "first", END)
     version = trial.edit(OTHER_OUTCOME | {"sources.sensors": {"new": sensor}}).publish(END).version
     (found,) = locked_primaries(published(version))[0].estimates
     assert found.data == "this version's data"
