@@ -64,6 +64,7 @@ class Record:
     store: Store
     locks: dict = field(default_factory=dict)
     lost: set = field(default_factory=set)  # the numbers of versions
+    erased: set = field(default_factory=set)  # the numbers of participants; a store made later knows of none
     events: list = field(default_factory=list)
     spent: float = 0  # by the test's own reckoning
     stated: float = 0  # by the product's
@@ -80,7 +81,6 @@ class TrialLife(RuleBasedStateMachine):
         self.records = [Record(self.trial.store)]  # the team's store, and then the committee's
         self.steps_left = list(STEPS)
         self.excluded = set()
-        self.erased = set()
         self.near = "near"  # the present name of the proximal analysis
         self.far = "far"
 
@@ -125,7 +125,7 @@ class TrialLife(RuleBasedStateMachine):
     def supersede(self):
         locks = self.record.locks
         superseded = {lock.supersedes for lock in locks.values()}
-        old = self.draw(lock for lock in reversed(locks.values()) if lock.name not in superseded)
+        old = locks[self.draw(name for name in reversed(locks) if name not in superseded)]
         self.files.listed[0].steps[0] += 10
         self.files.listed[0].score += 1
         self.take_lock(old.today, supersedes=old.name)
@@ -183,7 +183,7 @@ class TrialLife(RuleBasedStateMachine):
         (self.trial.folder / participant.file).unlink(missing_ok=True)
         for record in self.records:
             dcee("erase", self.trial.saved(), participant.id, "--yes", "--store", record.store.folder)
-        self.erased.add(number)
+            record.erased.add(number)
         self.files.removed.add(number)
         for record in self.records:
             for lock in self.present_locks(record):
@@ -194,7 +194,7 @@ class TrialLife(RuleBasedStateMachine):
 
     def lose_a_folder(self):
         store = self.record.store
-        locks_first = sorted(reversed(store.versions()), key=lambda version: not version.lock)
+        locks_first = sorted(store.versions(), key=lambda version: (not version.lock, -version.number))
         number = self.draw(version.number for version in locks_first)
         shutil.rmtree(store.version(number).folder)
         self.record.lost.add(number)
@@ -212,15 +212,14 @@ class TrialLife(RuleBasedStateMachine):
         for record in self.records:
             ledger = read_ledger(record.store)
             events = [json.dumps(event) for event in ledger.to_json()]
-            for number in self.erased:  # a reason may lose an erased id, and nothing else
+            for number in record.erased:  # a reason may lose an erased id, and nothing else
                 erased_id = self.files.participant(number).id
                 record.events = [event.replace(erased_id, stand_in(erased_id)) for event in record.events]
             assert events[: len(record.events)] == record.events
             record.events = events
             assert [lock.name for lock in ledger.locks] == list(record.locks)
             assert ledger_faults(record.store) == []
-        erasures = [event for event in read_ledger(self.records[0].store).events if event.kind == "erasure"]
-        assert len(erasures) == len(self.erased)
+            assert [event.kind for event in ledger.events].count("erasure") == len(record.erased)
 
     @invariant()
     def spent_alpha_has_not_fallen(self):
@@ -248,11 +247,11 @@ class TrialLife(RuleBasedStateMachine):
 
     @invariant()
     def nothing_of_the_erased_remains(self):
-        traces = [trace for number in self.erased for trace in self.files.participant(number).traces]
-        paths = [path for record in self.records for path in record.store.folder.rglob("*")] if traces else []
-        for path in filter(Path.is_file, paths):
-            text = searchable_text(path, path.stat().st_mtime_ns)
-            assert [trace for trace in traces if trace in text] == [], path
+        for record in filter(lambda record: record.erased, self.records):
+            traces = [trace for number in record.erased for trace in self.files.participant(number).traces]
+            for path in filter(Path.is_file, record.store.folder.rglob("*")):
+                text = searchable_text(path, path.stat().st_mtime_ns)
+                assert [trace for trace in traces if trace in text] == [], path
 
     # Helpers.
 
@@ -310,7 +309,7 @@ class TrialLife(RuleBasedStateMachine):
         return [record.locks[version.lock] for version in record.store.locks()]
 
     def files_of_erased(self, lock):
-        return [file for file, holders in lock.holders.items() if holders & self.erased]
+        return [file for file, holders in lock.holders.items() if holders & self.files.removed]
 
     def recompute(self, record, lock):
         version = record.store.version(lock.name)
