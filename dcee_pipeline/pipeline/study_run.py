@@ -59,7 +59,7 @@ from dcee_pipeline.pipeline.vanished_data import vanished
 from dcee_pipeline.pipeline.waiting import Accrual, why_not_waiting
 from dcee_pipeline.samples.sensor_windows import SensorNeeds, SensorSummary, summarize_sensor
 from dcee_pipeline.store.cache import Cache, Entry
-from dcee_pipeline.store.ledger import Look, PlanChange, recorded_plan
+from dcee_pipeline.store.ledger import Look, PlanChange
 from dcee_pipeline.store.ledger_files import read_ledger
 from dcee_pipeline.store.publishing import Publication
 from dcee_pipeline.store.store import Store
@@ -429,7 +429,7 @@ class Run:
             return None
         return FormalLooks(
             study=self.study,
-            plan=recorded_plan(self.steps.study_file.written),
+            plan=self.ledger.recorded(self.steps.study_file.written),
             as_of=self.steps.as_of,
             lock=self.lock,
             supersedes=self.supersedes,
