@@ -1,16 +1,19 @@
 """No result of release f3b4d00 moves, for the options, tables and looks that 33edcd3's record lacks."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pytest
 from scipy import stats
 
+from dcee_pipeline import anytime_multiplier
 from tests.release.later_pairs import FUNCTIONS, STUDY_KINDS, function_result, study_options, study_results
 from tests.release.monitored_trial import MONITORED
 from tests.release.test_option_pairs import is_single
 
 RELEASED = json.loads((MONITORED / "option_pairs.json").read_text())
+PLANNED_PARTICIPANTS = 47
 
 
 def recorded(subject):
@@ -55,16 +58,22 @@ def with_corrected_count(result):
     return result | {"arm_means.decision_points": [sum(by_arm)]}
 
 
-def with_corrected_anytime_intervals(result):
-    """The release's multiplier did not allow for growing logs. With no `per_day`, the t quantile of its tail does."""
+def with_corrected_anytime_intervals(result, options):
+    """The release counted participants for a proximal effect. Here only a range of decisions gives planned points."""
     corrected = dict(result)
-    for table in ("estimates", "averages"):
-        for end in (f"{table}.anytime_low", f"{table}.anytime_high"):
-            if end not in result:
-                continue
-            estimate, std_error, df = (np.array(result[f"{table}.{name}"]) for name in ("estimate", "std_error", "df"))
-            multiplier = (np.array(result[end], float) - estimate) / std_error
-            corrected[end] = list(estimate + std_error * stats.t.ppf(stats.norm.cdf(multiplier), df))
+    for table, end in product(("estimates", "averages"), ("anytime_low", "anytime_high")):
+        if f"{table}.{end}" not in result:
+            continue
+        names = ("estimate", "std_error", "df", "decision_points", end)
+        estimate, std_error, df, points, released = (np.array(result[f"{table}.{name}"], float) for name in names)
+        released_multiplier = (released - estimate) / std_error
+        if "decisions" in options:
+            first, last = options["decisions"]
+            planned_points = PLANNED_PARTICIPANTS * (last - first + 1)
+            multiplier = np.sign(released_multiplier) * anytime_multiplier(points[0], planned_points, 0.95)
+        else:
+            multiplier = stats.t.ppf(stats.norm.cdf(released_multiplier), df)
+        corrected[f"{table}.{end}"] = list(estimate + multiplier * std_error)
     return corrected
 
 
@@ -75,5 +84,5 @@ def test_a_running_trial_gives_its_released_results_between_looks_and_at_one(kin
     if kind == "discovery":
         released = {pair: with_corrected_count(result) for pair, result in released.items()}
     proximal = [pair for pair in released if study_options(pair)["outcome"] in ("count", "count_gaps")]
-    released |= {pair: with_corrected_anytime_intervals(released[pair]) for pair in proximal}
+    released |= {pair: with_corrected_anytime_intervals(released[pair], study_options(pair)) for pair in proximal}
     assert_unmoved(study_results(tmp_path, list(released)), released)
