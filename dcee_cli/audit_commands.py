@@ -107,7 +107,9 @@ def verify(study: Path, which: str | None, recompute_all: bool, strict: bool, st
             sentences.append(recomputation.note)
             if recomputation.fault:
                 faults.append(recomputation.fault)
-        sentences += [f"A participant was erased on {erasure['time'][:10]}." for erasure in version.erasures]
+        # Erasing someone again may rewrite a version again.
+        erased_at = {erasure["participant_sha256"]: erasure["time"] for erasure in version.erasures}
+        sentences += [f"A participant was erased on {time[:10]}." for time in erased_at.values()]
         click.echo(terminal.printable(" ".join(sentences)))
     if faults:
         raise StoreError("\n".join(faults))

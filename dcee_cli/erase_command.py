@@ -89,7 +89,10 @@ def _what_may_remain(erased: "ErasureOutcome") -> Iterator[str]:
             "saying whose they are. Those were left as they are."
         )
     yield "Their id stays where a version's study file, a label, or the name of a log that still exists has it."
-    yield "Remove their rows from your own logs and backups too: a run caches whatever the logs still hold."
+    yield (
+        "Remove their rows from your own logs and backups too. If the logs still hold any, erase them again "
+        "afterwards, since a run caches whatever it reads."
+    )
 
 
 def _quoted(locks: list[str]) -> str:

@@ -17,7 +17,7 @@ from dcee_pipeline.pipeline.step_runner import Steps
 from dcee_pipeline.report import write_report
 from dcee_pipeline.store import ledger
 from dcee_pipeline.store.bucket_copies import copy_versions
-from dcee_pipeline.store.erased_ids import erased_hashes, id_hash, reason_without
+from dcee_pipeline.store.erased_ids import erased_hashes, id_hash, ids_with_hashes, reason_without
 from dcee_pipeline.store.erased_rows import (
     ID_TABLES,
     changes_without,
@@ -113,7 +113,7 @@ def erase(study_file: StudyFile, store: Store, participant: str, erase_logs: Cal
         for own_id in sorted({participant, *_ids_in(store.versions(), [event])}):
             erase_logs(own_id)
 
-        to_rewrite = [version for version in store.versions() if not _is_done(version, event)]
+        to_rewrite = [version for version in store.versions() if not _is_done(study_file, store, version, event)]
         removed_rows = 0
         for version in to_rewrite:
             removed_rows += _rewrite_version(study_file, store, version, event, holdings.by_lock.get(version.number))
@@ -177,9 +177,15 @@ def _ids_in(versions: Iterable[Version], erasures: Iterable[ErasureRecord]) -> l
     return sorted(ids)
 
 
-def _is_done(version: Version, event: ErasureRecord) -> bool:
+def _is_done(study_file: StudyFile, store: Store, version: Version, event: ErasureRecord) -> bool:
     """Return whether the version was rewritten, or published, without all of these ids."""
-    return erased_hashes([event]) <= erased_hashes(version.erasures)
+    hashes = erased_hashes([event])
+    if not hashes <= erased_hashes(version.erasures):
+        return False
+    # A log that is named after them may have been deleted since.
+    inputs = version.manifest["inputs"]
+    in_names = ids_with_hashes(hashes, texts=[file["file"] for file in inputs])
+    return bool(_files_renamed(study_file, store, version, in_names)["inputs"] == inputs)
 
 
 def _has_unowned_cells(version: Version) -> bool:

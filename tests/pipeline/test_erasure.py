@@ -361,3 +361,15 @@ def test_a_reason_for_erasure_that_names_them_is_left_out(trial, no_reports):
 def test_a_number_in_a_reason_goes_only_where_it_is_an_id(reason, expected):
     cleaned = reason_without({id_hash(one) for one in ("3", "17", "band-07")}, reason)
     assert re.sub(r"\(erased \w+\)", "X", cleaned) == (expected or reason)
+
+
+def test_a_log_named_after_them_leaves_the_manifest_once_it_is_deleted(trial, no_reports):
+    small_trial(trial).write("log_P77.csv", *log_lines(["P77"]))
+    trial.publish()
+    erase(trial, "P77")
+    assert "log_P77.csv" in json.dumps(trial.store.version().manifest)
+    (trial.folder / "log_P77.csv").unlink()
+    erase(trial, "P77")
+    assert not files_with(trial.store, "P77")
+    assert dcee("verify", trial.study).stdout.count("was erased") == 1
+    assert "from 0 versions" in erase(trial, "P77")
