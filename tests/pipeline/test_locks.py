@@ -78,10 +78,13 @@ def test_a_backdated_lock_is_not_the_latest_but_a_backdated_run_is(small):
     for place in (small.study, small.plan["copy_to"]):
         assert [open_version(place, which).number for which in (None, "interim")] == [1, 2]
     assert read_table(small.store, "versions", None)["labels"].to_list() == [None, "interim"]
-    assert small.publish(FINAL).version.number == 1
+    # The first lock has made the analyses pre-specified, which version 1 could not say.
+    assert small.publish(FINAL).version.table("analyses")["prespecified"].to_list() == [True]
+    assert lock(small, "earlier", INTERIM).is_backdated
+    assert small.publish(FINAL).version.number == 3
     small.write("log.csv", *log_lines(IDS), "P00,4,1,7")
     assert small.publish(INTERIM).version == open_version(small.study)
-    assert "From version 1 to version 3" in dcee("diff", small.study).stdout
+    assert "From version 3 to version 5" in dcee("diff", small.study).stdout
 
 
 def test_a_locks_name_is_its_own_for_good(small):
