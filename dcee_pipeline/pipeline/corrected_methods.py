@@ -17,6 +17,8 @@ from dcee_pipeline.pipeline.description_steps import DESCRIPTION_TABLES
 from dcee_pipeline.pipeline.formal_looks import FormalLooks
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.table_schemas import EFFECT_SCHEMAS
+from dcee_pipeline.study.blinded_view import hides_outcome, is_hidden
+from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.plan import Study
 
 Tables = dict[str, pl.DataFrame]
@@ -59,6 +61,7 @@ def leave_out_corrected(methods: int, run: Run, tables: Comparison) -> list[str]
         left_out += _anytime_intervals(run, tables)
         left_out += _small_sample_ratios(run, tables)
         left_out += _looks(run, tables)
+        left_out += _summaries_now_blinded(run.study, tables)
     return left_out
 
 
@@ -197,6 +200,25 @@ def _blank_holm(study: Study, tables: Comparison, corrected: list[str]) -> None:
     """Leaves out every adjusted p-value if a primary analysis is among those corrected, as each depends on all."""
     if not set(corrected).isdisjoint(study.primary_analyses):
         tables.blank_cells("averages", pl.selectors.matches("^p_holm$"), _is_of(study.primary_analyses))
+
+
+def _summaries_now_blinded(study: Study, tables: Comparison) -> list[str]:
+    """Leaves out what a blinded version said of the variables that are made from the treatment or its probability."""
+    used = {name: keys.columns().union(columns_in(keys.where or "1")) for name, keys in study.analyses.items()}
+    hidden = {column for columns in used.values() for column in columns if is_hidden(study, [column])}
+    outcomes = [name for name in study.outcomes | study.proximal_outcomes if hides_outcome(study, name)]
+    if not hidden and not outcomes:
+        return []
+    tables.drop_rows(["dropout", "balance"], pl.col("variable").str.replace(r"\[.*\]$", "").is_in(hidden))
+    tables.blank_cells("outcomes", pl.col("value"), pl.col("outcome").is_in(outcomes))
+    tables.drop_rows(["arm_means"], _is_of([name for name, keys in study.analyses.items() if keys.outcome in outcomes]))
+    # A `where` on the inputs of a computed probability was once counted.
+    log = study.sources.decisions
+    if any(probability in log.columns for probability in log.probabilities.values()):
+        recounted = _is_of([name for name, columns in used.items() if columns & hidden])
+        tables.drop_rows(DESCRIPTION_TABLES, recounted)
+        tables.blank_cells("analyses", _COUNTS, recounted)
+    return ["the summaries of what is made from the treatment or its probability"]
 
 
 def _with_status(tables: Comparison, *statuses: str) -> list[str]:
