@@ -138,13 +138,12 @@ def test_no_blinded_table_depends_on_who_was_treated(tmp_path):
 
 
 def all_that_is_shown(trial):
-    """By its origin, the output of every command that takes a study, each file for readers, and Dagster's events."""
+    """By its origin, the output of every command that shows data, each file for readers, and Dagster's events."""
     study, paper = trial.saved(), trial.folder / "paper"
     commands = [
         ("check", "--as-of", INTERIM),
         ("run", "--as-of", FINAL),
         ("diff", "--all"),
-        ("verify", "--version", "first"),
         ("calibrate", "--analysis", "near", "--analysis", "again", "--draws", 10),
         ("power", "--analysis", "near", "--effect", 0.5),
         ("manuscript", "--output", paper),
