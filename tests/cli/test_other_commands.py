@@ -90,9 +90,11 @@ def test_calibrate_and_power_work_blind(walk, monkeypatch):
     assert dcee("power", walk.study, "--effect", 100).stdout.splitlines()[-1].split()[0] == str(planned)
     monkeypatch.delattr("dcee_pipeline.pipeline.analysis_steps.estimate")
     walk.saved(blinded=True)
-    coverages = re.findall(r"(\d+\.\d)% ± ", dcee("calibrate", walk.study, "--draws", 100).stdout)
-    assert len(coverages) == 4
-    assert all(80 < float(coverage) <= 100 for coverage in coverages)
+    calibrated = dcee("calibrate", walk.study, "--draws", 100)
+    (coverage,) = re.findall(r"(\d+\.\d)% ± ", calibrated.stdout)
+    assert 80 < float(coverage) <= 100
+    # The probability varies, and a moderator of by_day is the previous treatment.
+    assert "by_day rests on how often treatment is given" in " ".join(calibrated.output.split())
     assert "standard error of" in dcee("power", walk.study, "--effect", 100).stdout
 
 
