@@ -12,7 +12,13 @@ import scipy
 from benchmarks import replicates as mc
 from dcee_pipeline import anytime_multiplier, dcee, emee, wcls
 from dcee_pipeline.estimation.inference.equations import Equations
-from dcee_pipeline.estimation.inference.group_sequential import LookSeries, Spending, alpha_spent, correlation_of_looks
+from dcee_pipeline.estimation.inference.group_sequential import (
+    LookSeries,
+    Spending,
+    alpha_spent,
+    correlation_of_looks,
+    correlation_to_credit,
+)
 from dcee_pipeline.simulation.paper_model import COLUMNS, excursion_effects, long_table, paper_trial, true_values
 
 PLANNED = 200
@@ -91,10 +97,11 @@ def changed_samples(count: int) -> None:
         sums = random.multivariate_normal(np.zeros(len(looks)), shared, size=count)
         z = sums / np.sqrt(shared.diagonal())
         finished = tuple(look.finished for look in looks)
-        correlations = tuple(
-            correlation_of_looks(shared[k - 1, k - 1], shared[k, k], shared[k - 1, k]) for k in range(1, len(looks))
-        )
-        boundaries = [_boundaries(spending, finished, correlations) for spending in get_args(Spending)]
+        correlations: list[float] = []
+        for k in range(1, len(looks)):
+            with_each = [correlation_of_looks(shared[j, j], shared[k, k], shared[j, k]) for j in range(k)]
+            correlations.append(correlation_to_credit(with_each, steps=[None, *correlations]))
+        boundaries = [_boundaries(spending, finished, tuple(correlations)) for spending in get_args(Spending)]
         mc.print_row(name, *(mc.share((np.abs(z) > each).any(axis=1)) for each in boundaries))
 
 

@@ -15,7 +15,7 @@ import polars as pl
 from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.conduct_checks import lock_is_a_look, plan_unchanged
 from dcee_pipeline.errors import StoreError
-from dcee_pipeline.estimation.inference.group_sequential import correlation_of_looks
+from dcee_pipeline.estimation.inference.group_sequential import correlation_of_looks, correlation_to_credit
 from dcee_pipeline.estimation.inference.look_statistics import AlphaShare, alpha_to_spend, look_at, repeated_interval
 from dcee_pipeline.pipeline.earlier_looks import EarlierLooks, EffectName, LookRow, looks_table, series_of
 from dcee_pipeline.store.ledger import WrittenPlan
@@ -218,15 +218,19 @@ class FormalLooks:
         return dict(zip(self._shares, alphas, strict=True))
 
     def _correlation(self, effect: EffectName) -> float | None:
-        """That of the effect's estimate with the one at its previous look, or None if it has had none."""
+        """The one that the effect is credited with between its previous look and this, or None if it has had none."""
         if effect not in self._own_looks:
             return None
-        previous = self._own_looks[effect][-1]
-        if previous["analysed"] is None:  # an earlier release recorded only how many had finished
-            return correlation_of_looks(previous["participants"], self.finished)
-        name = effect[0]
+        own_looks = self._own_looks[effect]
+        with_each = [self._correlation_with(row, name=effect[0]) for row in own_looks]
+        return correlation_to_credit(with_each, steps=[row["correlation"] for row in own_looks])
+
+    def _correlation_with(self, earlier: LookRow, name: str) -> float:
+        """That of the analysis's present estimate with the one in this row."""
+        if earlier["analysed"] is None:  # an earlier release recorded only how many had finished
+            return correlation_of_looks(earlier["participants"], self.finished)
         return correlation_of_looks(
-            previous["analysed"], self.analysed(name, None), at_most_shared=self.analysed(name, previous["as_of"])
+            earlier["analysed"], self.analysed(name, None), at_most_shared=self.analysed(name, earlier["as_of"])
         )
 
     def _deciding_boundary(self, effect: EffectName) -> float:

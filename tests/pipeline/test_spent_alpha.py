@@ -19,6 +19,7 @@ from dcee_pipeline.store.ledger_files import read_ledger
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.study_file import load_study
 from tests.pipeline.small_trial import lock
+from tests.pipeline.spent_alpha import false_crossing
 from tests.pipeline.staggered_trial import FAR, day, save, staggered_trial, when_finished
 from tests.pipeline.test_formal_looks import look
 from tests.release.monitored_trial import MONITORED
@@ -204,3 +205,14 @@ def test_a_store_that_was_blinded_lacks_the_looks_of_the_committee(trial):
     trial.edit({"blinded": None})
     assert "committee's store" in failed(look(trial, "last", FINAL), "looks_in_this_store")["remedy"]
     assert "looks_in_this_store" in warnings_in(look(trial, "last", FINAL, monitoring=None))
+
+
+def test_excluding_participants_of_the_first_look_before_the_third_spends_no_more_than_alpha(trial, no_reports):
+    staggered_trial(trial)
+    trial.edit({"planned_participants": 24, "monitoring": "pocock"})
+    lock(trial, "first", when_finished(10))
+    lock(trial, "second", when_finished(20))
+    excluded = {f"P{number:02}": "ineligible" for number in range(5)}
+    looks = lock(trial, "last", when_finished(30), exclude=excluded).table("looks")
+    samples = (frozenset(range(10)), frozenset(range(20)), frozenset(range(5, 30)))
+    assert 0.045 < false_crossing(samples, tuple(looks["boundary"])) <= 0.05

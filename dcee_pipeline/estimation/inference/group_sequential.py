@@ -17,6 +17,7 @@ import scipy
 Spending = Literal["obrien_fleming", "pocock"]
 
 _POINTS_PER_SD = 8
+_ROUNDING = 1e-6  # correlations that differ by a smaller share are the same
 _FURTHEST_Z = 37  # a normal tail beyond this is too small for a float
 _NEGLIGIBLE_Z = 10  # where the grid ends at a look that has no boundary
 
@@ -45,6 +46,25 @@ def correlation_of_looks(first: int, second: int, at_most_shared: int | None = N
     """
     shared = min(first, second, math.inf if at_most_shared is None else at_most_shared)
     return shared / math.sqrt(first * second)
+
+
+def correlation_to_credit(with_each: Sequence[float], steps: Sequence[float | None]) -> float:
+    """Return the correlation with the previous look that a `LookSeries` may be given for a new one.
+
+    `with_each` is the new look's correlation with each earlier one, and `steps` is what the series was given for
+    each of those. The series multiplies its steps, which overstates the correlation with an early look whose
+    participants have since been removed. The new step is then lowered until no correlation is overstated.
+    """
+    credit = with_each[-1]
+    with_previous = 1.0  # what the series takes for an earlier look's correlation with the previous one
+    for correlation, step in zip(reversed(with_each[:-1]), reversed(steps[1:]), strict=True):
+        if not step:
+            break
+        with_previous *= step
+        is_overstated = credit * with_previous > correlation * (1 + _ROUNDING)
+        if is_overstated:
+            credit = correlation / with_previous
+    return credit
 
 
 @dataclass(frozen=True)
