@@ -87,7 +87,7 @@ class TrialLife(RuleBasedStateMachine):
     def teardown(self):
         shutil.rmtree(self.folder)
 
-    @initialize(blinded=st.booleans(), planned=st.sampled_from([17, 24]))
+    @initialize(blinded=st.booleans(), planned=st.sampled_from([24, 17]))
     def begin(self, blinded, planned):
         self.trial.edit({"blinded": blinded, "planned_participants": planned})
         self.publish()
@@ -103,7 +103,7 @@ class TrialLife(RuleBasedStateMachine):
 
     def is_possible(self, name):
         if name == "supersede":
-            return bool(self.record.locks)
+            return bool(self.record.stated) or "lock" not in self.steps_left  # it waits for a look, if one may come
         if name == "lose_a_folder":
             return len(self.record.store.versions()) > 1
         if name == "lock" and self.is_blinded:
@@ -119,7 +119,7 @@ class TrialLife(RuleBasedStateMachine):
             assert version.table("looks")["alpha"].sum() == pytest.approx(self.record.stated)
 
     def lock(self):
-        self.files.today += self.draw([2, 1, 3, 0])
+        self.files.today += self.draw([4, 2, 3, 0])
         self.take_lock(self.files.today)
 
     def supersede(self):
@@ -130,6 +130,9 @@ class TrialLife(RuleBasedStateMachine):
         self.files.listed[0].score += 1
         self.take_lock(old.today, supersedes=old.name)
         assert stated_alpha(self.record.store) == pytest.approx(self.record.stated, abs=1e-12)
+        new = list(locks.values())[-1]
+        looks = [look.lock for look in read_ledger(self.record.store).looks]
+        assert (new.name in looks) == (old.name in looks and new.definition == old.definition)
 
     def edit(self):
         plan = self.trial.plan
