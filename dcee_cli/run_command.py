@@ -16,7 +16,7 @@ from dcee_cli.shared_arguments import (
     unblind_option,
 )
 from dcee_cli.store_access import alone_in
-from dcee_pipeline.errors import DceeError
+from dcee_pipeline.errors import DceeError, warn
 
 if TYPE_CHECKING:
     from dcee_pipeline.pipeline.study_run import Run
@@ -107,11 +107,18 @@ def _publish(
     supersedes: str | None = None,
     unblind: bool = False,
 ) -> "Run":
-    """Materialize the study's assets in the store's own Dagster instance, and return the finished run."""
-    from dcee_pipeline.pipeline.run_start import publishing_run
+    """Run the study, and return the finished run.
+
+    Unless nothing has changed, it materializes the study's assets in the store's own Dagster instance.
+    """
     from dcee_pipeline.study.study_file import load_study
 
-    study_file = load_study(study)
+    study_file = load_study(study)  # first, so that a faulty study file is refused quickly
+
+    from dcee_cli.schedule_check import remembered_schedule_fault
+    from dcee_pipeline.pipeline.publish_step import finish_if_unchanged
+    from dcee_pipeline.pipeline.run_start import publishing_run
+
     results = open_store(study_file.path, store)
     with (
         alone_in(results),
@@ -128,12 +135,13 @@ def _publish(
             unblind=unblind,
         ) as study_run,
     ):
-        from assets_defs.local_instance import materialize
-        from dcee_pipeline.pipeline.publish_step import load_libraries
+        schedule_fault = remembered_schedule_fault(study_file.study.schedule, study_run.steps.cache)
+        if not finish_if_unchanged(study_run):
+            from assets_defs.local_instance import materialize
 
-        study_run.steps.while_parsing = load_libraries
-        materialize(study_run, is_live=as_of is None and supersedes is None)
-    terminal.warn_of_schedule(study_file.study.schedule)
+            materialize(study_run, is_live=as_of is None and supersedes is None)
+    if schedule_fault:
+        warn(schedule_fault)
     return study_run
 
 

@@ -9,7 +9,7 @@ import click
 from dcee_cli import terminal
 from dcee_cli.shared_arguments import as_of_option, store_option, study_argument
 from dcee_cli.store_access import unpublished_runs
-from dcee_pipeline.errors import DceeError, counted
+from dcee_pipeline.errors import DceeError, counted, warn
 
 
 @click.command()
@@ -47,6 +47,7 @@ def check(study: Path, store: Path | None, as_of: datetime | None) -> None:
 
     Publishes nothing, and shows no estimate.
     """
+    from dcee_cli.schedule_check import schedule_fault
     from dcee_pipeline.pipeline.inspection import inspect
     from dcee_pipeline.study.study_file import load_study
 
@@ -55,7 +56,9 @@ def check(study: Path, store: Path | None, as_of: datetime | None) -> None:
     warnings = terminal.print_warnings(findings.checks)
     if findings.sources is None:
         raise DceeError("\n".join(findings.faults))
-    warnings += terminal.warn_of_schedule(load_study(study).study.schedule)
+    if fault := schedule_fault(load_study(study).study.schedule):
+        warn(fault)
+        warnings += 1
     rows = []
     for name, *counts in findings.sources.rows():
         rows.append([name, *(f"{count:,}" for count in counts)])

@@ -57,20 +57,6 @@ def print_warnings(checks: "Iterable[Check]") -> int:
     return len(warnings)
 
 
-def warn_of_schedule(cron: str) -> bool:
-    """Warn of a schedule that Dagster refuses, and return whether it does. Dagster is not loaded for the usual one."""
-    from dcee_pipeline.study.plan import DAILY
-
-    if cron == DAILY:
-        return False
-    from assets_defs.schedules import schedule_fault
-
-    fault = schedule_fault(cron)
-    if fault:
-        click.echo(printable(f"Warning: {fault}"), err=True)
-    return bool(fault)
-
-
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
     """Lend a function that shows a step's progress: as a bar on a terminal, and in a log not at all."""

@@ -1,14 +1,14 @@
 """The last step of a run."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import polars as pl
 
-from dcee_pipeline.checks.catalogue import Check, require_passed
-from dcee_pipeline.errors import DataError, StoreError, counted
+from dcee_pipeline.checks.catalogue import require_passed
+from dcee_pipeline.errors import DataError, DceeError, StoreError, counted
 from dcee_pipeline.ingest.file_ids import FileIds
 from dcee_pipeline.ingest.times.time_zones import rules_fingerprint
 from dcee_pipeline.messages import Message, Text
@@ -16,6 +16,7 @@ from dcee_pipeline.pipeline.anytime_intervals import sequence_records
 from dcee_pipeline.pipeline.kept_ids import DEVICES, Devices, devices_of_run, has_devices, ids_table, write_kept_ids
 from dcee_pipeline.pipeline.locked_inputs import ids_in_inputs, keep_inputs
 from dcee_pipeline.pipeline.locked_primaries import locked_primary_records
+from dcee_pipeline.pipeline.step_runner import NotCachedError, once
 from dcee_pipeline.pipeline.study_run import LOOK_STEP, PLOT_STEP, SELECTION_STEP, Run
 from dcee_pipeline.pipeline.version_tables import lazy_tables, run_messages
 from dcee_pipeline.provenance import METHODS, code_version, package_versions
@@ -25,54 +26,90 @@ from dcee_pipeline.store.cache import Draft
 from dcee_pipeline.store.cache_keys import content_hash
 from dcee_pipeline.store.erased_ids import erased_hashes, id_hash, ids_with_hashes, reason_without
 from dcee_pipeline.store.erased_rows import changes_without, erased_among, messages_without, without
-from dcee_pipeline.store.publishing import LockRequest, Publication, publish
+from dcee_pipeline.store.publishing import BuildTables, LockRequest, Publication, confirm_latest, publish
 from dcee_pipeline.store.stored_messages import OUTLINES, message_outlines
 from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.store.version import DamagedError, Version
 
 
-def load_libraries() -> None:
-    """Imports what the later steps would import on first use, which takes a second."""
-    plots = (
-        "matplotlib.backends.backend_agg",
-        "matplotlib.backends.backend_svg",
-        "dcee_pipeline.report.page.report_page",
-    )
-    for module in ("pyarrow.compute", "scipy.special", *plots):
-        import_module(module)
+@dataclass(frozen=True)
+class _Results:
+    """What a run would publish, once it has passed its checks."""
+
+    record: dict[str, Any]  # the manifest's account of the run
+    build_tables: BuildTables
+    erased_ids: list[str]  # those that the version or its report could show
 
 
 def publish_run(run: Run) -> Publication:
-    """Runs whatever has not run yet, and publishes the version.
+    """Runs whatever has not run yet, and publishes the version."""
+    steps = run.steps
+    results = _checked_results(run)
+    run.reason = reason_without(run.ledger.erased, run.reason)
+    lock = _lock_request(run, erased_hashes(results.record.get("erasures", [])))
+    steps.progress("version", 0, 0)
 
-    It requires the checks itself, since a failed check in Dagster blocks only within one of Dagster's runs.
+    def report(version: Version, earlier: list[Version], changes: pl.DataFrame | None) -> None:
+        shown_changes = None if changes is None else changes_without(results.erased_ids, changes)
+        write_report(version, run.study, earlier, shown_changes)
+
+    study_path = steps.study_file.path
+    publication = publish(steps.store, study_path, results.record, run.ledger, results.build_tables, report, lock)
+    _finish(run, publication)
+    return publication
+
+
+def finish_if_unchanged(run: Run) -> bool:
+    """Finishes a run that has no step to build, no fault and nothing to publish, and returns whether it was one.
+
+    It goes the way of `publish_run` through the same steps and keys, but builds nothing. Any other run can still be
+    published afterwards, and meets its fault again then.
     """
     steps = run.steps
+    with suppress(NotCachedError, DceeError), steps.looking_up():
+        if run.lock or not _has_latest_plan_and_code(run):
+            return False
+        results = _checked_results(run)
+        if any(run.failure(name) for name in run.study.analyses):
+            return False
+        publication = confirm_latest(steps.store, steps.study_file.path, results.record, results.build_tables)
+        if publication:
+            _finish(run, publication)
+            return True
+    return False
+
+
+def _has_latest_plan_and_code(run: Run) -> bool:
+    """Whether the latest version has this run's plan and code. If not, no file need be read to see a change."""
+    latest = run.steps.store.latest()
+    if latest is None:
+        return False
+    manifest = latest.checked_manifest
+    return bool(manifest["plan"] == run.steps.study_file.written and manifest["code_version"] == code_version())
+
+
+def _checked_results(run: Run) -> _Results:
+    """Requires the checks here too, since a failed check in Dagster blocks only within one of Dagster's runs."""
     checks = run.checks()
     require_passed(checks)
     run.require_plausible_look()
-    record = _manifest_record(run, checks)
+    record = _manifest_record(run)
     erasures = record.get("erasures", [])
     _require_still_erased(run, erasures)
-    hashes = erased_hashes(erasures)
-    run.reason = reason_without(run.ledger.erased, run.reason)
-    lock = _lock_request(run, hashes)
     messages = run_messages(run)
-    erased = _erased_ids(run, hashes, messages)
+    erased = _erased_ids(run, erased_hashes(erasures), messages)
     record[OUTLINES] = message_outlines(messages_without(erased, messages))
-    steps.progress("version", 0, 0)
 
-    def tables() -> dict[str, pl.LazyFrame]:
+    def build_tables() -> dict[str, pl.LazyFrame]:
         return {name: without(erased, name, table, messages) for name, table in lazy_tables(run).items()}
 
-    def report(version: Version, earlier: list[Version], changes: pl.DataFrame | None) -> None:
-        write_report(version, run.study, earlier, None if changes is None else changes_without(erased, changes))
+    return _Results(record, build_tables, erased)
 
-    publication = publish(steps.store, steps.study_file.path, record, run.ledger, tables, report, lock)
+
+def _finish(run: Run, publication: Publication) -> None:
     run.publication = publication
-    steps.tidy_cache()
+    run.steps.tidy_cache()
     _copy_to_bucket(run, publication.version)
-    return publication
 
 
 def _lock_request(run: Run, erased: frozenset[str]) -> LockRequest | None:
@@ -90,7 +127,7 @@ def _lock_request(run: Run, erased: frozenset[str]) -> LockRequest | None:
     )
 
 
-def _manifest_record(run: Run, checks: list[Check]) -> dict[str, Any]:
+def _manifest_record(run: Run) -> dict[str, Any]:
     """What the version's manifest says of the run that made it."""
     study = run.study
     steps = run.steps
@@ -116,7 +153,7 @@ def _manifest_record(run: Run, checks: list[Check]) -> dict[str, Any]:
         "code_version": code_version(),
         "packages": package_versions(),
         "time_zone_data": _time_zone_data(run),
-        "results_key": _results_key(run, checks),
+        "results_key": _results_key(run),
     }
     devices = devices_of_run(steps, run.sources) if has_devices(study) else {}
     if devices:
@@ -167,8 +204,13 @@ def fit_records(run: Run) -> dict[str, dict[str, Any]]:
     return records
 
 
-def _results_key(run: Run, checks: list[Check]) -> str:
-    """A key that is the same for runs with the same tables, so that these need not be built to be compared."""
+@once
+def _results_key(run: Run) -> str:
+    """A key that is the same for runs with the same tables, so that these need not be built to be compared.
+
+    It is worked out once, before the tables are first built, since building them adds steps.
+    """
+    checks = run.checks()
     # Whether these steps have run by now depends on which assets came first. They follow from the others.
     optional = (PLOT_STEP, LOOK_STEP, SELECTION_STEP)
     digests = {step: entry.digest for step, entry in run.steps.entries.items() if not step.startswith(optional)}

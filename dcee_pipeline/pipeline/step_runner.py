@@ -1,6 +1,7 @@
 """What all of a run's steps share: its settings, the cache, and the record of what was reused."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial, wraps
@@ -47,6 +48,10 @@ def once(method: Method) -> Method:
     return cast(Method, remembered)
 
 
+class NotCachedError(Exception):
+    """A step would have to be built while the run may only look steps up. It is no fault, so `once` forgets it."""
+
+
 @dataclass
 class Steps:
     """Runs a run's steps through the cache, and remembers their entries."""
@@ -59,6 +64,7 @@ class Steps:
     progress: Progress = lambda label, done, total: None
     while_parsing: Callable[[], None] = lambda: None
     entries: dict[str, Entry] = field(default_factory=dict)  # by step, in the order run
+    may_build: bool = True
 
     @property
     def study(self) -> Study:
@@ -90,10 +96,24 @@ class Steps:
                 build,
                 *inputs,
                 map_tasks=self.mapper(step, local),
-                on_build=partial(self.progress, step, 0, 0),
+                on_build=partial(self._start_building, step),
                 **named_inputs,
             )
         return self.entries[step]
+
+    @contextmanager
+    def looking_up(self) -> Iterator[None]:
+        """Within this block, a step that is not in the cache raises NotCachedError and is not built."""
+        self.may_build = False
+        try:
+            yield
+        finally:
+            self.may_build = True
+
+    def _start_building(self, step: str) -> None:
+        if not self.may_build:
+            raise NotCachedError(step)
+        self.progress(step, 0, 0)
 
     def _stray_words(self) -> dict[str, Message]:
         """Return the word that made each column text, for the tables that have been read so far."""
@@ -106,7 +126,8 @@ class Steps:
     def tidy_cache(self) -> None:
         """Drop the entries that no recent run has used, unless another run is under way. Call it at a run's end."""
         is_backdated = self.as_of < datetime.now(UTC) - timedelta(days=1)
-        self.cache.remember_use(self.study, self.as_of if is_backdated else None)
+        # A run that only looked steps up has not asked for the plots and descriptions, which the next change needs.
+        self.cache.remember_use(self.study, self.as_of if is_backdated else None, keep_earlier=not self.may_build)
         if self.cache == self.store.cache:
             self.store.leases.if_alone(self.cache.keep_recent)
 

@@ -176,11 +176,17 @@ class Cache:
                 if time.time() - folder.stat().st_mtime > ABANDONED_AFTER_SECONDS:
                     shutil.rmtree(folder)
 
-    def remember_use(self, *request: Any) -> None:
-        """Note the entries that this run used. It supersedes earlier runs of the same request, whose logs are older."""
+    def remember_use(self, *request: Any, keep_earlier: bool = False) -> None:
+        """Note the entries that this run used. It supersedes earlier runs of the same request, whose logs are older.
+
+        With `keep_earlier`, what those runs used counts as used by this one.
+        """
         request_mark = content_hash(*request)[:16]
         notes_folder = self.folder / "used"
         notes_folder.mkdir(parents=True, exist_ok=True)
+        if keep_earlier:
+            for earlier_note in notes_folder.glob(f"*-{request_mark}"):
+                self.used.update(_keys_in(earlier_note))
         with self.scratch() as scratch:
             note = scratch / "keys"
             note.write_text("\n".join(sorted(self.used)), "ascii")
@@ -199,7 +205,7 @@ class Cache:
         """
         kept_keys: set[str] = set()
         for note in self._notes_of_use()[:runs]:
-            kept_keys.update(note.read_text("ascii", "ignore").split())
+            kept_keys.update(_keys_in(note))
         unwanted = [folder for folder in self.folder.glob("entries/*/*") if folder.name not in kept_keys]
         removed_bytes = 0
         for folder in unwanted:
@@ -224,6 +230,14 @@ class Cache:
 
     def _entry_folder(self, key: str) -> Path:
         return self.folder / f"entries/{key[:2]}/{key}"
+
+
+def _keys_in(note: Path) -> list[str]:
+    """Return the keys in a note of use. It has none if another run has just superseded it."""
+    try:
+        return note.read_text("ascii", "ignore").split()
+    except FileNotFoundError:
+        return []
 
 
 def _write_index(draft: Draft, stored_record: Any) -> dict[str, Any]:

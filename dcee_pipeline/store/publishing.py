@@ -76,19 +76,40 @@ def publish(
     """
     tables = cache(build_tables)
     with store.locked():
-        latest = store.latest()
-        if latest and latest.damaged_files():
-            latest = None
-        _require_same_study(store, study_path, latest, record)
-        if record["blinded"]:
-            require_blinded(store)
-        store.record(study=os.path.relpath(study_path, store.folder), highest_version=store.highest_number)
-        _catch_up(store)
+        latest = _prepare_store(store, study_path, record)
         if lock:
             return _add_lock(store, lock, latest, record, ledger, tables(), write_report)
-        if latest and (_has_overtaken(latest, record) or _is_same(latest, record, tables)):
+        if latest and _stays_latest(latest, record, tables):
             return Publication(latest, is_new=False)
         return _add_version(store, record, ledger, tables(), write_report)
+
+
+def confirm_latest(
+    store: Store, study_path: Path, record: dict[str, Any], build_tables: BuildTables
+) -> Publication | None:
+    """Do what `publish` does if that would add no version. Otherwise return None."""
+    with store.locked():
+        latest = _prepare_store(store, study_path, record)
+        if latest and _stays_latest(latest, record, build_tables):
+            return Publication(latest, is_new=False)
+        return None
+
+
+def _prepare_store(store: Store, study_path: Path, record: dict[str, Any]) -> Version | None:
+    """Refuse a run that does not belong here, update the store's records, and return its latest version if whole."""
+    latest = store.latest()
+    if latest and latest.damaged_files():
+        latest = None
+    _require_same_study(store, study_path, latest, record)
+    if record["blinded"]:
+        require_blinded(store)
+    store.record(study=os.path.relpath(study_path, store.folder), highest_version=store.highest_number)
+    _catch_up(store)
+    return latest
+
+
+def _stays_latest(latest: Version, record: dict[str, Any], tables: BuildTables) -> bool:
+    return _has_overtaken(latest, record) or _is_same(latest, record, tables)
 
 
 def _catch_up(store: Store) -> None:
