@@ -11,7 +11,7 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.source_checks import files_all_read, where_keeps_rows
 from dcee_pipeline.checks.source_records import SourceRecord, TableRecord
 from dcee_pipeline.errors import DataError, DceeError, listing
-from dcee_pipeline.ingest.files.bucket_files import BucketObject, copy_in, fetch, find_objects
+from dcee_pipeline.ingest.files.bucket_files import BucketObject, fetch, find_objects
 from dcee_pipeline.ingest.files.input_files import InputFile, Location, find_files, identify, no_files, tables_in
 from dcee_pipeline.ingest.formats.readers import SUFFIXES
 from dcee_pipeline.ingest.rows.row_account import FILTERED
@@ -98,7 +98,7 @@ class SourceSteps:
         self.objects[name] = [bucket_object for bucket_object, _ in objects]
         copies = map_in_threads(partial(fetch, steps.cache), self.objects[name])
         for (bucket_object, inner_pattern), copy in zip(objects, copies, strict=True):
-            locations |= tables_in(copy_in(copy), bucket_object.url, inner_pattern)
+            locations |= tables_in(copy, bucket_object.url, inner_pattern)
         if not locations and not source.may_have_no_file:
             raise no_files(name, source.patterns)
         return dict(sorted(locations.items()))
