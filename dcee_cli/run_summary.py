@@ -11,7 +11,7 @@ from dcee_pipeline.errors import DataError, counted, listing
 from dcee_pipeline.pipeline.publish_step import reuse_summary
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.content.results.looks_section import conditional_power_sentence, last_look_sentence
+from dcee_pipeline.report.content.results.look_sentences import conditional_power_sentence, last_look_sentence
 from dcee_pipeline.report.result import Result
 from dcee_pipeline.report.words import digits, phrases
 from dcee_pipeline.store.publishing import Publication

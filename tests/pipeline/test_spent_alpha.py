@@ -14,7 +14,8 @@ from dcee_pipeline.pipeline.publish_step import publish_run
 from dcee_pipeline.pipeline.run_start import publishing_run
 from dcee_pipeline.pipeline.verification import differing_tables
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.content.results.looks_section import formal_looks, looks_sentence
+from dcee_pipeline.report.content.results.look_sentences import looks_sentence
+from dcee_pipeline.report.content.results.looks_section import formal_looks
 from dcee_pipeline.store.ledger_files import read_ledger
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.study_file import load_study

@@ -1,4 +1,4 @@
-"""The planned looks at a primary effect: what its card says of them, a table, and its path between the boundaries."""
+"""The planned looks at a primary effect: a table of them, and the effect's path between the boundaries."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ from itertools import pairwise
 import polars as pl
 from matplotlib.ticker import MultipleLocator, PercentFormatter
 
-from dcee_pipeline.errors import counted
 from dcee_pipeline.estimation.scales import DIFFERENCE, Scale
 from dcee_pipeline.report.content.blocks import Columns, Plot, Table, table_of
 from dcee_pipeline.report.content.published import Published
+from dcee_pipeline.report.content.results.look_sentences import boundary_state, direction
 from dcee_pipeline.report.drawing.monitoring_axes import labelled, monitoring_axes
 from dcee_pipeline.report.drawing.plot_style import COLOURS, GREY
 from dcee_pipeline.report.result import Estimate, Result, randomization_notes
@@ -92,62 +92,6 @@ def _by_definition(name: str, labels: list[str], plans: dict[str, WrittenPlan]) 
     return groups
 
 
-def looks_sentence(published: Published, result: Result) -> str:
-    """What this version's look found for each of an analysis's effects, or else where each stands."""
-    sentences = []
-    for (part,), looks in result.table("looks").group_by("effect", maintain_order=True):
-        own = looks.filter(pl.col("label").eq_missing(published.version.lock))
-        text = _this_look(own.row(0, named=True), looks) if own.height else _state(looks)
-        sentences.append(f"{result.labels.part(part)}: {text}" if part else text)
-    if result.is_primary and (last_look := last_look_sentence(published)):
-        sentences.append(last_look)
-    return " ".join(sentences)
-
-
-def last_look_sentence(published: Published) -> str:
-    """That the last look is still to be taken, and when, if that is so."""
-    study = published.study
-    looks = published.table("looks")
-    if published.is_blinded or not study.monitoring or looks["final"].any():
-        return ""
-    if not published.is_interim:
-        return "The trial is over, but the last look is still to be taken: lock the study to take it."
-    if looks.is_empty():
-        return ""
-    planned = counted(study.planned_participants or 0, "participant")
-    return f"The last look is still to be taken, with {planned} finished or at the close."
-
-
-def conditional_power_sentence(look: Row) -> str:
-    """The conditional power and the direction that it supposes. The final look has none."""
-    if look["conditional_power"] is None:
-        return ""
-    power = digits.percent(look["conditional_power"])
-    return f"The conditional power is {power}, if the estimated {_direction(look)} is the truth."
-
-
-def _this_look(look: Row, looks: pl.DataFrame) -> str:
-    which = f"look {look['look']} (“{look['label']}”){', the last' if look['final'] else ''}"
-    outcome = f"crossed, by the estimated {_direction(look)}" if look["crossed"] else "not crossed"
-    if looks["crossed"].any():
-        sentences = [f"This is {which}, and its boundary was {outcome}.", _state(looks)]
-    else:
-        sentences = [_state(looks), f"This is {which}."]
-    return " ".join(filter(None, [*sentences, conditional_power_sentence(look)]))
-
-
-def _direction(look: Row) -> str:
-    """Which way the estimate points. That of a ratio is stored as its log."""
-    return "increase" if look["estimate"] > 0 else "decrease"
-
-
-def _state(looks: pl.DataFrame) -> str:
-    crossed = looks.filter("crossed")
-    if crossed.is_empty():
-        return f"No boundary has been crossed in {counted(looks.height, 'formal look')}."
-    return f"A boundary was first crossed at look {crossed['look'][0]} (“{crossed['label'][0]}”)."
-
-
 def _p_value(row: Row) -> str:
     """An early boundary's level is far below 0.001, so the digits matter."""
     p = row["p_value"]
@@ -156,7 +100,7 @@ def _p_value(row: Row) -> str:
 
 def _conditional_power(row: Row) -> str:
     power = row["conditional_power"]
-    return digits.ABSENT if power is None else f"{digits.percent(power)} ({_direction(row)})"
+    return digits.ABSENT if power is None else f"{digits.percent(power)} ({direction(row)})"
 
 
 def _table(effect: _EffectLooks) -> Table:
@@ -204,7 +148,7 @@ def _plot(effect: _EffectLooks) -> Plot:
         ax.set_ylim(-reach, reach)
         ax.xaxis.set(major_locator=MultipleLocator(0.2), major_formatter=PercentFormatter(1, decimals=0))
         figure = labelled(ax, key, "Share of the planned participants who had finished", "z")
-    caption = f"{title}: the test statistic at each formal look, and the boundaries. {_state(looks)}"
+    caption = f"{title}: the test statistic at each formal look, and the boundaries. {boundary_state(looks)}"
     if not clipped.equals(looks.select(clipped.columns)):
         caption += f" Values beyond ±{HIGHEST_Z} are drawn there."
     return Plot(effect.stem, caption, caption, figure, has_png=True)

@@ -13,7 +13,8 @@ from dcee_pipeline.report.content.results.effect_tables import diagnostics, effe
 from dcee_pipeline.report.content.results.exploration import Exploration, exploration
 from dcee_pipeline.report.content.results.forest_plot import forest_plot
 from dcee_pipeline.report.content.results.headlines import Headline, headlines, summary_table
-from dcee_pipeline.report.content.results.looks_section import formal_looks, looks_sentence
+from dcee_pipeline.report.content.results.look_sentences import looks_sentence
+from dcee_pipeline.report.content.results.looks_section import formal_looks
 from dcee_pipeline.report.content.results.person_plot import (
     caterpillar_plot,
     heterogeneity_sentence,
