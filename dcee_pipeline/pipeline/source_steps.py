@@ -13,6 +13,7 @@ from dcee_pipeline.checks.source_records import SourceRecord, TableRecord
 from dcee_pipeline.errors import DataError, DceeError, listing
 from dcee_pipeline.ingest.files.bucket_files import BucketObject, fetch, find_objects
 from dcee_pipeline.ingest.files.input_files import InputFile, Location, find_files, identify, no_files, tables_in
+from dcee_pipeline.ingest.files.reader import parsed_sizes
 from dcee_pipeline.ingest.formats.readers import SUFFIXES
 from dcee_pipeline.ingest.rows.row_account import FILTERED
 from dcee_pipeline.ingest.rows.text_files import has_columns, text_rows
@@ -138,7 +139,8 @@ class SourceSteps:
             from dcee_pipeline.ingest.database_snapshot import snapshot
 
             return [snapshot(database, name, self._steps.study_file.folder, self._steps.cache)]
-        return identify(self.locations(name), self._steps.cache, name)
+        cache = self._steps.cache
+        return identify(self.locations(name), cache, name, partial(parsed_sizes, cache, name))
 
     def _own_tables(self, name: str, files: list[InputFile]) -> list[InputFile]:
         """Where a path names a whole archive, keep only its members that have the source's columns."""

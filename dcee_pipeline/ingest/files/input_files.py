@@ -1,22 +1,26 @@
 """Finds a source's files and identifies each by its content."""
 
 import glob
+import hashlib
 import json
 import os
 import re
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, BinaryIO
 
 from dcee_pipeline.errors import DataError, listing
 from dcee_pipeline.ingest.files.archives import is_archive, matching_members, member_size
 from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.store.cache import Cache
-from dcee_pipeline.store.cache_keys import content_hash, file_hash
+from dcee_pipeline.store.cache_keys import content_hash
 
 # A file younger than this may be mid-copy, and could change again without its timestamps showing it.
 SETTLE_SECONDS = 2.0
+_BLOCK_BYTES = 1 << 20
 _NOT_DATA = re.compile(
     r"\.(part|partial|tmp|crdownload|filepart)$|_\$folder\$$|(^|/)(~\$|_(SUCCESS|(common_)?metadata|(started|committed)_\d+)$)"
 )
@@ -42,6 +46,8 @@ class InputFile:
     stamp: str = field(compare=False)  # changes whenever the file does
     member: str | None = None
     database_stamp: str | None = field(default=None, compare=False)  # of the file that this is a snapshot of
+    # The hash of as much of its start as an earlier run parsed, which shows whether it has only grown since.
+    earlier_sha256: str | None = field(default=None, compare=False)
 
     @property
     def suffix(self) -> str:
@@ -56,6 +62,33 @@ class InputFile:
         if stamp_of(self.path) != self.stamp:
             raise DataError(f"{self.name} changed while it was being read. Run again once it has been copied.")
 
+    @contextmanager
+    def opened(self) -> Iterator[BinaryIO]:
+        """Open the file, and make sure afterwards that what was read is what was hashed."""
+        try:
+            handle = self.path.open("rb")
+        except OSError as error:
+            self.require_unchanged()
+            raise DataError(f"Cannot read {self.name}: {error.strerror}.") from None
+        with handle:
+            yield handle
+        self.require_unchanged()
+
+    def hashes_up_to(self, ends: Sequence[int]) -> list[str]:
+        """Return the hash of the file's first bytes up to each of these ends, which must ascend."""
+        with self.opened() as handle:
+            return _hashes_up_to(handle, ends)
+
+
+def _hashes_up_to(handle: BinaryIO, ends: Sequence[int]) -> list[str]:
+    digest = hashlib.sha256()
+    hashes = []
+    for end in ends:
+        while block := handle.read(min(_BLOCK_BYTES, end - handle.tell())):
+            digest.update(block)
+        hashes.append(digest.hexdigest())
+    return hashes
+
 
 def table_suffix(name: str) -> str:
     return os.path.splitext(re.sub(r"\.(gz|bz2|xz)$", "", name.lower()))[1]  # noqa: PTH122
@@ -67,6 +100,10 @@ def stamp_of(path: Path) -> str:
     except OSError:
         return "gone"
     return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}:{status.st_ino}"
+
+
+def _size_in(stamp: str) -> int:
+    return 0 if stamp == "gone" else int(stamp.partition(":")[0])
 
 
 def find_files(folder: Path, patterns: tuple[str, ...], store: Path) -> dict[str, Location]:
@@ -144,32 +181,42 @@ def is_data(name: str) -> bool:
     return not _NOT_DATA.search(name)
 
 
-def identify(locations: dict[str, Location], cache: Cache, source: str) -> list[InputFile]:
-    """Hash the files, skipping those whose size, times and inode are as they were when last hashed."""
-    memo_path = cache.folder / f"hashes-{content_hash(source)[:16]}.json"
-    known = _read_memo(memo_path)
-    settled: dict[str, str] = {}
+def identify(
+    locations: dict[str, Location], cache: Cache, source: str, parsed_sizes: Callable[[], Mapping[str, int]] = dict
+) -> list[InputFile]:
+    """Hash the files, skipping those whose size, times and inode are as they were when last hashed.
+
+    `parsed_sizes` gives the length that each file had when it was last parsed, for its `earlier_sha256`.
+    """
+    memo_path = cache.folder / f"file-hashes-{content_hash(source)[:16]}.json"
+    known: dict[str, list[str]] = read_memo(memo_path) or {}
     names = {location.path: name for name, location in locations.items()}
+    stamps = {path: stamp_of(path) for path in names}
+    to_hash = [path for path, stamp in stamps.items() if stamp not in known]
+    earlier_sizes = parsed_sizes() if to_hash else {}
+    settled = {stamp: known[stamp] for stamp in stamps.values() if stamp in known}
 
-    def identified(path: Path) -> InputFile:
-        name, stamp = names[path], stamp_of(path)
+    def hashes_of(path: Path) -> list[str]:
+        """Return the hashes of the file's earlier length and of all of it."""
+        size = _size_in(stamps[path])
         try:
-            status = path.stat()
-            age = time.time() - status.st_ctime
-            file = InputFile(name, path, known.get(stamp) or file_hash(path), status.st_size, stamp)
+            age = time.time() - path.stat().st_ctime
+            with path.open("rb") as handle:
+                hashes = _hashes_up_to(handle, [min(earlier_sizes.get(names[path], 0), size), size])
         except OSError as error:
-            raise DataError(f"Cannot read {name}: {error.strerror}.") from None
+            raise DataError(f"Cannot read {names[path]}: {error.strerror}.") from None
         if age > SETTLE_SECONDS:
-            settled[stamp] = file.sha256
-        return file
+            settled[stamps[path]] = hashes
+        return hashes
 
-    has_several_to_hash = len(names) > len(known) + 1
-    whole = {file.path: file for file in (map_in_threads if has_several_to_hash else map)(identified, [*names])}
+    map_files = map_in_threads if len(to_hash) > 1 else map
+    fresh = dict(zip(to_hash, map_files(hashes_of, to_hash), strict=True))
     if settled != known:
-        with cache.scratch() as scratch:
-            memo = dict(sorted(settled.items()))
-            (scratch / "memo").write_text(json.dumps([content_hash(memo), memo]), "utf-8")
-            (scratch / "memo").replace(memo_path)
+        write_memo(cache, memo_path, dict(sorted(settled.items())))
+    whole = {}
+    for path, stamp in stamps.items():
+        earlier_sha256, sha256 = fresh.get(path) or known[stamp]
+        whole[path] = InputFile(names[path], path, sha256, _size_in(stamp), stamp, earlier_sha256=earlier_sha256)
     return [
         _member_of(whole[at.path], name, at.member) if at.member else whole[at.path] for name, at in locations.items()
     ]
@@ -180,9 +227,18 @@ def _member_of(archive: InputFile, name: str, member: str) -> InputFile:
     return replace(archive, name=name, sha256=content_hash(archive.sha256, member), size=size, member=member)
 
 
-def _read_memo(path: Path) -> dict[str, str]:
-    with suppress(OSError, ValueError, TypeError):
-        checksum, memo = json.loads(path.read_bytes())
-        if checksum == content_hash(memo):
-            return dict(memo)
-    return {}
+def read_memo(path: Path) -> Any:
+    """Return what `write_memo` left here, or None if it is absent or damaged."""
+    with suppress(OSError):
+        checksum, _, text = path.read_bytes().partition(b"\n")
+        if checksum == hashlib.sha256(text).hexdigest().encode():
+            return json.loads(text)
+    return None
+
+
+def write_memo(cache: Cache, path: Path, memo: Any) -> None:
+    """Leave a note in the cache that saves a later run some work. It appears whole or not at all."""
+    text = json.dumps(memo).encode()
+    with cache.scratch() as scratch:
+        (scratch / "memo").write_bytes(hashlib.sha256(text).hexdigest().encode() + b"\n" + text)
+        (scratch / "memo").replace(path)
