@@ -119,9 +119,7 @@ class SourceSteps:
         people = People(needed.pop("participants", None), needed.pop("time_zones", None))
         if isinstance(source, SensorSource):
             deletions = next(iter(needed.values()), None)
-            # A day's one new file takes one core, which leaves another to load what later steps need.
-            local = partial(map_in_threads, meanwhile=self._steps.while_parsing)
-            return self._steps.run(name, index_sensor, name, source, files, people, deletions, local=local)
+            return self._steps.run(name, index_sensor, name, source, files, people, deletions)
         return self._steps.run(
             name,
             read_rows,
