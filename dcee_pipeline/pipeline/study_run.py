@@ -26,7 +26,7 @@ from dcee_pipeline.features.open_outcomes import outcome_reach
 from dcee_pipeline.features.standing import Standing, is_among
 from dcee_pipeline.features.timeline import Timeline, build_timeline
 from dcee_pipeline.ingest.lookups import with_text_ids
-from dcee_pipeline.ingest.times.time_zones import QUARTER_HOUR, Zones
+from dcee_pipeline.ingest.times.time_zones import QUARTER_HOUR, Zones, local_dates
 from dcee_pipeline.internal_columns import micros
 from dcee_pipeline.messages import Message
 from dcee_pipeline.parallel import map_on_all_cores, task_runner
@@ -73,6 +73,7 @@ from dcee_pipeline.study.value_types import microseconds
 from dcee_pipeline.study.variable_keys import ProximalSamples
 
 _LONGEST_PAUSE = timedelta(days=2)
+_LONGEST_DAY = timedelta(hours=26)
 _VARIABLES = ("features", "outcomes", "proximal_outcomes")
 LOOK_STEP = "look "  # starts the names of the steps that only a formal look needs
 PLOT_STEP = "plot of "
@@ -129,6 +130,7 @@ class Run:
         """The decision log on each participant's calendar."""
         source = self.study.sources.decisions
         log = self.sources.table("decisions")
+        people = self.sources.people()
         longest_delay = microseconds(max(source.known_after.values(), default=timedelta(0)))
         return self.steps.run(
             "timeline",
@@ -136,10 +138,10 @@ class Run:
             study=self.study.only("follow_up", sources=self.study.sources.only("decisions")),
             columns=self.study.logged_columns,
             decisions=log,
-            people=self.sources.people(),
+            people=people,
             surveys=self.sources.surveys(),
             as_of=min(self.now, (log.record.last_time or 0) + longest_delay),
-            today=self.now - self.now % QUARTER_HOUR if source.per_day else None,
+            today=last_change_of_date(people.zones(), self.now) if source.per_day else None,
             is_closed=self.is_closed,
         )
 
@@ -539,6 +541,24 @@ class _ChosenRows:
 
     scope: Entry[Checked]
     rows: Entry[AnalysisRows]
+
+
+def last_change_of_date(zones: Zones, now: int) -> int:
+    """The last quarter hour, up to `now`, at which anyone's local date can have changed. Both are in microseconds.
+
+    Everyone's date is the same then as now, so a step that needs only the dates keeps its key until the next midnight.
+    """
+    this_quarter = now - now % QUARTER_HOUR
+    first_quarter = this_quarter - microseconds(_LONGEST_DAY)
+    quarters = pl.DataFrame({"quarter": range(first_quarter, this_quarter + 1, QUARTER_HOUR)})
+    clocks = pl.DataFrame({"zone": sorted({*zones.spells["zone"], "UTC"})}).join(quarters, how="cross")
+    clocks = clocks.with_columns(date=local_dates(clocks["zone"], clocks["quarter"].cast(pl.Datetime("us"))))
+    date_before = pl.col("date").shift().over("zone", order_by="quarter")
+    midnights = clocks.filter(pl.col("date") != date_before)["quarter"]
+    # A move to another zone may change the date too, as seen from the next quarter hour.
+    moves = zones.spells["since"].drop_nulls().dt.epoch("us")
+    quarters_of_moves = (moves + QUARTER_HOUR - 1) // QUARTER_HOUR * QUARTER_HOUR
+    return int(max(change for change in (*midnights, *quarters_of_moves) if change <= this_quarter))
 
 
 def _counted_options(study: Study, name: str) -> EffectOptions:
