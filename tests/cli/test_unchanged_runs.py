@@ -84,7 +84,7 @@ def test_it_prints_what_a_run_in_dagster_prints(small, handed_over, monkeypatch)
 def rewrite_with_the_same_size_and_time(trial, monkeypatch):
     log = trial.folder / "log.csv"
     before = log.stat()
-    log.write_text(log.read_text().replace("P00,1,1,1", "P00,1,1,2"))
+    log.write_text(log.read_text().replace("P00,1,0,1", "P00,1,0,2"))
     os.utime(log, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
@@ -223,10 +223,10 @@ def test_comparing_tables_first_leaves_no_mark_on_the_version(small):
         assert not finish_if_unchanged(run)
         assert "description of m" in run.steps.entries
         published = publish_run(run).version
-    assert (
-        published.manifest["results_key"]
-        == small.publish(FINAL, small.folder / "other").version.manifest["results_key"]
-    )
+    with small.run() as run:
+        assert finish_if_unchanged(run)
+        assert run.publication.version == published
+        assert "description of m" not in run.steps.entries  # the keys agree, so no table was built
 
 
 @pytest.mark.system
