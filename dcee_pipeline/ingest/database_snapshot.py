@@ -23,12 +23,14 @@ from dcee_pipeline.store.cache import Cache, Draft
 from dcee_pipeline.study.source_keys import Database
 
 BATCH_ROWS = 100_000
-CONNECT_SECONDS, LOCK_SECONDS, QUERY_SECONDS = 10, 10, 600
+CONNECT_SECONDS = 10
+LOCK_SECONDS = 10
+QUERY_SECONDS = 600
 _FORMS = "postgresql://USER:PASSWORD@HOST/NAME, sqlite:///PATH or duckdb:///PATH"
 
 
 def snapshot(database: Database, source: str, folder: Path, cache: Cache) -> InputFile:
-    """The rows as they are now. Nothing that is raised or returned holds any part of the connection string."""
+    """Return a file of the rows as they are now. Nothing raised or returned holds part of the connection string."""
     before = file_stamp(database, folder)
     with cache.scratch() as scratch:
         file = _copied(database, source, folder, scratch, cache.scratch_folder)
@@ -37,7 +39,10 @@ def snapshot(database: Database, source: str, folder: Path, cache: Cache) -> Inp
 
 
 def file_stamp(database: Database, folder: Path) -> str | None:
-    """For a database in a file, a value that changes when it does. Opening the file could lock out its writer."""
+    """Return a value that changes when a database in a file does, or None for any other database.
+
+    The file is not opened, since that could lock out its writer.
+    """
     scheme, address = _scheme_and_address(database)
     path = folder / address.removeprefix("/")
     if scheme not in ("sqlite", "duckdb") or not path.is_file():
@@ -45,61 +50,80 @@ def file_stamp(database: Database, folder: Path) -> str | None:
     stamps = [stamp_of(path)]
     for log in (Path(f"{path}.wal"), Path(f"{path}-wal")):
         with suppress(FileNotFoundError):
-            # A mere reader of SQLite may leave an empty log, or touch the owner of one that is there.
-            if (status := log.stat()).st_size:
+            status = log.stat()
+            # Merely reading SQLite may leave an empty log, or change a log's ctime, so neither counts.
+            if status.st_size:
                 stamps.append(f"{status.st_size}:{status.st_mtime_ns}")
     return " ".join(stamps)
 
 
 def _scheme_and_address(database: Database) -> tuple[str, str]:
+    """Return the kind of database in the connection string, without any driver's name, and what follows `://`."""
     scheme, _, address = os.environ.get(database.url_env, "").strip().partition("://")
     return scheme.partition("+")[0].lower(), address
 
 
 def rows_hash(database: Database, source: str, folder: Path, cache: Cache) -> str:
-    """The hash that `snapshot` would give. Nothing is kept."""
+    """Return the hash that `snapshot` would give, and keep nothing."""
     with cache.scratch() as scratch:
         return _copied(database, source, folder, scratch, cache.scratch_folder).sha256
 
 
 def _copied(database: Database, source: str, folder: Path, scratch: Path, spill: Path) -> InputFile:
+    """Copy the rows into the scratch folder. They are sorted, unless the query gives them an order."""
     copy = scratch / "rows.parquet"
-    # Raised out here, so that the driver's own exception is not even attached to it.
-    if fault := _copy_rows(database, folder, copy):
+    fault = _copy_rows(database, folder, copy)
+    if fault:
+        # This is raised outside the handler, so that the driver's exception, which may hold secrets, is not attached.
         raise DataError(f"sources.{source}: {fault}")
     if not re.search(r"\border\s+by\b", database.query or "", re.IGNORECASE):
+        sorted_copy = scratch / "sorted"
         with connect(spill) as connection:
-            run(connection, "databases/sort_snapshot", {"path": literal_path(copy), "target": str(scratch / "sorted")})
-        (scratch / "sorted").replace(copy)
-    # The rows are hashed, and not the file, whose bytes change with the libraries that write it.
-    with copy.open("rb") as file, pq.ParquetFile(file) as table:
-        digest, size = hashlib.sha256(json.dumps(table.schema_arrow.names).encode()), 0
+            run(connection, "databases/sort_snapshot", {"path": literal_path(copy), "target": str(sorted_copy)})
+        sorted_copy.replace(copy)
+    sha256, size = _hash_and_size(copy)
+    return InputFile(f"database {database.table or 'query'}", copy, sha256, size, stamp="")
+
+
+def _hash_and_size(path: Path) -> tuple[str, int]:
+    """Return the hash and size of the rows as JSON. The file's own bytes change with the libraries that write it."""
+    size = 0
+    with path.open("rb") as file, pq.ParquetFile(file) as table:
+        digest = hashlib.sha256(json.dumps(table.schema_arrow.names).encode())
         for batch in table.iter_batches(BATCH_ROWS):
-            rows = zip(*(column.to_pylist() for column in batch.columns), strict=True)
-            text = json.dumps(list(rows))[1:-1].encode() + b", "
+            columns = [column.to_pylist() for column in batch.columns]
+            rows = list(zip(*columns, strict=True))
+            # Without the list's brackets, the text does not depend on where a batch ends.
+            text = json.dumps(rows)[1:-1].encode() + b", "
             digest.update(text)
             size += len(text)
-    return InputFile(f"database {database.table or 'query'}", copy, digest.hexdigest(), size, "")
+    return digest.hexdigest(), size
+
+
+def _quoted(table: str) -> str:
+    """Return a table's name for SQL, with each of its dotted parts in quotes."""
+    parts = [part.replace('"', '""') for part in table.split(".")]
+    return ".".join(f'"{part}"' for part in parts)
 
 
 def _keep(draft: Draft, file: InputFile) -> None:
+    """Move the copy into the cache."""
     file.path.replace(draft.folder / file.path.name)
 
 
 def _copy_rows(database: Database, folder: Path, target: Path) -> str | None:
-    """Returns what went wrong, if anything."""
+    """Write the rows to a Parquet file. Return what went wrong, or None if nothing did."""
     import psycopg
 
     scheme, address = _scheme_and_address(database)
     if scheme not in ("postgresql", "postgres", "sqlite", "duckdb"):
         return f"set the environment variable {database.url_env} to a connection string: {_FORMS}."
-    quoted = ".".join('"' + part.replace('"', '""') + '"' for part in (database.table or "").split("."))
-    query = database.query or statement("databases/read_database_table", table=quoted)
+    query = database.query or statement("databases/read_database_table", table=_quoted(database.table or ""))
     connected = False
     try:
         with _cursor(scheme, address, folder) as cursor:
             connected = True
-            if scheme == "duckdb" and [one.type.name for one in cursor.extract_statements(query)] != ["SELECT"]:
+            if scheme == "duckdb" and [part.type.name for part in cursor.extract_statements(query)] != ["SELECT"]:
                 return "the query must be one SELECT statement."
             cursor.execute(query.strip().rstrip(";"))
             if not cursor.description:
@@ -118,6 +142,7 @@ def _copy_rows(database: Database, folder: Path, target: Path) -> str | None:
 
 @contextmanager
 def _cursor(scheme: str, address: str, folder: Path) -> Iterator[Any]:
+    """Open a read-only cursor on any of the three kinds of database."""
     path = folder / address.removeprefix("/")
     with ExitStack() as stack:
         if scheme == "sqlite":
@@ -133,6 +158,7 @@ def _cursor(scheme: str, address: str, folder: Path) -> Iterator[Any]:
 
 @contextmanager
 def _postgres_cursor(address: str) -> Iterator[Any]:
+    """Open a read-only cursor that streams its rows, with limits on how long it waits."""
     import psycopg
     from psycopg.types import datetime as times
 
@@ -149,7 +175,7 @@ def _postgres_cursor(address: str) -> Iterator[Any]:
 
 
 def _lenient(loader: Any, fault: type[Exception]) -> Any:
-    """What Python has no value for, such as infinity, stays text: it is a fault only in a column that is used."""
+    """Return a loader that leaves as text what Python has no value for, such as an infinite date."""
 
     class Lenient(loader):
         def load(self, data: Any) -> Any:
@@ -162,6 +188,7 @@ def _lenient(loader: Any, fault: type[Exception]) -> Any:
 
 
 def _write_as_text(cursor: Any, target: Path) -> None:
+    """Write the cursor's rows to a Parquet file in which every column is text."""
     names = checked_header([column[0] for column in cursor.description], "The query")
     schema = pa.schema((name, pa.string()) for name in names)
     with target.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
@@ -171,8 +198,10 @@ def _write_as_text(cursor: Any, target: Path) -> None:
 
 
 def _without_secrets(message: str, address: str) -> str:
-    message = (message.splitlines() or [""])[0][:200]
+    """Return the start of a driver's message, with stars for each part of the connection string."""
+    lines = message.splitlines()
+    shown = lines[0][:200] if lines else ""
     for part in sorted(re.split(r"[:/@?&=]", address), key=len, reverse=True):
         if part:
-            message = re.sub(rf"(?<!\w){re.escape(part)}(?!\w)", "***", message)
-    return message
+            shown = re.sub(rf"(?<!\w){re.escape(part)}(?!\w)", "***", shown)
+    return shown

@@ -25,7 +25,7 @@ _pool_lock = threading.Lock()
 
 
 def statement(name: str, /, **parts: str) -> str:
-    """A file's text, with each `{part}` filled in. Those are SQL that we made, and never a user's own text."""
+    """Return a file's text, with each `{part}` filled in. A part must be SQL that we made, never a user's text."""
     return re.sub(r"\{([a-z_]+)\}", lambda match: parts[match[1]], _text_of(name))
 
 
@@ -36,15 +36,22 @@ def _text_of(name: str) -> str:
 
 @contextmanager
 def connect(place: Path | None = None) -> Iterator[Connection]:
-    """A session whose tables vanish with it. Given a folder to spill to, its memory is limited."""
-    with _pool_lock:
-        if found := next((idle for idle in _idle if idle[0] == place), None):
-            _idle.remove(found)
-    database = found[1] if found else _open(place)
+    """Open a session whose tables vanish with it. Given a folder to spill to, its memory is limited."""
+    database = _take_idle(place) or _open(place)
     with database.cursor() as session:
         yield session
     with _pool_lock:
         _idle.append((place, database))
+
+
+def _take_idle(place: Path | None) -> Connection | None:
+    """Take from the pool a database that spills to this folder, if there is one."""
+    with _pool_lock:
+        for position, (its_place, database) in enumerate(_idle):
+            if its_place == place:
+                del _idle[position]
+                return database
+    return None
 
 
 def _open(place: Path | None) -> Connection:
@@ -67,21 +74,23 @@ def run(
 
 
 def query(connection: Connection, name: str, **variables: Any) -> pl.DataFrame:
-    """Like `run`, for a file that ends in a query of many rows."""
+    """Run a file that ends in a query, and return its rows as a data frame."""
     set_variables(connection, **variables)
     return connection.sql(statement(name)).pl()
 
 
 def set_variables(connection: Connection, **variables: Any) -> None:
+    """Set the values that SQL reads with `getvariable`."""
     for variable, value in variables.items():
         connection.execute(statement("session/set_variable", name=variable), [value])
 
 
 def register(connection: Connection, **tables: pl.DataFrame) -> None:
+    """Let SQL read each data frame under its keyword."""
     for name, table in tables.items():
         connection.register(name, table.to_arrow())
 
 
 def literal_path(path: Path) -> str:
-    """DuckDB reads every path as a glob, even a bound one."""
+    """Return a path with its wildcards escaped. DuckDB reads every path as a glob, even a bound one."""
     return glob.escape(str(path))

@@ -1,4 +1,4 @@
-"""A source's typed rows, and the rule for those that must have one row for each participant."""
+"""Holds a source's typed rows, and checks the sources that must have one row for each participant."""
 
 from dataclasses import dataclass, field
 
@@ -9,11 +9,12 @@ from dcee_pipeline.errors import DataError, counted, raise_if_any
 from dcee_pipeline.ingest.rows.text_source import TextSource
 from dcee_pipeline.ingest.tables.repeated_rows import collapse
 from dcee_pipeline.internal_columns import FILE, LINE
+from dcee_pipeline.messages import Message
 
 
 @dataclass(frozen=True)
 class TypedRows:
-    """The fields after `rows` are those of `TableRecord`."""
+    """A source's rows, with their types. The fields after `rows` are those of `TableRecord`."""
 
     rows: pl.DataFrame
     repeats: int = 0
@@ -23,13 +24,17 @@ class TypedRows:
 
 
 def distinct_rows(text: TextSource, rows: pl.DataFrame, identity: list[str], labels: dict[str, str]) -> TypedRows:
-    """`labels` are the columns' names in the files."""
+    """Return one row for each identity, or stop if two disagree. `labels` are the columns' names in the files."""
     raise_if_any(text.problems)
-    unique = collapse(rows.sort(identity, maintain_order=True), identity, False, labels)
-    if unique.conflicts:
+    collapsed = collapse(rows.sort(identity, maintain_order=True), identity, keep_last=False, labels=labels)
+    if collapsed.conflicts:
         raise DataError(
-            f"sources.{text.name} has conflicting rows for {counted(unique.conflicts, 'participant')}:\n"
-            f"{unique.description}\nKeep one row for each: choose an event with the source's 'where', "
-            "and give each survey its own entry under sources.surveys."
+            Message(
+                "sources.{source} has conflicting rows for {count}:\n{description}\nKeep one row for each: choose an "
+                "event with the source's 'where', and give each survey its own entry under sources.surveys.",
+                source=text.name,
+                count=counted(collapsed.conflicts, "participant"),
+                description=collapsed.description,
+            )
         )
-    return TypedRows(unique.kept.drop(FILE, LINE), repeats=unique.agreeing)
+    return TypedRows(collapsed.kept.drop(FILE, LINE), repeats=collapsed.agreeing)

@@ -26,34 +26,43 @@ def read_ready_table(
     order: str | None,
     others: Collection[str],
 ) -> tuple[pl.DataFrame, list[str], list[Check]]:
-    """The participant column and the named ones, typed; the names of all the file's columns; and its checks.
+    """Return the typed table of the participant and the named columns, the file's header, and its checks.
 
     `flags` must be 0 or 1 and `numbers` numeric. In a `lenient` column, what is not a number is missing.
     """
-    named = list(dict.fromkeys([*flags, *numbers, *lenient, *([order] if order else []), *sorted(others)]))
+    order_columns = [order] if order else []
+    named = list(dict.fromkeys([*flags, *numbers, *lenient, *order_columns, *sorted(others)]))
     with tempfile.TemporaryDirectory() as scratch, connect() as connection:
         cache = Cache(Path(scratch))
         files = identify({path.name: Location(path)}, cache, "table")
         parsed = [parse_text_file(cache, text_rows(files[0], source, tuple(flags)))]
         text = TextSource("table", source, files, parsed, named, connection)
-        if absent := [name for name in named if not text.has(name)]:
-            raise DataError(
-                "\n".join(f"{path.name} has no column '{n}'. {suggestion(n, text.columns)}" for n in absent)
-            )
+        _require_columns(text, named, path.name)
         columns = {
             name: text.indicator(name, required=False) if name in flags else text.inferred(name) for name in named
         }
         columns |= {name: text.number(name) for name in lenient}
         for name in numbers:
-            if columns[name].dtype == pl.String:
-                wrong = text.number(name).is_null() & columns[name].is_not_null()
-                text.complain(
-                    wrong, name, columns[name], "is not a number. Mend it, or list it under --missing-values."
-                )
+            _complain_of_words(text, name, columns[name])
         if order and columns[order].dtype == pl.String:
             columns[order] = text.moments(order)
-        raise_if_any(
-            [*text.problems, *(spoiled_column(name, text.spoiled[name]) for name in others if name in text.spoiled)]
-        )
-        table = pl.DataFrame(columns | {str(source.participant): text.rows["participant"]})
-        return table, text.columns, text.checks()
+        spoiled = [spoiled_column(name, text.spoiled[name]) for name in others if name in text.spoiled]
+        raise_if_any([*text.problems, *spoiled])
+        columns[str(source.participant)] = text.rows["participant"]
+        return pl.DataFrame(columns), text.columns, text.checks()
+
+
+def _require_columns(text: TextSource, names: list[str], file: str) -> None:
+    """Stop, with a line for each, if the file lacks any of these columns."""
+    faults = [
+        f"{file} has no column '{name}'. {suggestion(name, text.columns)}" for name in names if not text.has(name)
+    ]
+    if faults:
+        raise DataError("\n".join(faults))
+
+
+def _complain_of_words(text: TextSource, name: str, values: pl.Series) -> None:
+    """Complain of the cells that keep a column from being numeric."""
+    if values.dtype == pl.String:
+        is_word = text.number(name).is_null() & values.is_not_null()
+        text.complain(is_word, name, values, "is not a number. Mend it, or list it under --missing-values.")

@@ -1,4 +1,4 @@
-"""The step that reads any source but a sensor."""
+"""Holds the step that reads any source but a sensor."""
 
 from functools import partial
 
@@ -12,9 +12,8 @@ from dcee_pipeline.ingest.rows.text_source import TextSource
 from dcee_pipeline.ingest.sql_runner import connect
 from dcee_pipeline.ingest.tables.decision_log import type_decisions
 from dcee_pipeline.ingest.tables.distinct_rows import TypedRows, distinct_rows
-from dcee_pipeline.ingest.tables.participant_table import device_owners, type_participants
+from dcee_pipeline.ingest.tables.participant_table import device_owners, type_moves, type_participants
 from dcee_pipeline.ingest.tables.people import People
-from dcee_pipeline.ingest.tables.zone_table import type_moves
 from dcee_pipeline.store.cache import Draft
 from dcee_pipeline.study.source_keys import DecisionSource, ParticipantSource, Source, SurveySource, TimeZoneSource
 
@@ -28,11 +27,13 @@ def read_rows(
     columns: list[str],
     excluded: list[str],
 ) -> TableRecord:
-    """Saves `rows`, with those of the plan's `columns` that the source has, and `set_aside`."""
+    """Save the source's `rows`, with those of the plan's `columns` that it has, and the rows `set_aside`."""
     parsed = _parsed_files(draft, source, files)
     prefix = f"{name.partition('.')[2]}." if isinstance(source, SurveySource) else ""
-    is_table = isinstance(source, ParticipantSource | DecisionSource | SurveySource)
-    columns = [column.removeprefix(prefix) for column in columns if column.startswith(prefix) and is_table]
+    if isinstance(source, ParticipantSource | DecisionSource | SurveySource):
+        columns = [column.removeprefix(prefix) for column in columns if column.startswith(prefix)]
+    else:
+        columns = []
     optional = [*columns, source.timezone] if isinstance(source, ParticipantSource) else columns
     with connect() as connection:
         devices = people.devices() if source.names_participants else {}
@@ -62,16 +63,19 @@ def read_rows(
 
 
 def _parsed_files(draft: Draft, source: Source, files: list[InputFile]) -> list[TextFile]:
+    """Parse each file as a task of its own, and stop with the faults of all of them at once."""
     parse = partial(entry_or_fault, partial(parse_text_file, draft.cache))
     parsed = list(draft.map_tasks(parse, [text_rows(file, source) for file in files]))
     raise_if_any((text for text in parsed if isinstance(text, str)), most=5)
     draft.uses += [key for text in parsed for key in text.keys]
     if parsed:
-        draft.work = sum(not all(part.entry.reused for part in text.parts) for text in parsed), len(parsed)
+        reused = sum(all(part.entry.reused for part in text.parts) for text in parsed)
+        draft.work = (len(parsed) - reused, len(parsed))
     return parsed
 
 
 def _typed(text: TextSource, columns: list[str], prefix: str, people: People) -> TypedRows:
+    """Return the rows with the types that this kind of source needs."""
     source = text.source
     if isinstance(source, ParticipantSource):
         return type_participants(text, source, columns)
@@ -81,5 +85,6 @@ def _typed(text: TextSource, columns: list[str], prefix: str, people: People) ->
         return type_moves(text, source)
     if isinstance(source, SurveySource):
         answers = (text.inferred(column).alias(prefix + column) for column in columns)
-        return distinct_rows(text, text.rows.with_columns(answers), ["participant"], {})
-    return distinct_rows(text, text.rows.rename({"participant": "id"}), ["id"], {})  # withdrawn samples
+        return distinct_rows(text, text.rows.with_columns(answers), ["participant"], labels={})
+    # The only other kind of source lists the ids of withdrawn samples.
+    return distinct_rows(text, text.rows.rename({"participant": "id"}), ["id"], labels={})

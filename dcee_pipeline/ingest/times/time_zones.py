@@ -10,8 +10,9 @@ from dcee_pipeline.ingest.lookups import looked_up
 from dcee_pipeline.ingest.sql_runner import connect, query, register, run
 from dcee_pipeline.internal_columns import micros
 
-QUARTER_HOUR = 900 * 10**6  # in microseconds. Every local day starts on one
-# A row for each stay in a zone, from its first instant and from that instant's wall-clock time. The first has neither.
+QUARTER_HOUR = 900 * 10**6  # in microseconds; every local day starts on a quarter hour
+# A spell is a stay in one zone. It begins at the instant `since`, when the clock there shows `wall`.
+# Both are null for a participant's first spell.
 SPELLS = pl.Schema(
     {"participant": pl.String(), "zone": pl.String(), "since": pl.Datetime("us"), "wall": pl.Datetime("us")}
 )
@@ -19,52 +20,51 @@ SPELLS = pl.Schema(
 
 @dataclass(frozen=True)
 class Zones:
-    """Where each participant is, and when. Whoever is not listed is in UTC."""
+    """The time zone of each participant at each time. Whoever is not listed is in UTC."""
 
     spells: pl.DataFrame
 
     def at(self, participants: pl.Series, moments: pl.Series, clock: str = "since") -> pl.Series:
-        """The zone at each instant, or with the clock "wall" at each wall-clock time."""
-        homes, moves = self.spells.filter(pl.col("since").is_null()), self.spells.drop_nulls("since")
-        names = pl.Enum(sorted({*self.spells["zone"], "UTC"}))
-        zones = looked_up(participants, homes["participant"], homes["zone"].cast(names), "UTC")
+        """Return the zone at each instant, or with the clock "wall" at each wall-clock time."""
+        homes = self.spells.filter(pl.col("since").is_null())
+        moves = self.spells.drop_nulls("since")
+        zone_type = pl.Enum(sorted({*self.spells["zone"], "UTC"}))
+        home_zones = looked_up(participants, homes["participant"], homes["zone"].cast(zone_type), "UTC")
         if moves.is_empty():
-            return zones
-        asked = pl.DataFrame(
-            {"participant": participants.cast(pl.String), clock: moments.cast(pl.Datetime("us"))}
-        ).with_row_index()
-        found = (
-            asked.drop_nulls()
-            .sort(clock)
-            .join_asof(moves.sort(clock), on=clock, by="participant", check_sortedness=False)
-        )
-        return asked.join(found, on="index", how="left", maintain_order="left")["zone"].cast(names).fill_null(zones)
+            return home_zones
+        asked = pl.DataFrame({"participant": participants.cast(pl.String), clock: moments.cast(pl.Datetime("us"))})
+        asked = asked.with_row_index()
+        in_order = asked.drop_nulls().sort(clock)
+        latest_moves = in_order.join_asof(moves.sort(clock), on=clock, by="participant", check_sortedness=False)
+        moved_to = asked.join(latest_moves, on="index", how="left", maintain_order="left")["zone"]
+        return moved_to.cast(zone_type).fill_null(home_zones)
 
     def study_days(self, participants: pl.Series, first_days: pl.Series, moments: pl.Series) -> pl.Series:
-        """The study day on which each instant falls."""
+        """Return the study day on which each instant falls."""
         table, wall = _on_the_wall(self.at(participants, moments), moments)
         day = (wall.dt.date() - pl.col("first_day")).dt.total_days() + 1
         return table.with_columns(first_day=first_days).lazy().select(day).collect().to_series()
 
     def day_starts(self, participants: pl.Series, first_days: pl.Series, days: pl.Series | int) -> pl.Series:
-        """The instant at which each study day begins."""
+        """Return the instant at which each study day begins."""
         dates = (first_days.cast(pl.Int64) + days - 1).cast(pl.Date)
         return instants(self.at(participants, dates, "wall"), dates)["first"]
 
     def offsets(self, participants: pl.Series, moments: pl.Series) -> pl.Series:
-        """How far each one's clock is ahead of UTC, in seconds."""
-        return (wall_times(self.at(participants, moments), moments) - moments).dt.total_seconds()
+        """Return how far each participant's clock is ahead of UTC at each instant, in seconds."""
+        walls = wall_times(self.at(participants, moments), moments)
+        return (walls - moments).dt.total_seconds()
 
 
 @cache
 def known_zones() -> dict[str, str]:
-    """The IANA names, by their lower-case form."""
+    """Return the IANA names of zones, by their lower-case form."""
     with connect() as connection:
         return {name.lower(): name for (name,) in run(connection, "calendar/time_zones")}
 
 
 def clock_zone(name: str, clock: str) -> str | None:
-    """The one zone of a source's times that have no offset; None if each is in its participant's."""
+    """Return the zone of a source's times that have no offset, or None if each is in its participant's zone."""
     if clock in ("utc", "local"):
         return "UTC" if clock == "utc" else None
     if clock.lower() not in known_zones():
@@ -74,12 +74,13 @@ def clock_zone(name: str, clock: str) -> str | None:
 
 
 def rules_fingerprint() -> str:
+    """Return a value that changes when the installed rules of time zones do."""
     with connect() as connection:
         return str(query(connection, "calendar/time_zone_rules").item())
 
 
 def instants(zones: pl.Series, walls: pl.Series) -> pl.DataFrame:
-    """The `first` and `last` instant of each wall-clock time; they differ where clocks go back."""
+    """Return the `first` and `last` instant of each wall-clock time. They differ where clocks go back."""
     with connect() as connection:
         table = pl.DataFrame({"zone": zones.cast(pl.String), "wall": walls.cast(pl.Datetime("us"))})
         register(connection, walls=table.with_row_index("position"))
@@ -88,32 +89,41 @@ def instants(zones: pl.Series, walls: pl.Series) -> pl.DataFrame:
 
 
 def in_second_pass(rows: pl.DataFrame) -> pl.Series:
-    """Whether each row, of those that sql/calendar/second_pass.sql describes, is after its clock went back."""
+    """Return whether each row comes after its clock went back. sql/calendar/second_pass.sql describes the rows."""
     if not rows["is_repeated"].any():
         return rows["is_repeated"]
+    keys = ["series", "position", "wall"]
     with connect() as connection:
         register(connection, clock_rows=rows)
         run(connection, "calendar/second_pass")
-        late = connection.table("second_pass").pl().unique(["series", "position", "wall"])
-    return rows.join(late, ["series", "position", "wall"], "left", maintain_order="left")["is_late"].fill_null(False)
+        passes = connection.table("second_pass").pl().unique(keys)
+    return rows.join(passes, on=keys, how="left", maintain_order="left")["is_late"].fill_null(False)
 
 
 def wall_times(zones: pl.Series, moments: pl.Series) -> pl.Series:
+    """Return what the clock shows in each zone at each instant."""
     table, wall = _on_the_wall(zones, moments)
     return table.lazy().select(wall.alias(moments.name)).collect().to_series()
 
 
 def _on_the_wall(zones: pl.Series, moments: pl.Series) -> tuple[pl.DataFrame, pl.Expr]:
-    """A table of both, and its wall-clock times. Clocks change on the quarter hour, so each is looked up once."""
-    zones = zones if zones.dtype == pl.Enum else zones.cast(pl.Enum(zones.drop_nulls().unique()))
-    table, names = pl.DataFrame({"zone": zones, "moment": moments}), zones.dtype.categories  # type: ignore[attr-defined]
+    """Return a table of the zones and instants, and an expression for its wall-clock times.
+
+    Clocks change only on the quarter hour, so the offset is looked up once for each zone and quarter hour.
+    """
+    if zones.dtype != pl.Enum:
+        zones = zones.cast(pl.Enum(zones.drop_nulls().unique()))
+    names = zones.dtype.categories  # type: ignore[attr-defined]
+    table = pl.DataFrame({"zone": zones, "moment": moments})
+    # One integer stands for both the quarter hour and the zone.
     key = micros("moment") // QUARTER_HOUR * len(names) + pl.col("zone").to_physical()
-    if (distinct := table.lazy().select(key.unique().drop_nulls()).collect().to_series()).is_empty():
+    distinct_keys = table.lazy().select(key.unique().drop_nulls()).collect().to_series()
+    if distinct_keys.is_empty():
         return table, pl.when(False).then("moment")
     quarters = {
-        "key": distinct,
-        "zone": names.gather(distinct % len(names)),
-        "start": distinct // len(names) * QUARTER_HOUR,
+        "key": distinct_keys,
+        "zone": names.gather(distinct_keys % len(names)),
+        "start": distinct_keys // len(names) * QUARTER_HOUR,
     }
     with connect() as connection:
         register(connection, quarters=pl.DataFrame(quarters))
@@ -123,4 +133,5 @@ def _on_the_wall(zones: pl.Series, moments: pl.Series) -> tuple[pl.DataFrame, pl
 
 
 def local_dates(zones: pl.Series, moments: pl.Series) -> pl.Series:
+    """Return the date in each zone at each instant."""
     return wall_times(zones, moments).dt.date()
