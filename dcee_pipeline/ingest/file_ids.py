@@ -61,7 +61,8 @@ def _read_table(file: InputFile, source: Source, cache: Cache) -> tuple[FileIds,
     # The filter's columns are still asked for, so that the same header and sheet are found as in a run.
     filter_columns = columns_in(source.where) if source.where else ()
     unfiltered = source.model_copy(update={"where": None})
-    rows = FileRows.of(file, unfiltered.only(*READ_KEYS), (*source.roles.values(), *filter_columns))
+    columns = (*source.roles.values(), *filter_columns)
+    rows = FileRows.of(file, unfiltered.only(*READ_KEYS), columns)
     wanted = set(map(folded, rows.wanted))
     named_id = id_in_name(file, source)
     groups: list[tuple[str | None, list[str], int]] = []
@@ -74,7 +75,8 @@ def _read_table(file: InputFile, source: Source, cache: Cache) -> tuple[FileIds,
         reading = replace(whole, needs=lambda column: folded(column) in wanted)
         if named_id:
             set_variables(reading.connection, id_in_name=named_id)
-        table = rows.keep_cells(reading, rows.open(reading), partial(_id_cells, source, file.name), count_by_id)
+        id_cells = partial(_id_cells, source, file.name)
+        table = rows.keep_cells(reading, rows.open(reading), id_cells, count_by_id)
         ids = {participant for participant, _, _ in groups if participant is not None}
         if table.broken:
             ids.update([named_id] if named_id else _likely_ids_of_broken_rows(reading, table, source))

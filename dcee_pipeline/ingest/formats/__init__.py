@@ -1,1 +1,1 @@
-"""One reader for each file format."""
+"""Holds a reader for each format of file."""

@@ -1,4 +1,4 @@
-"""The ten lines that ActiLife writes above its epochs. They say when each row starts, and what its cells are."""
+"""Reads ActiLife's epochs. The ten lines above them say when each row starts, and what its cells are."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,87 +13,136 @@ from dcee_pipeline.ingest.formats.raw_table import RawTable, Reading
 HEADER_LINES = 10
 TIMESTAMP = "Timestamp"
 _HOUR = timedelta(hours=1)
-# In the order written, each with the bit of "Mode" that says it is there.
+# The channels in the order that they are written, each with the bit of "Mode" that says it is there.
 _CHANNELS = {"Axis1": 0, "Axis2": 4, "Axis3": 8, "Steps": 1, "HR": 2, "Lux": 16}
 
 
 def is_actigraph(head: Sequence[str]) -> bool:
+    """Return whether a file's first lines are ActiLife's."""
     return len(head) >= HEADER_LINES and "Created By ActiGraph" in head[0] and "---" in head[HEADER_LINES - 1][:5]
 
 
 def delimiter_of(head: Sequence[str]) -> str:
-    """A spreadsheet may have saved it again."""
+    """Return the commonest delimiter below the header. It need not be a comma, if a spreadsheet saved the file."""
     return max(",;\t", key="".join(head[HEADER_LINES:]).count)
 
 
 def read_epochs(reading: Reading, head: Sequence[str], rows: Iterator[Row]) -> RawTable:
-    """The device counts elapsed time from its start, and does not follow a change of clocks."""
-    block, file = "".join(head[:HEADER_LINES]), reading.name
-    rows = (row for row in rows if any(row[1]))
-    first = next(rows, (0, []))
-    is_named = any(re.match(r"\s*[A-Za-z]{2}", cell) for cell in first[1][:1])
-    names = [cell.strip() for cell in first[1]] if is_named else _channels(block, first[1])
-    rows = rows if is_named or not first[1] else chain([first], rows)
-    order = _stated(block, r"date format (\S+)")
-    dates = re.sub("y+", "%Y", re.sub("d+", "%d", re.sub("M+", "%m", order)))
-    start = " ".join(_stated(block, rf"Start {part} ([\d:/.-]+)") for part in ("Date", "Time"))
-    hours, minutes, seconds = map(int, (_stated(block, r"Period.*?(\d{1,3}:\d\d:\d\d)") or "0:0:0").split(":"))
-    began, step = _moment(start, dates), timedelta(hours=hours, minutes=minutes, seconds=seconds)
-    folded = [name.casefold() for name in names]
-    if TIMESTAMP.casefold() not in folded:
-        if {"date", "time"} <= {*folded}:
-            rows = _joined(rows, folded.index("date"), folded.index("time"), dates)
-        elif not step:
+    """Read the rows below the header, and give each a timestamp if it has none.
+
+    The device counts elapsed time from its start, and does not follow a change of clocks.
+    """
+    header = "".join(head[:HEADER_LINES])
+    names, rows = _names_and_rows(header, rows)
+    stated_format = _stated(header, r"date format (\S+)")
+    date_format = _strptime_format(stated_format)
+    start_date = _stated(header, r"Start Date ([\d:/.-]+)")
+    start_time = _stated(header, r"Start Time ([\d:/.-]+)")
+    stated_start = f"{start_date} {start_time}"
+    start = _moment(stated_start, date_format)
+    epoch = _epoch_length(header)
+
+    folded_names = [name.casefold() for name in names]
+    if TIMESTAMP.casefold() in folded_names:
+        time_position = folded_names.index(TIMESTAMP.casefold())
+    else:
+        if "date" in folded_names and "time" in folded_names:
+            rows = _with_joined_times(rows, folded_names.index("date"), folded_names.index("time"), date_format)
+        elif not epoch:
             raise DataError(
-                f"{file} has neither times nor an Epoch Period. Export epochs, or timestamps, from ActiLife."
+                f"{reading.name} has neither times nor an Epoch Period. Export epochs, or timestamps, from ActiLife."
             )
-        elif began is None:
-            raise DataError(f"{file}: the start '{start}' does not fit the date format '{order}'. Export it again.")
+        elif start is None:
+            raise DataError(
+                f"{reading.name}: the start '{stated_start}' does not fit the date format '{stated_format}'. "
+                "Export it again."
+            )
         else:
-            rows = ((line, [str(began + n * step), *cells]) for n, (line, cells) in enumerate(rows))
-        names, folded = [TIMESTAMP, *names], [TIMESTAMP.casefold(), *folded]
+            rows = _with_counted_times(rows, start, epoch)
+        names = [TIMESTAMP, *names]
+        time_position = 0
+
     jumps: set[timedelta] = set()
-    table = from_rows(reading, names, _noting_jumps(rows, folded.index(TIMESTAMP.casefold()), dates, jumps))
+    table = from_rows(reading, names, _noting_jumps(rows, time_position, date_format, jumps))
     # Times that jump by an hour were put on the wall clock after the export.
-    is_adjusted = bool(jumps & {step + _HOUR, step - _HOUR})
-    table.stated_span, table.clock_set_at = step or None, None if is_adjusted else began
+    is_adjusted = epoch + _HOUR in jumps or epoch - _HOUR in jumps
+    table.stated_span = epoch or None
+    table.clock_set_at = None if is_adjusted else start
     return table
 
 
-def _joined(rows: Iterator[Row], date: int, time: int, dates: str) -> Iterator[Row]:
+def _names_and_rows(header: str, rows: Iterator[Row]) -> tuple[list[str], Iterator[Row]]:
+    """Return the columns' names, from the first row or else from the header, and the rows that hold data."""
+    filled_rows = (row for row in rows if any(row[1]))
+    first_row = next(filled_rows, None)
+    if first_row is None:
+        return _channels(header, []), filled_rows
+    _, cells = first_row
+    if re.match(r"\s*[A-Za-z]{2}", cells[0]):
+        return [cell.strip() for cell in cells], filled_rows
+    return _channels(header, cells), chain([first_row], filled_rows)
+
+
+def _strptime_format(stated_format: str) -> str:
+    """Return a format of dates such as M/d/yyyy as `strptime` spells it."""
+    date_format = re.sub("M+", "%m", stated_format)
+    date_format = re.sub("d+", "%d", date_format)
+    return re.sub("y+", "%Y", date_format)
+
+
+def _epoch_length(header: str) -> timedelta:
+    """Return the header's Epoch Period, or zero if it states none."""
+    period = _stated(header, r"Period.*?(\d{1,3}:\d\d:\d\d)") or "0:0:0"
+    hours, minutes, seconds = map(int, period.split(":"))
+    return timedelta(hours=hours, minutes=minutes, seconds=seconds)
+
+
+def _with_counted_times(rows: Iterator[Row], start: datetime, epoch: timedelta) -> Iterator[Row]:
+    """Put a timestamp before each row's cells, one epoch after that of the row before."""
+    for number, (line, cells) in enumerate(rows):
+        yield line, [str(start + number * epoch), *cells]
+
+
+def _with_joined_times(rows: Iterator[Row], date: int, time: int, date_format: str) -> Iterator[Row]:
+    """Put a timestamp before each row's cells, joined from those at the positions `date` and `time`."""
     for line, cells in rows:
-        text = " ".join([*cells[date : date + 1], *cells[time : time + 1]])
-        yield line, [str(_moment(text, dates) or text), *cells]
+        text = " ".join([*cells[date : date + 1], *cells[time : time + 1]])  # a short row may lack either
+        yield line, [str(_moment(text, date_format) or text), *cells]
 
 
-def _noting_jumps(rows: Iterator[Row], position: int, dates: str, jumps: set[timedelta]) -> Iterator[Row]:
-    """Adds to `jumps` the time from each row to the next."""
-    before = None
-    for row in rows:
-        moment = _moment("".join(row[1][position : position + 1]), dates)
-        if before and moment:
-            jumps.add(moment - before)
-        before = moment
-        yield row
+def _noting_jumps(rows: Iterator[Row], position: int, date_format: str, jumps: set[timedelta]) -> Iterator[Row]:
+    """Yield the rows unchanged, and add to `jumps` the time from each to the next."""
+    previous = None
+    for line, cells in rows:
+        text = cells[position] if position < len(cells) else ""
+        moment = _moment(text, date_format)
+        if previous and moment:
+            jumps.add(moment - previous)
+        previous = moment
+        yield line, cells
 
 
-def _channels(block: str, cells: Sequence[str]) -> list[str]:
-    mode = re.search(r"Mode = (\d+)", block)
-    names = [name for name, bit in _CHANNELS.items() if mode and int(mode[1]) & bit == bit]
+def _channels(header: str, cells: Sequence[str]) -> list[str]:
+    """Return the names that the header's Mode gives to a row's cells. Any further cells are numbered."""
+    mode = _stated(header, r"Mode = (\d+)")
+    names = [name for name, bit in _CHANNELS.items() if mode and int(mode) & bit == bit]
     if cells and not re.fullmatch(r"\s*-?\d+([.,]\d+)?([eE]\+?\d+)?\s*", cells[0]):
         names = ["Date", "Time", *names]
-    if len(names) > len(cells) > 0:
+    if cells and len(names) > len(cells):
         names = []  # the mode does not describe these rows
-    return names + [f"Column{number + 1}" for number in range(len(names), len(cells))]
+    return names + [f"Column{position + 1}" for position in range(len(names), len(cells))]
 
 
-def _stated(block: str, pattern: str) -> str:
-    return match[1] if (match := re.search(pattern, block)) else ""
+def _stated(header: str, pattern: str) -> str:
+    """Return the text of the pattern's group, or an empty string if the header does not have it."""
+    match = re.search(pattern, header)
+    return match[1] if match else ""
 
 
-def _moment(text: str, dates: str) -> datetime | None:
+def _moment(text: str, date_format: str) -> datetime | None:
+    """Parse a time in ISO form or in the header's format. Return None if it is in neither."""
     with suppress(ValueError):
         return datetime.fromisoformat(text).replace(tzinfo=None)
     with suppress(ValueError):
-        return datetime.strptime(text, f"{dates} %H:%M:%S")
+        return datetime.strptime(text, f"{date_format} %H:%M:%S")
     return None

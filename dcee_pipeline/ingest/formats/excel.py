@@ -1,4 +1,4 @@
-"""Workbooks of Excel and of OpenDocument."""
+"""Reads the workbooks of Excel and of OpenDocument."""
 
 import io
 import re
@@ -21,9 +21,11 @@ from dcee_pipeline.ingest.formats.typed_times import clock_text
 
 # Excel holds a time of day or a length as days from 1900 or 1904, so it is read as a date in about those years.
 _EARLY_DATE = r"^(1899|1900|1903|1904)-\d\d-\d\d "
+_OPEN_DOCUMENT_CLOCK = rb'office:time-value="(-?)PT(\d+)H(\d+)M([\d.]+)S"'
 
 
 def read_excel(reading: Reading) -> RawTable:
+    """Read the sheet that the source names, or else the one that has most of its columns."""
     import fastexcel
 
     try:
@@ -36,64 +38,82 @@ def read_excel(reading: Reading) -> RawTable:
             return pl.DataFrame(sheet.to_polars())
 
         name = _sheet_name(workbook.sheet_names, load, reading)
-        texts, numbers = (load(name, dtype) for dtype in ("string", "float"))
-        if any(column.str.contains(_EARLY_DATE).any() for column in texts):
-            texts = pl.DataFrame(list(map(_with_clocks, texts, load(name, "duration"))))
+        texts = load(name, "string")
+        numbers = load(name, "float")
+        if _has_match(texts, _EARLY_DATE):
+            lengths = load(name, "duration")
+            texts = pl.DataFrame(list(map(_with_clocks, texts, lengths)))
     except DataError:
         raise
     except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, ExpatError, KeyError, ValueError, struct.error):
         raise damaged(reading.name, "Excel") from None
     if texts.is_empty():
         raise DataError(f"{reading.name}: the sheet '{name}' is empty. Set the source's 'sheet'.")
-    # As text, a number has only nine decimals; as a number, the id 007 is 7. Each cell takes the faithful one.
-    exact = pl.DataFrame(
-        pl.select(pl.when(text.cast(pl.Float64, strict=False) != number).then(number.cast(pl.String)).otherwise(text))
-        .to_series()
-        .alias(text.name)
-        for text, number in zip(texts, numbers, strict=True)
-    ).fill_null("")
+    cells = pl.DataFrame([_exact_cells(text, number) for text, number in zip(texts, numbers, strict=True)])
     # A cell formatted as a date comes with a time of day, though the sheet shows none.
-    exact = exact.with_columns(column.str.strip_suffix(" 00:00:00") for column in exact if _holds_dates(column))
-    start = header_position(exact.head(HEADER_SEARCH_ROWS).rows(), reading.wanted)
-    table = from_rows(reading, exact.row(start), enumerate(exact.slice(start + 1).iter_rows(), start + 2))
+    cells = cells.with_columns(column.str.strip_suffix(" 00:00:00") for column in cells if _holds_dates(column))
+    header = header_position(cells.head(HEADER_SEARCH_ROWS).rows(), reading.wanted)
+    rows = enumerate(cells.slice(header + 1).iter_rows(), start=header + 2)
+    table = from_rows(reading, cells.row(header), rows)
     table.writes_points = not _has_continental_text(texts)
     table.sheets = list(dict.fromkeys([name, *workbook.sheet_names]))
     return table
 
 
+def _exact_cells(texts: pl.Series, numbers: pl.Series) -> pl.Series:
+    """Return a column's cells, each from the reading that loses nothing.
+
+    Read as text, a number keeps only nine decimals. Read as a number, the id 007 is 7.
+    """
+    is_rounded = texts.cast(pl.Float64, strict=False) != numbers
+    exact = pl.select(pl.when(is_rounded).then(numbers.cast(pl.String)).otherwise(texts)).to_series()
+    return exact.alias(texts.name).fill_null("")
+
+
+def _has_match(texts: pl.DataFrame, pattern: str) -> bool:
+    return any(column.str.contains(pattern).any() for column in texts)
+
+
 def _has_continental_text(texts: pl.DataFrame) -> bool:
-    """Whether numbers were pasted as text with decimal commas and thousands points. No number cell reads as 1.200."""
-    patterns = r"^-?[\d.]+,\d\d?$", r"^-?[1-9]\d{0,2}\.\d\d0$"
-    return all(any(column.str.contains(pattern).any() for column in texts) for pattern in patterns)
+    """Return whether numbers were pasted as text, with decimal commas and with points between thousands."""
+    decimal_comma = r"^-?[\d.]+,\d\d?$"
+    thousands_point = r"^-?[1-9]\d{0,2}\.\d\d0$"  # a cell that holds a number never ends in a zero, as 1.200 does
+    return _has_match(texts, decimal_comma) and _has_match(texts, thousands_point)
 
 
 def _with_clocks(texts: pl.Series, lengths: pl.Series) -> pl.Series:
-    rows = (texts.str.contains(_EARLY_DATE) & (lengths.dt.total_days().abs() < 366)).arg_true()
+    """Return a column with hours, minutes and seconds in place of each date that is really a time or a length."""
+    is_clock = texts.str.contains(_EARLY_DATE) & (lengths.dt.total_days().abs() < 366)
+    rows = is_clock.arg_true()
     clocks = [clock_text(length.total_seconds()) for length in lengths.gather(rows)]
     return texts.clone().scatter(rows, clocks) if clocks else texts
 
 
 def _with_plain_clocks(path: Path) -> bytes:
-    """The workbook. OpenDocument's times (PT36H05M00S) are made text first, since fastexcel reads them as empty."""
+    """Return the workbook with OpenDocument's times (PT36H05M00S) as text, since fastexcel reads them as empty."""
     if not zipfile.is_zipfile(path):
         return path.read_bytes()
+    copy = io.BytesIO()
     with zipfile.ZipFile(path) as book:
         if "content.xml" not in book.namelist():
             return path.read_bytes()
-        with zipfile.ZipFile(copy := io.BytesIO(), "w") as target:
+        with zipfile.ZipFile(copy, "w") as target:
             for part in ("mimetype", "META-INF/manifest.xml", "content.xml"):
-                clock = rb'office:time-value="(-?)PT(\d+)H(\d+)M([\d.]+)S"'
-                target.writestr(part, re.sub(clock, rb'office:string-value="\1\2:\3:\4"', book.read(part)))
+                content = re.sub(_OPEN_DOCUMENT_CLOCK, rb'office:string-value="\1\2:\3:\4"', book.read(part))
+                target.writestr(part, content)
     return copy.getvalue()
 
 
 def _holds_dates(column: pl.Series) -> bool:
+    """Return whether a column has times, and all of them are at midnight."""
     times = column.filter(column.str.contains(r"^\d{4}-\d\d-\d\d \d\d:"))
     return times.len() > 0 and times.str.ends_with(" 00:00:00").all()
 
 
 def _sheet_name(names: list[str], load: Callable[..., pl.DataFrame], reading: Reading) -> str:
-    if chosen := reading.options.sheet:
+    """Return the sheet that the source names, or else the first of those that have most of its columns."""
+    chosen = reading.options.sheet
+    if chosen:
         if chosen not in names:
             raise DataError(f"{reading.name} has no sheet '{chosen}'. {suggestion(chosen, names)}")
         return chosen

@@ -1,9 +1,8 @@
-"""JSON: lines of it, arrays of it, and documents with the rows somewhere inside."""
+"""Reads JSON Lines, JSON arrays, and JSON documents that have the rows somewhere inside."""
 
 import json
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from datetime import timedelta
 from itertools import chain, islice
 from typing import Any
@@ -25,166 +24,243 @@ from dcee_pipeline.ingest.formats.raw_table import RawTable, Reading
 from dcee_pipeline.ingest.formats.text_lines import MAX_LINE, TextLines
 
 MAX_DOCUMENT = 200_000_000  # characters of a document, or of an array's item, which is held in memory whole
+_BLOCK_CHARACTERS = 1 << 18
 _SPACE = re.compile(r"[\s\ufeff]*")
-Item = tuple[int, Any]  # a line or a position, and what is there
+Item = tuple[int, Any]  # the number of a line, or a position in an array, and the value that is there
 
 
 class KeyTwiceError(Exception):
     """An object has one key twice, and a parser would silently keep the last."""
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(made := dict(pairs)) < len(pairs):
+def _checked_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
         raise KeyTwiceError
-    return made
+    return members
 
 
-DECODER = json.JSONDecoder(object_pairs_hook=_object, parse_float=Number, parse_int=Number, parse_constant=Number)
+DECODER = json.JSONDecoder(
+    object_pairs_hook=_checked_object, parse_float=Number, parse_int=Number, parse_constant=Number
+)
 
 
 def read_json(reading: Reading) -> RawTable:
+    """Read the rows at the source's `records`, or else where the file's first value seems to have them."""
     lines = TextLines(reading)
-    broken: list[tuple[int, str]] = []
-    path, place = reading.options.records, 0
-    spans: set[timedelta] = set()
-
-    def records() -> Iterator[tuple[int, Record]]:
-        nonlocal path, place
-        items, count, held = _items(reading, lines, broken), 0, None
-        for place, item in items:
-            if held is None:
-                path, held = path or _found_path(reading, item), item
-            if path is None:
-                yield place, flattened(item)
-                continue
-            for record in records_at(item, path):
-                spans.update(_stated_span(record, path))
-                yield (count := count + 1), record
-        if held and path and not count and path.split(".")[0] not in (*held, ANY_KEY, ""):
-            raise DataError(f"{reading.name} has nothing at '{path}' (the source's 'records'). {_places_in(held)}")
-
+    rows = _JsonRows(reading, lines)
     try:
-        table = from_records(reading, records())
+        table = from_records(reading, rows)
     except KeyTwiceError:
-        raise DataError(f"{reading.name}, after line {place}: an object has a key twice. Remove one.") from None
+        raise DataError(f"{reading.name}, after line {rows.place}: an object has a key twice. Remove one.") from None
     except (TooDeepError, RecursionError):
         raise DataError(f"{reading.name} is nested deeper than the limit of {MAX_NESTING} levels.") from None
-    if len(spans) > 1:
-        raise DataError(f"{reading.name} states several sample lengths ({listing(sorted(spans))}). Save each apart.")
-    table.stated_span = next(iter(spans), None)
-    # A closing brace shows that a line is whole.
-    table.open_line = lines.open_line if broken and broken[-1][0] == lines.open_line else None
-    table.broken, table.encoding, table.records = broken, lines.encoding, path
+    if len(rows.spans) > 1:
+        spans = listing(sorted(rows.spans))
+        raise DataError(f"{reading.name} states several sample lengths ({spans}). Save each apart.")
+    table.stated_span = next(iter(rows.spans), None)
+    # A last line with no line end is whole if it parses, so it may be cut off only if it is broken.
+    if rows.broken and rows.broken[-1][0] == lines.open_line:
+        table.open_line = lines.open_line
+    table.broken = rows.broken
+    table.encoding = lines.encoding
+    table.records = rows.path
     return table
 
 
-def _stated_span(record: Record, path: str) -> Iterator[timedelta]:
-    """Fitbit's Web API states it beside the `dataset`."""
-    count, unit = record.get(f"{path}Interval", ""), record.get(f"{path}Type")
+class _JsonRows:
+    """Yields a file's numbered records, and keeps what it learns of the file on the way."""
+
+    def __init__(self, reading: Reading, lines: TextLines) -> None:
+        self._reading = reading
+        self._lines = lines
+        self.path = reading.options.records  # where each item has its rows; None if it is itself a row
+        self.place = 0  # the line or position of the last item that was read
+        self.broken: list[tuple[int, str]] = []
+        self.spans: set[timedelta] = set()  # the lengths of a sample that the file states
+
+    def __iter__(self) -> Iterator[tuple[int, Record]]:
+        first_item = None
+        count = 0
+        for place, item in _items(self._reading, self._lines, self.broken):
+            self.place = place
+            if first_item is None:
+                first_item = item
+                self.path = self.path or _found_path(self._reading, item)
+            if self.path is None:
+                yield place, flattened(item)
+                continue
+            for record in records_at(item, self.path):
+                span = _stated_span(record, self.path)
+                if span:
+                    self.spans.add(span)
+                count += 1
+                yield count, record
+        if first_item and self.path and not count:
+            _require_path(self._reading.name, first_item, self.path)
+
+
+def _stated_span(record: Record, path: str) -> timedelta | None:
+    """Return the length of a sample, which Fitbit's Web API states beside the `dataset`."""
+    count = record.get(f"{path}Interval", "")
+    unit = record.get(f"{path}Type")
     if unit in ("second", "minute", "hour") and re.fullmatch(r"[1-9]\d{0,5}", count):
-        yield timedelta(**{f"{unit}s": int(count)})
+        return timedelta(**{f"{unit}s": int(count)})
+    return None
 
 
 def _found_path(reading: Reading, item: Any) -> str | None:
-    paths = likeliest_paths(item, reading.wanted) if isinstance(item, dict) else [None]
+    """Return where an item has its rows, or None if it is itself a row. Stop if several places would do."""
+    if not isinstance(item, dict):
+        return None
+    paths = likeliest_paths(item, reading.wanted)
     if len(paths) > 1:
         raise DataError(f"{reading.name} has such rows at {listing(paths)}. Choose one as the source's 'records'.")
     return paths[0]
 
 
-def _places_in(document: Any) -> str:
-    return f"Its rows seem to be at '{likeliest_paths(document, ())[0] or ROOT}'."
+def _require_path(file: str, document: Any, path: str) -> None:
+    """Stop if a document lacks even the first key of the path. With that key, it merely has no rows."""
+    first_key = path.split(".")[0]
+    if first_key not in (*document, ANY_KEY, ""):
+        likeliest = likeliest_paths(document, ())[0] or ROOT
+        raise DataError(
+            f"{file} has nothing at '{path}' (the source's 'records'). Its rows seem to be at '{likeliest}'."
+        )
 
 
 def _items(reading: Reading, lines: TextLines, broken: list[tuple[int, str]]) -> Iterator[Item]:
-    first, second, *_ = [*islice(filter(str.strip, lines.pieces()), 2), "", ""]
+    """Return the items of an array, the documents of a file, or its lines. Lines that fail are added to `broken`."""
+    filled_lines = filter(str.strip, lines.pieces())
+    first = next(filled_lines, "")
+    second = next(filled_lines, "")
+    del filled_lines  # this closes the file before it is read again
     if first.lstrip(" \t\ufeff").startswith("["):
-        return enumerate(_values(reading, lines, in_array=True), 1)
-    if _on_one_line(first) is None:
-        documents = enumerate(_values(reading, lines, in_array=False), 1)
-        try:
-            return chain(list(islice(documents, 1)), documents)
-        except DataError:
-            is_lines = reading.suffix in (".jsonl", ".ndjson") or (second[:1] == "{" and _on_one_line(second))
-            if not is_lines and len(first) <= MAX_LINE:
-                raise
-            if len(first) > MAX_LINE:
-                raise DataError(
-                    f"{reading.name} is not a whole JSON document of up to {MAX_DOCUMENT:,} characters, and as JSON "
-                    f"Lines its first line is past the limit of {MAX_LINE:,}. If it is still being copied, wait for it."
-                ) from None
-    return _line_by_line(lines, broken)
+        return enumerate(_JsonStream(reading.name, lines, is_array=True), start=1)
+    if _on_one_line(first) is not None:
+        return _line_by_line(lines, broken)
+    # Either a document spans several lines, or this is JSON Lines and its first line is broken.
+    documents = enumerate(_JsonStream(reading.name, lines, is_array=False), start=1)
+    try:
+        first_document = list(islice(documents, 1))
+    except DataError:
+        is_lines = reading.suffix in (".jsonl", ".ndjson") or (second.startswith("{") and _on_one_line(second))
+        if len(first) > MAX_LINE:
+            raise DataError(
+                f"{reading.name} is not a whole JSON document of up to {MAX_DOCUMENT:,} characters, and as JSON "
+                f"Lines its first line is past the limit of {MAX_LINE:,}. If it is still being copied, wait for it."
+            ) from None
+        if not is_lines:
+            raise
+        return _line_by_line(lines, broken)
+    return chain(first_document, documents)
 
 
 def _on_one_line(line: str) -> dict[str, Any] | None:
-    with suppress(json.JSONDecodeError):
-        if isinstance(value := DECODER.decode(line.strip(" \t\n\ufeff")), dict):
-            return value
-    return None
+    """Return the object that a line holds, or None if it holds anything else."""
+    try:
+        value = DECODER.decode(line.strip(" \t\n\ufeff"))
+    except json.JSONDecodeError:
+        return None
+    return value if isinstance(value, dict) else None
 
 
 def _line_by_line(lines: TextLines, broken: list[tuple[int, str]]) -> Iterator[Item]:
-    for number, line in enumerate(lines, 1):
-        if (value := _on_one_line(line)) is not None:
+    for number, line in enumerate(lines, start=1):
+        value = _on_one_line(line)
+        if value is not None:
             yield number, value
         elif line.strip():
             broken.append((number, "the line is not one JSON object"))
 
 
-def _values(reading: Reading, lines: TextLines, in_array: bool) -> Iterator[Any]:
-    """An array's items, or documents one after another, without holding more than one."""
-    pieces, text, at, lines_before, has_ended = lines.chunks(1 << 18), "", 0, 0, False
+class _JsonStream:
+    """Yields an array's items, or documents one after another, without holding more than one in memory."""
 
-    def read_on() -> bool:
-        """Doubles what is held, so that a long value is not tried over and over."""
-        nonlocal text, at, lines_before, has_ended
-        if len(text) - at > MAX_DOCUMENT:
-            raise DataError(
-                f"{reading.name} has a JSON value past the limit of {MAX_DOCUMENT:,} characters. Export it in parts, "
-                "as an array of rows, or as JSON Lines."
-            )
-        held, added = [text[at:]], 0
-        while added < min(max(len(held[0]), 1 << 18), MAX_DOCUMENT + 1 - len(held[0])) and not has_ended:
-            held.append(next(pieces, ""))
-            added, has_ended = added + len(held[-1]), not held[-1]
-        lines_before, text, at = lines_before + text.count("\n", 0, at), "".join(held), 0
-        return added > 0
+    def __init__(self, file: str, lines: TextLines, is_array: bool) -> None:
+        self._file = file
+        self._is_array = is_array
+        self._blocks = lines.chunks(_BLOCK_CHARACTERS)
+        self._text = ""  # the part of the file that is held
+        self._position = 0  # in that text, of the first character that is not yet parsed
+        self._lines_before = 0  # that text
+        self._has_ended = False
 
-    def next_mark() -> str:
-        nonlocal at
-        while (at := _SPACE.match(text, at).end()) == len(text) and read_on():  # type: ignore[union-attr]
-            pass
-        return text[at : at + 1]
+    def __iter__(self) -> Iterator[Any]:
+        return self._array_items() if self._is_array else self._documents()
 
-    def not_whole(position: int) -> DataError:
-        what, line = "array" if in_array else "document", lines_before + text.count("\n", 0, position) + 1
-        return DataError(
-            f"{reading.name} is not a whole JSON {what}: see line {line}. If it is still being copied, wait for it."
-        )
+    def _documents(self) -> Iterator[Any]:
+        while self._peek():
+            yield self._value()
 
-    expected = "[" if in_array else ""
-    while mark := next_mark():
-        if in_array:
-            if mark in "[,]":
-                at += 1
-            if mark == "]" and expected != "[":
-                expected = "["  # another array may follow
-                continue
-            if mark != expected:
-                raise not_whole(at)
-            expected = ","
-            if next_mark() == "]" and mark == "[":
-                continue
+    def _array_items(self) -> Iterator[Any]:
+        """Yield the items of an array, and of any arrays that follow it."""
+        while self._peek():
+            self._step_over("[")
+            if self._peek() != "]":
+                yield self._value()
+                while self._peek() == ",":
+                    self._position += 1
+                    self._peek()
+                    yield self._value()
+            self._step_over("]")
+
+    def _step_over(self, mark: str) -> None:
+        """Step over the next character, which must be this one."""
+        if self._peek() != mark:
+            raise self._not_whole(self._position)
+        self._position += 1
+
+    def _peek(self) -> str:
+        """Step over white space, and return the next character. At the end of the file, return an empty string."""
+        while True:
+            self._position = _SPACE.match(self._text, self._position).end()  # type: ignore[union-attr]
+            if self._position < len(self._text):
+                return self._text[self._position]
+            if not self._read_more():
+                return ""
+
+    def _value(self) -> Any:
+        """Parse the value that starts at the position, reading on until it is whole."""
         while True:
             try:
-                value, end = DECODER.raw_decode(text, at)
-                if end < len(text) or has_ended:  # a number may go on
-                    break
+                value, end = DECODER.raw_decode(self._text, self._position)
             except json.JSONDecodeError as error:
-                if has_ended:
-                    raise not_whole(error.pos) from None
-            read_on()
-        at = end
-        yield value
-    if expected == ",":
-        raise not_whole(at)
+                if self._has_ended:
+                    raise self._not_whole(error.pos) from None
+            else:
+                # A number that reaches the end of the text may go on in the next block.
+                if end < len(self._text) or self._has_ended:
+                    self._position = end
+                    return value
+            self._read_more()
+
+    def _read_more(self) -> bool:
+        """Drop the parsed text and read on. Return whether there was any more to read."""
+        unparsed = self._text[self._position :]
+        if len(unparsed) > MAX_DOCUMENT:
+            raise DataError(
+                f"{self._file} has a JSON value past the limit of {MAX_DOCUMENT:,} characters. Export it in parts, "
+                "as an array of rows, or as JSON Lines."
+            )
+        # The text is doubled each time, so that a long value is parsed only a few times.
+        wanted = max(len(unparsed), _BLOCK_CHARACTERS)
+        wanted = min(wanted, MAX_DOCUMENT + 1 - len(unparsed))
+        blocks = [unparsed]
+        added = 0
+        while added < wanted and not self._has_ended:
+            block = next(self._blocks, "")
+            blocks.append(block)
+            added += len(block)
+            self._has_ended = not block
+        self._lines_before += self._text.count("\n", 0, self._position)
+        self._text = "".join(blocks)
+        self._position = 0
+        return added > 0
+
+    def _not_whole(self, position: int) -> DataError:
+        kind = "array" if self._is_array else "document"
+        line = self._lines_before + self._text.count("\n", 0, position) + 1
+        return DataError(
+            f"{self._file} is not a whole JSON {kind}: see line {line}. If it is still being copied, wait for it."
+        )

@@ -1,4 +1,4 @@
-"""Parquet, and Arrow files and streams."""
+"""Reads Parquet files, and Arrow files and streams."""
 
 import re
 from dataclasses import replace
@@ -24,10 +24,12 @@ _PERIODS = {
     "min": ("minutes", "1970-01-01", "TIMESTAMP"),
     "s": ("seconds", "1970-01-01", "TIMESTAMP"),
 }
-_EXTENSION_NAME, _EXTENSION_METADATA = b"ARROW:extension:name", b"ARROW:extension:metadata"
+_EXTENSION_NAME = b"ARROW:extension:name"
+_EXTENSION_METADATA = b"ARROW:extension:metadata"
 
 
 def read_parquet(reading: Reading) -> RawTable:
+    """Let DuckDB read a Parquet file, with each column's text as its Arrow type means it."""
     try:
         with reading.path.open("rb") as file:
             footer = pq.read_metadata(file)
@@ -37,24 +39,27 @@ def read_parquet(reading: Reading) -> RawTable:
     run(reading.connection, "formats/read_parquet", path=literal_path(reading.path))
     columns = checked_header(schema.names, reading.name)
     is_from_arrow = "parquet-cpp" in (footer.created_by or "")
-    table = RawTable(columns, [_cell(reading, field, index, is_from_arrow) for index, field in enumerate(schema)])
+    cells = [_cell(reading, field, position, is_from_arrow) for position, field in enumerate(schema)]
+    table = RawTable(columns, cells)
     # DuckDB reads a duration as a bare integer. Its unit is in the Arrow schema alone.
-    item_types = (getattr(one, "value_type", one) for one in schema.types)
-    table.time_units = {
-        name: one.unit for name, one in zip(columns, item_types, strict=True) if pa.types.is_duration(one)
-    }
+    for name, column_type in zip(columns, schema.types, strict=True):
+        item_type = getattr(column_type, "value_type", column_type)
+        if pa.types.is_duration(item_type):
+            table.time_units[name] = item_type.unit
     return table
 
 
 def _cell(reading: Reading, field: pa.Field, position: int, is_from_arrow: bool) -> str:
-    """A column's text, as its Arrow type means it."""
-    cell, metadata = f"cells[{position + 1}]", field.metadata or {}
+    """Return the SQL for a column's text, as its Arrow type means it."""
+    cell = f"cells[{position + 1}]"
+    metadata = field.metadata or {}
     described = metadata.get(_EXTENSION_METADATA, b"")
     # A period's frequency is on its type once pandas has registered that, and otherwise in its metadata.
     stated = re.search(rb'"freq": "([\w-]+)"', described)
-    if period := _PERIODS.get(stated[1].decode() if stated else getattr(field.type, "freq", "")):
-        unit, origin, kind = period
-        return f"(TIMESTAMP '{origin}' + to_{unit}({cell}::BIGINT))::{kind}::VARCHAR"
+    frequency = stated[1].decode() if stated else getattr(field.type, "freq", "")
+    if frequency in _PERIODS:
+        unit, origin, sql_type = _PERIODS[frequency]
+        return f"(TIMESTAMP '{origin}' + to_{unit}({cell}::BIGINT))::{sql_type}::VARCHAR"
     # R's arrow package keeps a column's attributes as an empty R vector of its class.
     if metadata.get(_EXTENSION_NAME) == b"arrow.r.vctrs" and re.search(b"na_values|na_range", described):
         codes, bounds = missing_codes(reading.name, described)
@@ -69,6 +74,7 @@ def _cell(reading: Reading, field: pa.Field, position: int, is_from_arrow: bool)
 
 
 def read_arrow(reading: Reading) -> RawTable:
+    """Copy an Arrow file or stream to Parquet, and read that."""
     copy = reading.working_file("arrow.parquet")
     try:
         with reading.path.open("rb") as file:
@@ -84,7 +90,7 @@ def read_arrow(reading: Reading) -> RawTable:
             f"{reading.name} has a type that is not read here ({error}). Cast or drop that column."
         ) from None
     except (pa.ArrowException, OSError) as error:
-        if getattr(error, "errno", None):
+        if getattr(error, "errno", None):  # the system's own fault, such as a full disk, is no damage to the file
             raise
         raise damaged(reading.name, "Arrow") from None
     return read_parquet(replace(reading, path=copy))

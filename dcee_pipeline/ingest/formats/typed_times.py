@@ -23,25 +23,31 @@ SECONDS_IN = {
 
 
 def moment_text(origin: datetime, seconds: float, zone: str = "") -> str:
-    """A count that is no date stays a number, so that it is a fault only in a column that is used."""
+    """Return the time that is so many seconds after the origin.
+
+    A count too large for a date stays a number, so that it is a fault only in a column that is used.
+    """
     try:
-        return (origin + timedelta(seconds=seconds)).isoformat("T" if zone else " ") + zone
+        moment = origin + timedelta(seconds=seconds)
     except OverflowError:
         return f"{seconds:g}"
+    return moment.isoformat("T" if zone else " ") + zone
 
 
 def date_text(origin: datetime, days: float) -> str:
+    """Return the date that is so many days after the origin."""
     return moment_text(origin, math.floor(days) * DAY_SECONDS).removesuffix(" 00:00:00")
 
 
 def month_text(first_year: int, months: float) -> str:
-    """The first day of the month."""
+    """Return the first day of the month that is so many months after the start of a year."""
     years, month = divmod(int(months), 12)
     return f"{first_year + years:04}-{month + 1:02}-01"
 
 
 def clock_text(seconds: float) -> str:
-    """A time of day, or a length of time, whose hours may pass 24."""
-    minutes, micros = divmod(round(abs(seconds) * 1e6), 60_000_000)
-    text = f"{minutes // 60:02}:{minutes % 60:02}:{micros / 1e6:09.6f}".removesuffix(".000000")
+    """Return a time of day, or a length of time, as hours, minutes and seconds. The hours may pass 24."""
+    all_minutes, micros = divmod(round(abs(seconds) * 1e6), 60_000_000)
+    hours, minutes = divmod(all_minutes, 60)
+    text = f"{hours:02}:{minutes:02}:{micros / 1e6:09.6f}".removesuffix(".000000")
     return f"-{text}" if seconds < 0 else text

@@ -1,4 +1,4 @@
-"""XML, such as Apple Health's export, as a stream. Its DOCTYPE is never read, so no entity is expanded or fetched."""
+"""Reads XML, such as Apple Health's, as a stream. Its DOCTYPE is never read, so no entity is expanded or fetched."""
 
 import re
 from collections import Counter
@@ -16,21 +16,26 @@ _DOCTYPE = re.compile(r"<!DOCTYPE[^\[>]*(\[.*?\]\s*)?>", re.DOTALL)
 # XML forbids control characters, even as references such as &#11;, but Apple and others write them in notes.
 _FORBIDDEN = re.compile("[\x01-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _FORBIDDEN_REFERENCE = re.compile(r"&#(x0*([0-8bcefBCEF]|1[\da-fA-F])|0*([0-8]|1[124-9]|2\d|3[01]));")
-_CHUNK = 1 << 20
+_BLOCK_CHARACTERS = 1 << 20
 _UNKEPT = "?"  # stands for the column of an element past the MOST_INDEXED of its name, and of its children
 ELEMENTS_TO_JUDGE = 20_000
 
 
 def read_xml(reading: Reading) -> RawTable:
+    """Read the elements that the source's `records` names, or else the likeliest children of the root."""
     lines = TextLines(reading)
-    path, *others = [reading.options.records] if reading.options.records else _likely_paths(reading, lines) or [""]
-    table = from_records(reading, ((line, record) for line, _, record in _elements(reading, lines, path)))
-    table.encoding, table.records, table.other_records = lines.encoding, path, others
+    paths = [reading.options.records] if reading.options.records else _likely_paths(reading, lines)
+    path = paths[0] if paths else ""
+    records = ((line, record) for line, _, record in _elements(reading, lines, path))
+    table = from_records(reading, records)
+    table.encoding = lines.encoding
+    table.records = path
+    table.other_records = paths[1:]
     return table
 
 
 def _likely_paths(reading: Reading, lines: TextLines) -> list[str]:
-    """The kinds of child of the root: first the one that has most of the wanted columns, and of those the commonest."""
+    """Return the names of the root's children, sorted by how many wanted columns they have, then by count."""
     counts: Counter[str] = Counter()
     columns: dict[str, set[str]] = {}
     for _, name, record in islice(_elements(reading, lines, None), ELEMENTS_TO_JUDGE):
@@ -40,72 +45,89 @@ def _likely_paths(reading: Reading, lines: TextLines) -> list[str]:
 
 
 def _elements(reading: Reading, lines: TextLines, path: str | None) -> Iterator[tuple[int, str, Record]]:
-    """The line, name and cells of each element at a dotted path, with or without the root; or of each root's child."""
-    finder = _Finder(reading.name, path)
+    """Yield the line, name and cells of each element at a dotted path, which may leave out the root.
+
+    With no path, yield those of each child of the root.
+    """
+    finder = _RowFinder(reading.name, path)
     try:
-        for chunk in _without_doctype(reading.name, lines):
-            finder.feed(_FORBIDDEN_REFERENCE.sub("\ufffd", _FORBIDDEN.sub("\ufffd", chunk)))
-            yield from finder.found
-            finder.found.clear()
+        for block in _without_doctype(reading.name, lines):
+            allowed = _FORBIDDEN.sub("\ufffd", block)
+            finder.feed(_FORBIDDEN_REFERENCE.sub("\ufffd", allowed))
+            yield from finder.rows
+            finder.rows.clear()
         finder.parser.Parse("", True)
     except expat.ExpatError as error:
         raise DataError(
             f"{reading.name}, line {error.lineno}: this is not whole XML ({expat.ErrorString(error.code)}). "
             "If it is still being copied, wait for it; otherwise export it again."
         ) from None
-    yield from finder.found
-    if path and not finder.has_found and finder.others and reading.options.records:
-        hint = suggestion(path, finder.others)
+    yield from finder.rows
+    if path and reading.options.records and finder.other_paths and not finder.has_found:
+        hint = suggestion(path, finder.other_paths)
         raise DataError(f"{reading.name} has no element '{path}' (the source's 'records'). {hint}")
 
 
 def _without_doctype(file: str, lines: TextLines) -> Iterator[str]:
-    """Apple's own DOCTYPE is malformed in some releases of iOS. Without one, any entity is an error."""
-    chunks = lines.chunks(_CHUNK)
-    head = next(chunks, "").lstrip("\ufeff")
-    if match := _DOCTYPE.search(head):
-        if "<!ENTITY" in match[0]:
+    """Yield the text in blocks, with blank lines in place of its DOCTYPE.
+
+    Apple's own DOCTYPE is malformed in some releases of iOS. Without one, any entity is an error.
+    """
+    blocks = lines.chunks(_BLOCK_CHARACTERS)
+    head = next(blocks, "").lstrip("\ufeff")
+    doctype = _DOCTYPE.search(head)
+    if doctype:
+        if "<!ENTITY" in doctype[0]:
             raise _declares_entities(file)
-        head = head[: match.start()] + "\n" * match[0].count("\n") + head[match.end() :]
+        blank_lines = "\n" * doctype[0].count("\n")
+        head = head[: doctype.start()] + blank_lines + head[doctype.end() :]
     yield head
-    yield from chunks
+    yield from blocks
 
 
 def _declares_entities(file: str) -> DataError:
     return DataError(f"{file} declares XML entities, which are never expanded. Export it without its DOCTYPE.")
 
 
-class _Finder:
-    """A row has an element's attributes, its descendants' as `child.name`, and its ancestors' as `Parent.name`."""
+class _RowFinder:
+    """Collects the elements at a path as rows, while the parser is fed.
+
+    A row has an element's attributes, its descendants' as `child.name`, and its ancestors' as `Parent.name`.
+    """
 
     def __init__(self, file: str, path: str | None) -> None:
-        self.found: list[tuple[int, str, Record]] = []
+        self.rows: list[tuple[int, str, Record]] = []  # those finished since the caller last cleared the list
         self.has_found = False
-        self.others: set[str] = set()
-        self._file, self._steps = file, path.split(".") if path else None
-        self._names: list[str] = []  # of the open elements outside any row
-        self._beside: list[Record] = [{}]
+        self.other_paths: set[str] = set()  # of elements that are not rows
+        self._file = file
+        self._steps = path.split(".") if path else None
+        self._ancestors: list[str] = []  # the names of the open elements outside any row
+        self._inherited: list[Record] = [{}]  # the cells that a row would take from them, at each depth
         self._open: list[tuple[str, Counter[str]]] = []  # inside a row: each element's column, and its children so far
         self._row: Record = {}
+        self._row_line = 0
+        self._row_characters = 0
         self._text: list[str] = []
-        self._line = 0
-        self._unfinished = self._held = 0  # characters read since an element last ended, and those in the row
+        self._characters_since_end = 0  # those fed since an element last ended
         self.parser = expat.ParserCreate()
         self.parser.buffer_text = True
-        self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
+        self.parser.StartElementHandler = self._start
+        self.parser.EndElementHandler = self._end
         self.parser.CharacterDataHandler = self._text.append
         self.parser.StartDoctypeDeclHandler = self._refuse_doctype
 
-    def feed(self, chunk: str) -> None:
-        self.parser.Parse(chunk)
-        self._unfinished += len(chunk)
-        if self._unfinished > MAX_LINE + 2 * _CHUNK:
+    def feed(self, block: str) -> None:
+        """Parse the next block of text, and stop if an element has grown too long."""
+        self.parser.Parse(block)
+        self._characters_since_end += len(block)
+        if self._characters_since_end > MAX_LINE + 2 * _BLOCK_CHARACTERS:
             raise self._too_long()
 
     def _keep(self, cells: Record) -> None:
+        """Add cells to the current row."""
         self._row |= cells
-        self._held += sum(map(len, cells.values()))
-        if self._held > MAX_LINE:
+        self._row_characters += sum(map(len, cells.values()))
+        if self._row_characters > MAX_LINE:
             raise self._too_long()
 
     def _too_long(self) -> DataError:
@@ -118,42 +140,52 @@ class _Finder:
         raise _declares_entities(self._file)
 
     def _start(self, name: str, attributes: Record) -> None:
+        """Open an element, which is inside a row, is a row, or is outside all rows."""
         self._text.clear()
-        if len(self._names) + len(self._open) >= MAX_NESTING:
+        if len(self._ancestors) + len(self._open) >= MAX_NESTING:
             raise DataError(f"{self._file} is nested deeper than the limit of {MAX_NESTING} levels.")
         if self._open:
-            parent, children = self._open[-1]
-            index, children[name] = children[name], children[name] + 1
-            is_kept = index < MOST_INDEXED and parent != _UNKEPT
-            own = f"{name}[{index}]" if index else name
-            column = f"{parent}.{own}".lstrip(".") if is_kept else _UNKEPT
-            if is_kept:
-                self._keep({f"{column}.{key}": value for key, value in attributes.items()})
-            self._open.append((column, Counter()))
+            self._start_inside_row(name, attributes)
             return
-        here = [*self._names, name]
-        is_row = self._steps in (here, here[1:]) if self._steps else len(here) == 2
+        steps = [*self._ancestors, name]
+        is_row = self._steps in (steps, steps[1:]) if self._steps else len(steps) == 2
         if is_row:
-            self._row, self._held, self._line = {}, 0, self.parser.CurrentLineNumber
-            self._keep(attributes | self._beside[-1])
+            self._row = {}
+            self._row_characters = 0
+            self._row_line = self.parser.CurrentLineNumber
+            self._keep(attributes | self._inherited[-1])
             self._open.append(("", Counter()))
         else:
-            self._names = here
-            self._beside.append(self._beside[-1] | {f"{name}.{key}": value for key, value in attributes.items()})
-            if len(self.others) < 100:
-                self.others.add(".".join(here))
+            self._ancestors = steps
+            cells = {f"{name}.{key}": value for key, value in attributes.items()}
+            self._inherited.append(self._inherited[-1] | cells)
+            if len(self.other_paths) < 100:
+                self.other_paths.add(".".join(steps))
+
+    def _start_inside_row(self, name: str, attributes: Record) -> None:
+        """Open a row's descendant. Later children of one name are numbered, as in `child[1]`."""
+        parent_column, siblings = self._open[-1]
+        index = siblings[name]
+        siblings[name] = index + 1
+        column = _UNKEPT
+        if index < MOST_INDEXED and parent_column != _UNKEPT:
+            numbered_name = f"{name}[{index}]" if index else name
+            column = f"{parent_column}.{numbered_name}".lstrip(".")
+            self._keep({f"{column}.{key}": value for key, value in attributes.items()})
+        self._open.append((column, Counter()))
 
     def _end(self, name: str) -> None:
-        self._unfinished = 0
+        """Close an element. Inside a row its text becomes a cell, and the row's own end finishes the row."""
+        self._characters_since_end = 0
         text = "".join(self._text).strip()
         self._text.clear()
         if not self._open:
-            self._names.pop()
-            self._beside.pop()
+            self._ancestors.pop()
+            self._inherited.pop()
             return
-        column = self._open.pop()[0]
+        column, _ = self._open.pop()
         if text and column != _UNKEPT:
             self._keep({column or "text": text})
         if not self._open:
-            self.found.append((self._line, name, self._row))
+            self.rows.append((self._row_line, name, self._row))
             self.has_found = True
