@@ -35,19 +35,14 @@ def thread_count() -> int:
     return min(usable_cores(), MOST_THREADS)
 
 
-def map_in_threads(
-    function: Callable[[Any], Any], tasks: Sequence[Any], meanwhile: Callable[[], None] = lambda: None
-) -> Iterator[Any]:
-    """Run tasks in a few threads, and yield their results in order. The calling thread does `meanwhile` as they run.
+def map_in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    """Run tasks in a few threads, and yield their results in order.
 
     This speeds up only tasks that spend their time outside Python: in DuckDB, numpy or hashing.
     """
     pool = ThreadPoolExecutor(thread_count())
     try:
-        results = pool.map(function, tasks)
-        if tasks:  # with none, `meanwhile` would only delay the tasks of the next call
-            meanwhile()
-        yield from results
+        yield from pool.map(function, tasks)
     finally:
         pool.shutdown(cancel_futures=True)
 

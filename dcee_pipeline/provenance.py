@@ -27,7 +27,7 @@ def package_versions() -> dict[str, str]:
     """Return the versions of Python and of the libraries that a version's manifest lists."""
     versions = {"python": platform.python_version()}
     for name in _LIBRARIES:
-        versions[name] = _version_of(metadata.distribution(name))
+        versions[name] = metadata.version(name)
     for name in _EXTRAS:
         version = _library_version(name)
         if version:
@@ -127,20 +127,13 @@ def _sources() -> dict[str, str]:
 def _library_version(name: str) -> str | None:
     """Return the version of the library that is imported under this name, or None if it is not installed."""
     with suppress(metadata.PackageNotFoundError):
-        return _version_of(metadata.distribution(name))
-    # Some are installed under another name, as sklearn is. `packages_distributions` would take ten times as long.
+        return metadata.version(name)
+    # Some are installed under another name, as sklearn is. `packages_distributions` would add 0.2 s to each run.
     for library in metadata.distributions():
         installed_files = library.read_text("RECORD") or ""
         if f"\n{name}/__init__.py," in installed_files:
-            return _version_of(library)
+            return library.version
     return None
-
-
-def _version_of(library: metadata.Distribution) -> str:
-    """Return a library's version."""
-    # `library.version` parses the whole description, which for all the libraries takes a tenth of a second.
-    match = re.search(r"^Version: (\S+)", library.read_text("METADATA") or "", re.MULTILINE)
-    return match[1] if match else library.version
 
 
 def _digest(versions: object, sources: dict[str, str]) -> str:

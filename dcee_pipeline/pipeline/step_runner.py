@@ -62,7 +62,6 @@ class Steps:
     as_of: datetime
     cluster: MapTasks | None = None
     progress: Progress = lambda label, done, total: None
-    while_parsing: Callable[[], None] = lambda: None
     entries: dict[str, Entry] = field(default_factory=dict)  # by step, in the order run
     may_build: bool = True
 
