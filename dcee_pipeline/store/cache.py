@@ -257,9 +257,7 @@ def _write_index(draft: Draft, stored_record: Any) -> dict[str, Any]:
 def _read_index(folder: Path) -> dict[str, Any] | None:
     """Return an entry's index, or None if it is absent or damaged."""
     try:
-        # A run may open thousands of entries, and joining paths as text halves the time that takes.
-        with open(f"{folder}/{_INDEX}", "rb") as file:  # noqa: PTH123
-            checksum, _, text = file.read().decode().partition("\n")
+        checksum, _, text = (folder / _INDEX).read_bytes().decode().partition("\n")
     except (OSError, ValueError):
         return None
     if checksum != _checksum(text):
@@ -276,7 +274,7 @@ def _open_entry(
         return None
     try:
         for name, expected_hash in index["files"].items():
-            if name != unread and file_hash(f"{folder}/{name}") != expected_hash:
+            if name != unread and file_hash(folder / name) != expected_hash:
                 return None
     except OSError:
         return None
