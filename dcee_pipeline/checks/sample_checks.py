@@ -16,6 +16,8 @@ MOST_FALLS = 0.22
 COUNTER_Z = 4
 KINDS_SHOWN = 4
 DEVICES_SHOWN = 3
+LABELS_KEPT = 20  # for each participant and column, the first in sorted order
+PREFERRED_KEPT = 1_000  # of the values in the column that `prefer` names, the first in sorted order
 
 
 @declare(
@@ -54,7 +56,10 @@ def label_checks(
     kinds = {}
     devices = {}
     if parts:
-        for (column,), labels in pl.concat(parts).sort("column").group_by("column", maintain_order=True):
+        # Each batch lists only its first labels. Only the first of all batches are the same however files were cut.
+        is_among_first = pl.col("label").rank("dense").over("participant", "column") <= LABELS_KEPT
+        all_labels = pl.concat(parts).filter(is_among_first).sort("column")
+        for (column,), labels in all_labels.group_by("column", maintain_order=True):
             if meaning_of(column) == "device":
                 devices[column] = labels
             else:
@@ -127,7 +132,7 @@ def _participants(ids: Iterable[str], owners: Mapping[str, str]) -> list[str]:
 def _sole_holders(labels: pl.DataFrame, shown: pl.Series) -> list[str]:
     """Return those who alone have one of the labels that a message shows."""
     holders = labels.filter(pl.col("label").is_in(shown.implode())).select("label", "participant").unique()
-    return holders.filter(pl.col("label").is_unique())["participant"].to_list()
+    return holders.filter(pl.col("label").is_unique())["participant"].sort().to_list()
 
 
 def unmatched_preference(source: SensorSource, values: list[str]) -> Message | None:
@@ -135,6 +140,7 @@ def unmatched_preference(source: SensorSource, values: list[str]) -> Message | N
 
     A listed value that matches nothing is a fault if all are like that, or if it is part of an unlisted one.
     """
+    values = sorted(values)[:PREFERRED_KEPT]  # each batch lists this many, so any more depend on how files were cut
     present = {value.lower() for value in values}
     for column, listed in source.prefer.items():
         wanted = {value.lower() for value in listed}

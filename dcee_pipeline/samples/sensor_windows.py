@@ -26,9 +26,8 @@ from dcee_pipeline.samples.sample_patterns import TALLIED
 from dcee_pipeline.samples.sensor_days import date_of, day_spans, days_later
 from dcee_pipeline.samples.sensor_index import SensorIndex, extents_set_aside, parsed_units
 from dcee_pipeline.samples.task_planning import Windows, plan_tasks
-from dcee_pipeline.samples.task_samples import Rules
-from dcee_pipeline.samples.task_summaries import DAYS, NO_LIMIT, TaskSummary
-from dcee_pipeline.samples.task_totals import add_tasks, empty_totals
+from dcee_pipeline.samples.task_samples import SampleRules
+from dcee_pipeline.samples.task_summaries import DAYS, NO_LIMIT, Totals
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.source_keys import SensorSource
@@ -125,10 +124,11 @@ def summarize_sensor(
     windows[_NIGHTS] = _whole_samples({"sum"}, *nights, people, rules)
 
     units = parsed_units(index.record, inputs, needs.source, deletions, draft.cache)
-    planned, totals = list(plan_tasks(known, units, windows, rules)), empty_totals(windows, roster.height)
+    tasks = list(plan_tasks(known, units, windows, rules))
+    totals = Totals(windows, roster.height)
     del windows
-    add_tasks(draft, planned, totals)
-    del planned
+    totals.add_tasks(draft, tasks)
+    del tasks
     release_freed_memory()
 
     days = _with_summaries(days, totals)
@@ -165,16 +165,16 @@ def summarize_sensor(
     )
 
 
-def _rules(source: SensorSource, index: SensorIndex, extents: pl.DataFrame) -> Rules:
+def _rules(source: SensorSource, index: SensorIndex, extents: pl.DataFrame) -> SampleRules:
     span, preference = microseconds(source.span), next(iter(source.prefer.values()), None)
     longest = extents.filter("has_value").select(pl.max("longest")).item() or 0
-    return Rules(
+    return SampleRules(
         span=span,
         has_lengths=index.has_lengths,
         preference=preference,
         cumulative=source.cumulative,
         has_values=bool(source.value),
-        longest=0 if preference is None else max(span, longest),
+        margin=0 if preference is None else max(span, longest),
     )
 
 
@@ -212,7 +212,7 @@ def _bounds(variable: SensorWindow | ProximalWindow) -> tuple[int, int]:
 
 
 def _windows(
-    needs: SensorNeeds, rules: Rules, people: pl.DataFrame, whose: pl.Series, times: Integers, days: pl.DataFrame
+    needs: SensorNeeds, rules: SampleRules, people: pl.DataFrame, whose: pl.Series, times: Integers, days: pl.DataFrame
 ) -> dict[str, Windows]:
     """Those around the decision points, the days, and each participant's whole time in the trial."""
     members = looked_up(whose, people["participant"], people["member"].cast(pl.Int32)).to_numpy()
@@ -231,7 +231,12 @@ def _windows(
 
 
 def _whole_samples(
-    aggregates: set[Aggregate], members: Integers, starts: Integers, ends: Integers, people: pl.DataFrame, rules: Rules
+    aggregates: set[Aggregate],
+    members: Integers,
+    starts: Integers,
+    ends: Integers,
+    people: pl.DataFrame,
+    rules: SampleRules,
 ) -> Windows:
     """A sample must start and end inside its window."""
     wanted = tuple(sorted(aggregates))
@@ -245,7 +250,7 @@ def _seen(ends: Integers, members: Integers, people: pl.DataFrame) -> Integers:
     return np.minimum(ends, limits, out=limits)
 
 
-def _with_summaries(days: pl.DataFrame, totals: TaskSummary) -> pl.DataFrame:
+def _with_summaries(days: pl.DataFrame, totals: Totals) -> pl.DataFrame:
     """The days that have a sample, be it an empty one."""
     summary = totals.windows[DAYS]
     days = days.with_columns(
@@ -257,7 +262,7 @@ def _with_summaries(days: pl.DataFrame, totals: TaskSummary) -> pl.DataFrame:
     return days.filter(pl.col("count").is_not_null() | (pl.col("blanks") > 0))
 
 
-def _with_tallies(people: pl.DataFrame, zones: Zones, totals: TaskSummary) -> pl.DataFrame:
+def _with_tallies(people: pl.DataFrame, zones: Zones, totals: Totals) -> pl.DataFrame:
     """As `SensorOverview` describes them."""
 
     def dates(column: str) -> pl.Series:
@@ -283,7 +288,7 @@ def _save_windows(
     people: pl.DataFrame,
     zones: Zones,
     daily: pl.DataFrame,
-    totals: TaskSummary,
+    totals: Totals,
 ) -> dict[str, WindowCounts]:
     """Each variable's column, which is null where its window has not ended."""
     columns, held, filled = {}, {}, {}

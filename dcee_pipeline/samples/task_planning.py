@@ -5,7 +5,7 @@ pieces do not overlap, a span is what one piece has of a participant, and a task
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
@@ -14,8 +14,7 @@ from dcee_pipeline.samples import sample_files
 from dcee_pipeline.samples.grouped_times import first_from, is_ordered, ordered_keys
 from dcee_pipeline.samples.range_summaries import Integers, range_items
 from dcee_pipeline.samples.sensor_index import ParsedUnit
-from dcee_pipeline.samples.task_samples import UNUSED, Piece, Rules
-from dcee_pipeline.samples.task_summaries import Task
+from dcee_pipeline.samples.task_samples import UNUSED, Piece, SampleRules
 from dcee_pipeline.study.value_types import Aggregate
 
 _NO_LEADER = -1
@@ -23,62 +22,97 @@ _NO_LEADER = -1
 
 @dataclass(frozen=True)
 class Windows:
-    """Spans [start, end) of sample start times. Within a participant, a later start never has an earlier end."""
+    """Ranges [start, end) of samples' start times. Within a participant, a later start never has an earlier end."""
 
     wanted: tuple[Aggregate, ...]
-    members: Integers  # places in the roster
+    members: Integers  # places in the roster, or in a task's `participants`
     starts: Integers
     ends: Integers
     limits: Integers | None = None  # by when a sample must have ended, where each has its own length
 
 
-@dataclass(frozen=True)
-class PlannedTask:
-    task: Task
-    members: Integers  # of its participants
-    positions: dict[str, Integers]  # of its windows, in each set
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """One span of each of some participants, and all that is needed to summarize it."""
+
+    pieces: list[Piece]
+    files: list[int]  # a number for the file of each of the pieces' origins
+    participants: list[str]
+    # Each participant's span: the times [start, end) of the samples that are this task's own.
+    starts: Integers
+    ends: Integers
+    windows: dict[str, Windows]  # those that reach into the spans, cut to them
+    rules: SampleRules
+    # These say where the results go. They are not part of the key, so a new enrolment leaves the summary valid.
+    members: Integers = field(compare=False)  # each participant's place in the roster
+    positions: dict[str, Integers] = field(compare=False)  # each window's place in its whole set
 
 
 def plan_tasks(
-    extents: pl.DataFrame, units: Sequence[ParsedUnit], windows: Mapping[str, Windows], rules: Rules
-) -> Iterator[PlannedTask]:
-    """`extents` are the known participants', with each one's place in the roster as `member`."""
+    extents: pl.DataFrame, units: Sequence[ParsedUnit], windows: Mapping[str, Windows], rules: SampleRules
+) -> Iterator[Task]:
+    """Yield the tasks. `extents` are the known participants', with each one's place in the roster as `member`."""
     if extents.is_empty():
         return
-    extents = extents.with_columns(id=pl.struct("unit", "piece").rank("dense").cast(pl.Int64) - 1)
-    pieces = extents.select("id", "unit", "piece").unique().sort("id").drop("id").rows()
-    held = extents.group_by("member", "id").agg(
+    extents = extents.with_columns(piece_id=pl.struct("unit", "piece").rank("dense").cast(pl.Int64) - 1)
+    pieces = extents.select("piece_id", "unit", "piece").unique().sort("piece_id").drop("piece_id").rows()
+    spans, piece_ids_by_task = _divide(extents, rules)
+    task_bounds = np.searchsorted(spans["task"].to_numpy(), np.arange(len(piece_ids_by_task) + 1))
+    participants = spans["participant"].to_list()
+    members, starts, ends = _arrays(spans, "member", "start", "end")
+    finders = {name: _WindowFinder(one, spans) for name, one in windows.items()}
+    for number, piece_ids in enumerate(piece_ids_by_task):
+        rows = slice(task_bounds[number], task_bounds[number + 1])
+        own_pieces, files = _ordered_pieces([pieces[piece_id] for piece_id in piece_ids], units)
+        positions = {}
+        own_windows = {}
+        for name, finder in finders.items():
+            positions[name], own_windows[name] = finder.windows_of(rows)
+        yield Task(
+            pieces=own_pieces,
+            files=files,
+            participants=participants[rows],
+            starts=starts[rows],
+            ends=ends[rows],
+            windows=own_windows,
+            rules=rules,
+            members=members[rows],
+            positions=positions,
+        )
+
+
+def _arrays(table: pl.DataFrame, *columns: str) -> list[Integers]:
+    return [table[column].to_numpy() for column in columns]
+
+
+def _divide(extents: pl.DataFrame, rules: SampleRules) -> tuple[pl.DataFrame, list[list[int]]]:
+    """Return the spans in the order of their `task`, and the pieces that each task loads."""
+    held = extents.group_by("member", "piece_id").agg(
         pl.first("participant"), pl.sum("rows"), start=pl.min("first_time"), end=pl.max("last_time") + 1
     )
-    held = held.sort("member", "start", "id")
+    held = held.sort("member", "start", "piece_id")
     spans = _spans(held)
-    needs = _needs(spans, held, rules.longest)
-    spans = _with_tasks(spans, needs)
-    needs = needs.select("span", "id")
+    needs = _needed_pieces(spans, held, rules.margin)
+    spans = _assign_tasks(spans, needs)
+    needs = needs.select("span", "piece_id")
     if rules.cumulative:
-        needs = pl.concat([needs, _previous_readings(spans, extents, rules.longest)])
-    loads = spans.select("span", "task").join(needs, on="span").group_by("task").agg(pl.col("id").unique().sort())
-    reaches = {name: _Reach(one, spans) for name, one in windows.items()}
-    bounds = np.searchsorted(spans["task"].to_numpy(), np.arange(loads.height + 1))
-    participants, members = spans["participant"].to_list(), spans["member"].to_numpy()
-    times = np.ascontiguousarray(spans.select("start", "end").to_numpy().T)
-    for number, ids in enumerate(loads.sort("task")["id"].to_list()):
-        rows = slice(bounds[number], bounds[number + 1])
-        found = {name: reach.windows_of(rows) for name, reach in reaches.items()}
-        loaded, files = _in_order([(units[pieces[one][0]], pieces[one][1]) for one in ids])
-        bounded = {name: (windows[name].wanted, own) for name, (_, own) in found.items()}
-        task = Task(loaded, files, participants[rows], times[:, rows], bounded, rules)
-        yield PlannedTask(task, members[rows], {name: at for name, (at, _) in found.items()})
+        needs = pl.concat([needs, _previous_readings(spans, extents, rules.margin)])
+    loads = spans.select("span", "task").join(needs, on="span").group_by("task").agg(pl.col("piece_id").unique().sort())
+    return spans, loads.sort("task")["piece_id"].to_list()
 
 
 def _spans(held: pl.DataFrame) -> pl.DataFrame:
-    """A span starts where its `leader` piece does. Of n pieces that overlap about one leads, so work is linear."""
-    members, starts, ends = (held[column].to_numpy() for column in ("member", "start", "end"))
-    begun, ended, middles = ordered_keys((members, starts), (members, ends), (members, (starts + ends) // 2))
-    depth = np.searchsorted(begun, middles, "right") - np.searchsorted(np.sort(ended), middles, "right")
-    # A power of two, so that participants with unlike depths still share their leaders.
-    leads = held["id"].to_numpy() % 2 ** np.ceil(np.log2(depth)).astype(np.int64) == 0
-    leaders = held.filter(leads).unique(["member", "start"], keep="first").select("member", leader="id", cut="start")
+    """Return each participant's spans. A span starts where its `leader`, a piece, begins to hold their samples."""
+    members, starts, ends = _arrays(held, "member", "start", "end")
+    middles = (starts + ends) // 2
+    start_keys, end_keys, middle_keys = ordered_keys((members, starts), (members, ends), (members, middles))
+    begun = np.searchsorted(start_keys, middle_keys, "right")
+    ended = np.searchsorted(np.sort(end_keys), middle_keys, "right")
+    # Where n pieces overlap, start a span at only every nth. Otherwise n spans would each load n pieces.
+    # n is rounded up to a power of two, so that participants with unlike overlaps still share their leaders.
+    every_nth = 2 ** np.ceil(np.log2(begun - ended)).astype(np.int64)
+    leaders = held.filter(held["piece_id"].to_numpy() % every_nth == 0).unique(["member", "start"], keep="first")
+    leaders = leaders.select("member", leader="piece_id", cut="start")
     whole = held.group_by("member").agg(pl.first("participant"), pl.min("start"), pl.max("end"))
     spans = whole.join(leaders, on="member", how="left").sort("member", "cut")
     return spans.select(
@@ -91,71 +125,87 @@ def _spans(held: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _needs(spans: pl.DataFrame, held: pl.DataFrame, margin: int) -> pl.DataFrame:
-    """Each span with each piece that comes within the margin of it, and about how many rows that piece has in it."""
-    members, starts, ends = (spans[column].to_numpy() for column in ("member", "start", "end"))
-    whose = held["member"].to_numpy()
-    first = first_from(members, ends, whose, held["start"].to_numpy() - margin + 1)
-    last = first_from(members, starts, whose, held["end"].to_numpy() + margin)
-    at = range_items(first, last)
-    pairs = held.select("id", "rows", "start", "end")[np.repeat(np.arange(held.height), last - first)]
-    shared = pl.min_horizontal("end", pl.Series(ends[at])) - pl.max_horizontal("start", pl.Series(starts[at]))
-    share = shared.clip(lower_bound=0) / (pl.col("end") - pl.col("start"))
-    return pairs.select("id", "end", span=at, rows=(pl.col("rows") * share).cast(pl.Int64))
+def _needed_pieces(spans: pl.DataFrame, held: pl.DataFrame, margin: int) -> pl.DataFrame:
+    """Return each span with each piece that comes within the margin of it, and about how many `rows` they share."""
+    span_members, span_starts, span_ends = _arrays(spans, "member", "start", "end")
+    members, starts, ends = _arrays(held, "member", "start", "end")
+    first_span = first_from(span_members, span_ends, members, starts - margin + 1)
+    end_span = first_from(span_members, span_starts, members, ends + margin)
+    span = range_items(first_span, end_span)
+    pairs = held.select("piece_id", "rows", "start", "end")[np.repeat(np.arange(held.height), end_span - first_span)]
+    shared_from = pl.max_horizontal("start", pl.Series(span_starts[span]))
+    shared_to = pl.min_horizontal("end", pl.Series(span_ends[span]))
+    share = (shared_to - shared_from).clip(lower_bound=0) / (pl.col("end") - pl.col("start"))
+    return pairs.select("piece_id", "end", span=span, rows=(pl.col("rows") * share).cast(pl.Int64))
 
 
-def _with_tasks(spans: pl.DataFrame, needs: pl.DataFrame) -> pl.DataFrame:
-    """A leader's spans are one task, or several if they have more samples than a piece may."""
+def _assign_tasks(spans: pl.DataFrame, needs: pl.DataFrame) -> pl.DataFrame:
+    """Add `task`. A leader's spans are one task, or several if they have more samples than a piece may."""
     sizes = needs.group_by("span").agg(pl.sum("rows"), reached=pl.max("end"))
-    # Ending at its last sample, a span stays the same when later ones arrive, and its cached summary serves.
+    # A span that ends at its last sample stays the same when later ones arrive, so its cached summary serves.
     spans = spans.join(sizes, on="span").with_columns(end=pl.min_horizontal("end", "reached")).sort("leader", "member")
-    bucket = (pl.col("rows").cum_sum().over("leader") - pl.col("rows")) // sample_files.PIECE_SAMPLES
-    return spans.with_columns(task=pl.struct("leader", bucket).rle_id())
+    rows_before = pl.col("rows").cum_sum().over("leader") - pl.col("rows")
+    return spans.with_columns(task=pl.struct("leader", rows_before // sample_files.PIECE_SAMPLES).rle_id())
 
 
 def _previous_readings(spans: pl.DataFrame, extents: pl.DataFrame, margin: int) -> pl.DataFrame:
-    """The pieces with each counter's last reading before each span, however long before."""
+    """Return the pieces with each counter's last reading before each span, however long before."""
     counter = ["member", "counter"]
-    ends = extents.filter("has_value").group_by(*counter, "last_time").agg("id").sort("last_time")
-    asked = spans.select("span", "member", pl.col("start") - margin).join(ends.select(counter).unique(), on="member")
-    found = asked.sort("start").join_asof(
-        ends, left_on="start", right_on="last_time", by=counter, allow_exact_matches=False, check_sortedness=False
+    last_readings = extents.filter("has_value").group_by(*counter, "last_time").agg("piece_id").sort("last_time")
+    starts = spans.select("span", "member", pl.col("start") - margin)
+    starts = starts.join(last_readings.select(counter).unique(), on="member").sort("start")
+    previous = starts.join_asof(
+        last_readings,
+        left_on="start",
+        right_on="last_time",
+        by=counter,
+        allow_exact_matches=False,
+        check_sortedness=False,
     )
-    return found.select("span", "id").drop_nulls().explode("id")
+    return previous.select("span", "piece_id").drop_nulls().explode("piece_id")
 
 
-def _in_order(pieces: Sequence[tuple[ParsedUnit, int]]) -> tuple[list[Piece], list[int]]:
-    """The pieces with their parts ranked as the source's rows are, and for each rank a number for its file."""
-    places = sorted((*place, number) for unit, number in pieces for place in unit.places if place)
-    ranks = {place: rank for rank, place in enumerate(places)}
-    files = {file: number for number, file in enumerate(dict.fromkeys(place[0] for place in places))}
-    ranked = [
-        Piece(unit.task, unit.key, number, [ranks[*place, number] if place else UNUSED for place in unit.places])
-        for unit, number in pieces
-    ]
-    return sorted(ranked, key=lambda piece: max(piece.origins)), [files[place[0]] for place in places]
+def _ordered_pieces(pieces: Sequence[tuple[int, int]], units: Sequence[ParsedUnit]) -> tuple[list[Piece], list[int]]:
+    """Return the pieces with their origins numbered in the order of the source's rows, and each origin's file."""
+    places = sorted((*place, number) for unit, number in pieces for place in units[unit].places if place)
+    origin_of = {place: origin for origin, place in enumerate(places)}
+    # Files are numbered afresh, so that a new file elsewhere in the source leaves this task's key alone.
+    file_numbers = {file: number for number, file in enumerate(dict.fromkeys(file for file, _, _ in places))}
+    ordered = []
+    for unit, number in pieces:
+        origins = [origin_of[*place, number] if place else UNUSED for place in units[unit].places]
+        ordered.append(Piece(units[unit].task, units[unit].key, number, origins))
+    ordered.sort(key=lambda piece: max(piece.origins))
+    return ordered, [file_numbers[file] for file, _, _ in places]
 
 
-class _Reach:
-    """The run of windows that reaches into each span."""
+class _WindowFinder:
+    """Finds the windows of one set that reach into each span."""
 
     def __init__(self, windows: Windows, spans: pl.DataFrame) -> None:
-        self.windows = windows
-        self.order = np.flatnonzero(windows.ends > windows.starts)
-        members, starts, ends = windows.members, windows.starts, windows.ends
-        if len(self.order) < len(starts) or not is_ordered(members, starts):
-            self.order = self.order[np.argsort(ordered_keys((members, starts))[0][self.order], kind="stable")]
-            members, starts, ends = members[self.order], starts[self.order], ends[self.order]
-        whose, self.starts, self.ends = (spans[column].to_numpy() for column in ("member", "start", "end"))
-        self.first = first_from(members, ends, whose, self.starts + 1)
-        self.last = np.maximum(first_from(members, starts, whose, self.ends), self.first)
+        self._windows = windows
+        members = windows.members
+        starts = windows.starts
+        ends = windows.ends
+        self._order = np.flatnonzero(ends > starts)
+        if len(self._order) < len(starts) or not is_ordered(members, starts):
+            (keys,) = ordered_keys((members, starts))
+            self._order = self._order[np.argsort(keys[self._order], kind="stable")]
+            members = members[self._order]
+            starts = starts[self._order]
+            ends = ends[self._order]
+        span_members, self._span_starts, self._span_ends = _arrays(spans, "member", "start", "end")
+        self._first = first_from(members, ends, span_members, self._span_starts + 1)
+        self._end = np.maximum(first_from(members, starts, span_members, self._span_ends), self._first)
 
-    def windows_of(self, rows: slice) -> tuple[Integers, Integers]:
-        first, last = self.first[rows], self.last[rows]
-        at = self.order[range_items(first, last)]
-        groups = np.repeat(np.arange(len(first)), last - first)
-        # Cut to the span, a window that covers the same samples is the same, and its cached summary serves.
-        starts = np.maximum(self.windows.starts[at], self.starts[rows][groups])
-        ends = np.minimum(self.windows.ends[at], self.ends[rows][groups])
-        limits = [] if self.windows.limits is None else [self.windows.limits[at]]
-        return at, np.vstack([groups, starts, ends, *limits])
+    def windows_of(self, spans: slice) -> tuple[Integers, Windows]:
+        """Return the places of the windows that reach into these spans, and those windows cut to the spans."""
+        first = self._first[spans]
+        end = self._end[spans]
+        positions = self._order[range_items(first, end)]
+        members = np.repeat(np.arange(len(first)), end - first)
+        # Once it is cut to the span, a window that covers the same samples is the same, so a cached summary serves.
+        starts = np.maximum(self._windows.starts[positions], self._span_starts[spans][members])
+        ends = np.minimum(self._windows.ends[positions], self._span_ends[spans][members])
+        limits = None if self._windows.limits is None else self._windows.limits[positions]
+        return positions, Windows(self._windows.wanted, members, starts, ends, limits)

@@ -32,7 +32,7 @@ STAGES = [
     ("dagster._core.storage.sql.stamp", 1),  # while Dagster's storage is being made
     ("dagster.DagsterInstance.create_run_for_job", 1),
     ("dcee_pipeline.samples.sample_parsing._parse", 2),
-    ("dcee_pipeline.samples.task_summaries._summary", 1),
+    ("dcee_pipeline.samples.task_summaries._summarize_windows", 1),
     ("dcee_pipeline.pipeline.study_run.Run.nuisance", 1),
     ("dcee_pipeline.store.publishing.write_arrow", 4),
     ("dcee_pipeline.store.publishing.write_manifest", 2),
