@@ -4,15 +4,21 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from dcee_pipeline.store.cache import Cache
 from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.plan import Study
 
 
-def write_report(version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None) -> None:
-    """Write `version.report` and the files in `plots/`. `changes` compares it with the last of `earlier`."""
+def write_report(
+    version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None, cache: Cache | None = None
+) -> None:
+    """Write `version.report` and the files in `plots/`. `changes` compares it with the last of `earlier`.
+
+    A `cache` spares drawing the plots that an earlier report showed. The files are the same without it.
+    """
     from dcee_pipeline.report.page.report_page import write_page
 
-    write_page(version, study, earlier, changes)
+    write_page(version, study, earlier, changes, cache)
 
 
 def curve_image(study: Study, analysis: str, curve: pl.DataFrame) -> bytes:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 from matplotlib.figure import Figure
 
+from dcee_pipeline.report.drawing.drawings import Drawing
 from dcee_pipeline.report.words.digits import ABSENT, Row
 
 Columns = dict[str, Callable[[Row], str | int]]  # under each heading, how a row gives its cell
@@ -52,6 +53,10 @@ class Plot:
     name: str  # of its files. Those made from a user's name have an ending, such as _curve, that no others have.
     description: str  # for a reader who cannot see it
     caption: str
-    figure: Figure
+    picture: Figure | Drawing  # a Drawing if later versions may show the same, so that the cache can keep it
     has_png: bool = False  # whether a version keeps a PNG of it, besides the SVG
     draw_for_phone: Callable[[], Figure] | None = None  # for a figure that cannot simply be made narrower
+
+    def figure(self) -> Figure:
+        """Return the figure, which is drawn now if it was a `Drawing`."""
+        return self.picture.draw() if isinstance(self.picture, Drawing) else self.picture

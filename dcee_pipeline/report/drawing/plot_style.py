@@ -43,14 +43,19 @@ _SAVING: dict[str, dict[str, Any]] = {
 }
 
 
+def font_families() -> list[str]:
+    """Return the fonts that text is set in, by preference. They depend on what this machine has installed."""
+    installed_fonts = {font.name for font in fontManager.ttflist}
+    cjk_fonts = [name for name in CJK_FONTS if name in installed_fonts]
+    return ["DejaVu Sans", *cjk_fonts, "sans-serif"]
+
+
 @contextmanager
 def our_style() -> Iterator[None]:
     """Apply `STYLE` inside the block, in place of the user's own matplotlib settings."""
-    installed_fonts = {font.name for font in fontManager.ttflist}
-    cjk_fonts = [name for name in CJK_FONTS if name in installed_fonts]
     settings: dict[Any, Any] = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
     settings.update(STYLE)
-    settings["font.family"] = ["DejaVu Sans", *cjk_fonts, "sans-serif"]
+    settings["font.family"] = font_families()
     with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         yield

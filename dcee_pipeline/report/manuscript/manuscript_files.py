@@ -67,8 +67,9 @@ def write_manuscript(version: Version, study: Study, earlier: Sequence[Version],
         "methods.md": _markdown(title, text, plots).encode(),
     }
     for plot in plots:
+        figure = plot.figure()
         for suffix in FIGURE_FORMATS:
-            files[f"{FIGURES}/{plot.name}.{suffix}"] = image_file(plot.figure, suffix)
+            files[f"{FIGURES}/{plot.name}.{suffix}"] = image_file(figure, suffix)
     (folder / FIGURES).mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
         (folder / name).write_bytes(content)

@@ -19,10 +19,10 @@ from dcee_pipeline.report.content.provenance_section import provenance, source_t
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.results.results_section import results
 from dcee_pipeline.report.content.trial.trial_section import conduct
-from dcee_pipeline.report.drawing.phone_layout import narrow
-from dcee_pipeline.report.drawing.plot_style import image_file
+from dcee_pipeline.report.drawing.drawings import PHONE_SVG, PNG, SVG, Drawing, cached_files, figure_files
 from dcee_pipeline.report.result import Estimate
 from dcee_pipeline.report.words.phrases import capitalized, moment
+from dcee_pipeline.store.cache import Cache
 from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.plan import Study
 
@@ -50,16 +50,18 @@ class Picture:
     phone_address: str | None  # None if the plot cannot be drawn narrower, so that a phone must scroll it
 
 
-def _save_plot(plot: Plot, folder: Path) -> Picture:
+def _save_plot(plot: Plot, folder: Path, cache: Cache | None) -> Picture:
     """Write the plot's files in the folder, and return its picture for the page."""
-    svg = image_file(plot.figure, "svg")
+    if cache and isinstance(plot.picture, Drawing) and not plot.draw_for_phone:
+        files = cached_files(plot.picture, plot.has_png, cache)
+    else:
+        files = figure_files(plot.figure(), plot.has_png, plot.draw_for_phone)
     folder.mkdir(exist_ok=True)
-    (folder / f"{plot.name}.svg").write_bytes(svg)
+    (folder / f"{plot.name}.svg").write_bytes(files[SVG])
     if plot.has_png:
-        (folder / f"{plot.name}.png").write_bytes(image_file(plot.figure, "png"))
-    phone_figure = plot.draw_for_phone() if plot.draw_for_phone else narrow(plot.figure)
-    phone_address = _data_address(image_file(phone_figure, "svg")) if phone_figure else None
-    return Picture(_data_address(svg), phone_address)
+        (folder / f"{plot.name}.png").write_bytes(files[PNG])
+    phone_address = _data_address(files[PHONE_SVG]) if PHONE_SVG in files else None
+    return Picture(_data_address(files[SVG]), phone_address)
 
 
 def _data_address(svg: bytes) -> str:
@@ -112,7 +114,9 @@ _TEMPLATES.globals.update(MOST_ROWS=MOST_ROWS, MOST_BRANCHES=MOST_BRANCHES)
 _PAGES = {name: _TEMPLATES.get_template(name) for name in _TEMPLATES.list_templates(["html"])}
 
 
-def write_page(version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None) -> None:
+def write_page(
+    version: Version, study: Study, earlier: Sequence[Version], changes: pl.DataFrame | None, cache: Cache | None
+) -> None:
     """Write the version's report, and the files of the plots that it shows."""
     published = Published(version, study)
     past = history(published, earlier, changes)
@@ -120,7 +124,7 @@ def write_page(version: Version, study: Study, earlier: Sequence[Version], chang
         published=published,
         study=study,
         version=version,
-        save_plot=partial(_save_plot, folder=version.folder / PLOTS),
+        save_plot=partial(_save_plot, folder=version.folder / PLOTS, cache=cache),
         unestimated=published.table("analyses").filter(pl.col("status").is_in(["waiting", "failed"])).to_dicts(),
         results=results(published),
         notices=notices(published, past),

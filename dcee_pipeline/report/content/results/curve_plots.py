@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dcee_pipeline.errors import listing
 from dcee_pipeline.report.content.blocks import Plot
+from dcee_pipeline.report.drawing.drawings import Drawing
 from dcee_pipeline.report.drawing.effect_marks import MOST_SEPARATE_POINTS, draw_curve
 from dcee_pipeline.report.drawing.plot_style import COLOURS, image_file, new_figure, place_axes, write
 from dcee_pipeline.report.result import Estimate
@@ -35,7 +36,9 @@ def curve_plot(study: Study, name: str, curve: pl.DataFrame) -> Plot:
     labels = Labels.of(study)
     reading = curve_reading(analysis, _labelled_curve(study, name, curve), labels)
     caption = f"{effect_label(study, name)} by {labels.name(analysis.curve or '')}. {reading}"
-    return Plot(f"{file_stem(name)}_curve", caption, caption, _curve_figure(study, name, curve), has_png=True)
+    plan = study.only("outcomes", "proximal_outcomes", "labels", "sources", analyses={name: analysis})
+    drawing = Drawing.of(_curve_figure, study=plan, name=name, curve=curve)
+    return Plot(f"{file_stem(name)}_curve", caption, caption, drawing, has_png=True)
 
 
 def curve_preview(study: Study, name: str, curve: pl.DataFrame) -> bytes:

@@ -55,7 +55,7 @@ def forest_plot(study: Study, listed: Sequence[Headline]) -> Plot:
         name="forest",
         description=f"Forest plot: {'; '.join(values)}.",
         caption=caption,
-        figure=_draw(study, panels, for_phone=False),
+        picture=_draw(study, panels, for_phone=False),
         has_png=True,
         draw_for_phone=partial(_draw, study, panels, for_phone=True),
     )

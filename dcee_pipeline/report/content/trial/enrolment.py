@@ -8,11 +8,13 @@ import numpy as np
 import polars as pl
 from matplotlib.artist import Artist
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dcee_pipeline.errors import counted
 from dcee_pipeline.report.content.blocks import Plot
 from dcee_pipeline.report.content.published import Published
+from dcee_pipeline.report.drawing.drawings import Drawing
 from dcee_pipeline.report.drawing.monitoring_axes import ROUND_STEPS, labelled, monitoring_axes
 from dcee_pipeline.report.drawing.plot_style import COLOURS, GREY
 from dcee_pipeline.report.words.digits import number
@@ -46,9 +48,9 @@ def enrolment(published: Published, people: pl.DataFrame) -> Enrolment | None:
     if target and len(starts) < target and published.is_interim:
         projected_end, projection = _projection(published, starts, target, today)
         summary += f" {projection}"
-    plot = _plot(
-        starts, until=today if projected_end else starts[-1], target=target, end=projected_end, summary=summary
-    )
+    until = today if projected_end else starts[-1]
+    drawing = Drawing.of(_draw, starts=starts, until=until, target=target, end=projected_end)
+    plot = Plot("enrolment", f"Enrolment over time. {summary}", "The number enrolled by each date.", drawing)
     return Enrolment(summary, plot)
 
 
@@ -67,8 +69,8 @@ def _projection(published: Published, starts: list[date], target: int, today: da
     return end, f"{opening} end on {end}, and follow-up on {end + timedelta(follow_up.days - 1)}."
 
 
-def _plot(starts: list[date], *, until: date, target: int | None, end: date | None, summary: str) -> Plot:
-    """The number enrolled by each date up to `until`, and a dotted line from there to the projected `end`."""
+def _draw(starts: list[date], until: date, target: int | None, end: date | None) -> Figure:
+    """Draw the number enrolled by each date up to `until`, and a dotted line from there to the projected `end`."""
     days, counts = np.unique(date2num(starts), return_counts=True)
     left = days[0]
     latest = date2num(until)
@@ -86,5 +88,4 @@ def _plot(starts: list[date], *, until: date, target: int | None, end: date | No
         dates = AutoDateLocator(minticks=3, maxticks=8)
         ax.xaxis.set(major_locator=dates, major_formatter=ConciseDateFormatter(dates))
         ax.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=ROUND_STEPS))
-        figure = labelled(ax, key, "Date of study day 1", "Participants")
-    return Plot("enrolment", f"Enrolment over time. {summary}", "The number enrolled by each date.", figure)
+        return labelled(ax, key, "Date of study day 1", "Participants")

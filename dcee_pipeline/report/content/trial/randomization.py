@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from matplotlib.figure import Figure
 
 from dcee_pipeline.errors import counted
 from dcee_pipeline.report.content.blocks import Columns, Plot, Table, table_of
 from dcee_pipeline.report.content.published import Published
+from dcee_pipeline.report.drawing.drawings import Drawing
 from dcee_pipeline.report.drawing.monitoring_axes import draw_boxes, key_columns, labelled, monitoring_axes, show_shares
 from dcee_pipeline.report.drawing.plot_style import COLOURS, PALE_BLUE
 from dcee_pipeline.report.words.digits import percent
@@ -117,7 +119,7 @@ def _counts_by_bar(points: pl.DataFrame, bars: _Bars) -> pl.DataFrame:
             variance=(probability * (1 - probability)).sum(),
         )
         .sort("start", "failed_rule")
-        .collect()
+        .collect(engine="in-memory")  # streamed sums differ in their last bits, and the plot would be drawn again
     )
 
 
@@ -159,6 +161,15 @@ def _eligibility_plot(bars: _Bars, counts: pl.DataFrame, rules: dict[str, str], 
     layer = pl.col("failed_rule").cast(pl.String).replace_strict(layer_of_rule, default=0, return_dtype=pl.Int64)
     stacked = counts.group_by("start", layer=layer).agg(pl.sum("points")).sort("start", "layer")
     stacked = stacked.with_columns(total=pl.sum("points").over("start"), upto=pl.col("points").cum_sum().over("start"))
+    drawing = Drawing.of(_draw_eligibility, bars=bars, stacked=stacked, labels=labels)
+    fewest, most = stacked.select(fewest=pl.min("total"), most=pl.max("total")).row(0)
+    sizes = counted(most, "decision point") if fewest == most else f"{fewest:,} to {most:,} decision points"
+    caption = f"Eligibility at each {bars.name}, over all participants. A bar holds {sizes}."
+    return Plot("eligibility", f"Stacked bars of eligibility at each {bars.name}. {summary}", caption, drawing)
+
+
+def _draw_eligibility(bars: _Bars, stacked: pl.DataFrame, labels: list[str]) -> Figure:
+    """Draw a box for each row of `stacked`, in the colour of its layer. `labels` has one for each layer."""
     gap = 0.06 * bars.width
     edges = {
         "left": pl.col("start") + gap,
@@ -172,15 +183,21 @@ def _eligibility_plot(bars: _Bars, counts: pl.DataFrame, rules: dict[str, str], 
         for index, (label, colour) in enumerate(zip(labels, (PALE_BLUE, *RULE_COLOURS), strict=False)):
             boxes = stacked.filter(layer=index).select(**edges).rows()
             key.append(draw_boxes(ax, boxes, colour, label))
-        figure = labelled(ax, key, STANDARD_WORDS[bars.along].capitalize(), "Share of decision points")
-    fewest, most = stacked.select(fewest=pl.min("total"), most=pl.max("total")).row(0)
-    sizes = counted(most, "decision point") if fewest == most else f"{fewest:,} to {most:,} decision points"
-    caption = f"Eligibility at each {bars.name}, over all participants. A bar holds {sizes}."
-    return Plot("eligibility", f"Stacked bars of eligibility at each {bars.name}. {summary}", caption, figure)
+        return labelled(ax, key, STANDARD_WORDS[bars.along].capitalize(), "Share of decision points")
 
 
 def _treatment_plot(bars: _Bars, eligible: pl.DataFrame, summary: str) -> Plot:
     """The share treated in each bar, against the planned share and the range that chance allows."""
+    drawing = Drawing.of(_draw_treatment, bars=bars, eligible=eligible)
+    caption = (
+        f"The treatment rate at each {bars.name}, among eligible decision points. The planned rate is their mean "
+        "probability. If the randomization works, about 19 dots in 20, or more, fall within the shading."
+    )
+    return Plot("treatment_rate", f"Observed against planned treatment rate. {summary}", caption, drawing)
+
+
+def _draw_treatment(bars: _Bars, eligible: pl.DataFrame) -> Figure:
+    """Draw the observed and the planned rate in each of the eligible rows of `_counts_by_bar`."""
     points = eligible["points"].to_numpy()
     start = eligible["start"].to_numpy()
     end = start + bars.width
@@ -199,9 +216,4 @@ def _treatment_plot(bars: _Bars, eligible: pl.DataFrame, summary: str) -> Plot:
             ax.hlines(planned, start, end, COLOURS[0], linewidth=1.2, label="Planned"),
             *ax.plot((start + end) / 2, observed, "o", color="black", ms=dot_size, clip_on=False, label="Observed"),
         ]
-        figure = labelled(ax, key, STANDARD_WORDS[bars.along].capitalize(), "Share treated")
-    caption = (
-        f"The treatment rate at each {bars.name}, among eligible decision points. The planned rate is their mean "
-        "probability. If the randomization works, about 19 dots in 20, or more, fall within the shading."
-    )
-    return Plot("treatment_rate", f"Observed against planned treatment rate. {summary}", caption, figure)
+        return labelled(ax, key, STANDARD_WORDS[bars.along].capitalize(), "Share treated")

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from dcee_pipeline.errors import counted, listing
 from dcee_pipeline.report.content.blocks import Plot
 from dcee_pipeline.report.content.published import Published
+from dcee_pipeline.report.drawing.drawings import Drawing
 from dcee_pipeline.report.drawing.monitoring_axes import draw_boxes, labelled, monitoring_axes, show_shares, swatch
 from dcee_pipeline.report.drawing.plot_style import PALE_BLUE
 from dcee_pipeline.report.words.digits import percent
@@ -109,8 +111,20 @@ def _summary(people: pl.DataFrame, states: NDArray[np.uint8]) -> str:
 
 
 def _map(sensor: str, people: pl.DataFrame, states: NDArray[np.uint8], summary: str) -> Plot:
+    names = people["participant"].to_list() if people.height <= MOST_NAMED else []
+    drawing = Drawing.of(_draw_map, states=states, participants=names)
+    caption = (
+        "One row for each participant, earliest start first. Few samples means under a quarter of the median day's. "
+        "A day that was still under way, or came after a withdrawal, counts as not yet reached."
+    )
+    description = f"Map of {sensor} samples by participant and day. {summary}"
+    return Plot(f"{slug(sensor)}_coverage", description, caption, drawing)
+
+
+def _draw_map(states: NDArray[np.uint8], participants: list[str]) -> Figure:
+    """Draw a cell for each participant's day. `participants` names the rows, and is empty if they are too many."""
     count, last = states.shape
-    is_named = count <= MOST_NAMED
+    is_named = bool(participants)
     height = max(count * 0.11, 0.9) if is_named else min(max(count * 0.028, 3), 5.3)
     with monitoring_axes((0.5, last + 0.5), height) as ax:
         # Cells are several pixels wide, so that a viewer's smoothing leaves their edges sharp.
@@ -119,21 +133,21 @@ def _map(sensor: str, people: pl.DataFrame, states: NDArray[np.uint8], summary: 
         ax.imshow(pixels, aspect="auto", interpolation="none", extent=(0.5, last + 0.5, count + 0.5, 0.5))
         ax.spines[:].set_visible(True)
         if is_named:
-            names = [shortened(participant, 11) for participant in people["participant"]]
+            names = [shortened(participant, 11) for participant in participants]
             ax.set_yticks(range(1, count + 1), names, size=7)
             ax.tick_params(axis="y", length=0)
         key = [swatch(colour, label) for label, colour in STATES.items()]
-        figure = labelled(ax, key, "Study day", "Participant" if is_named else "Participants, in order of start")
-    caption = (
-        "One row for each participant, earliest start first. Few samples means under a quarter of the median day's. "
-        "A day that was still under way, or came after a withdrawal, counts as not yet reached."
-    )
-    return Plot(
-        f"{slug(sensor)}_coverage", f"Map of {sensor} samples by participant and day. {summary}", caption, figure
-    )
+        return labelled(ax, key, "Study day", "Participant" if is_named else "Participants, in order of start")
 
 
 def _daily_shares(sensor: str, states: NDArray[np.uint8], summary: str) -> Plot:
+    description = f"Share of participants with {sensor} samples by day. {summary}"
+    caption = "The map's columns as shares of the participants who have completed each day."
+    return Plot(f"{slug(sensor)}_days", description, caption, Drawing.of(_draw_shares, states=states))
+
+
+def _draw_shares(states: NDArray[np.uint8]) -> Figure:
+    """Draw each study day's states as a stacked bar."""
     reached = (states != NOT_REACHED).sum(axis=0)  # how many participants have completed each day
     days = np.arange(1, len(reached) + 1)
     bottom = np.zeros(len(days))
@@ -144,8 +158,4 @@ def _daily_shares(sensor: str, states: NDArray[np.uint8], summary: str) -> Plot:
             top = bottom + (states == state).sum(axis=0) / np.maximum(reached, 1)
             key.append(draw_boxes(ax, zip(days - 0.44, days + 0.44, bottom, top, strict=True), colour, label))
             bottom = top
-        figure = labelled(ax, key, "Study day", "Share of participants")
-    caption = "The map's columns as shares of the participants who have completed each day."
-    return Plot(
-        f"{slug(sensor)}_days", f"Share of participants with {sensor} samples by day. {summary}", caption, figure
-    )
+        return labelled(ax, key, "Study day", "Share of participants")
