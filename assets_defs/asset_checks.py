@@ -52,6 +52,30 @@ def check_results(
         )
 
 
+def as_evaluation(result: dg.AssetCheckResult) -> dg.AssetCheckEvaluation:
+    """Return a result as the event that a step may report for a check that its run did not plan."""
+    assert result.asset_key and result.check_name
+    return dg.AssetCheckEvaluation(
+        asset_key=result.asset_key,
+        check_name=result.check_name,
+        passed=result.passed,
+        severity=result.severity,
+        description=result.description,
+        metadata=result.metadata,
+    )
+
+
+def not_evaluated(key: dg.AssetCheckKey) -> dg.AssetCheckEvaluation:
+    """Return the failure of a check that a failed run did not reach."""
+    return dg.AssetCheckEvaluation(
+        asset_key=key.asset_key,
+        check_name=key.name,
+        passed=False,
+        severity=dg.AssetCheckSeverity.WARN,
+        description="Not evaluated, because `dcee run` failed before this check. That run's error says why.",
+    )
+
+
 def _where_to_look(declared: CheckType, run: Run) -> str:
     study = shlex.quote(str(run.steps.study_file.path))
     store = shlex.quote(str(run.steps.store.folder))

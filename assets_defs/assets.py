@@ -8,7 +8,7 @@ from typing import Any
 import dagster as dg
 
 from assets_defs import asset_metadata as metadata
-from assets_defs.asset_checks import check_results, check_specs
+from assets_defs.asset_checks import as_evaluation, check_results, check_specs
 from assets_defs.asset_keys import Keys, as_code, store_tag
 from assets_defs.run_resource import SharedRun
 from assets_defs.schedules import freshness_policy, schedule_fault
@@ -21,6 +21,8 @@ from dcee_pipeline.study.plan import DAILY, Study
 from dcee_pipeline.study.source_keys import SensorSource
 from dcee_pipeline.study.value_types import slug
 
+_StepEvent = dg.MaterializeResult | dg.AssetCheckResult | dg.AssetCheckEvaluation
+
 
 @dataclass(frozen=True)
 class Placement:
@@ -31,6 +33,9 @@ class Placement:
     group_name: str | None = None
     op_tags: Mapping[str, Any] | None = None
     pool: str | None = None
+    # Dagster writes three events for a planned check, and one for a check that a step only reports. Definitions that
+    # are served must plan theirs, or the UI would not list them.
+    plans_checks: bool = True
 
     @property
     def upstream_assets(self) -> set[dg.AssetKey]:
@@ -199,18 +204,20 @@ def _asset(
         freshness_policy=freshness,
         skippable=True,
     )
+    checks = check_specs(study, key, *stages) if study else []
+    unplanned = [] if placement.plans_checks else [check.key for check in checks]
 
     # Only a multi-asset lets a job take its checks without it, or it without its checks.
     @dg.multi_asset(
         name=key.to_python_identifier(),
         specs=[spec],
-        check_specs=check_specs(study, key, *stages) if study else [],
+        check_specs=checks if placement.plans_checks else [],
         required_resource_keys={keys.resource},
         op_tags=placement.op_tags,
         pool=placement.pool,
         can_subset=True,
     )
-    def step(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult | dg.AssetCheckResult]:
+    def step(context: dg.AssetExecutionContext) -> Iterator[_StepEvent]:
         shared: SharedRun = getattr(context.resources, keys.resource)
         if follows_upstream:
             shared.close()  # earlier steps listed files, and read the clock, before the upstream asset wrote
@@ -222,6 +229,8 @@ def _asset(
                     asset_key=key, metadata=result.metadata, data_version=dg.DataVersion(result.data_version)
                 )
             yield from check_results(context.selected_asset_check_keys, result.checks, run)
+            yield from map(as_evaluation, check_results(unplanned, result.checks, run))
+            shared.reported_checks.update(unplanned)
             require_passed(result.checks)
             return
         except DceeError as error:

@@ -10,6 +10,7 @@ from pathlib import Path
 import dagster as dg
 from filelock import FileLock
 
+from assets_defs.asset_checks import not_evaluated
 from assets_defs.asset_keys import Keys, store_tag
 from assets_defs.assets import Placement, study_assets
 from assets_defs.change_sensor import AS_OF_TAG, INPUTS_TAG
@@ -19,6 +20,7 @@ from dcee_pipeline.errors import DceeError
 from dcee_pipeline.pipeline.input_watching import inputs_of
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.store import Store
+from dcee_pipeline.study.plan import Study
 
 COMMAND_TAG = "dcee/command"  # marks the runs that a command started, and not the daemon
 _HERE = Path(__file__).parent
@@ -81,7 +83,7 @@ def materialize(run: Run, is_live: bool) -> None:
     """Run the study's job in this process. The caller makes sure that no other `dcee run` is using the store."""
     store = run.steps.store
     keys = Keys(run.study.name)
-    assets = study_assets(run.study, Placement(keys))
+    assets = study_assets(run.study, Placement(keys, plans_checks=False))
     shared = SharedRun(store.folder, start=lambda: nullcontext(run))
     definitions = dg.Definitions(
         assets=assets,
@@ -101,6 +103,16 @@ def materialize(run: Run, is_live: bool) -> None:
             result = job.execute_in_process(run_config=_QUIET, instance=instance, tags=tags)
         except dg.DagsterExecutionInterruptedError:
             raise KeyboardInterrupt from None
-        except dg.Failure as failure:
-            raise DceeError(str(failure.description)) from None
+        except Exception as error:
+            _fail_other_checks(instance, run.study, shared.reported_checks)
+            if isinstance(error, dg.Failure):
+                raise DceeError(str(error.description)) from None
+            raise
         instance.add_run_tags(result.run_id, {INPUTS_TAG: inputs_of(run)})
+
+
+def _fail_other_checks(instance: dg.DagsterInstance, study: Study, reported: set[dg.AssetCheckKey]) -> None:
+    """Fail the checks that a failed run did not reach, as Dagster does for planned ones. Old passes would show."""
+    for asset in study_assets(study, Placement(Keys(study.name))):
+        for key in sorted(asset.check_keys - reported):
+            instance.report_runless_asset_event(not_evaluated(key))

@@ -33,6 +33,7 @@ class SharedRun:
 
     def __init__(self, store: Path, start: Callable[[], AbstractContextManager[Run]]) -> None:
         self.store = store
+        self.reported_checks: set[dg.AssetCheckKey] = set()  # those that the steps evaluated without a plan
         self._start = start
         self._stack = ExitStack()
         self._run: Run | None = None
