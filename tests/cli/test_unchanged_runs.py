@@ -18,7 +18,7 @@ from dcee_pipeline.pipeline import publish_step, study_run
 from dcee_pipeline.pipeline.publish_step import finish_if_unchanged, publish_run
 from tests.pipeline.small_trial import IDS, log_lines, small_trial
 from tests.plugin.test_platform_life import ticker
-from tests.support import FINAL, INTERIM, dcee
+from tests.support import INTERIM, dcee
 
 
 @pytest.fixture
