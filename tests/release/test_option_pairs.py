@@ -8,7 +8,11 @@ from tests.release.option_pairs import DATA, FUNCTIONS, STUDY_KINDS, function_re
 
 RELEASED = json.loads((DATA / "option_pairs.json").read_text())
 # The release's small-sample correction made the standard error of a proximal ratio too small.
-CORRECTED = {pair: RELEASED.pop(f"proximal: {pair}") for pair in ("small_sample ratio", "small_sample centred")}
+CORRECTED = {
+    (function, pair): RELEASED.pop(f"{function}: {pair}")
+    for function in ("proximal", "proximal_shift_sensitivity")
+    for pair in ("small_sample ratio", "small_sample centred")
+}
 
 
 def recorded(subject):
@@ -33,10 +37,10 @@ def test_a_function_gives_its_released_results(function, singly):
     assert_unmoved({pair: function_result(function, pair) for pair in expected if is_single(pair) == singly}, expected)
 
 
-@pytest.mark.parametrize("pair", CORRECTED)
-def test_a_small_sample_ratio_keeps_its_estimate_and_has_a_larger_standard_error(pair):
-    estimate, std_error, *_ = function_result("proximal", pair)
-    released_estimate, released_std_error, *_ = CORRECTED[pair]
+@pytest.mark.parametrize(("function", "pair"), CORRECTED)
+def test_a_small_sample_ratio_keeps_its_estimate_and_has_a_larger_standard_error(function, pair):
+    estimate, std_error, *_ = function_result(function, pair)
+    released_estimate, released_std_error, *_ = CORRECTED[function, pair]
     assert estimate == pytest.approx(released_estimate, rel=1e-6)
     assert released_std_error < std_error < 1.1 * released_std_error
 

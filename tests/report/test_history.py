@@ -36,8 +36,9 @@ def test_changes_of_plan_and_unblinding_show(walk_reports):
 def test_a_blinded_version_shows_no_effect_even_from_earlier_versions(walk_reports):
     report = walk_reports["blinded_again"]
     assert "This version is blinded." in report.sections["results"]
-    assert report.plot_files == ["eligibility.svg", "enrolment.svg", "steps_coverage.svg", "treatment_rate.svg"]
-    assert report.html.count("<img") == 4
+    # The probability varies, so the rate of treatment is hidden too.
+    assert report.plot_files == ["eligibility.svg", "enrolment.svg", "steps_coverage.svg"]
+    assert report.html.count("<img") == 3
     assert not report.verdicts and not report.tables("Estimates") and not report.tables("Average effects")
     for earlier in ("interim", "final"):
         for row in (row for table in walk_reports[earlier].tables("Estimates") for row in table):
