@@ -11,7 +11,7 @@ from dcee_pipeline.checks.clock_checks import nights_quiet
 from dcee_pipeline.checks.identity_checks import EXCLUDED, UNKNOWN
 from dcee_pipeline.checks.sample_spacing import Spacing
 from dcee_pipeline.checks.sensor_checks import Usage, sensor_checks
-from dcee_pipeline.checks.sensor_profile import SensorOverview, SensorProfile, WindowCounts
+from dcee_pipeline.checks.sensor_profile import DAY, SensorOverview, SensorProfile, WindowCounts
 from dcee_pipeline.checks.source_records import IdsSetAside
 from dcee_pipeline.ingest.files.input_files import InputFile
 from dcee_pipeline.ingest.lookups import for_each_row, looked_up
@@ -21,9 +21,7 @@ from dcee_pipeline.internal_columns import FIRST_DAY, WITHDRAWN_AT, micros
 from dcee_pipeline.parallel import in_parts, release_freed_memory
 from dcee_pipeline.samples.night_activity import night_totals, night_windows
 from dcee_pipeline.samples.range_summaries import AGGREGATES, Integers
-from dcee_pipeline.samples.sample_parsing import DAY
 from dcee_pipeline.samples.sample_patterns import TALLIED
-from dcee_pipeline.samples.sensor_days import date_of, day_spans, days_later
 from dcee_pipeline.samples.sensor_index import SensorIndex, extents_set_aside, parsed_units
 from dcee_pipeline.samples.task_planning import Windows, plan_tasks
 from dcee_pipeline.samples.task_samples import SampleRules
@@ -34,11 +32,15 @@ from dcee_pipeline.study.source_keys import SensorSource
 from dcee_pipeline.study.value_types import Aggregate, microseconds
 from dcee_pipeline.study.variable_keys import ProximalDay, ProximalWindow, SensorOutcome, SensorWindow
 
-_NIGHTS, _TRIAL = "nights", "trial"  # sets of windows that only the checks use
+# The sets of windows that only the checks use.
+_NIGHTS = "nights"
+_TRIAL = "trial"
 
 
 @dataclass(frozen=True)
 class SensorNeeds:
+    """What a plan asks of one sensor."""
+
     name: str  # of the source
     source: SensorSource
     variables: dict[str, SensorWindow | ProximalWindow | ProximalDay]
@@ -49,18 +51,26 @@ class SensorNeeds:
 
     @classmethod
     def of(cls, study: Study, sensor: str) -> Self:
+        """Gather the plan's uses of the sensor with this name."""
         variables = {
-            name: one
-            for name, one in (*study.features.items(), *study.proximal_outcomes.items())
-            if isinstance(one, SensorWindow | ProximalWindow | ProximalDay) and one.sensor == sensor
+            name: variable
+            for name, variable in (*study.features.items(), *study.proximal_outcomes.items())
+            if isinstance(variable, SensorWindow | ProximalWindow | ProximalDay) and variable.sensor == sensor
         }
-        spans = [one.days for one in study.outcomes.values() if isinstance(one, SensorOutcome) and one.sensor == sensor]
+        outcome_days = [
+            outcome.days
+            for outcome in study.outcomes.values()
+            if isinstance(outcome, SensorOutcome) and outcome.sensor == sensor
+        ]
+        last_days = [days[1] for days in outcome_days if days]
+        if study.follow_up:
+            last_days.append(study.follow_up.days)
         return cls(
             name=f"sensors.{sensor}",
             source=study.sources.sensors[sensor],
             variables=variables,
-            last_day=max([study.follow_up.days if study.follow_up else 0, *(days[1] for days in spans if days)]),
-            needs_every_day=None in spans,
+            last_day=max([0, *last_days]),
+            needs_every_day=None in outcome_days,
             excluded=sorted(study.exclude),
             states_length=study.sources.sensors[sensor].states_length,
         )
@@ -74,6 +84,7 @@ class SensorNeeds:
 
     @property
     def days_ahead(self) -> int:
+        """How many days after a decision point's own a proximal outcome looks."""
         return max((one.day for one in self.variables.values() if isinstance(one, ProximalDay)), default=0)
 
     @property
@@ -88,6 +99,8 @@ class SensorNeeds:
 
 @dataclass(frozen=True, kw_only=True)
 class SensorSummary:
+    """The counts and checks of a sensor's samples. Its tables are in the same entry."""
+
     rows_read: int
     rows_kept: int
     repeats: int
@@ -105,28 +118,34 @@ def summarize_sensor(
     timeline: Entry,
     as_of: int,
 ) -> SensorSummary:
-    """Saves `days`, `set_aside` and, if the plan has any, `windows` and `filled_on_empty_days`.
+    """Save `days`, `set_aside` and, if the plan has any, `windows` and `filled_on_empty_days`.
 
-    Those two have a row for each row of the log.
+    The last two have a row for each row of the log.
     """
-    log, zones = timeline.table("log", ["participant", "time", "day"]), Zones(timeline.table("zones"))
+    log = _decision_points(timeline)
+    decision_times = log["time"].dt.epoch("us").fill_null(0).to_numpy()
+    zones = Zones(timeline.table("zones"))
     roster = timeline.table("roster", ["participant", FIRST_DAY, WITHDRAWN_AT])
     roster = roster.with_columns(member=pl.int_range(pl.len()))
     extents = index.table("extents").join(roster.select("participant", "member"), "participant", "left")
     known = extents.drop_nulls("member")
-    people, rules = _people(needs, roster, known, log, as_of), _rules(needs.source, index.record, extents)
-    most = max(needs.last_day, (log.select(pl.max("day")).item() or 0) + needs.days_ahead)
-    days = day_spans(people.with_columns(last_time="reached"), zones, None if needs.needs_every_day else most)
-    times = log["time"].dt.epoch("us").fill_null(0).to_numpy()
-    windows = _windows(needs, rules, people, log["participant"], times, days)
+    people = _people(needs, roster, known, log, as_of)
+    rules = _rules(needs.source, index.record, extents)
+
+    days = _study_days(needs, people, log, zones)
+    windows = _decision_windows(needs, rules, people, log["participant"], decision_times)
+    windows[DAYS] = _day_windows(rules, people, days)
+    windows[_TRIAL] = _trial_windows(needs, people)
     may_be_misread = needs.source.counts_steps(needs.name) and not index.record.offsets
-    nights = night_windows(days if may_be_misread else days.clear(), zones, needs.source.clock)
-    windows[_NIGHTS] = _whole_samples({"sum"}, *nights, people, rules)
+    night_members, night_starts, night_ends = night_windows(
+        days if may_be_misread else days.clear(), zones, needs.source.clock
+    )
+    windows[_NIGHTS] = _whole_samples({"sum"}, night_members, night_starts, night_ends, people, rules)
 
     units = parsed_units(index.record, inputs, needs.source, deletions, draft.cache)
     tasks = list(plan_tasks(known, units, windows, rules))
     totals = Totals(windows, roster.height)
-    del windows
+    del windows  # each task has its own, and in a long trial they take much memory
     totals.add_tasks(draft, tasks)
     del tasks
     release_freed_memory()
@@ -135,21 +154,22 @@ def summarize_sensor(
     daily = days.select("participant", "day", *AGGREGATES).drop_nulls("count")
     draft.save(days=daily)
     people = _with_tallies(people, zones, totals)
-    seen = SensorOverview(
+    overview = SensorOverview(
         people=people,
         spacing=Spacing(totals.tallies.gaps),
         days=days,
-        windows=_save_windows(draft, needs, log, people, zones, daily, totals),
+        windows=_save_windows(draft, needs, log=log, people=people, zones=zones, daily=daily, totals=totals),
         blank_files=_blank_files(known, extents, inputs),
     )
     usage = Usage(
         states_length=needs.states_length,
         has_own_lengths=rules.has_lengths,
         window_aggregates=[aggregate for wanted in needs.windows.values() for aggregate in wanted],
-        decisions=times,
+        decisions=decision_times,
     )
-    at_night = night_totals(nights[0], totals.windows[_NIGHTS].aggregate("sum"))
-    draft.save(set_aside=(aside := _set_aside(needs, index, inputs, extents.filter("has_value"), people)))
+    at_night = night_totals(night_members, totals.windows[_NIGHTS].aggregate("sum"))
+    aside = _set_aside(needs, index, inputs, extents.filter("has_value"), people)
+    draft.save(set_aside=aside)
     repeats = int(people["repeats"].sum())
     kept = int(people["rows"].sum()) - int(people["outranked"].sum()) - repeats
     return SensorSummary(
@@ -157,16 +177,25 @@ def summarize_sensor(
         rows_kept=kept,
         repeats=repeats,
         ids=ids_set_aside(aside),
-        profile=seen.profile(),
+        profile=overview.profile(),
         checks=[
-            *sensor_checks(needs.name, needs.source, usage, seen),
+            *sensor_checks(needs.name, needs.source, usage, overview),
             nights_quiet(needs.name, needs.source.clock, "steps", at_night),
         ],
     )
 
 
+def _decision_points(timeline: Entry) -> pl.DataFrame:
+    """Return each one's `participant`, `time` and `day`. The last two are null in a log that has no times."""
+    log = timeline.table("log", ["participant", "time", "day"])
+    if "day" in log.columns:
+        return log
+    return log.with_columns(time=pl.lit(None, pl.Datetime("us")), day=pl.lit(None, pl.Int64))
+
+
 def _rules(source: SensorSource, index: SensorIndex, extents: pl.DataFrame) -> SampleRules:
-    span, preference = microseconds(source.span), next(iter(source.prefer.values()), None)
+    span = microseconds(source.span)
+    preference = next(iter(source.prefer.values()), None)
     longest = extents.filter("has_value").select(pl.max("longest")).item() or 0
     return SampleRules(
         span=span,
@@ -181,7 +210,7 @@ def _rules(source: SensorSource, index: SensorIndex, extents: pl.DataFrame) -> S
 def _people(
     needs: SensorNeeds, roster: pl.DataFrame, extents: pl.DataFrame, log: pl.DataFrame, as_of: int
 ) -> pl.DataFrame:
-    """The roster, with how far each one's samples and trial go.
+    """Return the roster, with how far each one's samples and trial go.
 
     No sample that starts at or after `unseen_from` counts, and no window that ends after `now` has ended.
     """
@@ -206,28 +235,65 @@ def _people(
 
 
 def _bounds(variable: SensorWindow | ProximalWindow) -> tuple[int, int]:
-    """The window's start and end, relative to the decision point."""
+    """Return the window's start and end, relative to the decision point."""
     length = microseconds(variable.window)
     return (-length, 0) if isinstance(variable, SensorWindow) else (0, length)
 
 
-def _windows(
-    needs: SensorNeeds, rules: SampleRules, people: pl.DataFrame, whose: pl.Series, times: Integers, days: pl.DataFrame
+def _study_days(needs: SensorNeeds, people: pl.DataFrame, log: pl.DataFrame, zones: Zones) -> pl.DataFrame:
+    """Return each study `day` with its `start` and `end` as instants, so that no sample's time has to be converted.
+
+    A participant's days go as far as their samples, or as far as the plan needs if that is less.
+    """
+    last_logged = log.select(pl.max("day")).item() or 0
+    last_needed = None if needs.needs_every_day else max(needs.last_day, last_logged + needs.days_ahead)
+    people = people.drop_nulls([FIRST_DAY, "reached"])
+    last_days = zones.study_days(people["participant"], people[FIRST_DAY], people["reached"].cast(pl.Datetime("us")))
+    # One more day is made, because its start is the last one's end.
+    numbers = pl.int_ranges(1, last_days.clip(0, last_needed) + 2)
+    days = people.select("member", "participant", FIRST_DAY).with_columns(day=numbers).explode("day").drop_nulls("day")
+    days = days.with_columns(start=zones.day_starts(days["participant"], days[FIRST_DAY], days["day"]).dt.epoch("us"))
+    # Across the date line a day can vanish, but none may start before the one that it follows.
+    days = days.with_columns(pl.col("start").cum_max().over("member"), date=_date_of(pl.col("day")))
+    return days.with_columns(end=pl.col("start").shift(-1).over("member")).drop_nulls("end")
+
+
+def _date_of(day: pl.Expr) -> pl.Expr:
+    return (pl.col(FIRST_DAY).cast(pl.Int64) + day - 1).cast(pl.Date)
+
+
+def _decision_windows(
+    needs: SensorNeeds, rules: SampleRules, people: pl.DataFrame, participants: pl.Series, times: Integers
 ) -> dict[str, Windows]:
-    """Those around the decision points, the days, and each participant's whole time in the trial."""
-    members = looked_up(whose, people["participant"], people["member"].cast(pl.Int32)).to_numpy()
-    windows = {
+    """Return each set of windows around the decision points, named by its bounds."""
+    members = looked_up(participants, people["participant"], people["member"].cast(pl.Int32)).to_numpy()
+    return {
         str((start, end)): _whole_samples(wanted, members, times + start, times + end, people, rules)
         for (start, end), wanted in needs.windows.items()
     }
+
+
+def _day_windows(rules: SampleRules, people: pl.DataFrame, days: pl.DataFrame) -> Windows:
+    """Return a window for each day. A sample counts on the day that it starts, however long it lasts."""
     members, starts, ends = days.select("member", "start", "end").to_numpy().T
-    unlimited = np.full(days.height, NO_LIMIT) if rules.has_lengths else None
-    windows[DAYS] = Windows(AGGREGATES, members, starts, _seen(ends, members, people), unlimited)
-    before = DAY - min([0, *(start for start, _ in needs.windows)])
-    start = pl.col("trial_start").fill_null(0)
-    trial = people.select("member", start - before, end=start + (pl.col("trial_days") + 1) * DAY + needs.reach)
-    windows[_TRIAL] = Windows(("count",), *trial.to_numpy().T)
-    return windows
+    limits = np.full(days.height, NO_LIMIT) if rules.has_lengths else None
+    return Windows(AGGREGATES, members, starts, _cut_to_seen(ends, members, people), limits)
+
+
+def _trial_windows(needs: SensorNeeds, people: pl.DataFrame) -> Windows:
+    """Return each participant's whole time in the trial, with a day to spare and room for the plan's windows."""
+    longest_look_back = -min([0, *(start for start, _ in needs.windows)])
+    trial_start = pl.col("trial_start").fill_null(0)
+    members, starts, ends = (
+        people.select(
+            "member",
+            start=trial_start - DAY - longest_look_back,
+            end=trial_start + (pl.col("trial_days") + 1) * DAY + needs.reach,
+        )
+        .to_numpy()
+        .T
+    )
+    return Windows(("count",), members, starts, ends)
 
 
 def _whole_samples(
@@ -238,20 +304,22 @@ def _whole_samples(
     people: pl.DataFrame,
     rules: SampleRules,
 ) -> Windows:
-    """A sample must start and end inside its window."""
+    """Return windows in which a sample counts only if it both starts and ends there."""
     wanted = tuple(sorted(aggregates))
     if rules.has_lengths:
-        return Windows(wanted, members, starts, _seen(ends, members, people), ends)
-    return Windows(wanted, members, starts, _seen(ends - max(rules.span - 1, 0), members, people))
+        return Windows(wanted, members, starts, _cut_to_seen(ends, members, people), limits=ends)
+    too_late_to_start = ends - max(rules.span - 1, 0)
+    return Windows(wanted, members, starts, _cut_to_seen(too_late_to_start, members, people))
 
 
-def _seen(ends: Integers, members: Integers, people: pl.DataFrame) -> Integers:
+def _cut_to_seen(ends: Integers, members: Integers, people: pl.DataFrame) -> Integers:
+    """Return the ends, none of them later than its participant's withdrawal or the as-of time."""
     limits = people["unseen_from"].to_numpy()[members]
     return np.minimum(ends, limits, out=limits)
 
 
 def _with_summaries(days: pl.DataFrame, totals: Totals) -> pl.DataFrame:
-    """The days that have a sample, be it an empty one."""
+    """Return the days that have a sample, even an empty one, with their aggregates."""
     summary = totals.windows[DAYS]
     days = days.with_columns(
         **{how: summary.aggregate(how) for how in AGGREGATES},
@@ -263,7 +331,7 @@ def _with_summaries(days: pl.DataFrame, totals: Totals) -> pl.DataFrame:
 
 
 def _with_tallies(people: pl.DataFrame, zones: Zones, totals: Totals) -> pl.DataFrame:
-    """As `SensorOverview` describes them."""
+    """Return the people with the columns that `SensorOverview` describes."""
 
     def dates(column: str) -> pl.Series:
         moments = people[column].cast(pl.Datetime("us"))
@@ -276,7 +344,7 @@ def _with_tallies(people: pl.DataFrame, zones: Zones, totals: Totals) -> pl.Data
         last_date=dates("last_time"),
         in_trial=totals.windows[_TRIAL].count,
         first_day=FIRST_DAY,
-        last_day=date_of(pl.col("trial_days")),
+        last_day=_date_of(pl.col("trial_days")),
         elapsed=elapsed.clip(upper_bound="trial_days").fill_null(0),
     )
 
@@ -284,46 +352,65 @@ def _with_tallies(people: pl.DataFrame, zones: Zones, totals: Totals) -> pl.Data
 def _save_windows(
     draft: Draft,
     needs: SensorNeeds,
+    *,
     log: pl.DataFrame,
     people: pl.DataFrame,
     zones: Zones,
     daily: pl.DataFrame,
     totals: Totals,
 ) -> dict[str, WindowCounts]:
-    """Each variable's column, which is null where its window has not ended."""
-    columns, held, filled = {}, {}, {}
-    is_covered, now = _is_covered(log, people), looked_up(log["participant"], people["participant"], people["now"])
+    """Save each variable's column, which is null where its window has not ended, and return its windows' counts."""
+    columns = {}
+    counts = {}
+    filled_on_empty_days = {}
+    is_covered = _is_covered(log, people)
+    now = looked_up(log["participant"], people["participant"], people["now"])
     for name, variable in needs.variables.items():
         if isinstance(variable, ProximalDay):
-            day = days_later(log, daily, variable.day)
+            day = _days_later(log, daily, variable.day)
             first_days = looked_up(log["participant"], people["participant"], people[FIRST_DAY])
-            ends = zones.day_starts(log["participant"], first_days, day["day"] + 1).dt.epoch("us")
-            column, has_samples = day[variable.aggregate], day["count"].is_not_null()
+            has_ended = zones.day_starts(log["participant"], first_days, day["day"] + 1).dt.epoch("us") <= now
+            column = day[variable.aggregate]
+            has_samples = day["count"].is_not_null()
         else:
-            summary = totals.windows[str(_bounds(variable))]
-            ends = log["time"].dt.epoch("us") + _bounds(variable)[1]
-            column, has_samples = summary.aggregate(variable.aggregate), pl.Series(summary.count > 0)
-        has_ended = (ends <= now).fill_null(False)
-        del ends
-        columns[name] = column if has_ended.all() else column.set(~has_ended, None)
+            bounds = _bounds(variable)
+            summary = totals.windows[str(bounds)]
+            has_ended = log["time"].dt.epoch("us") + bounds[1] <= now
+            column = summary.aggregate(variable.aggregate)
+            has_samples = pl.Series(summary.count > 0)
+        has_ended = has_ended.fill_null(False)
+        if not has_ended.all():
+            column = column.set(~has_ended, None)
         if not isinstance(variable, SensorWindow) and variable.fill is not None:
-            is_filled = has_ended & columns[name].is_null()
-            on_empty_days = is_filled & days_later(log, daily, getattr(variable, "day", 0))["count"].is_null()
-            is_filled = is_filled & ~on_empty_days if variable.fill_empty_days is False else is_filled
-            columns[name] = columns[name].set(is_filled, variable.fill)
+            days_ahead = variable.day if isinstance(variable, ProximalDay) else 0
+            is_empty = has_ended & column.is_null()
+            is_on_empty_day = is_empty & _days_later(log, daily, days_ahead)["count"].is_null()
+            is_filled = is_empty & ~is_on_empty_day if variable.fill_empty_days is False else is_empty
+            column = column.set(is_filled, variable.fill)
             if variable.fill_empty_days is None and needs.source.value:
-                filled[name] = on_empty_days
-        ended, with_samples, covered = (int((has_ended & which).sum()) for which in (True, has_samples, is_covered))
-        held[name] = WindowCounts(ended, with_samples, covered)
+                filled_on_empty_days[name] = is_on_empty_day
+        columns[name] = column
+        counts[name] = WindowCounts(
+            ended=int(has_ended.sum()),
+            filled=int((has_ended & has_samples).sum()),
+            covered=int((has_ended & is_covered).sum()),
+        )
     if columns:
         draft.save(windows=pl.DataFrame(columns))
-    if filled:
-        draft.save(filled_on_empty_days=pl.DataFrame(filled))
-    return held
+    if filled_on_empty_days:
+        draft.save(filled_on_empty_days=pl.DataFrame(filled_on_empty_days))
+    return counts
+
+
+def _days_later(log: pl.DataFrame, daily: pl.DataFrame, later: int) -> pl.DataFrame:
+    """Return, for each decision point, the summary of the day that is this many after its own."""
+    wanted = log.select("participant", pl.col("day") + later)
+    daily = daily.cast({"participant": wanted["participant"].dtype}, strict=False)
+    return wanted.join(daily, on=["participant", "day"], how="left", maintain_order="left")
 
 
 def _is_covered(log: pl.DataFrame, people: pl.DataFrame) -> pl.Series:
-    """Whether each decision point is within a day of the time over which its participant has samples."""
+    """Return whether each decision point is within a day of the time over which its participant has samples."""
     spans = people.select("participant", pl.col("first_time") - DAY, pl.col("last_time") + DAY)
 
     def of_part(rows: slice) -> pl.Series:
@@ -334,7 +421,7 @@ def _is_covered(log: pl.DataFrame, people: pl.DataFrame) -> pl.Series:
 
 
 def _blank_files(known: pl.DataFrame, extents: pl.DataFrame, inputs: list[InputFile]) -> list[str]:
-    """Those with rows of a participant, and no value of anyone."""
+    """Return the files that have rows of a participant, and no value of anyone."""
     blank = set(known["file"].unique()).difference(extents.filter("has_value")["file"].unique())
     return [inputs[file].name for file in sorted(blank)]
 
@@ -342,7 +429,9 @@ def _blank_files(known: pl.DataFrame, extents: pl.DataFrame, inputs: list[InputF
 def _set_aside(
     needs: SensorNeeds, index: Entry, inputs: list[InputFile], extents: pl.DataFrame, people: pl.DataFrame
 ) -> pl.DataFrame:
-    source, is_excluded = needs.name, pl.col("participant").is_in(needs.excluded)
+    """Return the index's rows that were set aside, with the unknown, the excluded and the outranked."""
+    source = needs.name
+    is_excluded = pl.col("participant").is_in(needs.excluded)
     unknown = extents.filter(pl.col("member").is_null() & ~is_excluded)
     if not people["rows"].sum() and unknown.height and people.height:
         raise no_id_matches(source, unknown["participant"], people["participant"])

@@ -67,9 +67,10 @@ def test_a_sum_is_the_same_however_it_is_split(values, data):
         return Summary.of(np.array(part), np.array([0]), np.array([len(part)]))
 
     cut = data.draw(st.integers(1, len(values) - 1))
-    parts = [(np.array([0]), summary(part)) for part in (values[cut:], values[:cut])]
+    merged = summary(values[cut:])
+    merged.add(np.array([0]), summary(values[:cut]))
     total = summary(values).aggregate("sum")[0]
-    assert Summary.merged(1, parts).aggregate("sum")[0] == total
+    assert merged.aggregate("sum")[0] == total
     assert abs(total - math.fsum(values)) <= 1e-14 * max(map(abs, values))
 
 
