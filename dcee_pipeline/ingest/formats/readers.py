@@ -19,6 +19,8 @@ from dcee_pipeline.text_encoding import marked_encoding
 
 @dataclass(frozen=True)
 class Format:
+    """How to recognize one kind of file, and how to read it."""
+
     read: Callable[[Reading], RawTable]
     suffixes: tuple[str, ...]  # `dcee init` looks at such files
     start: bytes | None = None  # a pattern for the first bytes, in UTF-8 if they are text; None if the suffix decides
@@ -36,14 +38,28 @@ FORMATS = (
     Format(read_json, (), rb'\s*(\[\s*[{\[\]]|\{\s*["}])', read_json_on_trust),
     Format(read_json, (".json", ".jsonl", ".ndjson")),
 )
-SUFFIXES = {".csv", ".tsv", ".txt", *(suffix for one in FORMATS for suffix in one.suffixes)}
+SUFFIXES = {".csv", ".tsv", ".txt", *(suffix for file_format in FORMATS for suffix in file_format.suffixes)}
+_DELIMITED = Format(read_delimited, (), read_on_trust=read_on_trust)
 
 
 def open_table(reading: Reading, on_trust: bool = True) -> RawTable:
+    """Make the view `raw` of a file's cells. With `on_trust`, the caller must check any `expected_rows`."""
+    file_format = _format_of(reading)
+    trusted = file_format.read_on_trust(reading) if on_trust else None
+    return trusted or file_format.read(reading)
+
+
+def _format_of(reading: Reading) -> Format:
     head = first_bytes(reading.path)
-    starts = [head, head.decode(encoding, errors="ignore").encode()] if (encoding := marked_encoding(head)) else [head]
-    for one in FORMATS:
-        fits = any(re.match(one.start, start) for start in starts) if one.start else reading.suffix in one.suffixes
+    starts = [head]
+    encoding = marked_encoding(head)
+    if encoding:
+        starts.append(head.decode(encoding, errors="ignore").encode())
+    for file_format in FORMATS:
+        if file_format.start is None:
+            fits = reading.suffix in file_format.suffixes
+        else:
+            fits = any(re.match(file_format.start, start) for start in starts)
         if fits:
-            return (one.read_on_trust(reading) if on_trust else None) or one.read(reading)
-    return (read_on_trust(reading) if on_trust else None) or read_delimited(reading)
+            return file_format
+    return _DELIMITED

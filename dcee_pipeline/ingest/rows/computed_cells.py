@@ -20,59 +20,72 @@ MISREAD = (duckdb.InvalidInputException, duckdb.ConversionException)
 
 
 def add_computed_cells(reading: Reading, table: RawTable) -> None:
-    """Adds the source's `columns` to the table, and its `where` as the verdict on each row."""
+    """Add the source's `columns` to the table, and its `where` as the verdict on each row."""
     options = reading.options
-    about = {"sentinel_texts": list(options.missing_values), "sentinels": options.missing_numbers}
-    set_variables(
-        reading.connection, reading=about | {"decimal": options.decimal or "", "writes_points": table.writes_points}
-    )
+    cell_settings = {
+        "sentinel_texts": list(options.missing_values),
+        "sentinels": options.missing_numbers,
+        "decimal": options.decimal or "",
+        "writes_points": table.writes_points,
+    }
+    set_variables(reading.connection, reading=cell_settings)
     table.first_row = None
     for number, (name, sql) in enumerate(options.columns.items()):
-        _add_expression(reading, table, f"columns.{name}", sql, f"computed{number}")
-        table.columns = [
-            *("" if folded(column) == folded(name) else column for column in table.columns),
-            tidy_name(name),
-        ]
-        table.cells.append(f"computed{number}")
+        cell = f"computed{number}"
+        _add_expression(reading, table, key=f"columns.{name}", sql=sql, result=cell)
+        # A column of the same name loses that name, so that later keys find the computed one.
+        table.columns = ["" if folded(column) == folded(name) else column for column in table.columns]
+        table.columns.append(tidy_name(name))
+        table.cells.append(cell)
     if options.where:
         table.verdict = "verdict"
-        _add_expression(reading, table, "where", options.where, table.verdict)
+        _add_expression(reading, table, key="where", sql=options.where, result=table.verdict)
 
 
 def _add_expression(reading: Reading, table: RawTable, key: str, sql: str, result: str) -> None:
+    """Add to the table's rows the cell `result`, computed by the expression at the source's `key`."""
     from dcee_pipeline.study.cell_expressions import for_duckdb
 
-    aliases, inputs = {}, []
+    aliases = {}
+    inputs = []
     for index, name in enumerate(columns_in(sql)):
-        if (position := find_column(name, table.columns, reading.name)) is None:
-            if not table.sparse:
-                raise DataError(no_such_column(reading.name, name, key, table.columns))
+        position = find_column(name, table.columns, reading.name)
+        if position is not None:
+            cell = table.cells[position]
+        elif table.sparse:
+            cell = NO_CELL
             table.absent.append(name)
+        else:
+            raise DataError(no_such_column(reading.name, name, key, table.columns))
         aliases[name] = f"{result}_{index}"
-        inputs.append(f"cell_value({NO_CELL if position is None else table.cells[position]}) AS {aliases[name]}")
-    parts = vars(for_duckdb(sql, aliases, as_condition=key == "where"))
-    computed = statement("cells/verdict" if key == "where" else "cells/computed_cell", **parts)
-    for cells in filter(None, (", ".join(inputs), f"{computed} AS {result}")):
-        table.rows = statement("cells/add_cells", cells=cells, rows=table.rows)
+        inputs.append(f"cell_value({cell}) AS {aliases[name]}")
+    if inputs:
+        table.rows = statement("cells/add_cells", cells=", ".join(inputs), rows=table.rows)
+
+    is_condition = key == "where"
+    expression = for_duckdb(sql, aliases, as_condition=is_condition)
+    computed = statement("cells/verdict" if is_condition else "cells/computed_cell", **vars(expression))
+    table.rows = statement("cells/add_cells", cells=f"{computed} AS {result}", rows=table.rows)
 
 
 def count_filtered(reading: Reading, table: RawTable) -> bool:
-    """False if the file turns out not to deserve the trust that it was read on."""
+    """Note in the table what `where` leaves out. Return False if the file was taken on trust and must be read again."""
+    filled = {"rows": table.rows, "verdict": table.verdict}
     try:
-        filled = {"rows": table.rows, "verdict": table.verdict}
-        ((count, first, last, bad_line, cell),) = run(reading.connection, "cells/count_filtered", filled=filled)
+        (totals,) = run(reading.connection, "cells/count_filtered", filled=filled)
     except MISREAD:
         if table.expected_rows is None:
             raise
         return False
-    if cell is not None:
+    count, first_line, last_line, bad_line, bad_cell = totals
+    if bad_cell is not None:
         if table.expected_rows is not None:
             return False  # the line may not be the true one
         raise DataError(
-            f"{reading.name}, line {bad_line}: the source's 'where' needs a number or a time, not '{cell[:80]}'. "
+            f"{reading.name}, line {bad_line}: the source's 'where' needs a number or a time, not '{bad_cell[:80]}'. "
             "Mend the row, list the value under 'missing_values', or set 'decimal'."
         )
-    table.filtered = [count, first, last] if count else None
+    table.filtered = [count, first_line, last_line] if count else None
     if table.expected_rows is not None:
         table.expected_rows -= count
     return True

@@ -13,31 +13,31 @@ import duckdb
 from dcee_pipeline.errors import DataError
 from dcee_pipeline.ingest.files.archives import decompressed, extract
 from dcee_pipeline.ingest.files.input_files import InputFile
-from dcee_pipeline.ingest.formats.raw_table import (
-    RawTable,
-    Reading,
-    folded,
-)
+from dcee_pipeline.ingest.formats.raw_table import RawTable, Reading, folded
 from dcee_pipeline.ingest.formats.readers import open_table
 from dcee_pipeline.ingest.rows.computed_cells import MISREAD, add_computed_cells, count_filtered
 from dcee_pipeline.ingest.sql_runner import Connection, connect, run, set_variables
 from dcee_pipeline.study.source_keys import ReadOptions
 
-FILE_COLUMN, LINE_COLUMN = "_file", "_line"
+FILE_COLUMN = "_file"
+LINE_COLUMN = "_line"
 READ_KEYS = tuple(ReadOptions.model_fields)
-Choice = Callable[[RawTable], dict[str, str]]
+Choice = Callable[[RawTable], dict[str, str]]  # gives the cells to keep, by their names in the view `chosen`
 Keep = Callable[[Connection], int]  # stores the view `chosen`, and gives the number of its rows that are not blank
 
 
 def into_table(connection: Connection) -> int:
-    """As the table `cells`, cleaned, which may be larger than memory."""
+    """Keep the view `chosen` as the table `cells`, cleaned. It may be larger than memory."""
     ((filled,),) = run(connection, "cells/clean_cells")
     return int(filled)
 
 
 @dataclass(frozen=True)
 class FileRows:
-    """All that the rows depend on. A file that is renamed, and whose name means nothing, is not parsed again."""
+    """All that a file's rows depend on.
+
+    A file that is renamed, and whose name means nothing, is therefore not parsed again.
+    """
 
     file: InputFile = field(compare=False)
     contents: tuple[str, str]  # its hash and suffix
@@ -47,11 +47,11 @@ class FileRows:
 
     @classmethod
     def of(cls, file: InputFile, options: ReadOptions, named: tuple[str, ...]) -> Self:
-        pairs = (folder.split("=", 1) for folder in file.name.split("/")[:-1] if "=" in folder[1:])
-        from_name = {unquote(key): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "") for key, value in pairs}
+        """Return the rows of a file, with the columns that its path gives."""
+        from_name = _partition_columns(file.name)
         if FILE_COLUMN in options.inputs_of(named):
             from_name[FILE_COLUMN] = file.name
-        return cls(file, (file.sha256, file.suffix), from_name, options, named)
+        return cls(file, contents=(file.sha256, file.suffix), from_name=from_name, options=options, named=named)
 
     @property
     def wanted(self) -> tuple[str, ...]:
@@ -65,7 +65,15 @@ class FileRows:
         file = self.file
         try:
             with connect(spill) as connection:
-                reading = Reading(connection, file.name, file.suffix, file.path, self.options, self.wanted, scratch)
+                reading = Reading(
+                    connection=connection,
+                    name=file.name,
+                    suffix=file.suffix,
+                    path=file.path,
+                    options=self.options,
+                    wanted=self.wanted,
+                    scratch=scratch,
+                )
                 if file.member:
                     reading = replace(reading, path=reading.working_file("member"))
                     extract(file.path, file.name, file.member, reading.path)
@@ -81,6 +89,7 @@ class FileRows:
             file.require_unchanged()
 
     def open(self, reading: Reading, on_trust: bool = True) -> RawTable:
+        """Return the file's table, with the columns that its path and the source add, and the verdict of `where`."""
         table = open_table(reading, on_trust)
         if not table.columns:
             return table
@@ -91,7 +100,8 @@ class FileRows:
         table.columns += constants
         table.cells += [f"getvariable('from_name')[{index + 1}]" for index in range(len(constants))]
         if LINE_COLUMN in self.options.inputs_of(self.named):
-            table.columns, table.cells = [*table.columns, LINE_COLUMN], [*table.cells, "line::VARCHAR"]
+            table.columns.append(LINE_COLUMN)
+            table.cells.append("line::VARCHAR")
         if self.options.columns or self.options.where:
             add_computed_cells(reading, table)
             if table.verdict and not count_filtered(reading, table):
@@ -99,7 +109,7 @@ class FileRows:
         return table
 
     def keep_cells(self, reading: Reading, table: RawTable, choice: Choice, keep: Keep = into_table) -> RawTable:
-        """Stores the chosen columns. The file is read again if trusting it was a mistake."""
+        """Store the chosen columns. The file is read again if trusting it was a mistake."""
         choose(reading, table, choice(table))
         if table.expected_rows is None:
             keep(reading.connection)
@@ -113,8 +123,15 @@ class FileRows:
 def choose(reading: Reading, table: RawTable, columns: dict[str, str]) -> None:
     """Make the view `chosen`: the line, and these cells under these names."""
     cells = ", ".join(f'{cell} AS "{name}"' for name, cell in columns.items())
-    run(
-        reading.connection,
-        "cells/choose_cells",
-        filled={"cells": cells, "rows": table.rows, "verdict": table.verdict or "NULL"},
-    )
+    filled = {"cells": cells, "rows": table.rows, "verdict": table.verdict or "NULL"}
+    run(reading.connection, "cells/choose_cells", filled=filled)
+
+
+def _partition_columns(file_name: str) -> dict[str, str]:
+    """Return the columns that a Hive table's folders give, such as `day=3`."""
+    columns = {}
+    for folder in file_name.split("/")[:-1]:
+        if "=" in folder[1:]:
+            name, value = folder.split("=", 1)
+            columns[unquote(name)] = unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
+    return columns

@@ -14,11 +14,12 @@ FILTERED = "filtered out"
 
 
 def set_aside(rows: pl.DataFrame, source: str, reason: str | pl.Expr) -> pl.DataFrame:
-    """Rows of the `set_aside` table. Without `last_line` and `rows`, each stands for one line."""
+    """Return rows of the `set_aside` table. Without `last_line` and `rows`, each stands for one line."""
     rows = rows.rename({FILE: "file", LINE: "line"}, strict=False)
     defaults = {"last_line": pl.col("line"), "rows": pl.lit(1), "participant": pl.lit(None), "detail": pl.lit(None)}
+    lacking = {name: value for name, value in defaults.items() if name not in rows.columns}
     rows = rows.with_columns(
-        **{name: value for name, value in defaults.items() if name not in rows.columns},
+        **lacking,
         source=pl.lit(source),
         reason=pl.lit(reason) if isinstance(reason, str) else reason,
     )
@@ -26,22 +27,23 @@ def set_aside(rows: pl.DataFrame, source: str, reason: str | pl.Expr) -> pl.Data
 
 
 def lines_set_aside(rows: pl.DataFrame, source: str, reason: str) -> pl.DataFrame:
-    """The same for rows of the decision log, whose own columns could have any name."""
+    """Return `set_aside` of a source's own rows, whose other columns could have any name and are ignored."""
     return set_aside(rows.select(FILE, LINE, "participant"), source, reason)
 
 
 def combined(parts: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    """Return these parts of the `set_aside` table as one, in a fixed order."""
     return pl.concat([pl.DataFrame(schema=SET_ASIDE), *parts]).sort(SET_ASIDE.names())
 
 
 def ids_set_aside(aside: pl.DataFrame) -> dict[str, dict[str, int]]:
-    """How many rows each excluded and each unknown id had."""
+    """Return how many rows each excluded and each unknown id had."""
     totals = aside.group_by("reason", "participant", maintain_order=True).agg(pl.sum("rows"))
-    return {why: dict(totals.filter(reason=why).drop("reason").rows()) for why in (EXCLUDED, UNKNOWN)}
+    return {reason: dict(totals.filter(reason=reason).drop("reason").rows()) for reason in (EXCLUDED, UNKNOWN)}
 
 
 def counts(source: str, read: int, kept: int, repeats: int, aside: pl.DataFrame) -> dict[str, str | int]:
-    """A row of the `sources` table."""
+    """Return a row of the `sources` table, after checking that its counts add up."""
     aside_rows = int(aside["rows"].sum())
     if read != kept + repeats + aside_rows:
         raise RuntimeError(
@@ -51,6 +53,7 @@ def counts(source: str, read: int, kept: int, repeats: int, aside: pl.DataFrame)
 
 
 def no_id_matches(source: str, ids: pl.Series, known: pl.Series) -> DataError:
+    """Return the fault of a source in which no id is a known participant."""
     return DataError(
         f"sources.{source}: none of its ids ({listing(ids.unique().sort(), 3)}) is a known participant "
         f"({listing(known, 3) or 'the participant table has no rows'}). "
@@ -60,8 +63,9 @@ def no_id_matches(source: str, ids: pl.Series, known: pl.Series) -> DataError:
 
 
 def filtered_out(source: str, files: Mapping[str, FileRecord]) -> pl.DataFrame:
-    """An entry for each file of which `where` left out any rows."""
-    found = [(file, *record.filtered) for file, record in files.items() if record.filtered]
-    if not found:
+    """Return a row of the `set_aside` table for each file of which `where` left out any rows."""
+    entries = [(file, *record.filtered) for file, record in files.items() if record.filtered]
+    if not entries:
         return pl.DataFrame(schema=SET_ASIDE)
-    return set_aside(pl.DataFrame(found, ["file", "rows", "line", "last_line"], orient="row"), source, FILTERED)
+    rows = pl.DataFrame(entries, ["file", "rows", "line", "last_line"], orient="row")
+    return set_aside(rows, source, FILTERED)
