@@ -1,4 +1,4 @@
--- Typed cells become text, so that every format goes through the same parsing.
+-- Typed cells become text, so that every format goes through the same parsing. They are taken by position.
 CREATE OR REPLACE TEMP VIEW raw AS
-SELECT row_number() OVER () AS line, list_value(*COLUMNS(*)) AS cells
-FROM (SELECT CAST(COLUMNS(*) AS VARCHAR) FROM read_parquet(getvariable('path'), hive_partitioning = false));
+SELECT row_number() OVER () AS line{cells}
+FROM read_parquet(getvariable('path'), hive_partitioning = false);

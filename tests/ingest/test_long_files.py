@@ -1,10 +1,11 @@
-"""A long decision log is parsed in stretches. Nothing but the time that a rerun takes may show that."""
+"""A long decision log is parsed in segments. Nothing but the time that a rerun takes may show that."""
 
 import json
 
 import pytest
 
 from dcee_pipeline import DataError
+from dcee_pipeline.ingest.files import reader
 from dcee_pipeline.ingest.rows import text_files
 from tests.support import csv_text
 
@@ -15,15 +16,16 @@ ROWS = [(f"p{n % 7}", f"2026-10-{1 + n // 24:02} {n % 24:02}:00:00", n % 2, n) f
 @pytest.fixture
 def parsed_bytes(monkeypatch):
     """Makes these short files long, and lists the size of each text that is parsed."""
-    sizes, save_cells = [], text_files._save_cells
+    sizes, save_cells = [], text_files.save_cells
 
-    def counted(draft, rows):
+    def counted(draft, rows, *arguments, **options):
         sizes.append(rows.file.path.stat().st_size)
-        return save_cells(draft, rows)
+        return save_cells(draft, rows, *arguments, **options)
 
-    monkeypatch.setattr(text_files, "CUT_BYTES", 32)
-    monkeypatch.setattr(text_files, "FEWEST_CUTS", 16)
-    monkeypatch.setattr(text_files, "_save_cells", counted)
+    monkeypatch.setattr(text_files, "SEGMENT_BYTES", 2_000)
+    monkeypatch.setattr(text_files, "SHORT_FILE_BYTES", 500)
+    monkeypatch.setattr(reader, "SHORT_FILE_BYTES", 500)
+    monkeypatch.setattr(text_files, "save_cells", counted)
     return sizes
 
 
@@ -34,8 +36,8 @@ def write(trial, rows, suffix="csv"):
     return len(content)
 
 
-def read(trial):
-    with trial.run(features={"before": {"lag": "x"}}) as run:
+def read(trial, store=None):
+    with trial.run(store=store, features={"before": {"lag": "x"}}) as run:
         return run.sources.entry("decisions")
 
 
@@ -85,3 +87,23 @@ def test_the_whole_file_settles_its_encoding_date_order_and_columns(trial, parse
     write(trial, [*(row[:3] for row in ROWS[:-1]), ROWS[-1]], "jsonl")
     assert lines_and_values(trial)[-2:] == [(399, None), (400, 399)]
     assert all(check["passed"] for check in read(trial).record.checks)
+
+
+@pytest.mark.parametrize(("suffix", "first_line"), [("csv", 2), ("jsonl", 1)])
+def test_a_lone_carriage_return_ends_a_line_for_the_rows_after_a_cut(trial, parsed_bytes, suffix, first_line):
+    write(trial, ROWS, suffix)
+    lines = (trial.folder / f"decisions.{suffix}").read_bytes().splitlines()
+    trial.write(f"decisions.{suffix}", b"\n".join(lines[:20]) + b"\r" + b"\n".join(lines[20:]) + b"\n")
+    assert lines_and_values(trial) == list(enumerate(range(400), first_line))
+
+
+@pytest.mark.parametrize("late_key", ["extra", "X"])
+def test_a_key_that_arrives_in_an_append_gives_the_columns_of_a_rebuild(trial, parsed_bytes, tmp_path, late_key):
+    trial.sources["decisions"]["columns"] = {"twice": "2 * x"}
+    write(trial, ROWS[:50], "jsonl")
+    read(trial)
+    with (trial.folder / "decisions.jsonl").open("a") as file:
+        file.write(json.dumps({"id": "z", "at": ROWS[0][1], "sent": 1, late_key: 7}) + "\n")
+    rerun, rebuilt = read(trial), read(trial, store=tmp_path / "other")
+    assert rerun.record.columns == [*HEADER, *(["extra"] if late_key == "extra" else []), "twice"]
+    assert rerun.digest == rebuilt.digest

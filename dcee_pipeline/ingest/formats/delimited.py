@@ -1,4 +1,4 @@
-"""CSV and its relatives."""
+"""Reads CSV, and text with other delimiters."""
 
 import csv
 import re
@@ -23,16 +23,20 @@ from dcee_pipeline.study.source_keys import ReadOptions
 from dcee_pipeline.text_encoding import marked_encoding
 
 DELIMITERS = (",", ";", "\t", "|")
+# DuckDB takes time for each column of a CSV file in every query, even a column that the query does not read. Past this
+# many, Python is quicker to pick out the columns that are needed.
+MOST_TRUSTED_COLUMNS = 500
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
 
 
 def plain_start(path: Path, options: ReadOptions, wanted: tuple[str, ...]) -> tuple[list[str], list[str]] | None:
-    """The header and the first row, if the file starts like clean UTF-8 with commas."""
+    """Return the header and the first row, if the file starts like clean UTF-8 with commas."""
     head = first_bytes(path, 65_536).rpartition(b"\n")[0]
     if marked_encoding(head) not in (None, "utf-8-sig") or options.encoding not in (None, "utf-8"):
         return None
+    first_lines = head.split(b"\n", 3)[:3]
     try:
-        header, *rows = csv.reader((line.decode("utf-8-sig") for line in head.split(b"\n", 3)[:3]), strict=True)
+        header, *rows = csv.reader((line.decode("utf-8-sig") for line in first_lines), strict=True)
     except (UnicodeError, csv.Error):
         return None
     has_columns = 1 < len(wanted) == header_score(header, wanted)
@@ -42,9 +46,13 @@ def plain_start(path: Path, options: ReadOptions, wanted: tuple[str, ...]) -> tu
 
 def read_on_trust(reading: Reading) -> RawTable | None:
     """Hand DuckDB the file itself, if it starts plainly. The caller checks the rest."""
-    if (start := plain_start(reading.path, reading.options, reading.wanted)) is None:
+    start = plain_start(reading.path, reading.options, reading.wanted)
+    if start is None:
         return None
     header, first_row = start
+    reading.require_narrow(len(header))
+    if reading.needs is not None and len(header) > MOST_TRUSTED_COLUMNS:
+        return None
     (line_ends,), last_byte = count_bytes(reading.path, b"\n")
     if last_byte != b"\n":
         return None
@@ -63,39 +71,50 @@ def read_delimited(reading: Reading) -> RawTable:
     if "\0" in head[0]:
         raise DataError(f"{reading.name} is neither text nor a known format. Export it as CSV, or narrow the 'path'.")
     if is_actigraph(head):
-        delimiter, start = reading.options.delimiter or delimiter_of(head), HEADER_LINES
-        table = read_epochs(reading, head, _rows(islice(lines, start, None), delimiter, start, reading.name))
+        delimiter = reading.options.delimiter or delimiter_of(head)
+        lines_above = HEADER_LINES
+        table = read_epochs(reading, head, _split_rows(lines, delimiter, lines_above, reading.name))
     else:
-        delimiter, start = _layout(head, reading)
-        rows = _rows(islice(lines, start, None), delimiter, start, reading.name)
-        table = from_rows(reading, next(rows)[1], rows)
-    table.open_line = lines.open_line if lines.open_line != start + 1 else None
-    table.is_csv, table.encoding, table.writes_points = True, lines.encoding, delimiter == ","
+        delimiter, lines_above = _find_layout(head, reading)
+        rows = _split_rows(lines, delimiter, lines_above, reading.name)
+        _, header = next(rows)
+        table = from_rows(reading, header, rows)
+    ends_with_header = lines.open_line == lines_above + 1
+    table.open_line = None if ends_with_header else lines.open_line
+    table.is_csv = True
+    table.encoding = lines.encoding
+    table.writes_points = delimiter == ","
     return table
 
 
-def _layout(head: list[str], reading: Reading) -> tuple[str, int]:
-    """The delimiter, and the number of lines above the header."""
-    candidates = []
-    for delimiter in [reading.options.delimiter] if reading.options.delimiter else DELIMITERS:
+def _find_layout(head: list[str], reading: Reading) -> tuple[str, int]:
+    """Return the delimiter, and the number of lines above the header.
+
+    The best delimiter finds the most wanted columns, then the most rows as wide as the header, then the widest header.
+    """
+    delimiters = (reading.options.delimiter,) if reading.options.delimiter else DELIMITERS
+    merits = {}
+    for delimiter in delimiters:
         rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in head]
-        start = header_position(rows, reading.wanted)
-        fitting = sum(len(row) == len(rows[start]) > 1 for row in rows[start:])
-        candidates.append(((header_score(rows[start], reading.wanted), fitting, len(rows[start])), delimiter, start))
-    _, delimiter, start = max(candidates, key=lambda candidate: candidate[0])
-    return delimiter, start
+        lines_above = header_position(rows, reading.wanted)
+        header = rows[lines_above]
+        fitting_rows = sum(len(row) == len(header) > 1 for row in rows[lines_above:])
+        merits[delimiter, lines_above] = (header_score(header, reading.wanted), fitting_rows, len(header))
+    return max(merits, key=lambda layout: merits[layout])
 
 
-def _rows(lines: Iterable[str], delimiter: str, above: int, file: str) -> Iterator[Row]:
-    # Strict, since a lenient reader lets one stray quote swallow the rows below it.
+def _split_rows(lines: Iterable[str], delimiter: str, lines_above: int, file: str) -> Iterator[Row]:
+    """Yield the cells of each row after the first `lines_above` lines, with the line on which the row starts."""
+    below = islice(lines, lines_above, None)
     space_after_quote = re.compile(f'" +(?={re.escape(delimiter)}|$)')
-    trimmed = (space_after_quote.sub('"', line) if '" ' in line else line for line in lines)
+    trimmed = (space_after_quote.sub('"', line) if '" ' in line else line for line in below)
+    # Strict, since a lenient reader lets one stray quote swallow the rows below it.
     reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line = above + 1
+    line = lines_above + 1
     try:
         for cells in reader:
             yield line, cells
-            line = above + reader.line_num + 1
+            line = lines_above + reader.line_num + 1
     except csv.Error:
         raise DataError(
             f"{file}, line {line}: a quoted cell does not end where it should. "

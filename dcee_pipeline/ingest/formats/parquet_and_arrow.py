@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from dcee_pipeline.errors import DataError
 from dcee_pipeline.ingest.files.archives import damaged
 from dcee_pipeline.ingest.formats.r_files import missing_codes
-from dcee_pipeline.ingest.formats.raw_table import RawTable, Reading, checked_header
+from dcee_pipeline.ingest.formats.raw_table import NO_CELL, RawTable, Reading, checked_header
 from dcee_pipeline.ingest.sql_runner import literal_path, run, set_variables
 
 # For each frequency of pandas' periods: what they count, from when, and the type of their start.
@@ -36,10 +36,14 @@ def read_parquet(reading: Reading) -> RawTable:
         schema = footer.schema.to_arrow_schema()
     except (pa.ArrowException, OSError):
         raise damaged(reading.name, "Parquet") from None
-    run(reading.connection, "formats/read_parquet", path=literal_path(reading.path))
     columns = checked_header(schema.names, reading.name)
+    positions = reading.positions_to_read(columns)
+    selected = "".join(f", #{position + 1}::VARCHAR AS c{position}" for position in positions)
+    run(reading.connection, "formats/read_parquet", filled={"cells": selected}, path=literal_path(reading.path))
     is_from_arrow = "parquet-cpp" in (footer.created_by or "")
-    cells = [_cell(reading, field, position, is_from_arrow) for position, field in enumerate(schema)]
+    cells = [NO_CELL] * len(columns)
+    for position in positions:
+        cells[position] = _cell(reading, schema.field(position), position, is_from_arrow)
     table = RawTable(columns, cells)
     # DuckDB reads a duration as a bare integer. Its unit is in the Arrow schema alone.
     for name, column_type in zip(columns, schema.types, strict=True):
@@ -51,7 +55,7 @@ def read_parquet(reading: Reading) -> RawTable:
 
 def _cell(reading: Reading, field: pa.Field, position: int, is_from_arrow: bool) -> str:
     """Return the SQL for a column's text, as its Arrow type means it."""
-    cell = f"cells[{position + 1}]"
+    cell = f"c{position}"
     metadata = field.metadata or {}
     described = metadata.get(_EXTENSION_METADATA, b"")
     # A period's frequency is on its type once pandas has registered that, and otherwise in its metadata.

@@ -36,6 +36,9 @@ def from_rows(reading: Reading, header: Sequence[str], rows: Iterable[Row]) -> R
     label_count = label_rows(header, [cells for _, cells in head])
     table.stated_zone = _zone_in_labels(head[:label_count])
     width = len(table.columns)
+    positions = reading.positions_to_read(table.columns)
+    for position in set(range(width)).difference(positions):
+        table.cells[position] = NO_CELL
     # A whole row has a cell for each column up to the last that has a name.
     named_width = max((position + 1 for position, name in enumerate(table.columns) if name), default=width)
 
@@ -52,13 +55,16 @@ def from_rows(reading: Reading, header: Sequence[str], rows: Iterable[Row]) -> R
                 continue
             if len(cells) < named_width:
                 short_rows.append((line, len(cells)))
-            writer.writerow([line, *cells[:width]])
+            if len(positions) == width:
+                writer.writerow([line, *cells[:width]])
+            else:
+                writer.writerow([line, *(cells[position] for position in positions if position < len(cells))])
     if len(short_rows) >= max(FEWEST_SHORT_ROWS, LEAST_SHORT_SHARE * row_count):
         table.short_rows = len(short_rows)
         short_rows = []
     for line, cell_count in sorted(long_rows + short_rows):
         table.broken.append((line, f"the row has {cell_count} cells where the header has {named_width}"))
-    _make_view(reading, width, left_out=[line for line, _ in short_rows])
+    _make_view(reading, positions, left_out=[line for line, _ in short_rows])
     return table
 
 
@@ -98,7 +104,7 @@ def from_records(reading: Reading, records: Iterable[tuple[int, dict[str, str]]]
                     layouts.clear()
                 layouts[keys] = layout
             writer.writerow([line, *map(record.get, layout)])
-    _make_view(reading, len(columns.stored), left_out=[])
+    _make_view(reading, range(len(columns.stored)), left_out=[])
     return columns.table()
 
 
@@ -125,6 +131,7 @@ class _RecordColumns:
                 self.stored.append(name)
             else:
                 self._positions[name] = None
+        self._reading.require_narrow(len(self._positions))
         if len(self._positions) > MAX_COLUMNS:
             checked_header(list(self._positions), self._reading.name)  # this raises the error for too many columns
         spelling_counts = Counter(map(folded, names))
@@ -151,8 +158,8 @@ def _tidied(reading: Reading) -> Iterator[Any]:
         yield csv.writer(file)
 
 
-def _make_view(reading: Reading, width: int, left_out: list[int]) -> None:
+def _make_view(reading: Reading, positions: Iterable[int], left_out: list[int]) -> None:
     """Make the view `raw` of the tidied file, without the lines that are `left_out`."""
-    columns = {"line": "BIGINT"} | {f"c{index}": "VARCHAR" for index in range(width)}
+    columns = {"line": "BIGINT"} | {f"c{position}": "VARCHAR" for position in positions}
     path = literal_path(reading.working_file("tidied.csv"))
     run(reading.connection, "formats/read_tidied_csv", path=path, columns=columns, left_out=left_out)

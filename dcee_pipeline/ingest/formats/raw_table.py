@@ -14,8 +14,15 @@ from dcee_pipeline.ingest.sql_runner import Connection
 from dcee_pipeline.study.source_keys import ReadOptions
 
 MAX_COLUMNS = 10_000
+MOST_NARROW_COLUMNS = 64  # a file with more is wide, and only the columns that are needed are read
 HEADER_SEARCH_ROWS = 100
-NO_CELL, ID_IN_NAME = "''", "getvariable('id_in_name')"  # what can stand in for a cell
+# SQL that can stand in for a cell.
+NO_CELL = "''"
+ID_IN_NAME = "getvariable('id_in_name')"
+
+
+class WideFileError(Exception):
+    """A file has more columns than its reading's `most_columns`."""
 
 
 @dataclass(frozen=True)
@@ -31,10 +38,24 @@ class Reading:
     scratch: Path
     needs: Callable[[str], bool] | None = None  # which columns will be read; None for all
     most_rows: int | None = None  # where a look at the first rows will do
+    most_columns: int | None = None  # where the caller would read a wider file in another way
 
     def working_file(self, name: str) -> Path:
+        """Return the path for a file that lasts only as long as this reading."""
         self.scratch.mkdir(exist_ok=True)
         return self.scratch / name
+
+    def require_narrow(self, column_count: int) -> None:
+        """Raise WideFileError past `most_columns`. A reader calls it before it goes through the rows."""
+        if self.most_columns is not None and column_count > self.most_columns:
+            raise WideFileError
+
+    def positions_to_read(self, columns: Sequence[str]) -> list[int]:
+        """Return the positions of the columns to read: all of a narrow file's, and the needed ones of a wide file."""
+        self.require_narrow(len(columns))
+        if self.needs is None or len(columns) <= MOST_NARROW_COLUMNS:
+            return list(range(len(columns)))
+        return [position for position, column in enumerate(columns) if self.needs(column)]
 
 
 @dataclass
@@ -66,68 +87,93 @@ class RawTable:
     filtered: list[int] | None = None  # once counted: rows, first line and last line
 
     def __post_init__(self) -> None:
-        self.cells = self.cells or [f"c{index}" for index in range(len(self.columns))]
+        if not self.cells:
+            self.cells = [f"c{position}" for position in range(len(self.columns))]
 
     def as_duration(self, position: int) -> str:
-        """A column's cell, in seconds if the file states its unit."""
+        """Return a column's cell, in seconds if the file states its unit."""
+        cell = self.cells[position]
         unit = self.time_units.get(self.columns[position])
-        return f"in_seconds({self.cells[position]}, {SECONDS_IN[unit]})" if unit else self.cells[position]
+        return f"in_seconds({cell}, {SECONDS_IN[unit]})" if unit else cell
 
     def every_cell(self) -> dict[str, str]:
-        return {f"c{index}": cell for index, cell in enumerate(self.cells)} or {"c0": NO_CELL}
+        """Return all the cells, under the names c0, c1, ... A table with no columns gets one empty cell."""
+        cells = {f"c{position}": cell for position, cell in enumerate(self.cells)}
+        return cells or {"c0": NO_CELL}
 
 
 def tidy_name(name: str) -> str:
-    return unicodedata.normalize("NFC", " ".join(name.replace("\ufeff", "").split()))
+    """Return a column's name without stray spaces or a byte-order mark."""
+    words = name.replace("\ufeff", "").split()
+    return unicodedata.normalize("NFC", " ".join(words))
 
 
 def folded(name: str) -> str:
+    """Return the form in which two names of columns are compared."""
     return tidy_name(name).casefold()
 
 
 def find_column(name: str, columns: Sequence[str], file: str) -> int | None:
-    """The position of a column, whatever its letter case, unless only the case tells two apart."""
-    key = folded(name)
-    alike = [index for index, column in enumerate(columns) if column.casefold() == key]
-    matches = [index for index in alike if columns[index] == tidy_name(name)] or alike
+    """Return the position of a column, whatever its letter case, unless only the case tells two apart."""
+    folded_name = folded(name)
+    in_any_case = [position for position, column in enumerate(columns) if column.casefold() == folded_name]
+    in_this_case = [position for position in in_any_case if columns[position] == tidy_name(name)]
+    matches = in_this_case or in_any_case
     if len(matches) > 1:
         raise DataError(f"{file} has {len(matches)} columns named '{name}'. Rename or remove all but one.")
     return matches[0] if matches else None
 
 
 def no_such_column(file: str, name: str, key: str, columns: Sequence[str]) -> str:
+    """Return the fault of a file that lacks the column which the source's `key` names."""
     shown = [column[:60] for column in columns if column]
     nested = [column for column in shown if column.casefold().endswith(f".{name.casefold()}")]
-    return f"{file} has no column '{name}' (the source's '{key}'). {suggestion(nested[0] if nested else name, shown)}"
+    hint = suggestion(nested[0] if nested else name, shown)
+    return f"{file} has no column '{name}' (the source's '{key}'). {hint}"
 
 
 def header_score(row: Sequence[str], wanted: Sequence[str]) -> int:
-    """How many of the wanted columns this row names. A wide file's columns add a number to the name."""
-    names = {folded(cell) for cell in row}
+    """Return how many of the wanted columns this row names. Steps00, Steps01 and so on count as naming Steps."""
+    names = {folded(cell) for cell in set(row)}
     names |= {re.sub(r"\d+$", "", name) for name in names}
     return sum(folded(name) in names for name in wanted)
 
 
 def header_position(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int:
-    """The header among a file's first rows: the first to name most wanted columns, or else the first full one."""
-    scores = [header_score(row, wanted) for row in rows]
-    return scores.index(max(scores)) if max(scores) else _first_full_row(rows)
+    """Return which of a file's first rows is the header.
+
+    It is the first to name the most wanted columns, or else the first full one.
+    """
+    scores = []
+    for row in rows:
+        scores.append(header_score(row, wanted))
+        if scores[-1] == len(wanted):
+            break  # no later row can name more
+    best = max(scores)
+    return scores.index(best) if best else _first_full_row(rows)
 
 
 def _first_full_row(rows: Sequence[Sequence[str]]) -> int:
-    # pandas and R leave the header's first cell empty, so that cell counts whenever any other is filled.
-    filled = [sum(bool(cell.strip()) for cell in row[1:]) + bool("".join(row).strip()) for row in rows]
-    usual = median_high([count for count in filled if count] or [0])
-    first = next(index for index, count in enumerate(filled) if count >= usual)
+    counts = [_count_filled_cells(row) for row in rows]
+    usual_count = median_high([count for count in counts if count] or [0])
+    first = next(position for position, count in enumerate(counts) if count >= usual_count)
     # Above sparse rows a title may look full. The header then has more names than the title has cells.
-    fullest = filled.index(max(filled))
+    fullest = counts.index(max(counts))
     is_names = not any(re.match(r"[-+.]?\d", cell.strip()) for cell in rows[fullest])
-    is_wider = filled[fullest] > len(rows[first]) + 1
-    fits_rows = all(len(row) >= filled[fullest] for row in rows[fullest : fullest + 3])
+    is_wider = counts[fullest] > len(rows[first]) + 1
+    fits_rows = all(len(row) >= counts[fullest] for row in rows[fullest : fullest + 3])
     return fullest if is_names and is_wider and fits_rows else first
 
 
+def _count_filled_cells(row: Sequence[str]) -> int:
+    """Count a row's first cell whenever any cell is filled, since pandas and R leave it empty in the header."""
+    if not "".join(row).strip():
+        return 0
+    return 1 + sum(bool(cell.strip()) for cell in row[1:])
+
+
 def checked_header(row: Sequence[str], file: str) -> list[str]:
+    """Return a header's tidy names, or raise a DataError if they are too many."""
     if len(row) > MAX_COLUMNS:
         raise DataError(f"{file} has {len(row):,} columns, past the limit of {MAX_COLUMNS:,}. Export fewer.")
     return [tidy_name(cell) for cell in row]

@@ -1,5 +1,6 @@
 """A text file's lines, whatever its encoding and line ends."""
 
+import codecs
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
@@ -15,17 +16,30 @@ BLOCK_BYTES = 1 << 20  # a larger one takes new pages from the system each time,
 
 
 def blocks(path: Path) -> Iterator[bytes]:
+    """Yield a file's bytes, a block at a time."""
     with path.open("rb") as file:
         while block := file.read(BLOCK_BYTES):
             yield block
 
 
 def first_bytes(path: Path, count: int = 4_096) -> bytes:
+    """Return the start of a file."""
     with path.open("rb") as file:
         return file.read(count)
 
 
+def is_utf8(path: Path) -> bool:
+    """Return whether the whole file is valid UTF-8."""
+    try:
+        for _ in codecs.iterdecode(blocks(path), "utf-8"):
+            pass
+    except UnicodeError:
+        return False
+    return True
+
+
 def line_too_long(where: str) -> DataError:
+    """Return the fault of a line that is past the limit."""
     return DataError(f"{where}: a line is longer than the limit of {MAX_LINE:,} characters. Is this a table?")
 
 
@@ -51,10 +65,11 @@ class TextLines:
             yield line
 
     def pieces(self) -> Iterator[str]:
-        """The text, in lines or in parts of very long ones."""
+        """Yield the text, in lines or in parts of very long ones."""
         return self._read(lambda file: file.readline(MAX_LINE + 1))
 
     def chunks(self, size: int) -> Iterator[str]:
+        """Yield the text, this many characters at a time."""
         return self._read(lambda file: file.read(size))
 
     def _read(self, read: Callable[[IO[str]], str]) -> Iterator[str]:
@@ -67,12 +82,21 @@ class TextLines:
 
 
 def count_bytes(path: Path, *texts: bytes) -> tuple[list[int], bytes]:
-    """How often each text, which holds no line end unless it is one, is in the file; and the file's last byte."""
-    counts, last = [0] * len(texts), b""
+    """Return how often each text is in the file, and the file's last byte. A text is a line end, or holds none."""
+    counts = [0] * len(texts)
+    last_byte = b""
     with path.open("rb") as file:
         while block := file.read(BLOCK_BYTES):
-            block += file.readline(MAX_LINE) if len(texts) > 1 else b""
-            codes, last = np.frombuffer(block, np.uint8), block[-1:]
-            for index, text in enumerate(texts):
-                counts[index] += int(np.count_nonzero(codes == text[0])) if len(text) == 1 else block.count(text)
-    return counts, last
+            if len(texts) > 1:
+                block += file.readline(MAX_LINE)  # so that no text is split between two blocks
+            for position, text in enumerate(texts):
+                counts[position] += _count_in_block(block, text)
+            last_byte = block[-1:]
+    return counts, last_byte
+
+
+def _count_in_block(block: bytes, text: bytes) -> int:
+    if len(text) > 1:
+        return block.count(text)
+    codes = np.frombuffer(block, np.uint8)  # numpy counts one byte faster than `bytes.count` does
+    return int(np.count_nonzero(codes == text[0]))

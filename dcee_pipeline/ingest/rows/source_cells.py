@@ -21,47 +21,54 @@ ID_FROM_NAME = "__id"
 
 @dataclass(frozen=True)
 class Cells:
-    """A column as its distinct texts. Logs repeat their cells, so typing each text once is quick."""
+    """One column's cells, held as its distinct texts. Logs repeat their cells, so typing each text once is quick."""
 
     texts: pl.Series  # trimmed, and null if missing
-    places: pl.Series  # of each row's text
+    places: pl.Series  # for each row, the position of its text in `texts`
 
     @classmethod
     def of(cls, written: pl.Series, connection: Connection) -> Self:
-        """`written` is a Categorical of its own categories, so its codes are small numbers."""
+        """Return the cells of a Categorical column. It must have its own categories, so that its codes are small."""
         distinct = written.unique(maintain_order=True)
-        codes, distinct_codes = ((one.to_physical() + 1).fill_null(0) for one in (written, distinct))
-        place_of_code = np.zeros(distinct_codes.to_numpy().max(initial=0) + 1, np.uint32)
-        place_of_code[distinct_codes.to_numpy()] = np.arange(len(distinct))
-        places = pl.Series(place_of_code).gather(codes)
+        distinct_codes = _codes(distinct).to_numpy()
+        place_of_code = np.zeros(distinct_codes.max(initial=0) + 1, np.uint32)
+        place_of_code[distinct_codes] = np.arange(len(distinct))
+        places = pl.Series(place_of_code).gather(_codes(written))
         register(connection, written_texts=distinct.cast(pl.String).to_frame("text"))
-        return cls(query(connection, "cells/cleaned_texts")["text"], places)
+        texts = query(connection, "cells/cleaned_texts")["text"]
+        return cls(texts, places)
 
     def by_row(self, values: pl.Series | None = None) -> pl.Series:
-        """Given a value for each of `texts`; by default the texts themselves."""
+        """Return each row's value, given one for each of `texts`. By default the values are the texts."""
         return (self.texts if values is None else values).gather(self.places)
 
     def blanked(self, unwanted: pl.Series) -> Self:
+        """Return the cells with some made missing. `unwanted` has a flag for each of `texts`."""
         return replace(self, texts=self.texts.clone().set(unwanted.fill_null(False), None))
+
+
+def _codes(categorical: pl.Series) -> pl.Series:
+    """Return each value's code, counted from 1, and 0 for a null."""
+    return (categorical.to_physical() + 1).fill_null(0)
 
 
 def gather_cells(
     source: Source, files: Sequence[InputFile], parsed: Sequence[TextFile], names: Sequence[str]
 ) -> pl.DataFrame:
-    """Each row's FILE, LINE, ID_FROM_NAME and named columns. A column that a file lacks is null in its rows."""
+    """Return each row's FILE, LINE, ID_FROM_NAME and named columns. A column that a file lacks is null in its rows."""
     _require_roles(source, files, parsed)
     types = {name: pl.Categorical(pl.Categories.random()) for name in (ID_FROM_NAME, *names)}
     scans = [pl.LazyFrame(schema={FILE: pl.UInt32, LINE: pl.UInt32, **types})]
     for number, (file, text) in enumerate(zip(files, parsed, strict=True)):
-        for part in text.parts:
+        for segment in text.segments:
             cells = {ID_FROM_NAME: pl.lit(id_in_name(file, source), pl.String)}
             for name in names:
-                position = find_column(name, part.record.columns, file.name)
+                position = find_column(name, segment.record.columns, file.name)
                 cells[name] = pl.lit(None, pl.String) if position is None else pl.col(f"c{position}")
             scans.append(
-                part.entry.scan("cells").select(
+                segment.entry.scan("cells").select(
                     pl.lit(number, pl.UInt32).alias(FILE),
-                    (pl.col("line") + part.lines_before).cast(pl.UInt32).alias(LINE),
+                    (pl.col("line") + segment.lines_before).cast(pl.UInt32).alias(LINE),
                     *(cell.cast(types[name]).alias(name) for name, cell in cells.items()),
                 )
             )
@@ -71,17 +78,19 @@ def gather_cells(
 
 
 def _require_roles(source: Source, files: Sequence[InputFile], parsed: Sequence[TextFile]) -> None:
-    """Each file needs the columns that the source's keys name, but JSON may leave out one that is empty."""
-    somewhere = {folded(column) for text in parsed for column in text.record.columns}
+    """Raise a DataError if a file lacks a column that the source's keys name.
+
+    JSON may leave out a column that is empty, so it is enough for some other file to have it.
+    """
+    in_any_file = {folded(column) for text in parsed for column in text.record.columns}
     keys = {column: key for key, column in source.roles.items()}
-    raise_if_any(
-        (
-            no_such_column(file.name, name, key, text.record.columns)
-            for file, text in zip(files, parsed, strict=True)
-            for name, key in keys.items()
-            if text.record.columns
-            and find_column(name, text.record.columns, file.name) is None
-            and not (text.record.sparse and folded(name) in somewhere)
-        ),
-        most=5,
-    )
+    faults = []
+    for file, text in zip(files, parsed, strict=True):
+        columns = text.record.columns
+        if not columns:
+            continue
+        for name, key in keys.items():
+            may_lack_it = text.record.sparse and folded(name) in in_any_file
+            if find_column(name, columns, file.name) is None and not may_lack_it:
+                faults.append(no_such_column(file.name, name, key, columns))
+    raise_if_any(faults, most=5)

@@ -10,7 +10,7 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.column_checks import spoiled_column
 from dcee_pipeline.errors import DataError, raise_if_any, suggestion
 from dcee_pipeline.ingest.files.input_files import Location, identify
-from dcee_pipeline.ingest.rows.text_files import parse_text_file, text_rows
+from dcee_pipeline.ingest.rows.text_files import parse_text_files, text_rows
 from dcee_pipeline.ingest.rows.text_source import TextSource
 from dcee_pipeline.ingest.sql_runner import connect
 from dcee_pipeline.store.cache import Cache
@@ -35,7 +35,7 @@ def read_ready_table(
     with tempfile.TemporaryDirectory() as scratch, connect() as connection:
         cache = Cache(Path(scratch))
         files = identify({path.name: Location(path)}, cache, "table")
-        parsed = [parse_text_file(cache, text_rows(files[0], source, tuple(flags)))]
+        parsed = parse_text_files(cache, "table", [text_rows(files[0], source, tuple(flags))], optional=named)
         text = TextSource("table", source, files, parsed, named, connection)
         _require_columns(text, named, path.name)
         columns = {

@@ -1,13 +1,9 @@
 """Holds the step that reads any source but a sensor."""
 
-from functools import partial
-
 from dcee_pipeline.checks.source_records import TableRecord
-from dcee_pipeline.errors import raise_if_any
 from dcee_pipeline.ingest.files.input_files import InputFile
-from dcee_pipeline.ingest.rows.file_facts import entry_or_fault
 from dcee_pipeline.ingest.rows.row_account import ids_set_aside
-from dcee_pipeline.ingest.rows.text_files import TextFile, parse_text_file, text_rows
+from dcee_pipeline.ingest.rows.text_files import TextFile, parse_text_files, text_rows
 from dcee_pipeline.ingest.rows.text_source import TextSource
 from dcee_pipeline.ingest.sql_runner import connect
 from dcee_pipeline.ingest.tables.decision_log import type_decisions
@@ -28,13 +24,13 @@ def read_rows(
     excluded: list[str],
 ) -> TableRecord:
     """Save the source's `rows`, with those of the plan's `columns` that it has, and the rows `set_aside`."""
-    parsed = _parsed_files(draft, source, files)
     prefix = f"{name.partition('.')[2]}." if isinstance(source, SurveySource) else ""
     if isinstance(source, ParticipantSource | DecisionSource | SurveySource):
         columns = [column.removeprefix(prefix) for column in columns if column.startswith(prefix)]
     else:
         columns = []
     optional = [*columns, source.timezone] if isinstance(source, ParticipantSource) else columns
+    parsed = _parsed_files(draft, name, source, files, optional)
     with connect() as connection:
         devices = people.devices() if source.names_participants else {}
         text = TextSource(name, source, files, parsed, optional, connection, devices)
@@ -62,14 +58,15 @@ def read_rows(
     )
 
 
-def _parsed_files(draft: Draft, source: Source, files: list[InputFile]) -> list[TextFile]:
-    """Parse each file as a task of its own, and stop with the faults of all of them at once."""
-    parse = partial(entry_or_fault, partial(parse_text_file, draft.cache))
-    parsed = list(draft.map_tasks(parse, [text_rows(file, source) for file in files]))
-    raise_if_any((text for text in parsed if isinstance(text, str)), most=5)
+def _parsed_files(
+    draft: Draft, name: str, source: Source, files: list[InputFile], optional: list[str]
+) -> list[TextFile]:
+    """Parse the files, and note in the draft what that took."""
+    rows = [text_rows(file, source) for file in files]
+    parsed = parse_text_files(draft.cache, name, rows, optional, draft.map_tasks)
     draft.uses += [key for text in parsed for key in text.keys]
     if parsed:
-        reused = sum(all(part.entry.reused for part in text.parts) for text in parsed)
+        reused = sum(text.is_reused for text in parsed)
         draft.work = (len(parsed) - reused, len(parsed))
     return parsed
 
