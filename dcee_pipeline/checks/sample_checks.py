@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import polars as pl
 
@@ -18,6 +19,14 @@ KINDS_SHOWN = 4
 DEVICES_SHOWN = 3
 LABELS_KEPT = 20  # for each participant and column, the first in sorted order
 PREFERRED_KEPT = 1_000  # of the values in the column that `prefer` names, the first in sorted order
+
+
+class OwnLength(NamedTuple):
+    """A column that says how long a file's samples last, where the plan does not use it."""
+
+    column: str
+    meaning: str  # "start", "end", "duration", or "time" for the source's own time if it is named like an end
+    longest: float  # in seconds
 
 
 @declare(
@@ -169,11 +178,8 @@ def unmatched_preference(source: SensorSource, values: list[str]) -> Message | N
         "after the treatment."
     ),
 )
-def lengths_declared(name: str, source: SensorSource, own_lengths: Mapping[str, tuple[str, str, float]]) -> Faults:
-    """Report the files whose samples have lengths that the plan does not use, with the first as an example.
-
-    `own_lengths` has, for each such file, a column, its meaning and the longest sample in seconds.
-    """
+def lengths_declared(name: str, source: SensorSource, own_lengths: Mapping[str, OwnLength]) -> Faults:
+    """Report the files whose samples have lengths that the plan does not use, with the first as an example."""
     if not own_lengths:
         return Faults(0, subject=name)
     file = next(iter(own_lengths))

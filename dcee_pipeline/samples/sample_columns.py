@@ -1,4 +1,4 @@
-"""Which of a sensor file's cells are its samples' ids, times, values and lengths."""
+"""Finds which of a sensor file's cells are its samples' ids, times, values and lengths."""
 
 import re
 
@@ -13,27 +13,34 @@ _OPTIONAL_CELLS = ("end", "duration", "key", "prefer", "deleted")
 
 
 def value_columns(table: RawTable, source: SensorSource, name: str) -> dict[int, int]:
-    """Each value column's position, and how long after the row's time its sample starts."""
-    if (value := source.value_column) is None:
+    """Return each value column's position, and how long after the row's time its sample starts."""
+    value = source.value_column
+    if value is None:
         return {}
-    numbered = re.compile(re.escape(folded(value)) + r"(\d{1,5})")
-    matches = {position: numbered.fullmatch(folded(column)) for position, column in enumerate(table.columns)}
-    if source.column_step and any(matches.values()):
-        return {at: int(match[1]) * microseconds(source.column_step) for at, match in matches.items() if match}
-    position = find_column(value, table.columns, name)
-    return {} if position is None else {position: 0}
+    if source.column_step:
+        numbered = re.compile(re.escape(folded(value)) + r"(\d{1,5})")
+        shifts = {}
+        for position, column in enumerate(table.columns):
+            match = numbered.fullmatch(folded(column))
+            if match:
+                shifts[position] = int(match[1]) * microseconds(source.column_step)
+        if shifts:
+            return shifts
+    found = find_column(value, table.columns, name)
+    return {} if found is None else {found: 0}
 
 
 def stated_length(table: RawTable, source: SensorSource) -> int | None:
-    """How long the file says that each sample lasts, in microseconds, where that overrules the source's `span`."""
-    is_open = not (source.end or source.duration or source.cumulative)
-    return (
-        microseconds(table.stated_span) if is_open and table.stated_span and table.stated_span != source.span else None
-    )
+    """Return how long the file says that each sample lasts, in microseconds, if that overrules the source's `span`."""
+    if source.end or source.duration or source.cumulative:
+        return None
+    if not table.stated_span or table.stated_span == source.span:
+        return None
+    return microseconds(table.stated_span)
 
 
 def chosen_cells(table: RawTable, source: SensorSource, name: str) -> dict[str, str]:
-    """By their names in the view `chosen`. A file without the value's column has samples with no value."""
+    """Return the SQL of each column of the view `chosen`. A file without the value's column has empty samples."""
     chosen = {"participant": ID_IN_NAME, "time": NO_CELL, "value": "'1'"}
     chosen |= dict.fromkeys(_OPTIONAL_CELLS, "NULL::VARCHAR")
     if not table.columns:
@@ -41,14 +48,17 @@ def chosen_cells(table: RawTable, source: SensorSource, name: str) -> dict[str, 
     for key, column in (("participant", ID_COLUMN), ("part", PART_COLUMN)):
         if column in table.columns:
             chosen[key] = table.cells[table.columns.index(column)]
-    if length := stated_length(table, source):
+    length = stated_length(table, source)
+    if length:
         chosen["duration"] = f"'{length / 1e6:f}'"
-    problems, keys = [], []
+    problems = []
+    keys = []
     for key, column in source.roles.items():
-        found = (
-            list(value_columns(table, source, name)) if key == "value" else [find_column(column, table.columns, name)]
-        )
-        places = [place for place in found if place is not None]
+        if key == "value":
+            places = list(value_columns(table, source, name))
+        else:
+            found = find_column(column, table.columns, name)
+            places = [] if found is None else [found]
         cells = [table.as_duration(place) if key == "duration" else table.cells[place] for place in places]
         if key == "value" and not cells:
             chosen["value"] = NO_CELL
@@ -59,13 +69,15 @@ def chosen_cells(table: RawTable, source: SensorSource, name: str) -> dict[str, 
         else:
             chosen |= {f"{key}{index or ''}": cell for index, cell in enumerate(cells)}
     raise_if_any(problems)
-    if keys:
-        chosen["key"] = statement("samples/joined_key", cells=", ".join(keys)) if keys[1:] else keys[0]
+    if len(keys) > 1:
+        chosen["key"] = statement("samples/joined_key", cells=", ".join(keys))
+    elif keys:
+        chosen["key"] = keys[0]
     return chosen
 
 
 def stored_columns(source: SensorSource, **needed: bool) -> list[str]:
-    """Those of SAMPLES: the source's own, and those that this file is found to need."""
+    """Return the columns of SAMPLES: the source's own, and those that this file is found to need."""
     needed |= {key: key in source.roles for key in ("key", "prefer", "deleted")}
     needed["length"] = needed.get("length") or bool(source.end or source.duration)
     return ["line", "participant", "time", "is_naive", "value", *(name for name in sorted(needed) if needed[name])]

@@ -8,5 +8,5 @@ FROM (
 )
 WHERE label <> ''
 GROUP BY participant, place, label
-QUALIFY row_number() OVER (PARTITION BY participant, place ORDER BY label) <= 20
+QUALIFY row_number() OVER (PARTITION BY participant, place ORDER BY label) <= getvariable('most_labels')
 ORDER BY ALL;
