@@ -20,6 +20,7 @@ from dcee_pipeline.errors import DceeError, warn
 
 if TYPE_CHECKING:
     from dcee_pipeline.pipeline.study_run import Run
+    from dcee_pipeline.store.store import Store
 
 _DEMO_MARKER = ".dcee-demo"  # marks a folder as a demo's, and holds the date on which it was simulated
 
@@ -136,13 +137,30 @@ def _publish(
         ) as study_run,
     ):
         schedule_fault = remembered_schedule_fault(study_file.study.schedule, study_run.steps.cache)
-        if not finish_if_unchanged(study_run):
-            from assets_defs.local_instance import materialize
-
-            materialize(study_run, is_live=as_of is None and supersedes is None)
+        if _stale_mark(results).exists() or not finish_if_unchanged(study_run):
+            _run_in_dagster(study_run, is_live=as_of is None and supersedes is None)
     if schedule_fault:
         warn(schedule_fault)
     return study_run
+
+
+def _run_in_dagster(study_run: "Run", is_live: bool) -> None:
+    """Materialize the assets, and mark the store unless they then show its latest version."""
+    from assets_defs.local_instance import materialize
+
+    mark = _stale_mark(study_run.steps.store)
+    mark.touch()
+    materialize(study_run, is_live)
+    if study_run.publication and not study_run.publication.version.is_backdated:
+        mark.unlink(missing_ok=True)
+
+
+def _stale_mark(store: "Store") -> Path:
+    """Return the file that says that Dagster shows a failed or killed run, or a backdated lock.
+
+    While it exists, even a run with no change is recorded there, to put that right.
+    """
+    return store.leases.folder / "dagster-is-stale"
 
 
 def _print_results(finished: "Run") -> None:

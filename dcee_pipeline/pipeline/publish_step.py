@@ -51,7 +51,7 @@ def publish_run(run: Run) -> Publication:
 
     def report(version: Version, earlier: list[Version], changes: pl.DataFrame | None) -> None:
         shown_changes = None if changes is None else changes_without(results.erased_ids, changes)
-        write_report(version, run.study, earlier, shown_changes)
+        write_report(version, run.study, earlier, shown_changes, steps.cache)
 
     study_path = steps.study_file.path
     publication = publish(steps.store, study_path, results.record, run.ledger, results.build_tables, report, lock)

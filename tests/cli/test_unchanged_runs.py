@@ -146,6 +146,22 @@ def test_locks_and_faults_go_to_dagster(small, handed_over):
     assert len(handed_over) == 3
 
 
+@pytest.mark.parametrize("last_run", ["failed", "a backdated lock"])
+def test_dagster_is_not_left_showing_what_is_not_the_latest_version(small, handed_over, last_run):
+    dcee("run", small.study)
+    log = small.folder / "log.csv"
+    if last_run == "failed":
+        away = log.rename(small.folder / "away")
+        dcee("run", small.study, status=1)
+        away.rename(log)
+    else:
+        dcee("lock", small.study, "early", "--as-of", "2020-01-01")
+    dcee("run", small.study)
+    assert len(handed_over) == 3
+    assert "Nothing changed" in dcee("run", small.study).stdout
+    assert len(handed_over) == 3
+
+
 def test_a_failed_secondary_analysis_goes_to_dagster_each_time(small, handed_over):
     analysis = small.plan["analyses"]["m"]
     small.saved(analyses={"m": analysis | {"primary": True}, "by_mood": analysis | {"moderators": "mood"}})
