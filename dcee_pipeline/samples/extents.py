@@ -28,7 +28,7 @@ class Stored:
 
 
 def part_column(stored: list[str]) -> dict[str, str]:
-    """Fills `{part}` in a query of SAMPLES. Only a chunk of several parts has that column."""
+    """Fills `{part}` in a query of SAMPLES. Only a batch of several segments has that column."""
     return {"part": "part" if "part" in stored else "0::INT"}
 
 

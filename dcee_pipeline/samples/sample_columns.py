@@ -5,7 +5,7 @@ import re
 from dcee_pipeline.errors import raise_if_any
 from dcee_pipeline.ingest.formats.raw_table import ID_IN_NAME, NO_CELL, RawTable, find_column, folded, no_such_column
 from dcee_pipeline.ingest.sql_runner import statement
-from dcee_pipeline.samples.chunks import ID_COLUMN, PART_COLUMN
+from dcee_pipeline.samples.sample_headers import ID_COLUMN, PART_COLUMN
 from dcee_pipeline.study.source_keys import SensorSource
 from dcee_pipeline.study.value_types import microseconds
 

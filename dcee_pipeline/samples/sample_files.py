@@ -1,4 +1,4 @@
-"""A sensor file, or a chunk of files, as cached Parquet: parsed, and then placed on its participants' clocks."""
+"""A batch of a sensor's files as cached Parquet: parsed, and then placed on its participants' clocks."""
 
 from dataclasses import dataclass, field
 
@@ -41,7 +41,7 @@ class RepeatedHour:
     participant: str
     month: str
     guesses: int  # the rows whose order does not tell their pass
-    is_alone: bool  # whether no other rows show which way the times run
+    runs_backward: bool  # whether the segment's last time is before its first
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class Placed(Stored):
 
 
 def describe_parsed(task: SampleFile) -> Entry[Parsed | None]:
-    """For those who will not read SAMPLES, which spares hashing it. The record is None if a chunk is not plain."""
+    """For those who will not read SAMPLES, which spares hashing it. The record is None if segments are not plain."""
     return task.cache.get(parse_samples, task.parsing, unread=SAMPLES)
 
 
@@ -97,7 +97,7 @@ def _place(draft: Draft, task: SampleFile) -> Placed | None:
             draft.save(deleted=query(connection, "samples/deleted_samples"))
         extents, is_plain = find_extents(connection, target, stored, parsed.piece_lines, source.cumulative)
     if source.end and not is_plain:
-        if task.parsing.chunk:
+        if task.parsing.batch.header:
             return None  # its files are then parsed whole, and the one at fault is named
         name = task.parsing.rows.file.name
         raise DataError(f"{name}: a sample's '{source.end}' is before its '{source.time}'. Leave it out with 'where'.")

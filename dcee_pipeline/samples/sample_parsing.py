@@ -9,16 +9,16 @@ import polars as pl
 
 from dcee_pipeline.checks.file_record import AMBIGUOUS_NUMBER, FileRecord, cut_off
 from dcee_pipeline.errors import DataError
-from dcee_pipeline.ingest.files.input_files import stamp_of
+from dcee_pipeline.ingest.files.segments import Batch, Header, as_one_file
 from dcee_pipeline.ingest.formats.raw_table import RawTable, Reading, find_column, folded
 from dcee_pipeline.ingest.rows.file_facts import file_record
 from dcee_pipeline.ingest.rows.file_rows import MISREAD, FileRows, choose
 from dcee_pipeline.ingest.sql_runner import literal_path, query, run, set_variables
 from dcee_pipeline.ingest.times.timestamps import Evidence, likely_order, parse_times, settle_times, stated_order
-from dcee_pipeline.samples.chunks import ID_COLUMN, PART_COLUMN, Chunk
 from dcee_pipeline.samples.extents import SAMPLES, Stored, find_extents, part_column
 from dcee_pipeline.samples.quick_times import Spelling, likely_spellings
 from dcee_pipeline.samples.sample_columns import chosen_cells, stated_length, stored_columns, value_columns
+from dcee_pipeline.samples.sample_headers import ID_COLUMN, PART_COLUMN, json_columns
 from dcee_pipeline.samples.sample_hints import Hints, find_hints, is_telling
 from dcee_pipeline.store.cache import Draft
 from dcee_pipeline.study.source_keys import SensorSource
@@ -38,14 +38,15 @@ _EXPECTED = {
 
 @dataclass(frozen=True)
 class SampleParsing:
-    """All that a file's samples depend on, before their clocks and owners are known."""
+    """All that a batch's samples depend on, before their clocks and owners are known."""
 
-    rows: FileRows
+    batch: Batch
+    rows: FileRows  # of its first file
     source: SensorSource
-    named_id: str | None  # the participant, if the file's name says
+    named_id: str | None  # the participant, if the name of its only file says
+    added_cells: list[dict[str, str]]  # for each segment, if there are several
     piece_samples: int
     day_first: tuple[str, ...] | None = None  # None: as the study file or the file's own dates say
-    chunk: Chunk | None = None  # to read in place of the file
 
     def needs(self, column: str) -> bool:
         wanted = set(map(folded, (*self.rows.wanted, PART_COLUMN, ID_COLUMN)))
@@ -68,44 +69,58 @@ class Parsed(Cells):
     hints: Hints
     lacks_value: bool  # whether it has no column of values
     filtered: list[tuple[int, int, int, int]]  # what `where` left out: a part, its rows, and their first and last line
-    first_lines: list[int] = field(default_factory=list)  # of a chunk: where each part starts, and one past the end
+    line_counts: list[int] = field(default_factory=list)  # of each segment, unless the file was parsed whole
 
 
 def parse_samples(draft: Draft, task: SampleParsing) -> Parsed | None:
-    """Saves SAMPLES, `unreadable` if any rows are, and `labels`. None for a chunk that is not plain throughout."""
-    if task.chunk is None:
+    """Save SAMPLES, `labels`, and `unreadable` if any rows are. Return None for segments that are not all plain."""
+    if task.batch.header is None:
         return _parse(draft, task, task.rows)
+    parsed = _parse_segments(draft, task, task.batch.header)
+    if parsed is None:
+        (draft.folder / SAMPLES).unlink(missing_ok=True)
+    return parsed
+
+
+def _parse_segments(draft: Draft, task: SampleParsing, header: Header) -> Parsed | None:
+    # The columns of JSON Lines are taken from the first row read, which must not differ from the file's first row.
+    if not header.line and json_columns(task.batch.segments[0].first_line()) != header.columns:
+        return None
     draft.scratch.mkdir()
-    path = draft.scratch / "chunk"
-    if first_lines := task.chunk.write(path):
-        rows = replace(task.rows, file=replace(task.rows.file, path=path, stamp=stamp_of(path)))
-        # Whatever is wrong is reported when the files are parsed whole, with its own file and line.
-        with suppress(DataError):
-            if parsed := _parse(draft, task, rows):
-                return replace(parsed, first_lines=first_lines)
-    (draft.folder / SAMPLES).unlink(missing_ok=True)
-    return None
+    joined = as_one_file(task.batch, draft.scratch / "batch", task.added_cells)
+    if joined is None:
+        return None
+    file, line_counts = joined
+    try:
+        parsed = _parse(draft, task, replace(task.rows, file=file))
+    except DataError:
+        return None  # the fault is reported when the files are parsed whole, with its own file and line
+    return replace(parsed, line_counts=line_counts) if parsed else None
 
 
 def _parse(draft: Draft, task: SampleParsing, rows: FileRows) -> Parsed | None:
-    source, name = task.source, rows.file.name
+    source = task.source
+    name = rows.file.name
+    must_be_plain = task.batch.header is not None
     with rows.reading(draft.scratch, draft.cache.scratch_folder) as whole:
-        # A chunk that DuckDB cannot take as it is will be given up, so the careful readers need not go through it.
-        reading = replace(whole, needs=task.needs, most_rows=1 if task.chunk else None)
+        # Segments that DuckDB cannot take as they are will be given up, so a careful reader need not go through them.
+        reading = replace(whole, needs=task.needs, most_rows=1 if must_be_plain else None)
         if task.named_id:
             set_variables(reading.connection, id_in_name=task.named_id)
         table = rows.open(reading)
-        if task.chunk and table.expected_rows is None:
+        if must_be_plain and table.expected_rows is None:
             return None
-        if (cells := _parse_quickly(draft, reading, table, task)) is None:
-            if task.chunk:
+        cells = _parse_quickly(draft, reading, table, task)
+        if cells is None:
+            if must_be_plain:
                 return None
             table = rows.keep_cells(reading, table, lambda reread: chosen_cells(reread, source, name))
             cells = _parse_carefully(draft, reading, table, task)
         record = file_record(rows.file, table)
+        own_columns = [column for column in record.columns if column not in (PART_COLUMN, ID_COLUMN)]
         return Parsed(
             **vars(cells),
-            file=replace(record, columns=[one for one in record.columns if one not in (PART_COLUMN, ID_COLUMN)]),
+            file=replace(record, columns=own_columns),
             lacks_value=bool(source.value and table.columns and not value_columns(table, source, name)),
             filtered=_filtered(reading, table),
             hints=find_hints(draft, reading, table, source, cells.stored, cells.are_dates),

@@ -1,6 +1,10 @@
-"""A sensor source: indexes what its parsed units hold, by the files and lines that the rows came from."""
+"""Indexes what a sensor's parsed batches hold, by the files and lines that the rows came from.
 
-from collections.abc import Iterator, Mapping, Sequence
+The tables `extents` and `segments` and the list of batches follow how the files happened to be batched. Nothing else
+here may.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -10,16 +14,17 @@ from dcee_pipeline.checks.source_checks import file_checks
 from dcee_pipeline.checks.source_records import LoggedOffset, SourceRecord
 from dcee_pipeline.errors import DataError, raise_if_any
 from dcee_pipeline.ingest.files.input_files import InputFile
+from dcee_pipeline.ingest.files.segments import Batch, Header, Segment
 from dcee_pipeline.ingest.formats.raw_table import no_such_column
 from dcee_pipeline.ingest.rows.file_facts import require_same_units
 from dcee_pipeline.ingest.rows.row_account import FILTERED, combined, set_aside
 from dcee_pipeline.ingest.tables.people import People
 from dcee_pipeline.ingest.times.time_zones import clock_zone
 from dcee_pipeline.samples.extents import EXTENTS
-from dcee_pipeline.samples.sample_files import SampleFile
+from dcee_pipeline.samples.sample_batches import BatchParser, ParsedBatch, Placing, SensorFiles
+from dcee_pipeline.samples.sample_files import SampleFile, Stay
 from dcee_pipeline.samples.sample_hints import meaning_of
 from dcee_pipeline.samples.sample_parsing import Parsed
-from dcee_pipeline.samples.sample_units import Placing, Recipe, SourceFiles, Unit, UnitBuilder
 from dcee_pipeline.store.cache import Cache, Draft, Entry
 from dcee_pipeline.study.source_keys import SensorSource
 
@@ -27,62 +32,97 @@ from dcee_pipeline.study.source_keys import SensorSource
 A_FEW = 10
 MOST_LABELS = 20
 TO_COUNT_ROWS = " To count the rows as events, leave 'value' out."
+_SEGMENTS = pl.Schema(
+    {
+        "batch": pl.Int64,
+        "part": pl.Int64,  # the segment's number in its batch
+        "file": pl.Int64,
+        "start": pl.Int64,
+        "end": pl.Int64,
+        "sha256": pl.String,
+        "lines": pl.Int64,  # 0 for a file that was parsed whole
+    }
+)
+_FILTERED = pl.Schema(dict.fromkeys(("batch", "part", "rows", "line", "last_line"), pl.Int64))
+
+
+@dataclass(frozen=True)
+class BatchRecord:
+    """What it takes, besides its segments, to make a batch's task again."""
+
+    key: str  # of the entry with its samples
+    header: Header | None
+    day_first: tuple[str, ...] | None
+    stays: tuple[Stay, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class SensorIndex(SourceRecord):
+    """The record of a sensor."""
+
     has_lengths: bool
-    recipes: list[tuple[Recipe, str]]  # each with the key of its entry
+    batches: list[BatchRecord]
     labels: dict[str, list[str]]  # the values of the columns that name a type, a unit or a device
 
 
 @dataclass(frozen=True)
-class ParsedUnit:
-    """A unit, as later steps load it."""
+class StoredBatch:
+    """A batch, as later steps load it."""
 
     task: SampleFile
     key: str
-    places: list[tuple[int, int] | None]  # each part's file and its first byte there, if the part is used
+    places: list[tuple[int, int]]  # each segment's file, and its first byte there
 
 
 def index_sensor(
     draft: Draft, name: str, source: SensorSource, files: list[InputFile], people: People, deletions: Entry | None
 ) -> SensorIndex:
-    """Saves `extents`, which adds a `unit` and a `file` to EXTENTS and has the files' own lines, and `set_aside`."""
-    source_files, devices = SourceFiles(files, source, deletions, draft.cache), people.devices()
-    units = UnitBuilder(draft, source, source_files, Placing(people, clock_zone(name, source.clock))).units()
-    numbered = {file: unit.parsed.record for unit in units for file in unit.recipe.files.values()}
-    by_file = {files[file].name: numbered[file] for file in sorted(numbered)}
+    """Parse a sensor's files, and save `segments`, `extents` and `set_aside`.
+
+    `extents` adds a `batch` and a `file` to EXTENTS, and has the files' own line numbers.
+    """
+    sensor_files = SensorFiles(files, source, deletions, draft.cache)
+    placing = Placing(people, clock_zone(name, source.clock))
+    batches = BatchParser(draft, source, sensor_files, placing).parse(name)
+    devices = people.devices()
+
+    # All of a file's batches have its header, so any of them tells its columns.
+    of_any_batch = {segment.file.name: batch.parsed.record for batch in batches for segment in batch.segments}
+    by_file = {file.name: of_any_batch[file.name] for file in files}
     _require_values(source, by_file)
     records = {file: parsed.file for file, parsed in by_file.items()}
     require_same_units(source.inputs_of(column for key, column in source.roles.items() if key != "duration"), records)
-    unreadable = _unreadable(name, source, files, units).with_columns(pl.col("participant").replace(devices))
+    unreadable = _unreadable(name, source, files, batches).with_columns(pl.col("participant").replace(devices))
 
-    parts = _parts(units)
-    extents = _on_own_lines(_extents(units), parts, "first_line", "last_line")
+    segments = _segments(batches, sensor_files.numbers)
+    shifts = _line_shifts(segments)
+    extents = _on_own_lines(_extents(batches), shifts, "first_line", "last_line")
+    filtered = _on_own_lines(_filtered(batches), shifts, "line", "last_line")
+    deleted = _on_own_lines(_deleted(batches), shifts, "line", "last_line")
     dropped = [
         unreadable,
-        _lines_set_aside(_filtered(units), parts, files, name, FILTERED),
-        _lines_set_aside(_deleted(units), parts, files, name, "deleted by a later export"),
+        _set_aside_by_file(filtered, [], files, name, FILTERED),
+        _set_aside_by_file(deleted, ["participant"], files, name, "deleted by a later export"),
     ]
     valueless = extents_set_aside(extents.filter(~pl.col("has_value")), files, name, "no value")
-    draft.save(extents=extents, set_aside=combined([*dropped, valueless]))
+    draft.save(segments=segments, extents=extents, set_aside=combined([*dropped, valueless]))
 
-    labels = [unit.parsed.table("labels") for unit in units if unit.parsed.has("labels")]
-    preferred = sorted({value for unit in units for value in unit.parsed.record.hints.preferred})
-    wall_times = {parsed.has_wall_times for parsed in by_file.values()} - {None}
-    own_lengths = {file: parsed.hints.own_length for file, parsed in by_file.items() if parsed.hints.own_length}
+    labels = [batch.parsed.table("labels") for batch in batches if batch.parsed.has("labels")]
+    preferred = sorted({value for batch in batches for value in batch.parsed.record.hints.preferred})
     unmatched = unmatched_preference(source, preferred) if extents.height else None
+    wall_times = {batch.parsed.record.has_wall_times for batch in batches} - {None}
+    has_wall_times = any(wall_times) if wall_times else None
+    own_lengths = {file: parsed.hints.own_length for file, parsed in by_file.items() if parsed.hints.own_length}
     return SensorIndex(
-        recipes=[(unit.recipe, unit.final.key) for unit in units],
-        rows_read=int(extents["rows"].sum()) + sum(int(part["rows"].sum()) for part in dropped),
+        batches=[_batch_record(batch) for batch in batches],
+        rows_read=int(extents["rows"].sum()) + sum(int(rows["rows"].sum()) for rows in dropped),
         last_time=extents.select(pl.max("last_time")).item(),
-        has_lengths=any("length" in unit.final.record.stored for unit in units),
+        has_lengths=any("length" in batch.final.record.stored for batch in batches),
         columns=list(dict.fromkeys(column for record in records.values() for column in record.columns)),
-        offsets=_offsets(units, devices),
+        offsets=_offsets(batches, sensor_files.numbers, devices),
         labels=_label_values(labels) | dict.fromkeys(source.prefer, preferred[:MOST_LABELS]),
         checks=[
-            *file_checks(name, source, records, any(wall_times) if wall_times else None, _guessed(units, files)),
+            *file_checks(name, source, records, has_wall_times, _files_with_guessed_hours(batches, files)),
             samples_readable(name, unreadable),
             *label_checks(name, labels, meaning_of, devices, unmatched),
             lengths_declared(name, source, own_lengths),
@@ -90,98 +130,115 @@ def index_sensor(
     )
 
 
-def parsed_units(
-    index: SensorIndex, files: Sequence[InputFile], source: SensorSource, deletions: Entry | None, cache: Cache
-) -> list[ParsedUnit]:
-    source_files, units = SourceFiles(files, source, deletions, cache), []
-    for recipe, key in index.recipes:
-        stretches = enumerate(recipe.proposal.stretches)
-        places = [(one.file, one.start) if part in recipe.files else None for part, one in stretches]
-        units.append(ParsedUnit(source_files.task(recipe), key, places))
-    return units
+def _batch_record(batch: ParsedBatch) -> BatchRecord:
+    parsing = batch.task.parsing
+    return BatchRecord(batch.final.key, parsing.batch.header, parsing.day_first, batch.task.stays)
+
+
+def stored_batches(
+    index: Entry[SensorIndex], files: Sequence[InputFile], source: SensorSource, deletions: Entry | None, cache: Cache
+) -> list[StoredBatch]:
+    """Return an index's batches, each with the task that can rebuild its samples if they are damaged."""
+    sensor_files = SensorFiles(files, source, deletions, cache)
+    segments: list[list[Segment]] = [[] for _ in index.record.batches]
+    for batch, file, start, end, sha256 in index.table("segments", ["batch", "file", "start", "end", "sha256"]).rows():
+        segments[batch].append(Segment(files[file], start, end, sha256))
+    return [
+        StoredBatch(
+            task=sensor_files.task(Batch(tuple(own), record.header), record.day_first, record.stays),
+            key=record.key,
+            places=list(map(sensor_files.place_of, own)),
+        )
+        for record, own in zip(index.record.batches, segments, strict=True)
+    ]
 
 
 def extents_set_aside(extents: pl.DataFrame, files: Sequence[InputFile], name: str, reason: str) -> pl.DataFrame:
-    """A participant's samples in a file are set aside together, as there can be millions."""
-    return _by_file(extents.rename({"first_line": "line"}), ["participant", "counter"], files, name, reason)
+    """Set a participant's samples in a file aside together, as there can be millions."""
+    return _set_aside_by_file(extents.rename({"first_line": "line"}), ["participant", "counter"], files, name, reason)
 
 
-def _by_file(rows: pl.DataFrame, keys: list[str], files: Sequence[InputFile], name: str, reason: str) -> pl.DataFrame:
+def _set_aside_by_file(
+    rows: pl.DataFrame, keys: list[str], files: Sequence[InputFile], name: str, reason: str
+) -> pl.DataFrame:
     rows = rows.group_by("file", *keys).agg(pl.sum("rows"), pl.min("line"), pl.max("last_line"))
     names = pl.Series([file.name for file in files], dtype=pl.String)
     return set_aside(rows.with_columns(file=names.gather(rows["file"])), name, reason)
 
 
-def _lines_set_aside(
-    rows: pl.DataFrame, parts: pl.DataFrame, files: Sequence[InputFile], name: str, reason: str
-) -> pl.DataFrame:
-    keys = ["participant"] if "participant" in rows.columns else []
-    return _by_file(_on_own_lines(rows, parts, "line", "last_line"), keys, files, name, reason)
-
-
-def _parts(units: Sequence[Unit]) -> pl.DataFrame:
-    """Each used part's `file`, and the `shift` from a line of its unit to that file's own line."""
+def _segments(batches: Sequence[ParsedBatch], file_numbers: Mapping[str, int]) -> pl.DataFrame:
     rows = []
-    for number, unit in enumerate(units):
-        firsts = unit.parsed.record.first_lines or [0, 0]
-        for part, file in unit.recipe.files.items():
-            start = unit.recipe.proposal.stretches[part].start
-            rows.append((number, part, file, start, firsts[0] - firsts[part], firsts[part + 1] - firsts[part]))
-    parts = pl.DataFrame(
-        rows, dict.fromkeys(("unit", "part", "file", "start", "shift", "lines"), pl.Int64), orient="row"
-    )
-    above = pl.col("lines").cum_sum().over("file", order_by="start") - pl.col("lines")
-    return parts.select("unit", "part", "file", pl.col("shift") + above)
+    for number, batch in enumerate(batches):
+        line_counts = batch.parsed.record.line_counts or [0]
+        for part, (segment, lines) in enumerate(zip(batch.segments, line_counts, strict=True)):
+            file = file_numbers[segment.file.name]
+            rows.append((number, part, file, segment.start, segment.end, segment.sha256, lines))
+    return pl.DataFrame(rows, _SEGMENTS, orient="row")
 
 
-def _on_own_lines(rows: pl.DataFrame, parts: pl.DataFrame, *lines: str) -> pl.DataFrame:
-    """The rows of used parts, with their `file` and its line numbers."""
-    rows = rows.join(parts, on=["unit", "part"], maintain_order="left")
+def _line_shifts(segments: pl.DataFrame) -> pl.DataFrame:
+    """Return each segment's `file`, and the `shift` from a line of its batch to that file's own line."""
+    lines = pl.col("lines")
+    above_in_file = lines.cum_sum().over("file", order_by="start") - lines
+    above_in_batch = lines.cum_sum().over("batch") - lines
+    return segments.select("batch", "part", "file", shift=above_in_file - above_in_batch)
+
+
+def _on_own_lines(rows: pl.DataFrame, shifts: pl.DataFrame, *lines: str) -> pl.DataFrame:
+    """Return the rows with their `file`, and with these columns as that file's line numbers."""
+    rows = rows.join(shifts, on=["batch", "part"], maintain_order="left")
     return rows.with_columns(pl.col(*lines) + pl.col("shift")).drop("shift")
 
 
-def _extents(units: Sequence[Unit]) -> pl.DataFrame:
-    columns: dict[str, list[object]] = {column: [] for column in ("unit", *EXTENTS)}
-    for number, unit in enumerate(units):
-        for column, values in unit.final.record.extents.items():
+def _extents(batches: Sequence[ParsedBatch]) -> pl.DataFrame:
+    columns: dict[str, list[object]] = {column: [] for column in ("batch", *EXTENTS)}
+    for number, batch in enumerate(batches):
+        extents = batch.final.record.extents
+        for column, values in extents.items():
             columns[column] += values
-        columns["unit"] += [number] * len(unit.final.record.extents["rows"])
-    return pl.DataFrame(columns, schema={"unit": pl.Int64, **EXTENTS})
+        columns["batch"] += [number] * len(extents["rows"])
+    return pl.DataFrame(columns, schema={"batch": pl.Int64, **EXTENTS})
 
 
-def _filtered(units: Sequence[Unit]) -> pl.DataFrame:
-    rows = [(number, *found) for number, unit in enumerate(units) for found in unit.parsed.record.filtered]
-    return pl.DataFrame(rows, dict.fromkeys(("unit", "part", "rows", "line", "last_line"), pl.Int64), orient="row")
+def _filtered(batches: Sequence[ParsedBatch]) -> pl.DataFrame:
+    rows = [(number, *found) for number, batch in enumerate(batches) for found in batch.parsed.record.filtered]
+    return pl.DataFrame(rows, _FILTERED, orient="row")
 
 
-def _deleted(units: Sequence[Unit]) -> pl.DataFrame:
+def _deleted(batches: Sequence[ParsedBatch]) -> pl.DataFrame:
     tables = [
-        unit.final.table("deleted").with_columns(unit=number).cast({"unit": pl.Int64, "part": pl.Int64})
-        for number, unit in enumerate(units)
-        if unit.placed and unit.placed.has("deleted")
+        batch.final.table("deleted").with_columns(batch=number).cast({"batch": pl.Int64, "part": pl.Int64})
+        for number, batch in enumerate(batches)
+        if batch.placed and batch.placed.has("deleted")
     ]
-    return pl.concat(tables) if tables else _filtered([])
+    return pl.concat(tables) if tables else pl.DataFrame(schema={**_FILTERED, "participant": pl.String})
 
 
-def _offsets(units: Sequence[Unit], devices: Mapping[str, str]) -> list[LoggedOffset]:
+def _offsets(
+    batches: Sequence[ParsedBatch], file_numbers: Mapping[str, int], devices: Mapping[str, str]
+) -> list[LoggedOffset]:
+    """Return when each file logs each offset from UTC for each participant."""
     spans: dict[tuple[int, str, int], tuple[int, int]] = {}
-    for unit in units:
-        for part, one, offset, first, last in unit.parsed.record.hints.offsets:
-            if part in unit.recipe.files:
-                earlier = spans.get(key := (unit.recipe.files[part], one, offset), (first, last))
-                spans[key] = min(first, earlier[0]), max(last, earlier[1])
-    return [(devices.get(one, one), offset, *span) for (_, one, offset), span in sorted(spans.items())]
+    for batch in batches:
+        for part, logged_id, offset, first, last in batch.parsed.record.hints.offsets:
+            key = file_numbers[batch.segments[part].file.name], logged_id, offset
+            known_first, known_last = spans.get(key, (first, last))
+            spans[key] = min(first, known_first), max(last, known_last)
+    return [
+        (devices.get(logged_id, logged_id), offset, first, last)
+        for (_, logged_id, offset), (first, last) in sorted(spans.items())
+    ]
 
 
-def _guessed(units: Sequence[Unit], files: Sequence[InputFile]) -> list[str]:
-    """The files whose rows of a repeated hour are in an order that does not tell its two passes apart."""
-    found = {
-        unit.recipe.files[hour.part]
-        for unit in units
-        for hour in (unit.placed.record.repeated_hours if unit.placed else ())
-        if hour.guesses and hour.part in unit.recipe.files
+def _files_with_guessed_hours(batches: Sequence[ParsedBatch], files: Sequence[InputFile]) -> list[str]:
+    """Return the files whose rows of a repeated hour are in an order that does not tell its two passes apart."""
+    guessed = {
+        batch.segments[hour.part].file.name
+        for batch in batches
+        for hour in (batch.placed.record.repeated_hours if batch.placed else ())
+        if hour.guesses
     }
-    return [files[file].name for file in sorted(found)]
+    return [file.name for file in files if file.name in guessed]
 
 
 def _label_values(labels: list[pl.DataFrame]) -> dict[str, list[str]]:
@@ -199,13 +256,19 @@ def _require_values(source: SensorSource, by_file: Mapping[str, Parsed]) -> None
         raise DataError(no_such_column(file, source.value_column or "", "value", parsed.file.columns) + TO_COUNT_ROWS)
 
 
-def _unreadable(name: str, source: SensorSource, files: Sequence[InputFile], units: Sequence[Unit]) -> pl.DataFrame:
-    parts, problems = [], []
-    for file, entry in _whole_files(files, units):
-        if not entry.has("unreadable"):
+def _unreadable(
+    name: str, source: SensorSource, files: Sequence[InputFile], batches: Sequence[ParsedBatch]
+) -> pl.DataFrame:
+    """Return the rows that could not be read, unless a file has too many. Only a file parsed whole can have any."""
+    entries = {batch.segments[0].file.name: batch.parsed for batch in batches if batch.parsed.has("unreadable")}
+    tables = []
+    problems = []
+    for file in files:
+        if file.name not in entries:
             continue
+        entry = entries[file.name]
         rows = entry.table("unreadable")
-        parts.append(set_aside(rows.with_columns(file=pl.lit(file.name)), name, "unreadable"))
+        tables.append(set_aside(rows.with_columns(file=pl.lit(file.name)), name, "unreadable"))
         count = int(rows["rows"].sum())
         total = count + sum(entry.record.extents["rows"])
         if count > source.max_unreadable * total and (count > A_FEW or count > total / 2):
@@ -216,9 +279,4 @@ def _unreadable(name: str, source: SensorSource, files: Sequence[InputFile], uni
                 "To count rows that have no number, leave 'value' out."
             )
     raise_if_any(problems, most=5)
-    return combined(parts)
-
-
-def _whole_files(files: Sequence[InputFile], units: Sequence[Unit]) -> Iterator[tuple[InputFile, Entry[Parsed]]]:
-    whole = {unit.recipe.files[0]: unit.parsed for unit in units if unit.recipe.proposal.header is None}
-    return ((files[file], whole[file]) for file in sorted(whole))
+    return combined(tables)

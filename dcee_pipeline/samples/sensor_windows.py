@@ -22,7 +22,7 @@ from dcee_pipeline.parallel import in_parts, release_freed_memory
 from dcee_pipeline.samples.night_activity import night_totals, night_windows
 from dcee_pipeline.samples.range_summaries import AGGREGATES, Integers
 from dcee_pipeline.samples.sample_patterns import TALLIED
-from dcee_pipeline.samples.sensor_index import SensorIndex, extents_set_aside, parsed_units
+from dcee_pipeline.samples.sensor_index import SensorIndex, extents_set_aside, stored_batches
 from dcee_pipeline.samples.task_planning import Windows, plan_tasks
 from dcee_pipeline.samples.task_samples import SampleRules
 from dcee_pipeline.samples.task_summaries import DAYS, NO_LIMIT, Totals
@@ -142,8 +142,8 @@ def summarize_sensor(
     )
     windows[_NIGHTS] = _whole_samples({"sum"}, night_members, night_starts, night_ends, people, rules)
 
-    units = parsed_units(index.record, inputs, needs.source, deletions, draft.cache)
-    tasks = list(plan_tasks(known, units, windows, rules))
+    batches = stored_batches(index, inputs, needs.source, deletions, draft.cache)
+    tasks = list(plan_tasks(known, batches, windows, rules))
     totals = Totals(windows, roster.height)
     del windows  # each task has its own, and in a long trial they take much memory
     totals.add_tasks(draft, tasks)

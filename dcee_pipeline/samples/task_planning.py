@@ -13,8 +13,8 @@ import polars as pl
 from dcee_pipeline.samples import sample_files
 from dcee_pipeline.samples.grouped_times import first_from, is_ordered, ordered_keys
 from dcee_pipeline.samples.range_summaries import Integers, range_items
-from dcee_pipeline.samples.sensor_index import ParsedUnit
-from dcee_pipeline.samples.task_samples import UNUSED, Piece, SampleRules
+from dcee_pipeline.samples.sensor_index import StoredBatch
+from dcee_pipeline.samples.task_samples import Piece, SampleRules
 from dcee_pipeline.study.value_types import Aggregate
 
 _NO_LEADER = -1
@@ -49,13 +49,13 @@ class Task:
 
 
 def plan_tasks(
-    extents: pl.DataFrame, units: Sequence[ParsedUnit], windows: Mapping[str, Windows], rules: SampleRules
+    extents: pl.DataFrame, batches: Sequence[StoredBatch], windows: Mapping[str, Windows], rules: SampleRules
 ) -> Iterator[Task]:
     """Yield the tasks. `extents` are the known participants', with each one's place in the roster as `member`."""
     if extents.is_empty():
         return
-    extents = extents.with_columns(piece_id=pl.struct("unit", "piece").rank("dense").cast(pl.Int64) - 1)
-    pieces = extents.select("piece_id", "unit", "piece").unique().sort("piece_id").drop("piece_id").rows()
+    extents = extents.with_columns(piece_id=pl.struct("batch", "piece").rank("dense").cast(pl.Int64) - 1)
+    pieces = extents.select("piece_id", "batch", "piece").unique().sort("piece_id").drop("piece_id").rows()
     spans, piece_ids_by_task = _divide(extents, rules)
     task_bounds = np.searchsorted(spans["task"].to_numpy(), np.arange(len(piece_ids_by_task) + 1))
     participants = spans["participant"].to_list()
@@ -63,7 +63,7 @@ def plan_tasks(
     finders = {name: _WindowFinder(one, spans) for name, one in windows.items()}
     for number, piece_ids in enumerate(piece_ids_by_task):
         rows = slice(task_bounds[number], task_bounds[number + 1])
-        own_pieces, files = _ordered_pieces([pieces[piece_id] for piece_id in piece_ids], units)
+        own_pieces, files = _ordered_pieces([pieces[piece_id] for piece_id in piece_ids], batches)
         positions = {}
         own_windows = {}
         for name, finder in finders.items():
@@ -165,16 +165,16 @@ def _previous_readings(spans: pl.DataFrame, extents: pl.DataFrame, margin: int) 
     return previous.select("span", "piece_id").drop_nulls().explode("piece_id")
 
 
-def _ordered_pieces(pieces: Sequence[tuple[int, int]], units: Sequence[ParsedUnit]) -> tuple[list[Piece], list[int]]:
+def _ordered_pieces(pieces: Sequence[tuple[int, int]], batches: Sequence[StoredBatch]) -> tuple[list[Piece], list[int]]:
     """Return the pieces with their origins numbered in the order of the source's rows, and each origin's file."""
-    places = sorted((*place, number) for unit, number in pieces for place in units[unit].places if place)
+    places = sorted((*place, number) for batch, number in pieces for place in batches[batch].places)
     origin_of = {place: origin for origin, place in enumerate(places)}
     # Files are numbered afresh, so that a new file elsewhere in the source leaves this task's key alone.
     file_numbers = {file: number for number, file in enumerate(dict.fromkeys(file for file, _, _ in places))}
     ordered = []
-    for unit, number in pieces:
-        origins = [origin_of[*place, number] if place else UNUSED for place in units[unit].places]
-        ordered.append(Piece(units[unit].task, units[unit].key, number, origins))
+    for batch, number in pieces:
+        origins = [origin_of[*place, number] for place in batches[batch].places]
+        ordered.append(Piece(batches[batch].task, batches[batch].key, number, origins))
     ordered.sort(key=lambda piece: max(piece.origins))
     return ordered, [file_numbers[file] for file, _, _ in places]
 

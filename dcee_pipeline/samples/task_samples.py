@@ -16,7 +16,6 @@ from dcee_pipeline.samples.grouped_times import is_ordered, ordered_keys
 from dcee_pipeline.samples.range_summaries import Floats, Integers
 from dcee_pipeline.samples.sample_files import SampleFile, stored_samples
 
-UNUSED = -1
 _NOT_WANTED = -1  # the member of a sample whose participant is not the task's
 _LINE_COLUMN = 0  # its place in SAMPLES
 _PARTICIPANT_COLUMN = 1
@@ -132,9 +131,7 @@ def _load_piece(piece: Piece, member_of: dict[str, int], rules: SampleRules, wit
         is_wanted &= _numbers(table["line"]) // piece_lines == piece.number
     if with_origins:
         segments = _numbers(table["part"]) if "part" in stored else np.zeros(len(members), np.int8)
-        origins = np.array(piece.origins, np.int32)[segments]
-        samples = replace(samples, origins=origins)
-        is_wanted &= origins != UNUSED
+        samples = replace(samples, origins=np.array(piece.origins, np.int32)[segments])
     if rules.has_lengths:
         lengths = _numbers(table["length"]) if "length" in stored else np.full(len(members), rules.span)
         samples = replace(samples, lengths=lengths)

@@ -30,6 +30,11 @@ class Segment:
     def size(self) -> int:
         return self.end - self.start
 
+    def first_line(self) -> bytes:
+        with self.file.opened() as handle:
+            handle.seek(self.start)
+            return handle.readline(_LONGEST_FIRST_LINE)
+
 
 @dataclass(frozen=True)
 class Header:
