@@ -104,10 +104,9 @@ class Placing:
 
     def stays(self, parsed: Parsed) -> tuple[Stay, ...]:
         """Return the stays of the ids that are devices, or whose clock is not UTC."""
+        clock = self._clock if parsed.has_wall_times else "UTC"
         if parsed.are_dates:
             clock = None  # a date is always the participant's own
-        else:
-            clock = self._clock if parsed.has_wall_times else "UTC"
         if clock == "UTC" and not self._devices:
             return ()
         stays: list[Stay] = []

@@ -1,8 +1,9 @@
-"""Sensor files are cut into chunks, here tiny ones. No cut may show in a result or a message."""
+"""Sensor files are read in batches of segments, here tiny ones. No edge may show in a result or a message."""
 
 import json
 import os
 import random
+import shutil
 from datetime import UTC, datetime, timedelta
 from itertools import count
 from zoneinfo import ZoneInfo
@@ -10,12 +11,14 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from dcee_pipeline import DataError
-from dcee_pipeline.samples import chunks, sample_files
-from tests.support import assert_same_tables, csv_text, dcee, failed
+from dcee_pipeline.ingest.files import reader
+from dcee_pipeline.ingest.files.input_files import InputFile
+from dcee_pipeline.samples import sample_files
+from tests.support import STEPS, assert_same_tables, csv_text, dcee, failed
 
 DETROIT = ZoneInfo("America/Detroit")  # its clocks go back on 1 November
 FIRST, STEP = datetime(2026, 10, 30, 12, tzinfo=UTC), timedelta(minutes=25)
-TINY = {"CUT_BYTES": 256, "BATCH_BYTES": 2_000, "FEW": 2, "DAYS_OF_ONE_EXPORT": -1}
+TINY = {"BATCH_BYTES": 800, "SHORT_FILE_BYTES": 0}
 TOTAL = {"outcomes": {"y": {"sensor": "steps", "daily": "sum", "aggregate": "sum"}}}
 BEFORE = {how: {"sensor": "steps", "window": "5h", "aggregate": how} for how in ("sum", "last")}
 
@@ -23,11 +26,12 @@ BEFORE = {how: {"sensor": "steps", "window": "5h", "aggregate": how} for how in 
 @pytest.fixture
 def tiny(monkeypatch):
     for name, size in TINY.items():
-        monkeypatch.setattr(chunks, name, size)
+        monkeypatch.setattr(reader, name, size)
 
 
-def chunks_in(run):
-    return [recipe for recipe, _ in run.sources.sensor("sensors.steps").record.recipes if recipe.proposal.header]
+def batches_in(run):
+    """The keys of those that are not a file parsed whole."""
+    return [batch.key for batch in run.sources.sensor("sensors.steps").record.batches if batch.header]
 
 
 class Logs:
@@ -72,6 +76,20 @@ class Logs:
         for path in self.reached:
             self.add_rows(path, self.draw.randint(1, 12))
 
+    def append_earlier_rows(self):
+        whose, reached = self.reached[path := self.any_file()]
+        self.reached[path] = whose, self.draw.randrange(reached)
+        self.add_rows(path, 8)
+
+    def append_without_line_end(self):
+        """A run sees the last line of every file open, and the next append closes it."""
+        for path in self.reached:
+            path.write_bytes(path.read_bytes().removesuffix(b"\n"))
+        sensor_results(self.trial)
+        for path in self.reached:
+            path.write_bytes(path.read_bytes() + b"\n")
+        self.append()
+
     def append_odd_row(self):
         self.add_rows(path := self.any_file(), 1, **self.draw.choice([{"steps": "error"}, {"note": "two\nlines"}]))
         self.add_rows(path, 3)
@@ -109,8 +127,21 @@ class Logs:
         dcee("prune", self.trial.study)
         self.append()
 
+    def lose_entries(self):
+        """The cache still remembers the batches, and lacks half of what they made."""
+        for folder in sorted(self.trial.store.cache.folder.glob("entries/*/*"))[::2]:
+            shutil.rmtree(folder)
 
-CHANGES = ("append", "append_odd_row", "cut_short", "rewrite_unseen", "rename", "delete", "late_rows", "prune")
+    def forget_batches(self):
+        for path in self.trial.store.cache.folder.glob("batches-*"):
+            path.write_bytes(path.read_bytes()[:-9])
+        self.append()
+
+
+CHANGES = (
+    *("append", "append", "append_odd_row", "append_earlier_rows", "append_without_line_end", "cut_short"),
+    *("rewrite_unseen", "rename", "delete", "late_rows", "prune", "lose_entries", "forget_batches"),
+)
 FORMS = [
     (".csv", "%F %T", {"clock": "local"}),
     (".jsonl", "%FT%TZ", {"where": "note <> 'off'"}),
@@ -121,29 +152,31 @@ FORMS = [
 
 
 def sensor_results(trial, store=None):
-    """All that later steps get from the sensor, and how many chunks it had."""
+    """All that later steps get from the sensor, and how many batches of segments it had."""
     with trial.run(store=store) as run:
         summary = run.sensor_summary("steps")
+        index = vars(run.sources.sensor("sensors.steps").record) | {"batches": None}
         run.steps.tidy_cache()
-        return summary.tables(), (summary.record, run.sources.checks("sensors.steps")), len(chunks_in(run))
+        return summary.tables(), (summary.record, index), len(batches_in(run))
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.system) for seed in range(1, len(FORMS)))])
-def test_after_any_changes_a_rerun_equals_a_rebuild_from_whole_files(trial, tmp_path, monkeypatch, tiny, seed):
+@pytest.mark.system
+@pytest.mark.parametrize("seed", range(int(os.environ.get("FILE_HISTORIES", len(FORMS)))))
+def test_after_any_history_a_rerun_equals_a_rebuild_from_whole_files(trial, tmp_path, monkeypatch, tiny, seed):
     draw = random.Random(seed)
     monkeypatch.setattr(sample_files, "PIECE_SAMPLES", draw.choice([70, 10**6]))
+    monkeypatch.setattr(reader, "BATCH_BYTES", (800, 4_000, 40_000)[seed % 3])
     monkeypatch.setattr("dcee_pipeline.ingest.files.input_files.SETTLE_SECONDS", 0)  # so that hashes are remembered
     logs = Logs(trial, draw, *FORMS[seed % len(FORMS)])
     changes = [*CHANGES, "erase"] if seed == 1 else CHANGES
-    assert sensor_results(trial)[2] > 2
-    for change in draw.sample(changes, len(changes)):
+    assert sensor_results(trial)[2] > 0
+    for step, change in enumerate(draw.sample(changes, len(changes))):
         getattr(logs, change)()
         tables, records, _ = sensor_results(trial)
         with monkeypatch.context() as whole:
-            whole.setattr(chunks, "CUT_BYTES", 10**9)
-            whole.setattr(chunks, "FEW", 10**9)
-            rebuilt, rebuilt_records, cut = sensor_results(trial, tmp_path / change)
-        assert (records, tables.keys(), cut) == (rebuilt_records, rebuilt.keys(), 0), change
+            whole.setattr(reader, "SHORT_FILE_BYTES", 10**9)
+            rebuilt, rebuilt_records, batches = sensor_results(trial, tmp_path / f"rebuilt{step}")
+        assert (records, tables.keys(), batches) == (rebuilt_records, rebuilt.keys(), 0), change
         assert_same_tables(tables, rebuilt)
 
 
@@ -158,25 +191,70 @@ def one_log(trial, tiny):
     return trial
 
 
-def test_an_append_parses_only_the_tail(one_log):
-    one_log.steps(*rows_of(4_000))
-    with one_log.run() as run:
-        before = {key for _, key in run.sources.sensor("sensors.steps").record.recipes}
-    one_log.steps(*rows_of(4_010))
-    with one_log.run() as run:
-        recipes = run.sources.sensor("sensors.steps").record.recipes
-        assert run.sensor_summary("steps").table("days")["sum"].sum() == 4_010
-    new = [one.end - one.start for recipe, key in recipes if key not in before for one in recipe.proposal.stretches]
-    assert 0 < sum(new) < (one_log.folder / "steps.csv").stat().st_size / 10
+def segments_and_total(trial):
+    """Each segment's batch, file and bytes, and the sum of all samples."""
+    with trial.run() as run:
+        segments = run.sources.sensor("sensors.steps").table("segments", ["batch", "file", "start", "end"])
+        return segments.rows(), run.sensor_summary("steps").table("days")["sum"].sum()
 
 
-def test_small_files_share_chunks_and_keep_their_own_lines(one_log):
+def write_files(trial, rows):
+    """Sixteen files with this many rows of 24 bytes, under a header of 12."""
+    trial.sources["sensors"] = {"steps": STEPS}
+    for number in range(16):
+        trial.write(f"steps{number:02}.csv", "id,at,steps", *rows_of(rows, 100 * number))
+
+
+def test_appends_make_one_batch_and_no_file_is_hashed_twice(one_log, monkeypatch):
+    monkeypatch.setattr(reader, "BATCH_BYTES", 4_000)
+    monkeypatch.delattr(InputFile, "hashes_up_to")
+    write_files(one_log, 20)
+    first, _ = segments_and_total(one_log)
+    assert first == [(file // 9, file, 12, 492) for file in range(16)]
+    write_files(one_log, 22)
+    assert segments_and_total(one_log) == ([*first, *((2, file, 492, 540) for file in range(16))], 16 * 22)
+
+
+def test_small_batches_do_not_pile_up(one_log, monkeypatch):
+    """A day is 384 bytes, and a batch of under 2,000 is small."""
+    monkeypatch.setattr(reader, "BATCH_BYTES", 16_000)
+    for rows in range(1, 9):
+        write_files(one_log, rows)
+        segments, total = segments_and_total(one_log)
+        assert (len(segments), total) == (16 if rows <= 6 else 32, 16 * rows)
+
+
+def test_a_correction_leaves_the_batches_before_it_alone(one_log):
+    rows = rows_of(300)
+    one_log.steps(*rows)
+    with one_log.run() as run:
+        before = batches_in(run)
+    one_log.steps(*rows[:-1], f"{rows[-1]}0")
+    with one_log.run() as run:
+        assert len(before) > 5
+        assert set(before) - set(batches_in(run)) == {before[-1]}
+        assert run.sensor_summary("steps").table("days")["sum"].sum() == 309
+
+
+@pytest.mark.parametrize("odd_row", ["{row},x\r{row},x", '{row},"x\rx"'])
+def test_a_lone_carriage_return_ends_a_line_before_a_cut(one_log, odd_row):
+    one_log.steps()
+    rows = [f"{row},x" for row in rows_of(300)]
+    rows[5] = odd_row.format(row=rows_of(1, 5)[0])
+    one_log.write("steps.csv", "id,at,steps,note", *rows[:250])
+    one_log.tables()
+    one_log.write("steps.csv", "id,at,steps,note", *rows[:250], f"a,{FIRST:%F} 01:00:00,,x", *rows[250:])
+    assert one_log.tables()["set_aside"].filter(reason="no value")["line"].to_list() == [253]
+
+
+def test_small_files_share_batches_and_keep_their_own_lines(one_log, monkeypatch):
+    monkeypatch.setattr(reader, "BATCH_BYTES", 1_400)
     one_log.steps()
     for number in range(12):
         one_log.write(f"steps{number:02}.csv", "id,at,steps", *rows_of(3, 3 * number), f"stranger,{FIRST:%F %T},1")
     with one_log.run() as run:
         aside = run.sensor_summary("steps").table("set_aside")
-        assert 0 < len(chunks_in(run)) < 4
+        assert 0 < len(batches_in(run)) < 4
     assert aside["file", "line"].rows() == [(f"steps{number:02}.csv", 5) for number in range(12)]
 
 
@@ -196,20 +274,21 @@ def test_a_quoted_cell_that_looks_like_rows_is_one_cell(one_log):
     assert one_log.tables()["outcomes"]["value"].to_list() == [100]
 
 
-def test_one_chunks_date_settles_the_order_of_day_and_month_in_all(one_log):
+def test_one_segments_date_settles_the_order_of_day_and_month_in_all(one_log):
     rows = [f"a,{day:02}/11/2026 {hour:02}:00,{day}" for day in range(1, 14) for hour in range(24)]
     one_log.steps(*rows)
     with one_log.run() as run:
         assert run.sensor_summary("steps").table("days")["day", "sum"].rows() == [(d + 2, 24 * d) for d in range(1, 14)]
-        assert len(chunks_in(run)) > 1
+        assert len(batches_in(run)) > 1
     one_log.steps(*rows[:-24])
     with pytest.raises(DataError, match="time_format"):
         one_log.tables()
 
 
 @pytest.mark.parametrize("direction", [1, -1])
-def test_the_repeated_hour_is_told_apart_wherever_the_cuts_fall(one_log, direction):
+def test_the_repeated_hour_is_told_apart_wherever_the_cuts_fall(one_log, monkeypatch, direction):
     """Clocks go back at 06:00 UTC. The value is 1 before that, and 1,000 after."""
+    monkeypatch.setattr(reader, "BATCH_BYTES", 300)
     change = datetime(2026, 11, 1, 6, tzinfo=UTC)
     one_log.people(f"a,{DETROIT},2026-10-30")
     one_log.write("decisions.csv", "id,at,sent", f"a,{change:%F %T},1")
