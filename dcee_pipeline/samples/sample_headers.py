@@ -5,6 +5,7 @@ import json
 from contextlib import suppress
 
 from dcee_pipeline.ingest.files.segments import Header, first_lines
+from dcee_pipeline.ingest.formats.delimited import MOST_TRUSTED_COLUMNS
 from dcee_pipeline.ingest.formats.nested_records import TooDeepError, flattened
 from dcee_pipeline.ingest.formats.python_rows import label_rows
 from dcee_pipeline.ingest.formats.raw_table import header_score, tidy_name
@@ -57,7 +58,7 @@ class PlainHeaders:
             columns = _cells(lines[0].removeprefix("\ufeff"))
             # Rows of labels under the header are not data, but a `where` could count them as filtered out.
             has_labels = self._source.where and label_rows(columns, [_cells(line) for line in lines[1:] if line])
-            return None if has_labels else tuple(columns)
+            return None if has_labels or len(columns) > MOST_TRUSTED_COLUMNS else tuple(columns)
         return None
 
     def _suits_source(self, header: Header, wanted: tuple[str, ...]) -> bool:
