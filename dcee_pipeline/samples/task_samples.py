@@ -144,7 +144,7 @@ def _load_piece(piece: Piece, member_of: dict[str, int], rules: SampleRules, wit
     return samples.where(is_wanted)
 
 
-def _read_row_groups(path: Path, lines: range, member_of: dict[str, int], optional_columns: list[str]) -> pa.Table:
+def _read_row_groups(path: Path, lines: range, member_of: dict[str, int], optional_columns: Sequence[str]) -> pa.Table:
     """Read the row groups that may hold these lines of these participants. It has `line` if it has other lines too."""
     lowest_id = min(member_of)
     highest_id = max(member_of)

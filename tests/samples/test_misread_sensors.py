@@ -165,3 +165,11 @@ def test_the_interval_that_a_file_states_keeps_later_steps_out_of_a_feature(stud
     tables = study.tables()
     assert tables["decision_points"]["before"][0] == 7
     assert "totals_have_span" not in warnings_in(tables)
+
+
+@pytest.mark.parametrize(("seconds", "warns"), [(3_600, True), (900, False), (900_000, False)])
+def test_an_unread_duration_that_is_longer_than_the_span(study, seconds, warns):
+    study.steps(span="15m")
+    study.write("steps.csv", "id,at,steps,duration", *(f"{row},{seconds}" for row in daytime(15)))
+    assert ("samples of up to 3,600 s" in said(study).get("sample_lengths_declared", "")) == warns
+    assert ("sample_lengths_declared" in said(study)) == warns
