@@ -4,20 +4,19 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 from distributed import LocalCluster
 
 from benchmarks.large_trial import write_trial
-from benchmarks.timed_runs import data_folder, from_empty_store, median_and_range, require_same, tables_of
-from dcee_pipeline import open_version
+from benchmarks.timed_runs import data_folder, latest_tables, median_and_range, require_same, time_first_run
 
 
 def one_round(study: Path) -> tuple[float, float]:
-    """The workers are new each time, so their imports count."""
-    threads, expected = from_empty_store(study)[0], tables_of(open_version(study))
+    """Return the seconds with threads and with workers. The workers are new each time, so their imports count."""
+    threads = time_first_run(study).seconds
+    expected = latest_tables(study)
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
-        workers = from_empty_store(study, "--scheduler", cluster.scheduler_address)[0]
-    require_same(expected, tables_of(open_version(study)), "The run on the cluster")
+        workers = time_first_run(study, "--scheduler", cluster.scheduler_address).seconds
+    require_same(expected, latest_tables(study), "The run on the cluster")
     return threads, workers
 
 
@@ -30,7 +29,7 @@ def main() -> None:
     with data_folder(options.keep, f"daily-{options.participants}") as folder:
         study = write_trial(folder, options.participants)
         threads, workers = np.array([one_round(study) for _ in range(options.rounds)]).T
-    ratio = median_and_range(pl.Series(workers / threads))
+    ratio = median_and_range(workers / threads)
     print(f"Threads: {np.median(threads):.1f} s. Two workers: {np.median(workers):.1f} s, {ratio}.")
 
 

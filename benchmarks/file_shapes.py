@@ -1,131 +1,134 @@
-"""Times the same samples split into files in other ways: python -m benchmarks.file_shapes [split] [appended]
+"""Times first runs on the same samples, split into files in five ways: python -m benchmarks.file_shapes
 
-Needs Linux, and about 3 GB of disk. The floor is DuckDB copying the same step files to Parquet.
+The floor is DuckDB copying the same step files to Parquet.
 """
 
-import argparse
-import os
 import shutil
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from benchmarks.large_trial import MINUTES, SLOTS, write_trial
-from benchmarks.timed_runs import data_folder, dcee, floor, from_empty_store, median_and_range, require_same, tables_of
-from dcee_pipeline import open_version
+from benchmarks.large_trial import write_trial
+from benchmarks.timed_runs import (
+    Clock,
+    add_keep_option,
+    cache_bytes,
+    data_folder,
+    latest_tables,
+    median_and_range,
+    median_seconds,
+    option_parser,
+    print_header,
+    print_row,
+    require_same,
+    time_duckdb_copy,
+    time_first_run,
+)
 
-PARTICIPANTS, DAYS = 100, 50
-SPLITS = (("participant and day", 5_000), ("participant and day", 50_000), ("shuffled", 100), ("shuffled", 1_000))
-APPENDED = ((300, 180), (3_000, 18))  # participants and days
-RESULTS = ("decision_points", "outcomes", "estimates")
+DAYS = 50
+RESULT_TABLES = ("decision_points", "outcomes", "estimates")  # the tables that do not describe the files
+COLUMNS = (
+    "Each file holds",
+    "Files",
+    "DuckDB's copy",
+    "First run",
+    "First run ÷ that on daily files",
+    "Size of the cache",
+    "Peak memory",
+)
 
 
-def cache_bytes(study: Path) -> int:
-    """On the disk, where a small file takes a whole block."""
-    return sum(path.stat().st_blocks * 512 for path in (study.parent / ".dcee" / "cache").rglob("*"))
+@dataclass(frozen=True)
+class Split:
+    """One way to split the samples into files of equal length."""
+
+    label: str
+    files_per_participant: int
+    is_shuffled: bool
 
 
-def split_anew(daily: Path, folder: Path, how: str, files: int) -> Path:
-    """A copy of the trial with its steps in this many files. Returns the study file."""
-    if (study := folder / daily.name).exists():
+SPLITS = (
+    Split("One participant's day", files_per_participant=DAYS, is_shuffled=False),
+    Split("A tenth of one participant's day", files_per_participant=10 * DAYS, is_shuffled=False),
+    Split("Shuffled rows", files_per_participant=1, is_shuffled=True),
+    Split("Shuffled rows", files_per_participant=10, is_shuffled=True),
+)
+
+
+@dataclass(frozen=True)
+class SplitRound:
+    """The seconds that DuckDB's copy and a first run took on one split in one round, and the run's peak memory."""
+
+    copy: float
+    first_run: float
+    peak_gib: float
+
+
+def write_split(daily_study: Path, split: Split, participants: int) -> Path:
+    """Copy the trial to a folder beside it, with its steps split in another way. Return the copy's study file."""
+    files = split.files_per_participant * participants
+    folder = daily_study.parent.with_name(f"{files}-files")
+    study = folder / daily_study.name
+    if study.exists():
         return study
-    shutil.copytree(daily.parent, folder, ignore=shutil.ignore_patterns("steps", ".dcee", daily.name))
+
+    shutil.copytree(daily_study.parent, folder, ignore=shutil.ignore_patterns("steps", ".dcee", study.name))
     (folder / "steps").mkdir()
-    rows = pl.read_csv(daily.parent / "steps" / "*.csv", infer_schema=False)
-    if how == "shuffled":
-        rows = rows[np.random.default_rng(0).permutation(rows.height)]
-    for number, part in enumerate(rows.iter_slices(rows.height // files)):
-        participant, time, _ = part.row(0)
-        name = f"part-{number:05}" if how == "shuffled" else f"{participant}_{time[:16].replace(':', '')}"
-        part.write_csv(folder / "steps" / f"{name}.csv")
-    return Path(shutil.copy(daily, study))
-
-
-def measure_splits(folder: Path, rounds: int) -> None:
-    daily = write_trial(folder / "daily", PARTICIPANTS, days=DAYS)
-    studies = {("daily", DAYS): daily} | {one: split_anew(daily, folder / f"{one[1]}", *one) for one in SPLITS}
-    os.sync()
-    timed = [[(floor(study), *from_empty_store(study)) for study in studies.values()] for _ in range(rounds)]
-    floors, colds, memory = np.array(timed).T
-    expected = {name: open_version(daily).table(name) for name in RESULTS}
-    print("| Split | Files | Floor | Empty store, × daily | Cache, × daily | Peak memory |\n|---|--:|--:|--:|--:|--:|")
-    for at, ((how, files), study) in enumerate(studies.items()):
-        require_same(expected, tables_of(open_version(study)), f"The run on {files} files")
-        size = cache_bytes(study)
-        print(
-            f"| {how} | {files:,} | {np.median(floors[at]):.1f} s "
-            f"| {np.median(colds[at]):.1f} s, {median_and_range(pl.Series(colds[at] / colds[0]))} "
-            f"| {size / 1e6:.0f} MB, {size / cache_bytes(daily):.2f}× | {memory[at].max():.2f} GiB |",
-            flush=True,
-        )
-
-
-def growing_trial(folder: Path, participants: int, days: int) -> Path:
-    """It has a file of steps for each participant, and one decision log."""
-    study = write_trial(folder, participants, several_zones=True, file_per_participant=True, days=days)
-    first, *later = sorted((folder / "decisions").iterdir())
-    with first.open("ab") as log:
-        for path in later:
-            log.write(path.read_bytes().partition(b"\n")[2])
-            path.unlink()
+    samples = pl.read_csv(daily_study.parent / "steps" / "*.csv", infer_schema=False)
+    if split.is_shuffled:
+        samples = samples[np.random.default_rng(0).permutation(samples.height)]
+    for number, rows in enumerate(samples.iter_slices(samples.height // files)):
+        participant, time, _ = rows.row(0)
+        first_minute = time[:16].replace(":", "")
+        name = f"part-{number:05}" if split.is_shuffled else f"{participant}_{first_minute}"
+        rows.write_csv(folder / "steps" / f"{name}.csv")
+    shutil.copy(daily_study, study)  # last, as it marks the trial as complete
     return study
 
 
-def cut_off(path: Path, lines: int) -> bytes:
-    """Removes a file's last lines, and returns them."""
-    with path.open("r+b") as file:
-        file.seek(max(0, path.stat().st_size - 100 * lines))
-        tail = b"".join(file.readlines()[-lines:])
-        file.truncate(file.tell() - len(tail))
-    return tail
+def time_round(study: Path, clock: Clock) -> SplitRound:
+    copy = time_duckdb_copy(study, clock)
+    first_run = time_first_run(study, clock=clock)
+    return SplitRound(copy=copy, first_run=first_run.seconds, peak_gib=first_run.peak_gib)
 
 
-def append_round(study: Path, participants: int) -> dict[str, float]:
-    lines = {"steps": MINUTES, "decisions": participants * len(SLOTS)}
-    last_day = {path: cut_off(path, lines[name]) for name in lines for path in (study.parent / name).iterdir()}
-    os.sync()
-    found = {"floor": floor(study), "cold": from_empty_store(study)[0], "unchanged": dcee("run", study)[0]}
-    before = cache_bytes(study)
-    for path, tail in last_day.items():
-        with path.open("ab") as file:
-            file.write(tail)
-    return found | {"day": dcee("run", study)[0], "growth": cache_bytes(study) / before - 1}
-
-
-def measure_appends(kept: Path | None, rounds: int) -> None:
-    print(
-        "| Participants × days | Floor | Empty store, × floor | No change "
-        "| One more day, and what it adds of an empty store | Growth of the cache |\n|---|--:|--:|--:|--:|--:|"
-    )
-    for participants, days in APPENDED:
-        with data_folder(kept, f"appended-{participants}") as folder:
-            study = growing_trial(folder, participants, days)
-            found = pl.DataFrame([append_round(study, participants) for _ in range(rounds)])
-            rerun = tables_of(open_version(study))
-            from_empty_store(study)
-            require_same(tables_of(open_version(study)), rerun, "The rerun")
-        seconds = {name: f"{found[name].median():.1f} s" for name in found.columns}
-        added = median_and_range((found["day"] - found["unchanged"]) / found["cold"], "{:.0%}")
-        print(
-            f"| {participants:,} × {days} | {seconds['floor']} "
-            f"| {seconds['cold']}, {median_and_range(found['cold'] / found['floor'])} | {seconds['unchanged']} "
-            f"| {seconds['day']}, {added} | {found['growth'].max():.0%} |",
-            flush=True,
-        )
+def figures(study: Path, rounds: list[SplitRound], daily_rounds: list[SplitRound]) -> list[str]:
+    """Return a row's cells from the number of files on."""
+    files = list((study.parent / "steps").iterdir())
+    ratios = [timed.first_run / daily.first_run for timed, daily in zip(rounds, daily_rounds, strict=True)]
+    return [
+        f"{len(files):,}",
+        median_seconds(timed.copy for timed in rounds),
+        median_seconds(timed.first_run for timed in rounds),
+        median_and_range(ratios),
+        f"{cache_bytes(study) / 1e6:.0f} MB",
+        f"{max(timed.peak_gib for timed in rounds):.2f} GiB",
+    ]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["split", "appended"])
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--keep", type=Path, help="a folder that keeps the data for later runs")
+    parser = option_parser(__doc__)
+    parser.add_argument("--participants", type=int, default=100)
+    add_keep_option(parser)
     options = parser.parse_args()
-    if "split" in options.tables:
-        with data_folder(options.keep, "split") as folder:
-            measure_splits(folder, options.rounds)
-    if "appended" in options.tables:
-        measure_appends(options.keep, options.rounds)
+    with data_folder(options.keep, f"split-{options.participants}") as folder:
+        daily_study = write_trial(folder / "daily", options.participants, days=DAYS)
+        labels = {daily_study: "Everyone's day"}
+        for split in SPLITS:
+            labels[write_split(daily_study, split, options.participants)] = split.label
+
+        rounds: dict[Path, list[SplitRound]] = {study: [] for study in labels}
+        for _ in range(options.rounds):
+            for study in labels:
+                rounds[study].append(time_round(study, options.clock))
+
+        daily_tables = latest_tables(daily_study, RESULT_TABLES)
+        print_header(COLUMNS)
+        for study, label in labels.items():
+            require_same(daily_tables, latest_tables(study, RESULT_TABLES), f"The run on {study.parent.name}")
+            print_row([label, *figures(study, rounds[study], rounds[daily_study])])
 
 
 if __name__ == "__main__":

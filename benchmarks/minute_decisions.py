@@ -8,14 +8,17 @@ import numpy as np
 import polars as pl
 
 from benchmarks.large_trial import write_trial
-from benchmarks.timed_runs import from_empty_store
+from benchmarks.timed_runs import median_seconds, time_first_run
 
-PARTICIPANTS, FIRST_HOUR, LAST_HOUR = 200, 9, 18
+PARTICIPANTS = 200
+FIRST_HOUR = 9
+LAST_HOUR = 18
 SECOND_FEATURE = "  prompts_2h: {column: treatment, window: 2h, aggregate: sum, fill: 0}\noutcomes:"
 
 
 def write_minute_trial(folder: Path) -> Path:
-    study, random = write_trial(folder, PARTICIPANTS), np.random.default_rng(1)
+    study = write_trial(folder, PARTICIPANTS)
+    random = np.random.default_rng(1)
     for steps, decisions in zip(sorted(folder.glob("steps/*")), sorted(folder.glob("decisions/*")), strict=True):
         log = pl.read_csv(steps, columns=["id", "time"], infer_schema=False)
         log = log.filter(pl.col("time").str.slice(11, 2).cast(int).is_between(FIRST_HOUR, LAST_HOUR))
@@ -33,8 +36,9 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         study = write_minute_trial(Path(folder))
-        seconds, memory = np.array([from_empty_store(study) for _ in range(options.rounds)]).T
-    print(f"From an empty store: {np.median(seconds):.1f} s, {memory.max():.2f} GiB")
+        costs = [time_first_run(study) for _ in range(options.rounds)]
+    peak_gib = max(cost.peak_gib for cost in costs)
+    print(f"First run: {median_seconds(cost.seconds for cost in costs)}, {peak_gib:.2f} GiB")
 
 
 if __name__ == "__main__":

@@ -1,72 +1,140 @@
-"""Times whole `dcee run` processes on large simulated trials: python -m benchmarks.scale [--participants N ...]
+"""Times first runs and reruns of large simulated trials: python -m benchmarks.scale [--participants N ...]
 
-Needs Linux, and about 4 GB of disk at 2,000 participants. The floor is DuckDB copying the same step files to Parquet.
+It needs about 4 GB of disk at 2,000 participants. The floor is DuckDB copying the same step files to Parquet.
 """
 
-import argparse
-import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
-import polars as pl
-
 from benchmarks.large_trial import write_trial
-from benchmarks.timed_runs import data_folder, dcee, floor, from_empty_store, median_and_range, require_same, tables_of
-from dcee_pipeline import open_version
+from benchmarks.timed_runs import (
+    Clock,
+    add_keep_option,
+    data_folder,
+    latest_tables,
+    median_and_range,
+    median_seconds,
+    option_parser,
+    print_header,
+    print_row,
+    require_same,
+    time_dcee,
+    time_duckdb_copy,
+    time_first_run,
+    time_rerun,
+)
 
-LAYOUTS = {"daily": (False, False), "zones": (True, False), "per-participant": (True, True)}
+COLUMNS = (
+    "Step files",
+    "Participants",
+    "DuckDB's copy",
+    "First run",
+    "First run ÷ copy",
+    "Peak memory",
+    "Run with no change",
+    "Run with new files",
+    "Extra time for the new files ÷ first run",
+)
 
 
-def arrival(study: Path, paths: list[Path]) -> tuple[float, float]:
-    """These files leave, are forgotten, and arrive again. That refits the model."""
-    whole = tables_of(open_version(study))
+@dataclass(frozen=True)
+class StepFiles:
+    """One way in which a trial's step files are written."""
+
+    label: str
+    several_zones: bool
+    file_per_participant: bool
+
+
+LAYOUTS = {
+    "daily": StepFiles("One a day, in UTC", several_zones=False, file_per_participant=False),
+    "zones": StepFiles("One a day, in five time zones", several_zones=True, file_per_participant=False),
+    "per-participant": StepFiles(
+        "One a participant, in five time zones", several_zones=True, file_per_participant=True
+    ),
+}
+
+
+@dataclass(frozen=True)
+class ScaleRound:
+    """The seconds that each part of one round took, and the most memory that a timed run used."""
+
+    copy: float
+    first_run: float
+    unchanged: float
+    new_files: float
+    peak_gib: float
+
+
+@contextmanager
+def files_withheld(paths: list[Path]) -> Iterator[None]:
+    """Hide these files from the study's patterns, and put them back on leaving, also after a failure."""
     for path in paths:
         path.rename(path.with_suffix(".part"))
-    dcee("run", study)
-    dcee("prune", study)
-    for path in paths:
-        path.with_suffix(".part").rename(path)
-    measured = dcee("run", study)
-    require_same(whole, tables_of(open_version(study, 3)), "The rerun")
-    return measured
+    try:
+        yield
+    finally:
+        for path in paths:
+            path.with_suffix(".part").rename(path)
 
 
-def one_round(study: Path) -> dict[str, float]:
-    os.sync()
-    found = {"floor": floor(study)}
-    found["cold"], memory = from_empty_store(study)
-    found["day"], peak = arrival(study, [max((study.parent / name).iterdir()) for name in ("steps", "decisions")])
-    found["unchanged"] = dcee("run", study)[0]
-    return found | {"memory": max(memory, peak)}
+def time_round(study: Path, clock: Clock) -> ScaleRound:
+    copy = time_duckdb_copy(study, clock)
+    first_run = time_first_run(study, clock=clock)
+    rebuilt_tables = latest_tables(study)
+
+    # The last files leave and the cache forgets them, so that they are new when they come back.
+    last_files = [max((study.parent / source).iterdir()) for source in ("steps", "decisions")]
+    with files_withheld(last_files):
+        time_rerun(study, publishes=True)
+        time_dcee("prune", study)
+    new_files = time_rerun(study, publishes=True, clock=clock)
+    require_same(rebuilt_tables, latest_tables(study), "The rerun")
+
+    unchanged = time_rerun(study, publishes=False, clock=clock)
+    return ScaleRound(
+        copy=copy,
+        first_run=first_run.seconds,
+        unchanged=unchanged.seconds,
+        new_files=new_files.seconds,
+        peak_gib=max(first_run.peak_gib, new_files.peak_gib),
+    )
 
 
-def measure(study: Path, rounds: int) -> list[str]:
-    found = pl.DataFrame([one_round(study) for _ in range(rounds)])
-    seconds = {name: f"{found[name].median():.1f} s" for name in found.columns}
+def figures(rounds: list[ScaleRound]) -> list[str]:
+    """Return a row's cells from DuckDB's copy on."""
     return [
-        seconds["floor"],
-        f"{seconds['cold']}, {median_and_range(found['cold'] / found['floor'])}",
-        f"{found['memory'].max():.2f} GiB",
-        seconds["unchanged"],
-        f"{seconds['day']}, {median_and_range((found['day'] - found['unchanged']) / found['cold'], '{:.1%}')}",
+        median_seconds(timed.copy for timed in rounds),
+        median_seconds(timed.first_run for timed in rounds),
+        median_and_range(timed.first_run / timed.copy for timed in rounds),
+        f"{max(timed.peak_gib for timed in rounds):.2f} GiB",
+        median_seconds(timed.unchanged for timed in rounds),
+        median_seconds(timed.new_files for timed in rounds),
+        median_and_range(((timed.new_files - timed.unchanged) / timed.first_run for timed in rounds), "{:.0%}"),
     ]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = option_parser(__doc__)
     parser.add_argument("--participants", type=int, nargs="+", default=[2_000])
     parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=list(LAYOUTS))
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--keep", type=Path, help="a folder that keeps the data for later runs")
+    add_keep_option(parser)
     options = parser.parse_args()
-    print(
-        "| Participants | Files | Floor | Empty store, × floor | Peak memory | No change "
-        "| One more day, and what it adds of an empty store |\n|--:|---|--:|--:|--:|--:|--:|"
-    )
+    print_header(COLUMNS)
     for participants in options.participants:
-        for layout in options.layouts:
-            with data_folder(options.keep, f"{layout}-{participants}") as folder:
-                cells = measure(write_trial(folder, participants, *LAYOUTS[layout]), options.rounds)
-            print(f"| {participants:,} | {layout} | {' | '.join(cells)} |", flush=True)
+        for name in options.layouts:
+            layout = LAYOUTS[name]
+            with data_folder(options.keep, f"{name}-{participants}") as folder:
+                study = write_trial(
+                    folder,
+                    participants,
+                    several_zones=layout.several_zones,
+                    file_per_participant=layout.file_per_participant,
+                )
+                rounds = [time_round(study, options.clock) for _ in range(options.rounds)]
+            print_row([layout.label, f"{participants:,}", *figures(rounds)])
 
 
 if __name__ == "__main__":

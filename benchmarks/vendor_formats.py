@@ -9,10 +9,11 @@ from pathlib import Path
 import polars as pl
 
 from benchmarks.large_trial import write_trial
-from benchmarks.timed_runs import from_empty_store, median_and_range
+from benchmarks.timed_runs import median_and_range, time_first_run
 from dcee_pipeline import open_version
 
-PARTICIPANTS, APPLE_BYTES = 200, 10**9
+PARTICIPANTS = 200
+APPLE_BYTES = 10**9
 SENSOR = "path: steps/*.csv, participant: id, time: time, value: steps, span: 1m"
 APPLE_SENSOR = (
     "path: export.xml, participant: who, columns: {who: \"'0000'\"}, time: startDate, end: endDate, value: value, "
@@ -43,8 +44,10 @@ def respelled(trial: Path, name: str) -> Path:
 def compare_formats(folder: Path, rounds: int) -> None:
     plain = write_trial(folder / "ISO CSV", PARTICIPANTS)
     studies = {"ISO CSV": plain} | {name: respelled(plain.parent, name) for name in ("Fitabase", "JSON Lines")}
-    found = pl.DataFrame([{name: from_empty_store(study)[0] for name, study in studies.items()} for _ in range(rounds)])
-    print("| Samples | Empty store | × ISO CSV |\n|---|--:|--:|")
+    found = pl.DataFrame(
+        [{name: time_first_run(study).seconds for name, study in studies.items()} for _ in range(rounds)]
+    )
+    print("| Samples | First run | First run ÷ that on ISO CSV |\n|---|--:|--:|")
     for name, study in studies.items():
         if not open_version(study).table("estimates").equals(open_version(plain).table("estimates")):
             sys.exit(f"{name} gives other estimates.")
@@ -55,11 +58,13 @@ def read_apple_export(folder: Path) -> None:
     """Every minute has a step count and a heart rate."""
     study = write_trial(folder / "apple", 1)
     study.write_text(study.read_text().replace(SENSOR, APPLE_SENSOR))
-    path, written = study.with_name("export.xml"), 0
+    path = study.with_name("export.xml")
+    written = 0
     with path.open("w") as file:
         file.write('<?xml version="1.0" encoding="UTF-8"?>\n<HealthData locale="en_US">\n')
         while file.tell() < APPLE_BYTES:
-            minute = pl.int_range(written, written := written + 10_000)
+            minute = pl.int_range(written, written + 10_000)
+            written += 10_000
             start, end = (
                 (pl.datetime(2023, 1, 1) + pl.duration(minutes=minute + n)).dt.strftime("%F %T +0000") for n in (0, 1)
             )
@@ -67,9 +72,9 @@ def read_apple_export(folder: Path) -> None:
                 lines = pl.format(RECORD, pl.lit(kind), pl.lit(unit), end, start, end, minute.hash() % 113)
                 file.write(pl.select(lines.str.join("\n")).item() + "\n")
         file.write("</HealthData>\n")
-    seconds, memory = from_empty_store(study)
+    cost = time_first_run(study)
     size = f"{path.stat().st_size / 1e9:.2f} GB and {2 * written:,} records"
-    print(f"\nAn Apple export of {size}: {seconds:.0f} s, {memory:.2f} GiB")
+    print(f"\nAn Apple export of {size}: {cost.seconds:.0f} s, {cost.peak_gib:.2f} GiB")
 
 
 def main() -> None:
