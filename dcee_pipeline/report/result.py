@@ -218,7 +218,7 @@ class Result:
             is_distal=study.is_distal(name),
             is_primary=analysis.primary,
             is_interim=is_interim,
-            registration=registration or Registration(prespecified=status["prespecified"]),
+            registration=registration or Registration(prespecified=status.get("prespecified")),
             randomization_doubts=tuple(text for check, text in _RANDOMIZATION_DOUBTS.items() if check in failed_names),
             missing_outcome_warning=missing[0] if missing else None,
         )
