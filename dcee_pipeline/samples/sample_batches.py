@@ -18,6 +18,7 @@ from dcee_pipeline.ingest.times.timestamps import settle_order
 from dcee_pipeline.internal_columns import micros
 from dcee_pipeline.samples import sample_files
 from dcee_pipeline.samples.extents import Stored
+from dcee_pipeline.samples.quick_times import Spelling
 from dcee_pipeline.samples.sample_files import Placed, SampleFile, Stay, describe_parsed, describe_placed
 from dcee_pipeline.samples.sample_headers import ID_COLUMN, PART_COLUMN, PlainHeaders
 from dcee_pipeline.samples.sample_parsing import Parsed, SampleParsing
@@ -143,7 +144,9 @@ class BatchParser:
         reader = Reader(self._draft.cache, name, inputs, header_of=lambda file: headers.of(rows[file.name]))
         while True:
             try:
-                batches = self._placed(self._in_one_date_order(self._parsed(reader.batches)))
+                batches = self._in_one_date_order(self._parsed(reader.batches))
+                _require_one_spelling(batches)
+                batches = self._placed(batches)
             except _NeedsWholeFilesError as refusal:
                 reader.fall_back(refusal.names)
                 continue
@@ -208,6 +211,19 @@ class BatchParser:
         if in_doubt:
             raise _NeedsWholeFilesError(in_doubt)
         return placed
+
+
+def _require_one_spelling(batches: list[ParsedBatch]) -> None:
+    """A whole file whose times change their spelling is parsed cell by cell, even if each segment keeps to one."""
+    spellings: dict[str, Spelling | None] = {}
+    mixed = set()
+    for batch in batches:
+        spelling = batch.parsed.record.spelling
+        for segment in batch.segments:
+            if spellings.setdefault(segment.file.name, spelling) != spelling:
+                mixed.add(segment.file.name)
+    if mixed:
+        raise _NeedsWholeFilesError(mixed)
 
 
 def _files_with_doubtful_hours(batches: list[ParsedBatch]) -> set[str]:

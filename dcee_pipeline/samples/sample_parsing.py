@@ -59,6 +59,7 @@ class Cells(Stored):
 
     has_wall_times: bool | None  # None if it has no samples
     are_dates: bool = False
+    spelling: Spelling | None = None  # of all its times, if they were read in one pass
     evidence: list[tuple[int, Evidence]] = field(default_factory=list)  # of the order of day and month, by part
     day_first: list[str] = field(default_factory=list)  # the separators that were taken to mean that
 
@@ -184,7 +185,9 @@ def _write_quickly(
     has_every_row = table.expected_rows in (None, sum(extents["rows"]))
     if not (is_plain and has_every_row and all(map(_is_plain_id, set(extents["participant"])))):
         return None
-    return Cells(stored=stored, piece_lines=task.piece_samples, extents=extents, has_wall_times=is_naive)
+    return Cells(
+        stored=stored, piece_lines=task.piece_samples, extents=extents, has_wall_times=is_naive, spelling=spelling
+    )
 
 
 def _quick_columns(spelling: Spelling, stored: list[str]) -> dict[str, str]:

@@ -248,6 +248,13 @@ def test_a_lone_carriage_return_ends_a_line_before_a_cut(one_log):
     assert one_log.tables()["set_aside"].filter(reason="no value")["line"].to_list() == [253]
 
 
+def test_a_file_whose_times_change_their_spelling_is_parsed_whole(one_log):
+    one_log.steps(*rows_of(20))
+    assert segments_and_total(one_log) == ([(0, 0, 12, 492)], 20)
+    one_log.steps(*rows_of(20), *(row.replace(" ", "T") for row in rows_of(5, 20)))
+    assert segments_and_total(one_log) == ([(0, 0, 0, 612)], 25)
+
+
 def test_small_files_share_batches_and_keep_their_own_lines(one_log, monkeypatch):
     monkeypatch.setattr(reader, "BATCH_BYTES", 1_400)
     one_log.steps()

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from distributed import Client
 
+from dcee_pipeline.ingest.files import reader
 from tests.support import FINAL, assert_same_tables, dcee, free_port, wait_until
 
 pytestmark = pytest.mark.system
@@ -66,6 +67,22 @@ def test_each_kind_of_work_runs_on_the_workers(walk, tmp_path, cluster):
     assert (tmp_path / "remote" / "summary.csv").read_text() == (tmp_path / "here" / "summary.csv").read_text()
     done = " ".join(client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes)))
     assert all(name in done for name in ("entry_or_fault", "summarize_task", "run_arm_task"))
+
+
+def test_appended_segments_parsed_on_workers_equal_whole_files_parsed_here(walk, tmp_path, cluster, monkeypatch):
+    address, _ = cluster
+    whole = walk.tables(FINAL, tmp_path / "whole")
+    monkeypatch.setattr(reader, "SHORT_FILE_BYTES", 0)
+    monkeypatch.setattr(reader, "BATCH_BYTES", 200_000)
+    contents = {path: path.read_bytes() for path in walk.folder.glob("steps/*.csv")}
+    for path, content in contents.items():
+        path.write_bytes(content[: content.index(b"\n", len(content) * 9 // 10) + 1])
+    walk.tables(FINAL, None, address)
+    for path, content in contents.items():
+        path.write_bytes(content)
+    with walk.run(FINAL, None, address) as run:
+        assert run.sources.sensor("sensors.steps").table("segments").height > len(contents)
+    assert_same_tables(whole, walk.tables(FINAL, None, address))
 
 
 def test_a_worker_without_the_package_stops_the_run(walk, cluster):

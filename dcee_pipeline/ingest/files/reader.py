@@ -78,25 +78,23 @@ class Reader:
         for stored in _remembered(self._cache, self._source):
             if all(name in self._files for name, *_ in stored["segments"]):
                 segments = tuple(Segment(self._files[name], *rest) for name, *rest in stored["segments"])
-                remembered.append(Batch(segments, stored_header(stored["header"])))
+                remembered.append(Batch(segments, _stored_header(stored["header"])))
         remembered = [batch for batch in remembered if self._may_keep(batch)]
         by_file = _segments_by_file(batch for batch in remembered if batch.header)
-        intact_bytes = {name: _intact_bytes_if_known(segments) for name, segments in by_file.items()}
-        to_hash = [name for name, count in intact_bytes.items() if count is None]
-        intact_bytes.update(zip(to_hash, map_in_threads(_intact_bytes, [by_file[n] for n in to_hash]), strict=True))
+        intact_bytes = {name: segments[-1].end for name, segments in by_file.items()}
+        in_doubt = {name: segments for name, segments in by_file.items() if not _is_proven(segments[-1])}
+        intact_bytes.update(zip(in_doubt, map_in_threads(_intact_bytes, list(in_doubt.values())), strict=True))
         return [
             batch
             for batch in remembered
-            if batch.header is None or all(one.end <= (intact_bytes[one.file.name] or 0) for one in batch.segments)
+            if batch.header is None or all(one.end <= intact_bytes[one.file.name] for one in batch.segments)
         ]
 
     def _may_keep(self, batch: Batch) -> bool:
         """Say whether a remembered batch suits its files as they are now, as far as that shows without hashing."""
         if batch.header is None:
             (segment,) = batch.segments
-            # A short file that was parsed whole while the source had few may now join a batch.
-            may_join_batch = self._headers[segment.file.name] and segment.size < SHORT_FILE_BYTES
-            return segment.sha256 == segment.file.sha256 and not may_join_batch
+            return segment.sha256 == segment.file.sha256
         if len(batch.segments) > 1 and not self._shares_batches:
             return False
         return all(self._headers[one.file.name] == batch.header and one.end <= one.file.size for one in batch.segments)
@@ -173,7 +171,7 @@ def parsed_sizes(cache: Cache, source: str) -> dict[str, int]:
     return sizes
 
 
-def stored_header(fields: Sequence[Any] | None) -> Header | None:
+def _stored_header(fields: Sequence[Any] | None) -> Header | None:
     """Return the header that was stored as JSON."""
     if fields is None:
         return None
@@ -200,11 +198,9 @@ def _segments_by_file(batches: Iterable[Batch]) -> dict[str, list[Segment]]:
     return by_file
 
 
-def _intact_bytes_if_known(segments: list[Segment]) -> int | None:
-    """Return the end of a file's last segment, if the hashes at hand prove that the file still starts with them all."""
-    last = segments[-1]
-    is_proven = last.sha256 in (last.file.sha256, last.file.earlier_sha256)
-    return last.end if is_proven else None
+def _is_proven(segment: Segment) -> bool:
+    """Say whether the hashes at hand show that a file is unchanged up to this segment's end."""
+    return segment.sha256 in (segment.file.sha256, segment.file.earlier_sha256)
 
 
 def _intact_bytes(segments: list[Segment]) -> int:
