@@ -20,7 +20,7 @@ from dcee_pipeline.samples import sample_files
 from dcee_pipeline.samples.extents import Stored
 from dcee_pipeline.samples.quick_times import Spelling
 from dcee_pipeline.samples.sample_files import Placed, SampleFile, Stay, describe_parsed, describe_placed
-from dcee_pipeline.samples.sample_headers import ID_COLUMN, PART_COLUMN, PlainHeaders
+from dcee_pipeline.samples.sample_headers import ID_COLUMN, SEGMENT_COLUMN, PlainHeaders
 from dcee_pipeline.samples.sample_parsing import Parsed, SampleParsing
 from dcee_pipeline.store.cache import Cache, Draft, Entry
 from dcee_pipeline.study.source_keys import SensorSource
@@ -86,7 +86,7 @@ class SensorFiles:
         added = []
         for number, segment in enumerate(batch.segments):
             name = segment.file.name
-            cells = {PART_COLUMN: str(number)} | {column: self.rows[name].from_name[column] for column in from_name}
+            cells = {SEGMENT_COLUMN: str(number)} | {column: self.rows[name].from_name[column] for column in from_name}
             named_id = self._ids[name]
             added.append(cells | {ID_COLUMN: named_id} if named_id else cells)
         return added
@@ -185,7 +185,9 @@ class BatchParser:
 
     def _in_one_date_order(self, batches: list[ParsedBatch]) -> list[ParsedBatch]:
         """Parse again the batches whose own dates did not show what the whole source's do."""
-        shown = [(batch.segments[part], found) for batch in batches for part, found in batch.parsed.record.evidence]
+        shown = [
+            (batch.segments[position], found) for batch in batches for position, found in batch.parsed.record.evidence
+        ]
         shown.sort(key=lambda pair: self._files.place_of(pair[0]))
         evidence = [found | {"file": segment.file.name} for segment, found in shown]
         day_first = set(settle_order(evidence, self._source.time))
@@ -236,7 +238,7 @@ def _files_with_doubtful_hours(batches: list[ParsedBatch]) -> set[str]:
     runs_backward = set()
     for batch in batches:
         for hour in batch.placed.record.repeated_hours if batch.placed else ():
-            owner = batch.segments[hour.part].file.name, hour.participant
+            owner = batch.segments[hour.segment].file.name, hour.participant
             months[owner].append(hour.month)
             if hour.runs_backward:
                 runs_backward.add(owner)
@@ -246,9 +248,9 @@ def _files_with_doubtful_hours(batches: list[ParsedBatch]) -> set[str]:
     times: dict[tuple[str, str], dict[int, list[int]]] = {owner: defaultdict(list) for owner in months}
     for batch in batches:
         extents = batch.final.record.extents
-        columns = (extents[column] for column in ("part", "participant", "first_time", "last_time"))
-        for part, participant, first_time, last_time in zip(*columns, strict=True):
-            segment = batch.segments[part]
+        columns = (extents[column] for column in ("segment", "participant", "first_time", "last_time"))
+        for position, participant, first_time, last_time in zip(*columns, strict=True):
+            segment = batch.segments[position]
             if (segment.file.name, participant) in times:
                 times[segment.file.name, participant][segment.start] += [first_time, last_time]
 

@@ -5,7 +5,7 @@ import re
 from dcee_pipeline.errors import raise_if_any
 from dcee_pipeline.ingest.formats.raw_table import ID_IN_NAME, NO_CELL, RawTable, find_column, folded, no_such_column
 from dcee_pipeline.ingest.sql_runner import statement
-from dcee_pipeline.samples.sample_headers import ID_COLUMN, PART_COLUMN
+from dcee_pipeline.samples.sample_headers import ID_COLUMN, SEGMENT_COLUMN
 from dcee_pipeline.study.source_keys import SensorSource
 from dcee_pipeline.study.value_types import microseconds
 
@@ -45,7 +45,7 @@ def chosen_cells(table: RawTable, source: SensorSource, name: str) -> dict[str, 
     chosen |= dict.fromkeys(_OPTIONAL_CELLS, "NULL::VARCHAR")
     if not table.columns:
         return chosen | {"participant": NO_CELL}
-    for key, column in (("participant", ID_COLUMN), ("part", PART_COLUMN)):
+    for key, column in (("participant", ID_COLUMN), ("segment", SEGMENT_COLUMN)):
         if column in table.columns:
             chosen[key] = table.cells[table.columns.index(column)]
     length = stated_length(table, source)

@@ -35,9 +35,9 @@ class SampleFile:
 
 @dataclass(frozen=True)
 class RepeatedHour:
-    """One part's samples of a participant in an hour that clocks repeat."""
+    """One segment's samples of a participant in an hour that clocks repeat."""
 
-    part: int
+    segment: int
     participant: str
     month: str
     guesses: int  # the rows whose order does not tell their pass
@@ -46,52 +46,51 @@ class RepeatedHour:
 
 @dataclass(frozen=True, kw_only=True)
 class Placed(Stored):
+    """The record of a batch whose samples have their owners and their instants."""
+
     repeated_hours: list[RepeatedHour]
 
 
 def describe_parsed(task: SampleFile) -> Entry[Parsed | None]:
-    """For those who will not read SAMPLES, which spares hashing it. The record is None if segments are not plain."""
+    """Return the parsed entry without checking SAMPLES for damage. Its record is None if segments are not plain."""
     return task.cache.get(parse_samples, task.parsing, unread=SAMPLES)
 
 
 def describe_placed(task: SampleFile) -> Entry[Placed | None]:
+    """Return the placed entry without checking SAMPLES for damage."""
     return task.cache.get(_place, task, unread=SAMPLES)
 
 
 def stored_samples(task: SampleFile) -> Entry[Stored]:
-    """The entry to read SAMPLES from."""
+    """Return the entry to read SAMPLES from."""
     entry: Entry = task.cache.get(_place, task) if task.needs_placing else task.cache.get(parse_samples, task.parsing)
     return entry
 
 
 def _place(draft: Draft, task: SampleFile) -> Placed | None:
-    """Gives devices' samples to their owners, drops the withdrawn ones, and turns wall-clock times into instants."""
-    entry, source = task.cache.get(parse_samples, task.parsing), task.parsing.source
+    """Give devices' samples to their owners, drop the withdrawn ones, and turn wall-clock times into instants."""
+    source = task.parsing.source
+    entry = task.cache.get(parse_samples, task.parsing)
+    draft.uses.append(entry.key)
     parsed = entry.record
     assert parsed is not None
-    draft.uses.append(entry.key)
-    schema = {"participant": pl.String, "owner": pl.String, "zone": pl.String, "since": pl.Int64}
-    since = pl.col("since").fill_null(-_EVER)
-    stays = pl.DataFrame(list(task.stays), schema, orient="row").with_columns(
-        since, until=since.shift(-1, fill_value=_EVER).over("participant")
-    )
     withdrawn = task.deletions.table("rows") if task.deletions else pl.DataFrame(schema={"id": pl.String})
-    stored, target = [name for name in parsed.stored if name not in _ONLY_FOR_PLACING], draft.folder / SAMPLES
+    stored = [name for name in parsed.stored if name not in _ONLY_FOR_PLACING]
+    lengths_on_wall = "length" in stored and not source.duration and bool(source.end or parsed.are_dates)
+    target = draft.folder / SAMPLES
     with connect(task.cache.scratch_folder) as connection:
-        register(
-            connection, stays=stays.cast(dict.fromkeys(("since", "until"), pl.Datetime("us"))), withdrawn=withdrawn
-        )
+        register(connection, stays=_stays_table(task.stays), withdrawn=withdrawn)
         path = literal_path(entry.folder / SAMPLES)
         run(connection, "samples/stored_samples", path=path, clock_set_at=parsed.file.clock_set_at)
-        on_wall = "length" in stored and not source.duration and bool(source.end or parsed.are_dates)
-        run(connection, "samples/sample_walls", lengths_on_wall=on_wall)
+        run(connection, "samples/sample_walls", lengths_on_wall=lengths_on_wall)
         run(connection, "calendar/wall_offsets")
-        repeated_hours, started = [], "samples/first_pass_samples"
-        if run(connection, "samples/sample_offsets")[0][0]:
+        ((has_repeated_hour,),) = run(connection, "samples/sample_offsets")
+        repeated_hours = []
+        if has_repeated_hour:
             run(connection, "calendar/second_pass")
             repeated_hours = [RepeatedHour(*row) for row in run(connection, "samples/repeated_hours")]
-            started = "samples/second_pass_samples"
-        filled = {"started": statement(started), "kept": ", ".join(stored)}
+        started = statement("samples/second_pass_samples" if has_repeated_hour else "samples/first_pass_samples")
+        filled = {"started": started, "kept": ", ".join(stored)}
         run(connection, "samples/localize_samples", {"target": str(target)}, filled)
         if task.deletions:
             draft.save(deleted=query(connection, "samples/deleted_samples"))
@@ -102,3 +101,12 @@ def _place(draft: Draft, task: SampleFile) -> Placed | None:
         name = task.parsing.rows.file.name
         raise DataError(f"{name}: a sample's '{source.end}' is before its '{source.time}'. Leave it out with 'where'.")
     return Placed(stored=stored, piece_lines=parsed.piece_lines, extents=extents, repeated_hours=repeated_hours)
+
+
+def _stays_table(stays: tuple[Stay, ...]) -> pl.DataFrame:
+    """Return the stays, each with the wall-clock times `since` and `until`."""
+    schema = {"participant": pl.String, "owner": pl.String, "zone": pl.String, "since": pl.Int64}
+    since = pl.col("since").fill_null(-_EVER)
+    until = since.shift(-1, fill_value=_EVER).over("participant")
+    table = pl.DataFrame(list(stays), schema, orient="row")
+    return table.with_columns(since=since.cast(pl.Datetime("us")), until=until.cast(pl.Datetime("us")))

@@ -14,7 +14,7 @@ from dcee_pipeline.samples.sample_hints import may_hold_lengths
 from dcee_pipeline.study.source_keys import SensorSource
 
 # The columns that a batch of several segments gains: each row's segment, and the id that its file's name gives.
-PART_COLUMN = "__part"
+SEGMENT_COLUMN = "__segment"
 ID_COLUMN = "__id"
 _SUFFIXES = (".csv", ".txt", ".jsonl", ".ndjson", ".json")
 
@@ -64,7 +64,7 @@ class PlainHeaders:
     def _suits_source(self, header: Header, wanted: tuple[str, ...]) -> bool:
         columns = list(map(tidy_name, header.columns))
         has_wanted_columns = 1 < len(wanted) == header_score(columns, wanted)
-        has_reserved_name = PART_COLUMN in columns or ID_COLUMN in columns
+        has_reserved_name = SEGMENT_COLUMN in columns or ID_COLUMN in columns
         # Lengths are looked for in a file's first rows, which most segments lack.
         has_lengths = may_hold_lengths([*columns, *header.from_name, *self._source.columns], self._source)
         return has_wanted_columns and not has_reserved_name and not has_lengths

@@ -11,7 +11,7 @@ from dcee_pipeline.ingest.formats.raw_table import RawTable, Reading, find_colum
 from dcee_pipeline.ingest.rows.file_rows import choose
 from dcee_pipeline.ingest.sql_runner import connect, literal_path, query, register, run
 from dcee_pipeline.ingest.times.timestamps import likely_order, parse_times, settle_times, stated_order
-from dcee_pipeline.samples.extents import SAMPLES, part_column
+from dcee_pipeline.samples.extents import SAMPLES, segment_column
 from dcee_pipeline.store.cache import Draft
 from dcee_pipeline.study.source_keys import SensorSource
 
@@ -72,7 +72,7 @@ def find_hints(
     own_length = None if are_dates else _own_length(reading, table, source)
     offsets = []
     if "utc_offset" in stored:
-        offsets = run(reading.connection, "samples/logged_offsets", {"path": path}, part_column(stored))
+        offsets = run(reading.connection, "samples/logged_offsets", {"path": path}, segment_column(stored))
     preferred = []
     if source.prefer:
         rows = run(reading.connection, "samples/preferred_values", {"path": path, "most": PREFERRED_KEPT})

@@ -15,10 +15,10 @@ from dcee_pipeline.ingest.rows.file_facts import file_record
 from dcee_pipeline.ingest.rows.file_rows import MISREAD, FileRows, choose
 from dcee_pipeline.ingest.sql_runner import literal_path, query, run, set_variables
 from dcee_pipeline.ingest.times.timestamps import Evidence, likely_order, parse_times, settle_times, stated_order
-from dcee_pipeline.samples.extents import SAMPLES, Stored, find_extents, part_column
+from dcee_pipeline.samples.extents import SAMPLES, Stored, find_extents, segment_column
 from dcee_pipeline.samples.quick_times import Spelling, likely_spellings
 from dcee_pipeline.samples.sample_columns import chosen_cells, stated_length, stored_columns, value_columns
-from dcee_pipeline.samples.sample_headers import ID_COLUMN, PART_COLUMN, json_columns
+from dcee_pipeline.samples.sample_headers import ID_COLUMN, SEGMENT_COLUMN, json_columns
 from dcee_pipeline.samples.sample_hints import Hints, find_hints, is_telling
 from dcee_pipeline.store.cache import Draft
 from dcee_pipeline.study.source_keys import SensorSource
@@ -49,27 +49,30 @@ class SampleParsing:
     day_first: tuple[str, ...] | None = None  # None: as the study file or the file's own dates say
 
     def needs(self, column: str) -> bool:
-        wanted = set(map(folded, (*self.rows.wanted, PART_COLUMN, ID_COLUMN)))
+        """Say whether a column must be read: for the plan, or for what it tells of the samples."""
+        wanted = set(map(folded, (*self.rows.wanted, SEGMENT_COLUMN, ID_COLUMN)))
         return bool({folded(column), folded(column).rstrip("0123456789")} & wanted) or is_telling(column)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cells(Stored):
-    """What the cells showed as they were parsed. A whole file is part 0."""
+class ParsedCells(Stored):
+    """What the cells showed as they were parsed. A whole file is segment 0."""
 
     has_wall_times: bool | None  # None if it has no samples
     are_dates: bool = False
     spelling: Spelling | None = None  # of all its times, if they were read in one pass
-    evidence: list[tuple[int, Evidence]] = field(default_factory=list)  # of the order of day and month, by part
+    evidence: list[tuple[int, Evidence]] = field(default_factory=list)  # of the order of day and month, by segment
     day_first: list[str] = field(default_factory=list)  # the separators that were taken to mean that
 
 
 @dataclass(frozen=True, kw_only=True)
-class Parsed(Cells):
+class Parsed(ParsedCells):
+    """The record of a parsed batch."""
+
     file: FileRecord
     hints: Hints
     lacks_value: bool  # whether it has no column of values
-    filtered: list[tuple[int, int, int, int]]  # what `where` left out: a part, its rows, and their first and last line
+    filtered: list[tuple[int, int, int, int]]  # by `where`: a segment, its rows, and their first and last line
     line_counts: list[int] = field(default_factory=list)  # of each segment, unless the file was parsed whole
 
 
@@ -118,7 +121,7 @@ def _parse(draft: Draft, task: SampleParsing, rows: FileRows) -> Parsed | None:
             table = rows.keep_cells(reading, table, lambda reread: chosen_cells(reread, source, name))
             cells = _parse_carefully(draft, reading, table, task)
         record = file_record(rows.file, table)
-        own_columns = [column for column in record.columns if column not in (PART_COLUMN, ID_COLUMN)]
+        own_columns = [column for column in record.columns if column not in (SEGMENT_COLUMN, ID_COLUMN)]
         return Parsed(
             **vars(cells),
             file=replace(record, columns=own_columns),
@@ -131,25 +134,25 @@ def _parse(draft: Draft, task: SampleParsing, rows: FileRows) -> Parsed | None:
 def _filtered(reading: Reading, table: RawTable) -> list[tuple[int, int, int, int]]:
     if not table.filtered:
         return []
-    if PART_COLUMN not in table.columns:
+    if SEGMENT_COLUMN not in table.columns:
         count, first, last = table.filtered
         return [(0, count, first, last)]
-    filled = {"part": table.cells[table.columns.index(PART_COLUMN)], "rows": table.rows, "verdict": table.verdict}
-    return run(reading.connection, "samples/filtered_by_part", filled=filled)
+    filled = {"segment": table.cells[table.columns.index(SEGMENT_COLUMN)], "rows": table.rows, "verdict": table.verdict}
+    return run(reading.connection, "samples/filtered_by_segment", filled=filled)
 
 
-def _parse_quickly(draft: Draft, reading: Reading, table: RawTable, task: SampleParsing) -> Cells | None:
-    """One pass, if every cell is plain and every time is spelled like the first."""
+def _parse_quickly(draft: Draft, reading: Reading, table: RawTable, task: SampleParsing) -> ParsedCells | None:
+    """Parse in one pass, or return None unless every cell is plain and every time is spelled like the first."""
     source = task.source
     if source.column_step or source.decimal == "," or table.broken or table.open_line or not table.writes_points:
         return None
     choose(reading, table, chosen_cells(table, source, reading.name))
     stated = stated_order(source.time_format)
-    known = list(task.day_first) if stated is None and task.day_first is not None else stated
+    known_order = list(task.day_first) if stated is None and task.day_first is not None else stated
     first = ""
     with suppress(*MISREAD):
         first = _first_time(reading, table, source.time)
-    for spelling in likely_spellings(first, source.time_format, known):
+    for spelling in likely_spellings(first, source.time_format, known_order):
         with suppress(*MISREAD):
             cells = _write_quickly(draft, reading, table, task, spelling)
             if cells and spelling.separator and stated is None:
@@ -161,8 +164,10 @@ def _parse_quickly(draft: Draft, reading: Reading, table: RawTable, task: Sample
 
 def _write_quickly(
     draft: Draft, reading: Reading, table: RawTable, task: SampleParsing, spelling: Spelling
-) -> Cells | None:
-    source, target = task.source, draft.folder / SAMPLES
+) -> ParsedCells | None:
+    """Write SAMPLES with this spelling of times, and return None if they turn out not to be plain."""
+    source = task.source
+    target = draft.folder / SAMPLES
     if source.ignore_offset and spelling.offset_from:
         return None  # only its offsets of zero are ignored
     is_naive = source.ignore_offset or not spelling.has_zone
@@ -170,7 +175,7 @@ def _write_quickly(
         source,
         utc_offset=spelling.offset_from > 0,
         length=stated_length(table, source) is not None,
-        part=PART_COLUMN in table.columns,
+        segment=SEGMENT_COLUMN in table.columns,
     )
     quick = {key: value for key, value in asdict(spelling).items() if value is not None}
     quick |= {"is_naive": is_naive, "sentinels": source.missing_numbers}
@@ -185,13 +190,13 @@ def _write_quickly(
     has_every_row = table.expected_rows in (None, sum(extents["rows"]))
     if not (is_plain and has_every_row and all(map(_is_plain_id, set(extents["participant"])))):
         return None
-    return Cells(
+    return ParsedCells(
         stored=stored, piece_lines=task.piece_samples, extents=extents, has_wall_times=is_naive, spelling=spelling
     )
 
 
 def _quick_columns(spelling: Spelling, stored: list[str]) -> dict[str, str]:
-    """Only the macros that are needed: planning all of them takes a third as long as reading a small file."""
+    """Name only the macros that are needed: planning them all takes a third as long as reading a small file."""
     read = "quick_epoch" if spelling.epoch_digits else "quick_zoned" if spelling.offset_from else "quick_pattern"
     optional = {
         "length": f'quick_length({read}(chosen.time), {read}("end"), duration)',
@@ -199,7 +204,7 @@ def _quick_columns(spelling: Spelling, stored: list[str]) -> dict[str, str]:
         "key": "clean(key)",
         "prefer": "clean(prefer)",
         "deleted": "participant_id(clean(deleted))",
-        "part": "part::INT",
+        "segment": "segment::INT",
     }
     wanted = (f"{optional[name]} AS {name}" for name in stored if name in optional)
     return {"read_time": read, "optional": ", ".join(wanted)}
@@ -212,8 +217,8 @@ def _date_evidence(draft: Draft, reading: Reading, spelling: Spelling, stored: l
     }
     nothing = {"separator": spelling.separator, "day_first": None, "month_first": None}
     order = "day_first" if spelling.day_first else "month_first"
-    examples = run(reading.connection, "samples/date_examples", parameters, part_column(stored))
-    return [(part, nothing | {order: telling, "either": either}) for part, telling, either in examples]
+    examples = run(reading.connection, "samples/date_examples", parameters, segment_column(stored))
+    return [(segment, nothing | {order: telling, "either": either}) for segment, telling, either in examples]
 
 
 def _first_time(reading: Reading, table: RawTable, column: str) -> str:
@@ -224,22 +229,35 @@ def _first_time(reading: Reading, table: RawTable, column: str) -> str:
 
 
 def _is_plain_id(text: str | None) -> bool:
-    """Whether careful parsing would certainly leave this id as it is."""
+    """Say whether careful parsing would certainly leave this id as it is."""
     return bool(text and text.isprintable() and unicodedata.is_normalized("NFC", text) and not _UNTIDY_ID.search(text))
 
 
-def _parse_carefully(draft: Draft, reading: Reading, table: RawTable, task: SampleParsing) -> Cells:
-    source, connection, target = task.source, reading.connection, draft.folder / SAMPLES
-    shifts, stated = list(value_columns(table, source, reading.name).values()) or [0], stated_length(table, source)
-    ((has_lists,),) = run(connection, "samples/row_samples", shifts=shifts)
-    per_row = len(shifts)
-    if has_lists := has_lists and per_row == 1:
-        step = microseconds(source.column_step) if source.column_step else stated or microseconds(source.span)
-        ((per_row,),) = run(connection, "samples/listed_samples", step=step)
-    sentinels = {"sentinels": source.missing_numbers, "sentinel_texts": list(source.missing_values)}
-    timed = {"timed": "listed" if has_lists else "cells"}
-    run(connection, "samples/sample_cells", None, timed, writes_points=table.writes_points, **sentinels)
-    evidence, stated_first = parse_times(connection, source.time_format), stated_order(source.time_format)
+def _parse_carefully(draft: Draft, reading: Reading, table: RawTable, task: SampleParsing) -> ParsedCells:
+    """Parse the table `cells` one cell at a time, and set aside the rows that cannot be read."""
+    source = task.source
+    connection = reading.connection
+    target = draft.folder / SAMPLES
+    shifts = list(value_columns(table, source, reading.name).values()) or [0]
+    length_in_file = stated_length(table, source)
+
+    ((has_bracket,),) = run(connection, "samples/row_samples", shifts=shifts)
+    has_lists = has_bracket and len(shifts) == 1
+    samples_per_row = len(shifts)
+    if has_lists:
+        step = microseconds(source.column_step) if source.column_step else length_in_file or microseconds(source.span)
+        ((samples_per_row,),) = run(connection, "samples/listed_samples", step=step)
+    run(
+        connection,
+        "samples/sample_cells",
+        filled={"timed": "listed" if has_lists else "cells"},
+        writes_points=table.writes_points,
+        sentinels=source.missing_numbers,
+        sentinel_texts=list(source.missing_values),
+    )
+
+    evidence = parse_times(connection, source.time_format)
+    stated_first = stated_order(source.time_format)
     day_first = likely_order(evidence) if task.day_first is None else list(task.day_first)
     settle_times(connection, day_first if stated_first is None else stated_first, source.ignore_offset)
     run(connection, "cells/parse_numbers", decimal=source.decimal or "")
@@ -249,16 +267,19 @@ def _parse_carefully(draft: Draft, reading: Reading, table: RawTable, task: Samp
     ((are_dates, has_wall_times, has_offsets),) = run(
         connection, "samples/samples_careful", own_length=own_length, clock_slack=slack
     )
+
     lasts_a_day = are_dates and microseconds(source.span) <= DAY
-    stored = stored_columns(source, utc_offset=has_offsets, length=lasts_a_day or bool(stated), elapsed=has_lists)
+    has_length = lasts_a_day or bool(length_in_file)
+    stored = stored_columns(source, utc_offset=has_offsets, length=has_length, elapsed=has_lists)
     parameters = {"target": str(target), "day": DAY if lasts_a_day else 0}
-    run(connection, "samples/write_parsed", parameters, {"kept": ", ".join(stored)})
-    _save_unreadable(draft, reading, table, source, len(shifts))
-    piece_lines = max(1, task.piece_samples // per_row)
-    return Cells(
+    run(connection, "samples/write_parsed", parameters, filled={"kept": ", ".join(stored)})
+    _save_unreadable(draft, reading, table, source, samples_per_row=len(shifts))
+    piece_lines = max(1, task.piece_samples // samples_per_row)
+    extents, _ = find_extents(connection, target, stored, piece_lines, source.cumulative)
+    return ParsedCells(
         stored=stored,
         piece_lines=piece_lines,
-        extents=find_extents(connection, target, stored, piece_lines, source.cumulative)[0],
+        extents=extents,
         has_wall_times=has_wall_times,
         are_dates=are_dates,
         evidence=[(0, found) for found in evidence if stated_first is None],
@@ -266,14 +287,18 @@ def _parse_carefully(draft: Draft, reading: Reading, table: RawTable, task: Samp
     )
 
 
-def _save_unreadable(draft: Draft, reading: Reading, table: RawTable, source: SensorSource, per_row: int) -> None:
+def _save_unreadable(
+    draft: Draft, reading: Reading, table: RawTable, source: SensorSource, samples_per_row: int
+) -> None:
     faults = query(reading.connection, "samples/unreadable_samples")
-    if (ambiguous := faults.filter("ambiguous", fault="value")).height:
+    ambiguous = faults.filter("ambiguous", fault="value")
+    if ambiguous.height:
         line, text = ambiguous.select("line", "text").row(0)
         raise DataError(f"{reading.name}, line {line}, column '{source.value}': '{text}' {AMBIGUOUS_NUMBER}")
     broken = pl.DataFrame(table.broken, schema={"line": pl.Int64, "detail": pl.String}, orient="row")
+    broken = broken.with_columns(rows=pl.lit(samples_per_row, pl.Int64))
     described = faults.select("line", "participant", detail=_description(source), rows=pl.lit(1, pl.Int64))
-    unreadable = pl.concat([described, broken.with_columns(rows=pl.lit(per_row, pl.Int64))], how="diagonal")
+    unreadable = pl.concat([described, broken], how="diagonal")
     if table.open_line and table.open_line in unreadable["line"]:
         raise DataError(cut_off(reading.name, table.open_line))
     if unreadable.height:

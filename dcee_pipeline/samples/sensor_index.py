@@ -35,7 +35,7 @@ TO_COUNT_ROWS = " To count the rows as events, leave 'value' out."
 _SEGMENTS = pl.Schema(
     {
         "batch": pl.Int64,
-        "part": pl.Int64,  # the segment's number in its batch
+        "segment": pl.Int64,  # the segment's number in its batch
         "file": pl.Int64,
         "start": pl.Int64,
         "end": pl.Int64,
@@ -43,7 +43,7 @@ _SEGMENTS = pl.Schema(
         "lines": pl.Int64,  # 0 for a file that was parsed whole
     }
 )
-_FILTERED = pl.Schema(dict.fromkeys(("batch", "part", "rows", "line", "last_line"), pl.Int64))
+_FILTERED = pl.Schema(dict.fromkeys(("batch", "segment", "rows", "line", "last_line"), pl.Int64))
 
 
 @dataclass(frozen=True)
@@ -170,9 +170,9 @@ def _segments(batches: Sequence[ParsedBatch], file_numbers: Mapping[str, int]) -
     rows = []
     for number, batch in enumerate(batches):
         line_counts = batch.parsed.record.line_counts or [0]
-        for part, (segment, lines) in enumerate(zip(batch.segments, line_counts, strict=True)):
+        for position, (segment, lines) in enumerate(zip(batch.segments, line_counts, strict=True)):
             file = file_numbers[segment.file.name]
-            rows.append((number, part, file, segment.start, segment.end, segment.sha256, lines))
+            rows.append((number, position, file, segment.start, segment.end, segment.sha256, lines))
     return pl.DataFrame(rows, _SEGMENTS, orient="row")
 
 
@@ -181,12 +181,12 @@ def _line_shifts(segments: pl.DataFrame) -> pl.DataFrame:
     lines = pl.col("lines")
     above_in_file = lines.cum_sum().over("file", order_by="start") - lines
     above_in_batch = lines.cum_sum().over("batch") - lines
-    return segments.select("batch", "part", "file", shift=above_in_file - above_in_batch)
+    return segments.select("batch", "segment", "file", shift=above_in_file - above_in_batch)
 
 
 def _on_own_lines(rows: pl.DataFrame, shifts: pl.DataFrame, *lines: str) -> pl.DataFrame:
     """Return the rows with their `file`, and with these columns as that file's line numbers."""
-    rows = rows.join(shifts, on=["batch", "part"], maintain_order="left")
+    rows = rows.join(shifts, on=["batch", "segment"], maintain_order="left")
     return rows.with_columns(pl.col(*lines) + pl.col("shift")).drop("shift")
 
 
@@ -207,7 +207,7 @@ def _filtered(batches: Sequence[ParsedBatch]) -> pl.DataFrame:
 
 def _deleted(batches: Sequence[ParsedBatch]) -> pl.DataFrame:
     tables = [
-        batch.final.table("deleted").with_columns(batch=number).cast({"batch": pl.Int64, "part": pl.Int64})
+        batch.final.table("deleted").with_columns(batch=number).cast({"batch": pl.Int64, "segment": pl.Int64})
         for number, batch in enumerate(batches)
         if batch.placed and batch.placed.has("deleted")
     ]
@@ -220,8 +220,8 @@ def _offsets(
     """Return when each file logs each offset from UTC for each participant."""
     spans: dict[tuple[int, str, int], tuple[int, int]] = {}
     for batch in batches:
-        for part, logged_id, offset, first, last in batch.parsed.record.hints.offsets:
-            key = file_numbers[batch.segments[part].file.name], logged_id, offset
+        for position, logged_id, offset, first, last in batch.parsed.record.hints.offsets:
+            key = file_numbers[batch.segments[position].file.name], logged_id, offset
             known_first, known_last = spans.get(key, (first, last))
             spans[key] = min(first, known_first), max(last, known_last)
     return [
@@ -233,7 +233,7 @@ def _offsets(
 def _files_with_guessed_hours(batches: Sequence[ParsedBatch], files: Sequence[InputFile]) -> list[str]:
     """Return the files whose rows of a repeated hour are in an order that does not tell its two passes apart."""
     guessed = {
-        batch.segments[hour.part].file.name
+        batch.segments[hour.segment].file.name
         for batch in batches
         for hour in (batch.placed.record.repeated_hours if batch.placed else ())
         if hour.guesses

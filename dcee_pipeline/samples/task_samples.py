@@ -121,7 +121,7 @@ def _load_piece(piece: Piece, member_of: dict[str, int], rules: SampleRules, wit
     stored = entry.record.stored
     piece_lines = entry.record.piece_lines
     lines = range(piece.number * piece_lines, (piece.number + 1) * piece_lines)
-    optional_columns = [name for name in ("length", "key", "prefer", "part") if name in stored]
+    optional_columns = [name for name in ("length", "key", "prefer", "segment") if name in stored]
     table = _read_row_groups(entry.folder / SAMPLES, lines, member_of, optional_columns)
 
     members = _members(table["participant"], member_of)
@@ -130,7 +130,7 @@ def _load_piece(piece: Piece, member_of: dict[str, int], rules: SampleRules, wit
     if "line" in table.column_names:
         is_wanted &= _numbers(table["line"]) // piece_lines == piece.number
     if with_origins:
-        segments = _numbers(table["part"]) if "part" in stored else np.zeros(len(members), np.int8)
+        segments = _numbers(table["segment"]) if "segment" in stored else np.zeros(len(members), np.int8)
         samples = replace(samples, origins=np.array(piece.origins, np.int32)[segments])
     if rules.has_lengths:
         lengths = _numbers(table["length"]) if "length" in stored else np.full(len(members), rules.span)

@@ -1,6 +1,6 @@
 -- What each piece of a parsed file holds for each participant. Later steps use this to leave most files unopened.
 SELECT
-    line // $piece_lines AS piece, {part} AS of_part, participant, {counter} AS counter, value IS NOT NULL AS has_value,
+    line // $piece_lines AS piece, {segment} AS of_segment, participant, {counter} AS counter, value IS NOT NULL AS has_value,
     count(*) AS rows, min(line) AS first_line, max(line) AS last_line,
     epoch_us(min(time)) AS first_time, epoch_us(max(time)) AS last_time, coalesce(max({length}), 0) AS longest,
     -- What the quick pass does not check row by row.

@@ -2,7 +2,7 @@
 CREATE OR REPLACE TEMP VIEW offsets AS
 SELECT
     zoned.*, coalesce(early, 0) AS early, coalesce(late, 0) AS late,
-    {'part': part, 'participant': participant, 'key': coalesce(key, ''), 'prefer': coalesce(prefer, '')} AS series
+    {'segment': segment, 'participant': participant, 'key': coalesce(key, ''), 'prefer': coalesce(prefer, '')} AS series
 FROM zoned
 LEFT JOIN wall_offsets ON zoned.zone = wall_offsets.zone AND epoch_us(wall) // 900000000 = quarter
 WHERE NOT is_deleted;

@@ -32,6 +32,8 @@ class NoFilesError(DataError):
 
 @dataclass(frozen=True)
 class Location:
+    """Where a table is on the disk."""
+
     path: Path
     member: str | None = None  # of the zip archive at `path`
     is_guess: bool = False  # the source names the archive alone, so this may be some other table
@@ -39,6 +41,8 @@ class Location:
 
 @dataclass(frozen=True)
 class InputFile:
+    """One of a source's files, as it was when the run listed it."""
+
     name: str  # as messages and manifests show it: relative to the study file
     path: Path = field(compare=False)
     sha256: str  # for a member of an archive, of the archive's hash and its name
@@ -107,7 +111,7 @@ def _size_in(stamp: str) -> int:
 
 
 def find_files(folder: Path, patterns: tuple[str, ...], store: Path) -> dict[str, Location]:
-    """The files by name, in the order in which later ones overrule earlier ones."""
+    """Return the files by name, in the order in which later ones overrule earlier ones."""
     found: dict[str, Location] = {}
     inside_store = os.path.normpath(store) + os.sep
     for whole_pattern in patterns:
@@ -121,7 +125,8 @@ def find_files(folder: Path, patterns: tuple[str, ...], store: Path) -> dict[str
                 "path."
             ) from None
         for name in names:
-            path, shown = folder / name, os.path.normpath(name).replace(os.sep, "/")
+            path = folder / name
+            shown = os.path.normpath(name).replace(os.sep, "/")
             if name != pattern and os.path.normpath(path).startswith(inside_store) and not folder.is_relative_to(store):
                 continue
             found |= {key: at for key, at in tables_in(path, shown, inside).items() if key not in found}
@@ -129,7 +134,7 @@ def find_files(folder: Path, patterns: tuple[str, ...], store: Path) -> dict[str
 
 
 def tables_in(path: Path, name: str, inside: str | None) -> dict[str, Location]:
-    """The file itself; or, of an archive, the members that fit `inside`."""
+    """Return the file itself; or, of an archive, the members that fit `inside`."""
     if not is_archive(name):
         return {name: Location(path)}
     return {
@@ -177,7 +182,7 @@ def _matches(folder: Path, pattern: str) -> list[str]:
 
 
 def is_data(name: str) -> bool:
-    """False for an unfinished download, and for the marks that Excel, Spark and Hadoop leave beside their files."""
+    """Return False for an unfinished download, and for the marks that Excel, Spark and Hadoop leave behind."""
     return not _NOT_DATA.search(name)
 
 
