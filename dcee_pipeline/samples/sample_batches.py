@@ -100,8 +100,9 @@ class Placing:
         self._clock = clock
         self._spells: dict[str, list[tuple[str, int | None]]] = {}
         for participant, zone, since in people.zones().spells.select("participant", "zone", micros("wall")).rows():
-            before_first = [] if since is None else [("UTC", None)]
-            self._spells.setdefault(participant, before_first).append((zone, since))
+            if participant not in self._spells:
+                self._spells[participant] = [] if since is None else [("UTC", None)]
+            self._spells[participant].append((zone, since))
 
     def stays(self, parsed: Parsed) -> tuple[Stay, ...]:
         """Return the stays of the ids that are devices, or whose clock is not UTC."""
