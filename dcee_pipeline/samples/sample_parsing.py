@@ -90,16 +90,25 @@ def _parse_segments(draft: Draft, task: SampleParsing, header: Header) -> Parsed
     # The columns of JSON Lines are taken from the first row read, which must not differ from the file's first row.
     if not header.line and json_columns(task.batch.segments[0].first_line()) != header.columns:
         return None
-    draft.scratch.mkdir()
-    joined = as_one_file(task.batch, draft.scratch / "batch", task.added_cells)
-    if joined is None:
-        return None
-    file, line_counts = joined
+    file = task.rows.file
+    line_counts = None
+    if not task.batch.is_all_of_one_file:
+        draft.scratch.mkdir()
+        joined = as_one_file(task.batch, draft.scratch / "batch", task.added_cells)
+        if joined is None:
+            return None
+        file, line_counts = joined
     try:
         parsed = _parse(draft, task, replace(task.rows, file=file))
     except DataError:
         return None  # the fault is reported when the files are parsed whole, with its own file and line
-    return replace(parsed, line_counts=line_counts) if parsed else None
+    if parsed is None:
+        return None
+    if line_counts is None:
+        # Each line of a plain file is a row, so one that is read in place needs no pass to count its lines.
+        filtered_rows = sum(rows for _, rows, _, _ in parsed.filtered)
+        line_counts = [sum(parsed.extents["rows"]) + filtered_rows]
+    return replace(parsed, line_counts=line_counts)
 
 
 def _parse(draft: Draft, task: SampleParsing, rows: FileRows) -> Parsed | None:

@@ -274,6 +274,15 @@ def test_a_line_far_down_keeps_its_number(one_log):
     assert "steps.csv, line 252" in failed(one_log.tables(), "samples_readable")["message"]
 
 
+def test_an_appended_line_is_numbered_after_those_that_were_filtered_out(one_log):
+    rows = [*rows_of(20), f"a,{FIRST:%F} 02:00:00,7"]
+    one_log.steps(*rows, where="steps IS NULL OR steps < 5")
+    one_log.tables()
+    one_log.steps(*rows, f"a,{FIRST:%F} 01:00:00,", where="steps IS NULL OR steps < 5")
+    assert len(segments_and_total(one_log)[0]) == 2
+    assert one_log.tables()["set_aside"].filter(reason="no value")["line"].to_list() == [23]
+
+
 def test_a_quoted_cell_that_looks_like_rows_is_one_cell(one_log):
     quoted = "\n".join(f"{row}," for row in rows_of(300, 1_000))
     one_log.steps()

@@ -66,6 +66,12 @@ class Batch:
         return sum(segment.size for segment in self.segments)
 
     @property
+    def is_all_of_one_file(self) -> bool:
+        first = self.segments[0]
+        first_row = self.header.size if self.header else 0
+        return len(self.segments) == 1 and first.start == first_row and first.end == first.file.size
+
+    @property
     def file_names(self) -> set[str]:
         return {segment.file.name for segment in self.segments}
 
@@ -97,8 +103,7 @@ def as_one_file(
     assert batch.header is not None
     header = batch.header
     first_file = batch.segments[0].file
-    is_whole_file = len(batch.segments) == 1 and header.size + batch.size == first_file.size
-    if is_whole_file and not any(added_cells):
+    if batch.is_all_of_one_file and not any(added_cells):
         lines = _copy_lines(batch.segments[0], header, cells={}, target=None)
         return None if lines is None else (first_file, [lines])
 
