@@ -13,7 +13,7 @@ from dcee_pipeline.store.ledger import Lock
 from dcee_pipeline.store.plan_revisions import Revisions
 from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.study.plan import Study
-from dcee_pipeline.study.plan_comparison import Comparison, same_analyses
+from dcee_pipeline.study.plan_comparison import PlanComparison, same_analyses
 from dcee_pipeline.study.plan_entries import DATA_HANDLING, LAYOUT_KEYS, TIME_ZONES, Place, sources_of
 
 _RECORDED_COLUMNS = ("effect", "estimate", "std_error", "conf_low", "conf_high", "p_value", "participants")
@@ -64,7 +64,7 @@ def refitted_effects(records: dict[str, dict[str, Any]]) -> pl.DataFrame:
     return conformed("averages", pl.DataFrame(rows))
 
 
-def _refitted(run: Run, comparison: Comparison, name: str) -> pl.DataFrame | None:
+def _refitted(run: Run, comparison: PlanComparison, name: str) -> pl.DataFrame | None:
     """Return the `averages` of a locked analysis on this run's files, or None if they cannot give it."""
     locked_plan = _plan_of_one(comparison, name)
     present_places = {earlier: later for later, earlier in comparison.earlier_sources.items()}
@@ -88,7 +88,7 @@ def _refitted(run: Run, comparison: Comparison, name: str) -> pl.DataFrame | Non
     return None if fit is None or fit.record.waiting else fit.table("averages")
 
 
-def _plan_of_one(comparison: Comparison, name: str) -> Study:
+def _plan_of_one(comparison: PlanComparison, name: str) -> Study:
     """Return the earlier plan with one analysis and only what it uses, since the logs may have lost the rest."""
     study = comparison.earlier
     used = comparison.earlier_inputs(name)

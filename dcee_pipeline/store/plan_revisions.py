@@ -12,7 +12,7 @@ from dcee_pipeline.store.ledger_files import ledger_of, ledger_seen_by
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.store.table_schemas import SCHEMAS
 from dcee_pipeline.store.version import Version
-from dcee_pipeline.study.plan_comparison import Comparison, compare_plans, plan_changes
+from dcee_pipeline.study.plan_comparison import PlanComparison, compare_plans, plan_changes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,11 +49,11 @@ class Revisions:
         return self.ledger.locks[0] if self.ledger.locks else None
 
     @cached_property
-    def since_first_lock(self) -> Comparison | None:
+    def since_first_lock(self) -> PlanComparison | None:
         """None before a lock, and where this release does not accept the first lock's plan."""
         return compare_plans(self.first_lock.plan, self.plan) if self.first_lock else None
 
-    def since(self, lock: str) -> Comparison | None:
+    def since(self, lock: str) -> PlanComparison | None:
         """Return the comparison with the plan of the lock of this name, if that plan is known."""
         plans = {known.name: known.plan for known in self.ledger.locks}
         return compare_plans(plans[lock], self.plan) if lock in plans else None

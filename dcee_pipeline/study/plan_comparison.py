@@ -18,23 +18,23 @@ from dcee_pipeline.study.plan_entries import (
     FOLLOW_UP,
     FURTHER_RESULTS,
     PARTICIPANTS,
-    Entry,
+    EntryLink,
     Form,
+    KeyValue,
     Place,
-    Reference,
-    Setting,
+    PlanEntry,
     as_text,
     plan_entries,
     sources_of,
 )
 from dcee_pipeline.study.source_keys import Source
 
-_UNSET = Setting(None, None)
+_UNSET = KeyValue(None, None)
 _SAME_EVERYWHERE = (DECISIONS, PARTICIPANTS, FOLLOW_UP)  # every analysis rests on these
 
 
 @dataclass(frozen=True)
-class Change:
+class ChangedKey:
     """One key whose meaning differs between two plans. A value is None where a plan lacks the key."""
 
     key: str
@@ -48,40 +48,40 @@ def same_analyses(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, s
     return comparison.same_analyses if comparison else {}
 
 
-def plan_changes(earlier: dict[str, Any], later: dict[str, Any]) -> list[Change]:
+def plan_changes(earlier: dict[str, Any], later: dict[str, Any]) -> list[ChangedKey]:
     """Return what differs between two plans. Both must have `exclude` in one form: as written, or as recorded."""
     comparison = compare_plans(earlier, later)
-    changes = comparison.changes if comparison else [Change("plan", "one that this release does not accept", None)]
+    changes = comparison.changes if comparison else [ChangedKey("plan", "one that this release does not accept", None)]
     return [*changes, *_exclusion_changes(set(earlier.get("exclude") or ()), set(later.get("exclude") or ()))]
 
 
-def compare_plans(earlier: dict[str, Any], later: dict[str, Any]) -> "Comparison | None":
+def compare_plans(earlier: dict[str, Any], later: dict[str, Any]) -> "PlanComparison | None":
     """Return the comparison of two written or recorded plans, or None if this release does not accept one of them."""
     return _compare(json.dumps(earlier | {"exclude": None}), json.dumps(later | {"exclude": None}))
 
 
 @lru_cache(maxsize=64)
-def _compare(earlier: str, later: str) -> "Comparison | None":
+def _compare(earlier: str, later: str) -> "PlanComparison | None":
     try:
-        return Comparison(Study.model_validate(json.loads(earlier)), Study.model_validate(json.loads(later)))
+        return PlanComparison(Study.model_validate(json.loads(earlier)), Study.model_validate(json.loads(later)))
     except ValidationError:
         return None
 
 
-def _exclusion_changes(before: set[str], after: set[str]) -> list[Change]:
+def _exclusion_changes(before: set[str], after: set[str]) -> list[ChangedKey]:
     """Return the change of `exclude` in counts, so that it names nobody."""
     if before == after:
         return []
     after_text = counted(len(after), "participant")
     if before - after and after - before:
         after_text += f" ({len(after - before):,} added, {len(before - after):,} removed)"
-    return [Change("exclude", counted(len(before), "participant"), after_text)]
+    return [ChangedKey("exclude", counted(len(before), "participant"), after_text)]
 
 
 def _substituted(form: Form, meaning: Callable[[Place], Form]) -> Form:
     """Return the form with each reference replaced by what `meaning` gives for its place."""
-    if isinstance(form, Reference):
-        return Reference, meaning(form.place)
+    if isinstance(form, EntryLink):
+        return EntryLink, meaning(form.place)
     if isinstance(form, tuple | frozenset):
         return type(form)(_substituted(member, meaning) for member in form)
     return form
@@ -101,7 +101,7 @@ class _Definitions:
         """Return the number of an entry's definition. An entry that is absent has that of one with only defaults."""
         if place not in self._known:
             self._known[place] = None  # for an entry that is defined by itself
-            entry = self.entries.get(place, Entry({}))
+            entry = self.entries.get(place, PlanEntry({}))
             defining = {key: setting.form for key, setting in entry.settings.items() if setting.is_defining}
             given = frozenset((key, form) for key, form in defining.items() if form is not None)
             definition = (self._source_names.get(place), self.resolved((given, entry.context)))
@@ -118,7 +118,7 @@ class _Definitions:
         return tuple(map(self.of, _SAME_EVERYWHERE)), frozenset(self.of(("eligibility", rule)) for rule in rules)
 
 
-class Comparison:
+class PlanComparison:
     """An earlier and a later plan, with each entry of the later one traced to the one that it was."""
 
     def __init__(self, earlier: Study, later: Study) -> None:
@@ -192,17 +192,17 @@ class Comparison:
         return frozenset(revised)
 
     @cached_property
-    def changes(self) -> list[Change]:
+    def changes(self) -> list[ChangedKey]:
         """Each change but that of `exclude`, at the key where it was made and not at those that use that key."""
-        changes: list[Change] = []
+        changes: list[ChangedKey] = []
         for place, entry in self._after.entries.items():
             if place in self._earlier_places:
                 changes += self._changed_settings(place)
             else:
-                changes.append(Change(".".join(place), None, entry.text))
+                changes.append(ChangedKey(".".join(place), None, entry.text))
         for place, entry in self._before.entries.items():
             if place not in self._later_places:
-                changes.append(Change(".".join(place), entry.text, None))
+                changes.append(ChangedKey(".".join(place), entry.text, None))
 
         keys = ["planned_participants", "monitoring"]
         if self.earlier.closed:  # it is meant to be set during the trial, and then to stay
@@ -211,10 +211,10 @@ class Comparison:
             before = as_text(getattr(self.earlier, key))
             after = as_text(getattr(self.later, key))
             if before != after:
-                changes.append(Change(key, before, after))
+                changes.append(ChangedKey(key, before, after))
         return changes
 
-    def _changed_settings(self, place: Place) -> Iterator[Change]:
+    def _changed_settings(self, place: Place) -> Iterator[ChangedKey]:
         before = self._before.entries[self._earlier_places[place]].settings
         after = self._after.entries[place].settings
         for key in dict.fromkeys([*after, *before]):
@@ -225,7 +225,7 @@ class Comparison:
                 continue
             # The same text means something else if a name in it has been given to another entry.
             old_text = f"{old.text} (as it was defined then)" if old.text == new.text else old.text
-            yield Change(".".join(filter(None, (*place, key))), old_text, new.text)
+            yield ChangedKey(".".join(filter(None, (*place, key))), old_text, new.text)
 
     @cached_property
     def _later_places(self) -> dict[Place, Place]:

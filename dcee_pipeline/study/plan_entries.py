@@ -1,6 +1,6 @@
 """A plan taken apart into its named entries, each in a form that does not depend on how it was spelled.
 
-A form is made of tuples, frozensets and plain values. Where it uses another entry it holds a `Reference`, so that a
+A form is made of tuples, frozensets and plain values. Where it uses another entry it holds a `EntryLink`, so that a
 comparison of two plans can follow a rename.
 """
 
@@ -51,14 +51,14 @@ _SECONDS = {"d": 86_400, "h": 3_600, "m": 60}
 
 
 @dataclass(frozen=True)
-class Reference:
+class EntryLink:
     """Stands in a form for another entry."""
 
     place: Place
 
 
 @dataclass(frozen=True)
-class Setting:
+class KeyValue:
     """The value of one key of an entry."""
 
     form: Form  # None for the default
@@ -67,10 +67,10 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Entry:
+class PlanEntry:
     """A source, a computed column, a feature, a rule, an outcome, an analysis or `follow_up`."""
 
-    settings: Mapping[str, Setting]  # an entry that is one expression has the single key ""
+    settings: Mapping[str, KeyValue]  # an entry that is one expression has the single key ""
     context: Form = None  # what else in the plan decides its values
 
     @property
@@ -82,13 +82,13 @@ class Entry:
         return as_text(given) or ""
 
 
-def plan_entries(study: Study) -> dict[Place, Entry]:
+def plan_entries(study: Study) -> dict[Place, PlanEntry]:
     """Return the entries of a plan, by their places."""
-    entries: dict[Place, Entry] = {}
+    entries: dict[Place, PlanEntry] = {}
     for place, source in sources_of(study).items():
         entries |= _source_entries(study, place, source)
     if study.follow_up:
-        entries[FOLLOW_UP] = Entry(_settings(study.follow_up, lambda _, value: _plain(value)))
+        entries[FOLLOW_UP] = PlanEntry(_settings(study.follow_up, lambda _, value: _plain(value)))
     for place_text, name, variable in study.variables():
         entries[(place_text.partition(".")[0], name)] = _variable_entry(study, name, variable)
     for name, rule in study.eligibility.items():
@@ -97,7 +97,7 @@ def plan_entries(study: Study) -> dict[Place, Entry]:
         settings = _settings(analysis, partial(_analysis_form, study, analysis))
         # Whichever option names a column, the analysis rests on that column's definition.
         columns = frozenset(map(partial(_analysed_column, study, analysis), analysis.options.columns()))
-        entries[("analyses", name)] = Entry(settings, context=columns)
+        entries[("analyses", name)] = PlanEntry(settings, context=columns)
     return entries
 
 
@@ -126,7 +126,7 @@ def as_text(value: Any) -> str | None:
     return str(value)
 
 
-def _settings(section: BaseModel, form_of: Callable[[str, Any], Form]) -> dict[str, Setting]:
+def _settings(section: BaseModel, form_of: Callable[[str, Any], Form]) -> dict[str, KeyValue]:
     """Return the settings of a part of the plan. `form_of` takes a key, and a value that is not None."""
     settings = {}
     for key, field in type(section).model_fields.items():
@@ -138,7 +138,7 @@ def _settings(section: BaseModel, form_of: Callable[[str, Any], Form]) -> dict[s
             form = form_of(key, value)
             if not field.is_required() and field.default is not None and form == form_of(key, field.default):
                 form = None
-        settings[key] = Setting(form, as_text(value), is_defining=key not in _NOT_DEFINING)
+        settings[key] = KeyValue(form, as_text(value), is_defining=key not in _NOT_DEFINING)
     return settings
 
 
@@ -151,7 +151,7 @@ def _without_location(key: str, value: Any) -> Any:
     return value
 
 
-def _source_entries(study: Study, place: Place, source: Source) -> Iterator[tuple[Place, Entry]]:
+def _source_entries(study: Study, place: Place, source: Source) -> Iterator[tuple[Place, PlanEntry]]:
     """Yield the source's computed columns, and then the source itself."""
     names = list(source.columns)
     for position, name in enumerate(names):
@@ -174,18 +174,18 @@ def _source_entries(study: Study, place: Place, source: Source) -> Iterator[tupl
 
     settings = _settings(source, form_of)
     if "per_day" in settings and settings["gaps"].form is None:  # gaps are only reported
-        settings["per_day"] = Setting(settings["per_day"].form, settings["per_day"].text, is_defining=False)
-    yield place, Entry(settings)
+        settings["per_day"] = KeyValue(settings["per_day"].form, settings["per_day"].text, is_defining=False)
+    yield place, PlanEntry(settings)
 
 
-def _expression_entry(sql: str, scope: Scope) -> Entry:
-    return Entry({"": Setting(_sql_form(sql, scope), sql)})
+def _expression_entry(sql: str, scope: Scope) -> PlanEntry:
+    return PlanEntry({"": KeyValue(_sql_form(sql, scope), sql)})
 
 
-def _variable_entry(study: Study, name: str, variable: Variable) -> Entry:
+def _variable_entry(study: Study, name: str, variable: Variable) -> PlanEntry:
     def scope(column: str) -> Form:
         is_outcome = isinstance(variable, ComputedOutcome) and column not in study.columns_of(name, variable)
-        return Reference(("outcomes", column)) if is_outcome else _column(study, column)
+        return EntryLink(("outcomes", column)) if is_outcome else _column(study, column)
 
     def form_of(key: str, value: Any) -> Form:
         if key == "expr":
@@ -193,7 +193,7 @@ def _variable_entry(study: Study, name: str, variable: Variable) -> Entry:
         if key == "transform":
             return _sql_form(value, str)
         if key == "sensor":
-            return Reference(("sources", "sensors", value))
+            return EntryLink(("sources", "sensors", value))
         return scope(value) if key in ("column", "lag", "since", "participant_column") else _plain(value)
 
     # A feature that looks back leaves out the values that were not complete yet.
@@ -202,13 +202,13 @@ def _variable_entry(study: Study, name: str, variable: Variable) -> Entry:
         read = ingredients(study, variable.inputs)
         known_after = study.sources.decisions.known_after.items()
         delays = frozenset((scope(column), delay) for column, delay in known_after if delay and column in read)
-    return Entry(_settings(variable, form_of), context=delays)
+    return PlanEntry(_settings(variable, form_of), context=delays)
 
 
 def _analysis_form(study: Study, analysis: BaseAnalysis, key: str, value: Any) -> Form:
     scope = partial(_analysed_column, study, analysis)
     if key == "outcome":
-        return Reference(("outcomes" if value in study.outcomes else "proximal_outcomes", value))
+        return EntryLink(("outcomes" if value in study.outcomes else "proximal_outcomes", value))
     if key == "where":
         return _sql_form(value, scope)
     if key in _FORMULA_KEYS:
@@ -231,22 +231,22 @@ def _analysis_form(study: Study, analysis: BaseAnalysis, key: str, value: Any) -
 
 def _analysed_column(study: Study, analysis: BaseAnalysis, column: str) -> Form:
     is_mediator = column in analysis.outcome_columns()
-    return Reference(("proximal_outcomes", column)) if is_mediator else _column(study, column)
+    return EntryLink(("proximal_outcomes", column)) if is_mediator else _column(study, column)
 
 
 def _column(study: Study, column: str) -> Form:
     """Return what a column of the decision points is: an entry, or else a standard or a logged column."""
     if column in study.features:
-        return Reference(("features", column))
+        return EntryLink(("features", column))
     if column in study.computed_columns:
-        return Reference(("proximal_outcomes", column)) if column in study.proximal_outcomes else column
+        return EntryLink(("proximal_outcomes", column)) if column in study.proximal_outcomes else column
     if survey := survey_of(study, column):
         place = ("sources", "surveys", survey)
         names = list(study.sources.surveys[survey].columns)
-        return Reference(place), _own_column(place, names, column.removeprefix(f"{survey}."))
+        return EntryLink(place), _own_column(place, names, column.removeprefix(f"{survey}."))
     for table, source in ((DECISIONS, study.sources.decisions), (PARTICIPANTS, study.sources.participants)):
         own = _own_column(table, list(source.columns) if source else [], column)
-        if isinstance(own, Reference):
+        if isinstance(own, EntryLink):
             return own
     return column
 
@@ -255,7 +255,7 @@ def _own_column(source: Place, computed: list[str], column: str) -> Form:
     """Return the one of a source's computed columns that has this name, or else the name of the file's column."""
     for name in computed:
         if name.casefold() == column.casefold():
-            return Reference((*source, "columns", name))
+            return EntryLink((*source, "columns", name))
     return column
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dcee_pipeline.study.plan_comparison import Change, compare_plans, plan_changes, same_analyses
+from dcee_pipeline.study.plan_comparison import ChangedKey, compare_plans, plan_changes, same_analyses
 from dcee_pipeline.study.yaml_text import parse_yaml
 
 PLAN = """
@@ -88,40 +88,50 @@ def test_a_rename_a_label_a_path_or_a_spelling_is_no_change(replacements):
 @pytest.mark.parametrize(
     ("old", "new", "change", "changed"),
     [
-        ("24h", "2d", Change("features.dose.window", "1d", "2d"), {"main", "moderated"}),
+        ("24h", "2d", ChangedKey("features.dose.window", "1d", "2d"), {"main", "moderated"}),
         (
             "/ 100",
             "/ 10",
-            Change("sources.decisions.columns.hundreds", "steps_before / 100", "steps_before / 10"),
+            ChangedKey("sources.decisions.columns.hundreds", "steps_before / 100", "steps_before / 10"),
             {"moderated"},
         ),
-        ('"1"', '"2"', Change("sources.decisions.columns.unused", "1", "2"), set()),
-        ("sensor: walking", "sensor: pulse", Change("proximal_outcomes.soon.sensor", "walking", "pulse"), {"main"}),
+        ('"1"', '"2"', ChangedKey("sources.decisions.columns.unused", "1", "2"), set()),
+        ("sensor: walking", "sensor: pulse", ChangedKey("proximal_outcomes.soon.sensor", "walking", "pulse"), {"main"}),
         (
             "week4.total",
             "week8.total",
-            Change("outcomes.score.participant_column", "week4.total", "week8.total"),
+            ChangedKey("outcomes.score.participant_column", "week4.total", "week8.total"),
             {"later"},
         ),
         (
             "feeling}",
             "feeling, transform: ln(value)}",
-            Change("proximal_outcomes.mood.transform", None, "ln(value)"),
+            ChangedKey("proximal_outcomes.mood.transform", None, "ln(value)"),
             {"moderated"},
         ),
-        ("outcome: soon", "outcome: mood", Change("analyses.main.outcome", "soon", "mood"), {"main"}),
-        ("age + dose", "age", Change("analyses.main.controls", "age + dose", "age"), {"main"}),
-        ("day > 7", "day > 7, seed: 3", Change("analyses.later.seed", "0", "3"), {"later"}),
-        ("day > 7", "day > 7, primary: true", Change("analyses.later.primary", "false", "true"), set()),
-        ("day > 7", "day > 7, sensitivity: true", Change("analyses.later.sensitivity", "false", "true"), set()),
-        ("hour >= 8", "hour >= 9", Change("eligibility.awake", "hour >= 8", "hour >= 9"), ALL),
-        ("  awake: hour >= 8", "", Change("eligibility.awake", "hour >= 8", None), ALL),
-        ("days: 28", "days: 21", Change("follow_up.days", "28", "21"), ALL),
-        ("probability: 0.5", "probability: 0.6", Change("sources.decisions.probability", "0.5", "0.6"), ALL),
-        ("probability: 0.5", "probability: 0.5\n    per_day: 5", Change("sources.decisions.per_day", None, "5"), set()),
-        ("walk/,", "walk/, span: 1m,", Change("sources.sensors.walking.span", "0s", "1m"), {"main"}),
-        ("follow_up:", "planned_participants: 9\nfollow_up:", Change("planned_participants", None, "9"), set()),
-        ("follow_up:", "exclude: {P7: ill}\nfollow_up:", Change("exclude", "0 participants", "1 participant"), set()),
+        ("outcome: soon", "outcome: mood", ChangedKey("analyses.main.outcome", "soon", "mood"), {"main"}),
+        ("age + dose", "age", ChangedKey("analyses.main.controls", "age + dose", "age"), {"main"}),
+        ("day > 7", "day > 7, seed: 3", ChangedKey("analyses.later.seed", "0", "3"), {"later"}),
+        ("day > 7", "day > 7, primary: true", ChangedKey("analyses.later.primary", "false", "true"), set()),
+        ("day > 7", "day > 7, sensitivity: true", ChangedKey("analyses.later.sensitivity", "false", "true"), set()),
+        ("hour >= 8", "hour >= 9", ChangedKey("eligibility.awake", "hour >= 8", "hour >= 9"), ALL),
+        ("  awake: hour >= 8", "", ChangedKey("eligibility.awake", "hour >= 8", None), ALL),
+        ("days: 28", "days: 21", ChangedKey("follow_up.days", "28", "21"), ALL),
+        ("probability: 0.5", "probability: 0.6", ChangedKey("sources.decisions.probability", "0.5", "0.6"), ALL),
+        (
+            "probability: 0.5",
+            "probability: 0.5\n    per_day: 5",
+            ChangedKey("sources.decisions.per_day", None, "5"),
+            set(),
+        ),
+        ("walk/,", "walk/, span: 1m,", ChangedKey("sources.sensors.walking.span", "0s", "1m"), {"main"}),
+        ("follow_up:", "planned_participants: 9\nfollow_up:", ChangedKey("planned_participants", None, "9"), set()),
+        (
+            "follow_up:",
+            "exclude: {P7: ill}\nfollow_up:",
+            ChangedKey("exclude", "0 participants", "1 participant"),
+            set(),
+        ),
     ],
 )
 def test_a_change_is_listed_once_and_reaches_the_analyses_that_use_it(old, new, change, changed):
@@ -131,7 +141,7 @@ def test_a_change_is_listed_once_and_reaches_the_analyses_that_use_it(old, new, 
 
 def test_a_rename_is_followed_while_an_input_changes():
     later = edited(("24h", "2d"), ("rested", "fresh"), ("moderated", "by_rest"))
-    assert plan_changes(edited(), later) == [Change("features.dose.window", "1d", "2d")]
+    assert plan_changes(edited(), later) == [ChangedKey("features.dose.window", "1d", "2d")]
 
 
 def test_swapping_the_files_of_two_sensors_changes_the_outcome():
@@ -146,8 +156,8 @@ def test_an_analysis_that_is_kept_under_another_name_is_still_the_same():
     )
     assert same_analyses(edited(), later) == {"first": "main", "moderated": "moderated", "later": "later"}
     assert plan_changes(edited(), later) == [
-        Change("analyses.main", None, "{kind: proximal, outcome: mood, primary: true}"),
-        Change("analyses.first.primary", "true", "false"),
+        ChangedKey("analyses.main", None, "{kind: proximal, outcome: mood, primary: true}"),
+        ChangedKey("analyses.first.primary", "true", "false"),
     ]
 
 
@@ -161,4 +171,6 @@ def test_a_new_contrast_is_told_apart_from_its_analysis():
 def test_exclusions_that_replace_each_other_are_counted():
     before = edited() | {"exclude": ["a", "b"]}
     after = edited() | {"exclude": ["a", "c"]}
-    assert plan_changes(before, after) == [Change("exclude", "2 participants", "2 participants (1 added, 1 removed)")]
+    assert plan_changes(before, after) == [
+        ChangedKey("exclude", "2 participants", "2 participants (1 added, 1 removed)")
+    ]
