@@ -16,6 +16,7 @@ from dcee_pipeline.checks.sample_checks import rises_like_a_counter
 from dcee_pipeline.drafting.columns import SampledColumn
 from dcee_pipeline.drafting.drafted_sql import RowFilter
 from dcee_pipeline.drafting.folder_survey import FileGroup
+from dcee_pipeline.drafting.questions import Answer, Candidate, Question, candidates_of
 from dcee_pipeline.drafting.vendor_layouts import BOOKKEEPING
 from dcee_pipeline.ingest.times.time_zones import known_zones
 from dcee_pipeline.samples.sample_hints import meaning_of
@@ -25,6 +26,10 @@ _PARTICIPANT = r"participant|user|subj|person|patient|respondent|[psu]id(?![a-z]
 _PLAIN_ID = rf"((study|{_PERSON})[a-z]*_?)?(id|index|number|no|code|identifier)?"
 _HANDLED = r"sync|upload|receiv|creat|modif|updat|insert|export|import|server"  # such times come after the event
 _NOT_MEASURED = r"(id|uuid|index|idx|seq|version|offset|date|timestamp|zone)$|index|session.?num"
+_CLOCK = r"local|utc|gmt"
+MOST_ON_ANOTHER_DATE = 0.25  # the share of rows; a local date and a time in UTC differ around midnight
+QUARTER_HOUR = 900  # in seconds, as is the next
+LARGEST_OFFSET = 14 * 3_600
 SHORT_GAPS = 0.05  # the quantile of the gaps between samples that counts as their shortest
 MOST_STREAMS = 10
 LONGEST_STREAM_GAP = 3_600  # in seconds. Past it, a label may be a time of day, such as 'morning'
@@ -38,6 +43,28 @@ class TableGuesses:
 
     group: FileGroup
     id_name: str | None = None  # the id column, where other files have shown which it is
+    answers: frozenset[Answer] = frozenset()  # the user's so far, about any table
+
+    @property
+    def title(self) -> str:
+        """The table as the user knows it: its first file, and its sheet."""
+        return ", ".join(filter(None, [self.group.files[0], self.group.sheet]))
+
+    def is_answer(self, topic: str, name: str) -> bool:
+        """Return whether the user chose this candidate."""
+        return Answer(self.title, topic, name) in self.answers
+
+    def question(
+        self, topic: str, text: str, candidates: list[Candidate], *, is_settled: bool = False, has_best: bool = True
+    ) -> Question:
+        """Return a question about this table. The user's answer, if there is one, settles it and comes first."""
+        chosen = [candidate for candidate in candidates if self.is_answer(topic, candidate.name)]
+        ranked = tuple(dict.fromkeys([*chosen, *candidates]))
+        return Question(self.title, topic, text, ranked, is_open=not (is_settled or chosen), has_best=has_best)
+
+    def answer_first(self, topic: str, columns: list[SampledColumn]) -> list[SampledColumn]:
+        """Return the columns with the one that the user chose in front."""
+        return sorted(columns, key=lambda column: not self.is_answer(topic, column.name))
 
     def narrowed(self, rule: RowFilter, names_the_rest: bool = True) -> Self:
         """Return the guesses for only the rows that pass."""
@@ -97,6 +124,7 @@ class TableGuesses:
         def unlikeliness(column: SampledColumn) -> tuple[int, ...]:
             meaning = meaning_of(column.name)
             return (
+                not self.varies(column),
                 column.is_dates,
                 not column.is_complete,
                 column.named_like(_HANDLED),
@@ -105,7 +133,28 @@ class TableGuesses:
                 -column.text.n_unique(),
             )
 
-        return sorted(self.columns(is_mostly_times), key=unlikeliness)
+        return self.answer_first("time", sorted(self.columns(is_mostly_times), key=unlikeliness))
+
+    def time_question(self, text: str) -> Question:
+        """Return the question of which time a row belongs to. It is open if the likeliest has a rival."""
+        rivals = [column for column in self.time[1:] if self._is_rival_time(column)]
+        return self.question("time", text, candidates_of(self.time), is_settled=bool(self.time) and not rivals)
+
+    def _is_rival_time(self, other: SampledColumn) -> bool:
+        """Return whether this column could place the rows as well as the likeliest does, and would do so otherwise."""
+        best = self.time[0]
+        if self.varies(best) and not self.varies(other):
+            return False
+        times = pl.DataFrame({"best": best.times, "other": other.times}).drop_nulls()
+        if other.is_dates:
+            return (times["best"].dt.date() != times["other"].dt.date()).sum() > MOST_ON_ANOTHER_DATE * times.height
+        gaps = (times["other"] - times["best"]).dt.total_seconds()
+        is_same_instant = (gaps % QUARTER_HOUR == 0).all() and (gaps.abs() <= LARGEST_OFFSET).all()
+        if (gaps == 0).all() or (is_same_instant and (best.named_like(_CLOCK) or other.named_like(_CLOCK))):
+            return False
+        # An end, or a time of upload, is settled by its name only if its values follow too.
+        is_named_later = meaning_of(other.name) == "end" or other.named_like(_HANDLED)
+        return not (is_named_later and (gaps >= 0).all() and not best.named_like(_HANDLED))
 
     def spacing(self, time: SampledColumn) -> int:
         """Return the usual seconds from one sample to the next, or less if some come sooner; 0 if it cannot be told."""
@@ -226,7 +275,7 @@ class TableGuesses:
                 -column.text.n_unique(),
             )
 
-        return sorted(filter(could_be_measured, self.numeric), key=unlikeliness)
+        return self.answer_first("value", sorted(filter(could_be_measured, self.numeric), key=unlikeliness))
 
     @property
     def wide_prefix(self) -> str | None:

@@ -7,7 +7,7 @@ import polars as pl
 from dcee_pipeline.drafting.drafted_sql import sql_name
 from dcee_pipeline.drafting.log_columns import LogColumns, is_named_order
 from dcee_pipeline.drafting.source_draft import date_order_key, reading_keys, time_keys
-from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, guess, runners_up, with_computed
+from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, guess, with_computed
 from dcee_pipeline.ingest.rows.file_rows import LINE_COLUMN
 from dcee_pipeline.study.study_file import FILL_IN
 
@@ -84,7 +84,7 @@ def _treatment_line(log: LogColumns) -> Line:
         return guess(log.treatment, "the arm that was drawn")
     if log.treated is logged:
         return guess(log.treatment, "1 if the prompt was sent")
-    return Line(log.treated.name, f"GUESS: 1 if the prompt was sent, from {logged.name}{runners_up(log.treatment)}")
+    return Line(log.treated.name, f"GUESS: 1 if the prompt was sent, from {logged.name}")
 
 
 def _computed_roles(log: LogColumns) -> dict[str, str]:

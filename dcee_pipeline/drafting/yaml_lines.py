@@ -6,18 +6,20 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from dcee_pipeline.drafting.columns import SampledColumn
+from dcee_pipeline.drafting.questions import Question
 from dcee_pipeline.errors import listing
-from dcee_pipeline.study.study_file import FILL_IN
+from dcee_pipeline.study.study_file import CONFIRM, FILL_IN
 
 _SECONDS_IN_UNIT = {"d": 86_400, "h": 3_600, "m": 60}
 _NEEDS_NO_QUOTES = r"[A-Za-z_][\w./*-]*|\d+[smhd]"  # a name, a path or a duration
 
 
 class Line(NamedTuple):
-    """The value of one key, and the comment that follows it."""
+    """The value of one key, and the comment that follows it. A question that is still open marks it CONFIRM."""
 
     value: Any
     comment: str = ""
+    question: Question | None = None
 
 
 DraftKeys = dict[str, Line]  # in the order in which they are written
@@ -41,16 +43,29 @@ def with_computed(keys: DraftKeys, columns: dict[str, str]) -> DraftKeys:
 
 
 def guess(candidates: list[SampledColumn], meaning: str) -> Line:
-    """Return a line that names the first candidate and mentions the next; with none, it asks the user to fill it in."""
+    """Return an unmarked line that names the first candidate and mentions the next, or FILL_IN if there are none."""
     if not candidates:
         return Line(FILL_IN, f"a column: {meaning}")
-    return Line(candidates[0].name, f"GUESS: {meaning}{runners_up(candidates)}")
-
-
-def runners_up(candidates: list[SampledColumn]) -> str:
-    """Return the end of a comment that names the candidates after the first, or nothing if there are none."""
     others = [column.name for column in candidates[1:]]
-    return f"; or {listing(others, 3)}" if others else ""
+    return Line(candidates[0].name, f"{meaning}; or {listing(others, 3)}" if others else meaning)
+
+
+def answer_line(question: Question, comment: str = "") -> Line:
+    """Return a line whose value is the question's best answer."""
+    return Line(question.best, comment, question)
+
+
+def _comment_of(line: Line) -> str:
+    """Return the line's comment, after any open question and its candidates."""
+    question = line.question
+    if question is None or not question.is_open:
+        return line.comment
+    parts = [question.text] if line.value == FILL_IN else [f"{CONFIRM}: {question.text}"]
+    if len(question.candidates) > 1:
+        parts.append(f"Candidates: {listing([candidate.name for candidate in question.candidates], 6)}.")
+    if line.comment:
+        parts.append(f"({line.comment})")
+    return " ".join(parts)
 
 
 def as_duration(seconds: float) -> str:
@@ -66,8 +81,9 @@ def key_lines(keys: DraftKeys, indent: int) -> list[str]:
     """Return a line of YAML for each key, indented by this many spaces."""
     lines = []
     for key, line in keys.items():
-        comment = f"  # {one_line(line.comment)}" if line.comment else ""
-        lines.append(f"{' ' * indent}{key}: {as_yaml(line.value)}{comment}")
+        text = f"{' ' * indent}{key}: {as_yaml(line.value)}"
+        comment = one_line(_comment_of(line))
+        lines.append(f"{text}  # {comment}" if comment else text)
     return lines
 
 

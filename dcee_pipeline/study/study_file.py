@@ -18,6 +18,7 @@ from dcee_pipeline.text_encoding import decode
 
 MOST_PROBLEMS = 30
 FILL_IN = "FILL_IN"  # what `dcee init` writes where it cannot guess
+CONFIRM = "CONFIRM"  # starts its comment on a value that nothing has settled
 
 
 @dataclass(frozen=True)
