@@ -17,6 +17,7 @@ from dcee_pipeline.checks.analysis_checks import analysis_estimated, model_fit
 from dcee_pipeline.checks.catalogue import Check, require_passed
 from dcee_pipeline.checks.column_checks import ambiguous_names, column_problems
 from dcee_pipeline.checks.conduct_checks import follow_up_declared, looks_in_this_store
+from dcee_pipeline.checks.draft_checks import choices_confirmed
 from dcee_pipeline.describing.flow_table import REASON
 from dcee_pipeline.errors import DataError, PlanError
 from dcee_pipeline.estimation.options import EffectOptions
@@ -203,6 +204,7 @@ class Run:
         sensors = [self.sensor_summary(sensor).record for sensor in study.sources.sensors]
         files = {name: sources.files(name) for name in study.sources.by_name()}
         checks = [
+            choices_confirmed(self.steps.study_file.unconfirmed),
             ambiguous_names(study, sources.table("decisions").record, people.record if people else None),
             *id_checks(study, sources, timeline, sensors),
             *timeline.checks,

@@ -13,7 +13,7 @@ from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.study.consistency import plan_problems
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.plan_problems import Problem, validation_problems
-from dcee_pipeline.study.yaml_text import MAX_BYTES, Place, parse_yaml
+from dcee_pipeline.study.yaml_text import MAX_BYTES, Place, comments_in, parse_yaml
 from dcee_pipeline.text_encoding import decode
 
 MOST_PROBLEMS = 30
@@ -42,6 +42,21 @@ class Document:
         if problems:
             raise StudyFileError(self, problems)
         return StudyFile(self.path, self.text, self.written, self.lines, study)
+
+    @property
+    def unconfirmed(self) -> list[Place]:
+        """The keys whose comment starts with CONFIRM. A comment on a line with no key is of the key before it."""
+        if CONFIRM not in self.text:
+            return []
+        key_of_line: dict[int, Place] = {}
+        for place, line in self.lines.items():
+            key_of_line.setdefault(line, place)
+        marked = []
+        for line, comment in comments_in(self.text).items():
+            earlier_lines = [key_line for key_line in key_of_line if key_line <= line]
+            if earlier_lines and re.match(rf"{CONFIRM}\b", comment):
+                marked.append(key_of_line[max(earlier_lines)])
+        return list(dict.fromkeys(marked))
 
     def _value_at(self, place: Place) -> Any:
         value: Any = self.written

@@ -13,6 +13,7 @@ MAX_VALUES = 100_000
 
 Place = tuple[str, ...]  # the keys that lead to a value
 _MERGE_TAG = "tag:yaml.org,2002:merge"
+_LINE_BREAK = r"\r\n|[\r\n\x85\u2028\u2029]"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -30,6 +31,23 @@ def parse_yaml(text: str, file: str) -> tuple[Any, dict[Place, int]]:
     builder = _Builder(file)
     values = builder.build(root, place=())
     return values, builder.lines
+
+
+def comments_in(text: str) -> dict[int, str]:
+    """Return the comment on each line of a valid document that has one. A # within a value starts none."""
+    lines = re.split(_LINE_BREAK, text)
+    for token in yaml.scan(text, _LOADER):
+        if not isinstance(token, yaml.ScalarToken):
+            continue
+        start = token.start_mark
+        end = token.end_mark
+        # A block of text starts with | or >, and the rest of that line can only be a comment.
+        first_line = start.line + 1 if token.style in ("|", ">") else start.line
+        for number in range(first_line, min(end.line + 1, len(lines))):
+            line = lines[number]
+            stop = end.column if number == end.line else len(line)
+            lines[number] = line[:stop].replace("#", " ") + line[stop:]
+    return {number: line.partition("#")[2].strip() for number, line in enumerate(lines, 1) if "#" in line}
 
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str, file: str) -> PlanError:
