@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from dcee_pipeline.drafting.questions import Question
+
 EMPTY = ""  # among the labels of a filter, stands for an empty cell
 
 
@@ -27,7 +29,7 @@ class RowFilter:
     labels: tuple[str, ...]
     keeps: bool = True  # the rows that have these labels; if False, the others
     is_optional: bool = False  # skipped where it would keep no row
-    is_guess: bool = False
+    question: Question | None = None  # that which chose the labels
 
     def passes(self, text: pl.Series) -> pl.Series:
         """Return whether each row is kept, given the cells of the filter's column."""

@@ -31,9 +31,10 @@ SAMPLE_ROWS = 100_000
 MOST_TITLE_ROWS = 30
 MOST_POOLED = 12  # files of a group
 MOST_SORTED_ONE_BY_ONE = 200  # files that are named alike and hold different tables
-_DATED = r"(19|20)\d\d\D?[01]\d\D?[0-3]\d"
+DATED = r"(19|20)\d\d\D?[01]\d\D?[0-3]\d"
 _UUID_OR_NUMBER = r"[\da-f]{8}(-?[\da-f]{4})+|\d+"
 _DATE_AS_KEY = re.compile(r"(?<![^.])\d{4}-?\d\d-?\d\d(?![^.])")  # a whole step of a path through JSON
+_COPY = rf"(?i)({'|'.join(map(re.escape, SUFFIXES))})[^a-z/][^/]*$"  # as in steps.csv.bak
 _DATA = r"^[-+.(]?\d"  # starts as numbers and most dates do, and as names of columns seldom do
 
 
@@ -47,6 +48,7 @@ class FileGroup:
     layout: VendorLayout | None
     records: str | None
     sheet: str | None
+    header: int | list[int] | None  # the key, where a row of data would otherwise be taken for the header
     stated_zone: str | None
     stated_span: timedelta | None
     unused: tuple[str, ...] = ()  # what the files hold besides these columns and rows
@@ -89,6 +91,7 @@ class _FileSample:
     cells: pl.DataFrame  # as text, under the columns' names
     table: RawTable
     sheet: str | None  # where the file has several
+    header: int | list[int] | None
 
 
 @dataclass
@@ -112,11 +115,11 @@ def survey(folder: Path, scratch: Path) -> tuple[list[FileGroup], list[str]]:
     unread: list[str] = []
     named_alike: dict[str, dict[str, Location]] = {}
     for name, location in _every_file(folder, unread):
-        if table_suffix(name) in SUFFIXES:
+        if table_suffix(name) not in SUFFIXES and re.search(_COPY, name):
+            unread.append(f"{name} is named like a backup copy. If it is none, add it to a source's 'path'.")
+        else:
             shape = re.sub(_UUID_OR_NUMBER, "0", without_dates(name, "0"))
             named_alike.setdefault(shape, {})[name] = location
-        else:
-            unread.append(f"{name} is not of a format that holds a table.")
     pools: dict[Hashable, _Pool] = {}
     for files in named_alike.values():
         for pool in _pools_of(files, unread, scratch):
@@ -155,7 +158,7 @@ def _pools_of(files: dict[str, Location], unread: list[str], scratch: Path) -> I
     samples, faults = _sample_each(a_few, scratch)
     if not samples:
         unread += faults.values()
-        unread += [f"{name} is named like {largest}." for name in names if name not in faults]
+        unread += [f"{name} was not tried, as it is named like {largest}." for name in names if name not in faults]
         return
     if _are_alike(samples) or len(names) > MOST_SORTED_ONE_BY_ONE:
         yield _Pool(samples, names)
@@ -201,8 +204,11 @@ def _sample_file(name: str, location: Location, spill: Path, sheet: str | None =
         header = _header_among(cells)
         if header:
             table, cells = _read_first_rows(file, options, spill, header)
+    is_prose = cells.width < 2 or table.short_rows or len(table.broken) > cells.height / 2
+    if table.is_csv and is_prose and table_suffix(name) not in SUFFIXES:
+        raise DataError(f"{name} is not rows of cells with a known delimiter. If it is a table, give its 'delimiter'.")
     has_several_sheets = len(table.sheets) > 1
-    return _FileSample(name, cells, table, sheet=table.sheets[0] if has_several_sheets else None)
+    return _FileSample(name, cells, table, sheet=table.sheets[0] if has_several_sheets else None, header=None)
 
 
 def _read_first_rows(
@@ -247,7 +253,7 @@ def _is_header(cells: pl.DataFrame, position: int) -> bool:
 
 def _are_alike(samples: list[_FileSample]) -> bool:
     """Return whether the samples are of one kind of table."""
-    if all(re.search(_DATED, sample.name) for sample in samples):
+    if all(re.search(DATED, sample.name) for sample in samples):
         return True  # a day's file may leave out the columns that were empty on that day
     column_sets = [set(map(str.casefold, sample.cells.columns)) for sample in samples]
     return all(columns <= column_sets[0] or columns >= column_sets[0] for columns in column_sets)
@@ -308,6 +314,7 @@ def _group_of(connection: Connection, pool: _Pool) -> FileGroup:
         layout=layout,
         records=first.table.records,
         sheet=first.sheet,
+        header=first.header,
         stated_zone=first.table.stated_zone,
         stated_span=max(stated_spans, default=None),
         unused=tuple(unused),
@@ -334,4 +341,13 @@ def _joined_time(connection: Connection, file_of_row: pl.Series, columns: list[S
         return []
     sql = f"{date_sql} || ' ' || {sql_name(clocks[0].name)}"
     joined = typed_column(connection, "local_date_and_time", dates + " " + clocks[0].text, sql)
-    return [] if joined.times is None else [joined]
+    if joined.times is None or _are_elapsed(joined.times, file_of_row):
+        return []
+    return [joined]
+
+
+def _are_elapsed(times: pl.Series, file_of_row: pl.Series) -> bool:
+    """Return whether the times of day count from a session's start: every file's begin at 0, and none fill a day."""
+    minutes = pl.DataFrame({"file": file_of_row, "minute": (times - times.dt.truncate("1d")).dt.total_minutes()})
+    first_minutes = minutes.group_by("file").agg(pl.min("minute"))["minute"]
+    return (first_minutes <= 1).all() and (times.dt.hour() < 23).all()

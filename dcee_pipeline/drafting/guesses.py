@@ -34,7 +34,6 @@ SHORT_GAPS = 0.05  # the quantile of the gaps between samples that counts as the
 MOST_STREAMS = 10
 LONGEST_STREAM_GAP = 3_600  # in seconds. Past it, a label may be a time of day, such as 'morning'
 LEAST_TIMED = 0.8  # the share of rows that must have a time
-FEWEST_WIDE_COLUMNS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +156,7 @@ class TableGuesses:
         return not (is_named_later and (gaps >= 0).all() and not best.named_like(_HANDLED))
 
     def spacing(self, time: SampledColumn) -> int:
-        """Return the usual seconds from one sample to the next, or less if some come sooner; 0 if it cannot be told."""
+        """Return the usual seconds from one sample to the next, or less if some come sooner; 0 for irregular events."""
         gaps = self._gaps(time, self.stream(time))
         gaps = gaps.filter(gaps > 0)
         if gaps.is_empty():
@@ -166,9 +165,10 @@ class TableGuesses:
         seconds = int(min(commonest, _shortest(gaps)))
         steps = gaps / seconds
         is_whole_steps = (steps - steps.round()).abs() < 0.02
-        is_on_grid = is_whole_steps.sum() >= 0.8 * len(gaps)
-        # Rows that are hours apart, and on no grid, are events.
-        return seconds if is_on_grid or seconds <= LONGEST_STREAM_GAP else 0
+        # Any gaps are whole seconds, so a grid finer than a minute shows only where most samples follow at once.
+        is_on_grid = seconds >= 60 and is_whole_steps.sum() >= 0.8 * len(gaps)
+        is_regular = steps.is_between(0.9, 1.1).sum() > 0.5 * len(gaps)
+        return seconds if is_on_grid or is_regular else 0
 
     def _gaps(self, time: SampledColumn, stream: SampledColumn | None = None) -> pl.Series:
         """Return the seconds from each sample to the next of its participant, and of its stream."""
@@ -215,17 +215,6 @@ class TableGuesses:
         changes = self._changes(column).drop_nulls()
         return changes.len() > 0 and bool((changes == 1).all())
 
-    def _is_a_clock(self, column: SampledColumn) -> bool:
-        """Return whether the column rises in step with the time, as a device's own clock does."""
-        if not self.time or self.time[0].times is None:
-            return False
-        seconds_passed = self.time[0].times.diff().dt.total_seconds()
-        rates = (self._changes(column) / seconds_passed).drop_nulls().round(3)
-        usual_rate = rates.median()
-        if len(rates) <= 10 or not isinstance(usual_rate, float):
-            return False
-        return usual_rate > 0 and (rates == usual_rate).sum() > 0.9 * len(rates)
-
     def _changes(self, column: SampledColumn) -> pl.Series:
         """Return the change in the column from each of a participant's rows to the next."""
         rows = self.rows(value=column.numbers)
@@ -263,31 +252,18 @@ class TableGuesses:
         """The columns that may hold what a sensor measured."""
 
         def could_be_measured(column: SampledColumn) -> bool:
-            if meaning_of(column.name) == "duration" or column.named_like(_NOT_MEASURED):
-                return False
-            return not (column.named_like("time|clock|tick|sec") and self._is_a_clock(column))
+            return meaning_of(column.name) != "duration" and not column.named_like(_NOT_MEASURED)
 
         def unlikeliness(column: SampledColumn) -> tuple[int, ...]:
             return (
                 not self.varies(column),
+                self.counts_rows(column),
                 not column.named_like(r"(outcome|step|value|count$|y$)[^.]*$"),
-                column.named_like("battery|accuracy|signal") or self.counts_rows(column),
+                self.is_counter(column),
                 -column.text.n_unique(),
             )
 
-        return self.answer_first("value", sorted(filter(could_be_measured, self.numeric), key=unlikeliness))
-
-    @property
-    def wide_prefix(self) -> str | None:
-        """What the names in a run of numbered columns, such as Steps00 to Steps59, have in common."""
-        prefixes: Counter[str] = Counter()
-        for column in self.group.columns:
-            if match := re.fullmatch(r"(.*\D)\d+", column.name):
-                prefixes[match[1]] += 1
-        if not prefixes:
-            return None
-        prefix, count = prefixes.most_common(1)[0]
-        return prefix if count >= FEWEST_WIDE_COLUMNS else None
+        return sorted(filter(could_be_measured, self.numeric), key=unlikeliness)
 
 
 def with_unnamed_ids(table: TableGuesses) -> TableGuesses:

@@ -1,7 +1,6 @@
 """The keys of a sensor, which are a known vendor's or else guesses, and how the plan summarizes its samples."""
 
 import math
-import re
 from collections.abc import Collection
 from datetime import timedelta
 
@@ -10,38 +9,36 @@ from pydantic import TypeAdapter
 
 from dcee_pipeline.drafting.columns import SampledColumn
 from dcee_pipeline.drafting.drafted_sql import EMPTY, RowFilter, sql_name
-from dcee_pipeline.drafting.guesses import MOST_STREAMS, TableGuesses
+from dcee_pipeline.drafting.guesses import LONGEST_STREAM_GAP, MOST_STREAMS, TableGuesses
 from dcee_pipeline.drafting.path_patterns import telling_words
+from dcee_pipeline.drafting.questions import Candidate, Question
+from dcee_pipeline.drafting.sensor_values import amount_or_level, of_one_kind, value_keys
 from dcee_pipeline.drafting.source_draft import SourceDraft, date_order_key, reading_keys, time_keys
 from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, as_duration, guess, value_of, with_computed, without_keys
 from dcee_pipeline.samples.sample_hints import meaning_of
 from dcee_pipeline.study.value_types import Duration
 
 LENGTH_KEYS = ("span", "end", "duration")
-COUNTER_KEYS = {"cumulative": Line(True, "GUESS: its values almost never fall"), "span": Line("0s")}
 DEVICE_KINDS = {"phone": "phone|mobile", "wearable": "watch|band|(^|[^a-z])ring|tracker"}  # the first that fits wins
-MOST_HOURS_OFF_A_DAY = 6
+FEWEST_HOURS_OF_A_NIGHT = 4
+MOST_HOURS_OF_A_DAY = 30
 SHORTEST_WINDOW_SECONDS = 1_800
 LONGEST_WINDOW_SECONDS = 6 * 3_600
 # For each unit that a column's name may give, the SQL that turns it into seconds.
 _TO_SECONDS = {"sec|s$": "", "ms(?![a-z])|msec|milli": " / 1000", "min": " * 60"}
-# The names of quantities that are levels, and make no sense as sums.
-_LEVELS = (
-    r"(?<![a-z])(heart|hrv?|bpm|pulse|gluc|temp|mood|stress|score|rate|level|weight|pressure|spo|recovery|affect|pain)"
-)
 
 
 def sensor_keys(sensor: TableGuesses) -> tuple[TableGuesses, DraftKeys]:
     """Return the table with only the rows that count, and the keys that read them."""
     keys = reading_keys(sensor)
     if "time" not in keys:
-        keys = time_keys(sensor.time, "the start of each sample") | keys
+        keys = time_keys(sensor, "Which column holds the time or date that a row belongs to?") | keys
     sensor = _rows_that_count(sensor, time_name=keys["time"].value)
     time = sensor.group.column(keys["time"].value)
     if time and "time_format" not in keys:
         keys |= date_order_key(time)
     if "value" not in keys:
-        keys |= _item_keys(sensor) if _is_survey_tool(sensor) else _value_keys(sensor)
+        keys |= _item_keys(sensor) if _is_survey_tool(sensor) else value_keys(sensor, time)
     if time and _is_always_midnight(time) and "column_step" not in keys and "duration" not in keys:
         return sensor, _as_dates(keys, time)
     if not (time and time.is_dates):
@@ -68,30 +65,37 @@ def with_stream_of_file(sensor: TableGuesses, ids: Collection[str]) -> TableGues
 
 
 def with_days_by_their_middle(sensor: SourceDraft) -> SourceDraft:
-    """Return the sensor with each sample dated by its middle, if samples last about a day and start at any minute.
+    """Return the sensor with the question of which day a sample counts on, if samples last a night or a day.
 
-    A day from sleep to sleep may start on either side of midnight, so its start does not give its date.
+    A night, or a day from sleep to sleep, may start on either side of midnight, so its start does not give its date.
     """
     time = sensor.column("time")
     hours = (usual_seconds(sensor) or 0) / 3_600
-    if time is None or time.times is None or abs(hours - 24) > MOST_HOURS_OFF_A_DAY:
+    if time is None or time.times is None or not FEWEST_HOURS_OF_A_NIGHT < hours <= MOST_HOURS_OF_A_DAY:
         return sensor
-    if time.times.dt.minute().n_unique() == 1:
+    crosses_midnight = time.times.dt.hour() + hours >= 24
+    if time.times.dt.minute().n_unique() == 1 or 4 * crosses_midnight.sum() < len(crosses_midnight):
         return sensor
-    sql = f"strftime({sql_name(time.name)} + INTERVAL 12 HOUR, '%Y-%m-%d')"
-    comment = "GUESS: a sample lasts about a day, and counts on the day that holds most of it"
-    keys = with_computed(sensor.keys, {"calendar_date": sql}) | {"time": Line("calendar_date", comment)}
+    middle = Candidate("its middle", "the day that holds most of it")
+    text = f"A sample lasts about {hours:.0f} hours. Which moment gives the day that it counts on?"
+    question = sensor.table.question("day", text, [middle, Candidate("its start", time.name)])
+    if question.best != middle.name:
+        return sensor
+    sql = f"strftime({sql_name(time.name)} + INTERVAL {hours / 2:.0f} HOUR, '%Y-%m-%d')"
+    of_column = sensor.keys["time"].question
+    line = Line("calendar_date", middle.examples, of_column if of_column and of_column.is_open else question)
+    keys = with_computed(sensor.keys, {"calendar_date": sql}) | {"time": line}
     return sensor.with_keys(keys).without(*LENGTH_KEYS, "clock")
+
+
+def aggregate_question(sensor: SourceDraft) -> Question:
+    """Return the question of whether the sensor's values are amounts or levels."""
+    return amount_or_level(sensor.table, sensor.keys)
 
 
 def aggregate_of(sensor: SourceDraft) -> str:
     """Return "mean" for levels and answers, and "sum" for amounts."""
-    names = [sensor.name]
-    for rule in sensor.table.group.filters:
-        if rule.keeps:
-            names += rule.labels
-    is_level = re.search(_LEVELS, " ".join(names).lower())
-    return "mean" if is_level or items_of(sensor) else "sum"
+    return aggregate_question(sensor).best
 
 
 def items_of(sensor: SourceDraft) -> list[str]:
@@ -138,55 +142,26 @@ def _rows_that_count(sensor: TableGuesses, time_name: str) -> TableGuesses:
         sensor = sensor.narrowed(rule)
     time = sensor.group.column(time_name)
     if time and not time.is_complete:
-        sensor = sensor.narrowed(RowFilter(time.name, (EMPTY,), keeps=False, is_guess=True))
-    if vendor_rules or _is_survey_tool(sensor):
+        sensor = sensor.narrowed(RowFilter(time.name, (EMPTY,), keeps=False))
+    if vendor_rules or _is_survey_tool(sensor) or not sensor.measures:
         return sensor
-    one_kind = _type_filter(sensor)
-    return sensor.narrowed(one_kind) if one_kind else sensor
-
-
-def _type_filter(sensor: TableGuesses) -> RowFilter | None:
-    """Return a filter that keeps steps or else the commonest kind, if the rows are of several kinds."""
-    if not sensor.measures:
-        return None
-    value = sensor.measures[0]
     type_columns = sensor.columns_meaning("type")
     type_columns += sensor.columns(lambda column: column.is_named(r"event_(type|name)"))
-    # A column named only `value` may hold several quantities, which a column of labels tells apart.
-    if sensor.time and value.named_like("values?$"):
-        stream = sensor.stream(sensor.time[0])
+    # A column named only `value`, or not at all, may hold several quantities, which a column of labels tells apart.
+    if time and sensor.measures[0].named_like(r"values?$|^_\d+$"):
+        stream = sensor.stream(time)
         if stream and not stream.is_flag and not meaning_of(stream.name):
             type_columns.append(stream)
     for column in type_columns:
-        labels = column.where(value.text.is_not_null()).labels
-        if not labels:
-            continue
-        best = min(labels, key=lambda label: ("step" not in label.lower(), "cumul" in label.lower()))
-        if len(column.labels) > 1 or "step_count" in best:
-            return RowFilter(column.name, (best,), is_guess=True)
-    return None
+        if len(column.labels) > 1 or column.text.str.contains("step_count").any():
+            return of_one_kind(sensor, column)
+    return sensor
 
 
 def _item_keys(survey: TableGuesses) -> DraftKeys:
     """Return `value` as the list of a repeated survey's items."""
     items = [column.name for column in survey.measures]
     return {"value": Line(items, "the items")} if items else {}
-
-
-def _value_keys(sensor: TableGuesses) -> DraftKeys:
-    """Return `value`, with the keys that numbered columns or a running total need; nothing for a log of events."""
-    if sensor.wide_prefix:
-        return {
-            "value": Line(sensor.wide_prefix, "GUESS: the start of the numbered columns' names"),
-            "column_step": Line("1m", "GUESS: the time from one of them to the next"),
-            "span": Line("1m", "GUESS"),
-        }
-    if not sensor.measures:
-        return {}
-    keys = {"value": guess(sensor.measures, "what was measured")}
-    if sensor.is_counter(sensor.measures[0]):
-        keys |= COUNTER_KEYS
-    return keys
 
 
 def _is_always_midnight(time: SampledColumn) -> bool:
@@ -207,8 +182,8 @@ def _as_dates(keys: DraftKeys, time: SampledColumn) -> DraftKeys:
         units_per_second = 1_000 ** round((digits - 10) / 3)
         sql = f"strftime(to_timestamp({cell} / {units_per_second}), '%Y-%m-%d')"
     keys = without_keys(keys, (*LENGTH_KEYS, "clock"))
-    comment = f"GUESS: '{time.name}' is always midnight, so it is taken for the participant's calendar day"
-    return with_computed(keys, {"calendar_date": sql}) | {"time": Line("calendar_date", comment)}
+    comment = f"'{time.name}' is always midnight, so it is taken for the participant's calendar day"
+    return with_computed(keys, {"calendar_date": sql}) | {"time": Line("calendar_date", comment, keys["time"].question)}
 
 
 def _with_length(sensor: TableGuesses, keys: DraftKeys, time: SampledColumn | None) -> DraftKeys:
@@ -227,13 +202,15 @@ def _with_length(sensor: TableGuesses, keys: DraftKeys, time: SampledColumn | No
         return without_keys(keys, ["span"]) | {"end": guess(ends, "each sample's end")}
     if stated := sensor.group.stated_span:
         return keys | {"span": Line(as_duration(stated.total_seconds()), "as the file says")}
-    if "span" in keys or "value" not in keys or time is None or _is_survey_tool(sensor):
+    if "span" in keys or not isinstance(value_of(keys, "value"), str) or time is None:
         return keys
     if with_duration := _with_duration_column(sensor, keys):
         return with_duration
-    in_name = re.search(r"(\d+)sec", sensor.group.files[0])
-    seconds = int(in_name[1]) if in_name else sensor.spacing(time)
-    return keys | {"span": Line(as_duration(seconds), "GUESS: how long one sample lasts")}
+    seconds = sensor.spacing(time)
+    # An amount builds up until the next sample. A level that is taken now and then is of its moment alone.
+    if seconds > LONGEST_STREAM_GAP and amount_or_level(sensor, keys).best == "mean":
+        seconds = 0
+    return keys | {"span": Line(as_duration(seconds), "how long one sample lasts")}
 
 
 def _with_duration_column(sensor: TableGuesses, keys: DraftKeys) -> DraftKeys | None:
@@ -247,7 +224,7 @@ def _with_duration_column(sensor: TableGuesses, keys: DraftKeys) -> DraftKeys | 
             if not conversion:
                 return keys | {"duration": guess([column], "each sample's length in seconds")}
             keys = with_computed(keys, {"seconds_long": sql_name(column.name) + conversion})
-            return keys | {"duration": Line("seconds_long", "GUESS: each sample's length in seconds")}
+            return keys | {"duration": Line("seconds_long", "each sample's length in seconds")}
     return None
 
 
@@ -262,4 +239,4 @@ def _with_device_order(sensor: TableGuesses, keys: DraftKeys) -> DraftKeys:
     name_sql = f"concat({', '.join(sql_name(column.name) for column in device_names)})"
     branches = [f"WHEN regexp_matches(lower({name_sql}), '{pattern}') THEN '{kind}'" for kind, pattern in kinds.items()]
     keys = with_computed(keys, {"device_kind": f"CASE {' '.join(branches)} ELSE {name_sql} END"})
-    return keys | {"prefer": Line({"device_kind": ["wearable", "phone"]}, "GUESS: where two devices count at once")}
+    return keys | {"prefer": Line({"device_kind": ["wearable", "phone"]}, "where two devices count at once")}

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 from dcee_pipeline.drafting.columns import TIME_OF_DAY, SampledColumn
 from dcee_pipeline.drafting.guesses import TableGuesses
-from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, guess, value_of, without_keys
+from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, answer_line, value_of, without_keys
 from dcee_pipeline.errors import listing
 from dcee_pipeline.study.source_keys import ReadOptions
 from dcee_pipeline.study.study_file import FILL_IN
@@ -94,9 +94,8 @@ class SourceDraft:
         keys = self.keys | self._columns_key(used) | self._where_key() | self._missing_values_key(used)
         for doubt in self.doubts:
             line = keys[doubt.key]
-            earlier = line.comment.removeprefix("GUESS").lstrip(": ").rstrip(".")
-            comment = f"GUESS: {earlier}. {doubt.text}" if earlier else f"GUESS: {doubt.text}"
-            keys[doubt.key] = Line(line.value, comment)
+            comment = ". ".join(filter(None, [line.comment, doubt.text]))
+            keys[doubt.key] = line._replace(comment=comment)
         return keys
 
     def _columns_key(self, used: list[SampledColumn]) -> DraftKeys:
@@ -113,8 +112,8 @@ class SourceDraft:
         conditions = [rule.sql for rule in filters]
         if own_condition := value_of(self.keys, "where"):
             conditions.insert(0, own_condition)
-        comment = "GUESS: the rows that count" if any(rule.is_guess for rule in filters) else ""
-        return {"where": Line(" AND ".join(conditions), comment)}
+        question = next((rule.question for rule in filters if rule.question and rule.question.is_open), None)
+        return {"where": Line(" AND ".join(conditions), question=question)}
 
     def _missing_values_key(self, used: list[SampledColumn]) -> DraftKeys:
         """Return `missing_values` with the words among numbers, but for any that is also a value of a text column."""
@@ -126,7 +125,7 @@ class SourceDraft:
         if not words:
             return {}
         comment = (
-            f"GUESS: words among the numbers of {listing(column.name for column in with_words)}. "
+            f"words among the numbers of {listing(column.name for column in with_words)}. "
             "If one means beyond the range, give it a number under 'columns'"
         )
         return {"missing_values": Line([*value_of(self.keys, "missing_values", []), *sorted(words)], comment)}
@@ -136,29 +135,25 @@ def reading_keys(table: TableGuesses) -> DraftKeys:
     """Return the keys that any source of these files needs: where its table is, its vendor's keys, and its clock."""
     group = table.group
     layout = group.layout
-    keys = {}
-    if group.sheet:
-        keys["sheet"] = Line(group.sheet)
-    if group.records:
-        keys["records"] = Line(group.records)
+    place = {"sheet": group.sheet, "records": group.records, "header": group.header}
+    keys = {key: Line(value) for key, value in place.items() if value not in (None, "")}
     if layout:
         keys |= {key: Line(value) for key, value in layout.keys.items()}
     if group.stated_zone:
         keys["clock"] = Line(group.stated_zone, "as the file says")
     elif layout and layout.keys.get("clock") == "utc":
-        keys["clock"] = Line("utc", "GUESS: the vendor does not say. If the nights look active, write local")
+        keys["clock"] = Line("utc", "the vendor does not say. If the nights look active, write local")
     elif layout and layout.vendor == "Qualtrics":
-        keys["clock"] = Line("local", "GUESS: or the time zone that was chosen for the export")
+        keys["clock"] = Line("local", "or the time zone that was chosen for the export")
     return keys
 
 
-def time_keys(times: list[SampledColumn], meaning: str) -> DraftKeys:
-    """Return `time` for the first of these columns, and `clock` if it is named local and has no offset."""
-    if times and times[0].named_like("local") and times[0].text.str.contains(f"[ T]{TIME_OF_DAY}$").all():
-        return {"time": guess(times, meaning), "clock": Line("local", "GUESS: or utc")}
-    if times and times[0].is_dates:
-        return {"time": guess(times, meaning)}
-    return {"time": guess(times, f"{meaning}; {_CLOCK_HINT}")}
+def time_keys(table: TableGuesses, question: str) -> DraftKeys:
+    """Return `time`, and `clock` if that column is named local and has no offset."""
+    time = table.time[0]
+    if time.named_like("local") and time.text.str.contains(f"[ T]{TIME_OF_DAY}$").all():
+        return {"time": answer_line(table.time_question(question)), "clock": Line("local", "or utc")}
+    return {"time": answer_line(table.time_question(question), "" if time.is_dates else _CLOCK_HINT)}
 
 
 def date_order_key(column: SampledColumn) -> DraftKeys:

@@ -4,11 +4,14 @@ import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from dcee_pipeline.drafting.folder_survey import FileGroup
+import polars as pl
+
+from dcee_pipeline.drafting.folder_survey import DATED, FileGroup
 from dcee_pipeline.drafting.guesses import TableGuesses, with_unnamed_ids
 from dcee_pipeline.drafting.log_columns import LogColumns
 from dcee_pipeline.drafting.log_keys import decision_keys
 from dcee_pipeline.drafting.path_patterns import globs_for, id_in_names, without_dates
+from dcee_pipeline.drafting.questions import Answer, Candidate
 from dcee_pipeline.drafting.sensor_keys import sensor_keys, with_days_by_their_middle, with_stream_of_file
 from dcee_pipeline.drafting.source_draft import SourceDraft, reading_keys
 from dcee_pipeline.drafting.table_keys import (
@@ -21,11 +24,12 @@ from dcee_pipeline.drafting.table_keys import (
     repeating_form,
 )
 from dcee_pipeline.drafting.vendor_layouts import BY_FILE
-from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, guess, value_of, without_keys
+from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, answer_line, guess, value_of, without_keys
 from dcee_pipeline.ingest.tables.participant_table import DEVICE_ID
 from dcee_pipeline.study.study_file import FILL_IN
 
 SINGLE_SOURCES = ("participants", "time_zones", "decisions")  # in the order of reading; the others depend on them
+SERIAL_DAYS = (36_526, 54_789)  # the years 2000 to 2049, as spreadsheets count days
 _BEFORE_THE_TRIAL = "base|intake|screen|enrol|demog|(?<![a-z])pre(?![a-z])"
 
 
@@ -35,7 +39,7 @@ class DraftedSources:
 
     log: LogColumns
     sources: dict[str, SourceDraft]  # by name, as in `sensors.steps`
-    unused: list[str]  # files, sheets and forms
+    unused: list[str]  # each file, sheet or form, with the reason
     relative: Path  # leads from the study file to the folder
 
     def section(self, section: str) -> dict[str, SourceDraft]:
@@ -44,9 +48,9 @@ class DraftedSources:
         return {name.removeprefix(prefix): source for name, source in self.sources.items() if name.startswith(prefix)}
 
 
-def assign_roles(groups: list[FileGroup], relative: Path) -> DraftedSources | None:
+def assign_roles(groups: list[FileGroup], relative: Path, answers: frozenset[Answer] = frozenset()) -> DraftedSources | None:
     """Return a source for each group that has a use, or None if nothing looks like a decision log."""
-    tables = _tables_in(groups)
+    tables = _tables_in(groups, answers)
     logs = _possible_logs(tables)
     if not logs:
         return None
@@ -61,25 +65,24 @@ def assign_roles(groups: list[FileGroup], relative: Path) -> DraftedSources | No
 
     drafter = _SourceDrafter(groups, relative, ids, participants)
     drafter.add("decisions", log.table, decision_keys(log))
-    unused = []
+    reasons = {}
     # A known layout comes first, so that it gets the plain name and the first outcome.
     for table in sorted(others, key=lambda table: (not table.group.layout, _known_sensor(table) != "steps")):
         if table is participants:
             continue
-        is_used = drafter.add_other(table, is_survey=table in one_row_each)
-        if not is_used:
-            unused += _names_of(table)
+        if reason := drafter.add_other(table, is_survey=table in one_row_each):
+            reasons |= dict.fromkeys(_names_of(table), reason)
     if participants:
         drafter.add_participants(participants, log.table)  # last, since the others show which devices it must list
-    unused = [name for name in unused if name not in drafter.deletion_files]
+    unused = [f"{name}: {reason}" for name, reason in reasons.items() if name not in drafter.deletion_files]
     return DraftedSources(log, drafter.sources, unused, relative)
 
 
-def _tables_in(groups: list[FileGroup]) -> list[TableGuesses]:
+def _tables_in(groups: list[FileGroup], answers: frozenset[Answer]) -> list[TableGuesses]:
     """Return a table for each group, and for each part of a REDCap export."""
     tables = []
     for group in groups:
-        table = TableGuesses(group)
+        table = TableGuesses(group, answers=answers)
         tables += redcap_parts(table) if is_redcap(table) else [table]
     return tables
 
@@ -190,11 +193,11 @@ class _SourceDrafter:
             id_keys = {"participant": Line(FILL_IN, comment)}
         self.sources[name] = SourceDraft(name, table, {"path": self._path_line(table.group)} | id_keys | keys)
 
-    def add_other(self, table: TableGuesses, is_survey: bool) -> bool:
-        """Add the table as time zones, surveys or a sensor, and return whether it could be any of those."""
+    def add_other(self, table: TableGuesses, is_survey: bool) -> str | None:
+        """Add the table as time zones, surveys or a sensor. If it can be none of those, return the reason."""
         role = table.group.layout.role if table.group.layout else None
         if role == "deleted":
-            return False  # it is no source of its own, but a sensor may name it
+            return "it lists deleted samples. Name it under their sensor's 'deleted'."
         if role == "time_zones":
             self.add("time_zones", table, reading_keys(table))
         elif is_survey and redcap_events(table):
@@ -202,17 +205,19 @@ class _SourceDrafter:
         elif is_survey:
             name = _as_name(table.group.sheet or _stem(table)) or "survey"
             self._add_survey(table, name, {})
-        elif _could_be_sensor(table) and self._id_keys(table):
-            self._add_sensor(table)
+        elif reason := _why_no_samples(table):
+            return reason
+        elif not self._id_keys(table):
+            return _why_no_ids(table, self._ids)
         else:
-            return False
-        return True
+            self._add_sensor(table)
+        return None
 
     def add_participants(self, table: TableGuesses, log: TableGuesses) -> None:
         """Add the participant table. Of a REDCap export that is the first event, and each later one is a survey."""
         keys = participant_keys(table, log) | without_keys(reading_keys(table), ("time", "columns"))
         if events := redcap_events(table):
-            keys["where"] = Line(events[0].condition, "GUESS: the first event")
+            keys["where"] = Line(events[0].condition, "the first event")
             self._add_events(table, events[1:])
         devices = list(dict.fromkeys(self._device_columns))
         if devices:
@@ -234,9 +239,17 @@ class _SourceDrafter:
             self._add_survey(table, event.name, {"where": Line(event.condition)})
 
     def _add_survey(self, table: TableGuesses, name: str, keys: DraftKeys) -> None:
-        when = "before" if re.search(_BEFORE_THE_TRIAL, name) else "after"
-        measured = {"measured": Line(when, "GUESS: before or after the trial")}
-        place = {key: line for key, line in reading_keys(table).items() if key in ("sheet", "records")}
+        moments = [Candidate("after", "it can only be an outcome"), Candidate("before", "it may be a control")]
+        seems_before = re.search(_BEFORE_THE_TRIAL, name) is not None
+        # A wrong "after" is not silent, since a plan that uses such a column as a control is refused.
+        question = table.question(
+            f"measured in {name}",
+            f"Was '{name}' measured before the trial, or after it?",
+            moments[::-1] if seems_before else moments,
+            is_settled=not seems_before or table.group.layout is not None,
+        )
+        measured = {"measured": answer_line(question, "before or after the trial")}
+        place = {key: line for key, line in reading_keys(table).items() if key in ("sheet", "records", "header")}
         self.add(self._free_name("surveys", name), table, measured | place | keys)
 
     def _free_name(self, section: str, wanted: str) -> str:
@@ -253,7 +266,7 @@ class _SourceDrafter:
         paths = self._paths(group)
         comment = f"an export of {group.layout.vendor}" if group.layout else ""
         if len(paths) > 1 and len(paths) >= len(group.files):
-            comment = "GUESS: no pattern tells these files from others, so add later ones by hand"
+            comment = "no pattern tells these files from others, so add later ones by hand"
         return Line(paths[0] if len(paths) == 1 else paths, comment)
 
     def _paths(self, group: FileGroup) -> list[str]:
@@ -267,9 +280,9 @@ class _SourceDrafter:
         """Return the key that says whose the rows are, or nothing if neither a column nor the paths do."""
         if not _count_known(table, self._ids):
             if pattern := id_in_names(table.group.files, self._ids):
-                return {"participant_from_name": Line(pattern, "GUESS: the id is in each file's path")}
+                return {"participant_from_name": Line(pattern, "the id is in each file's path")}
             if device := self._link_by_device(table):
-                return {"participant": Line(device, "GUESS: a device's id")}
+                return {"participant": Line(device, "a device's id")}
         return {"participant": guess(table.participant, "the participant's id")} if table.participant else {}
 
     def _link_by_device(self, table: TableGuesses) -> str | None:
@@ -298,13 +311,57 @@ class _SourceDrafter:
         return {"deleted": Line({"path": pattern, "id": "HealthKitSampleKey"})}
 
 
-def _could_be_sensor(table: TableGuesses) -> bool:
-    """Return whether the table seems to hold timed samples, and is not another log of prompts."""
+def _why_no_samples(table: TableGuesses) -> str | None:
+    """Return why the table cannot be drafted as a sensor and what would read it, or None if it holds timed samples."""
+    if table.group.layout and "time" in table.group.layout.keys:
+        return None
+    if not table.time:
+        return _why_no_times(table)
     if is_redcap(table):
-        return bool(table.time and table.measures)
-    if table.group.layout:
-        return True
-    return bool(table.time) and not LogColumns(table).names_a_treatment
+        return None if table.measures else "it holds no numbers. As a sensor with no 'value', its rows are counted."
+    log = LogColumns(table)
+    if log.names_a_treatment:
+        return (
+            f"'{log.treatment[0].name}' looks like a treatment, and another table is the decision log. "
+            "Add it to the log's 'path', or name it as a sensor with 'time' and 'value'."
+        )
+    return None
+
+
+def _why_no_times(table: TableGuesses) -> str:
+    """Return where the times of a table with no column of them seem to be, and the keys that would read them."""
+    group = table.group
+    if clocks := table.columns(lambda column: column.is_times_of_day):
+        return (
+            f"'{clocks[0].name}' holds elapsed times, or times of day with no date. Compute a 'time' under 'columns', "
+            "with the start from _file or, once 'header' is set, from _above."
+        )
+    for column in table.numeric:
+        if pl.Series(column.numbers).is_between(*SERIAL_DAYS).all():
+            return f"'{column.name}' seems to hold serial days. Name it as a sensor's 'time', with 'time_format: excel'."
+    if group.header == 0:
+        return (
+            "it has neither a header nor a column of times. If its start stands above the samples, set 'header' to "
+            "the last line above them, and compute a 'time' under 'columns' from _above and _line."
+        )
+    if all(re.search(DATED, name) for name in group.files):
+        return "its only date is in its path. Compute a sensor's 'time' from _file, under 'columns'."
+    return (
+        "no column has times in a known form on most rows. Name one as a sensor's 'time', with its 'time_format'; "
+        "or name the table under 'surveys', with 'participant' and a 'where' that keeps one row of each."
+    )
+
+
+def _why_no_ids(table: TableGuesses, ids: set[str]) -> str:
+    """Return why it is not known whose the rows are, and the keys that would say so."""
+    holders = table.columns(lambda column: column.labels and ids.issuperset(column.labels))
+    if not holders:
+        return "no column or path holds the participants' ids. Give it 'participant' or 'participant_from_name'."
+    likeliest = max(holders, key=lambda column: len(column.labels))
+    return (
+        f"no column is named like an id, though '{likeliest.name}' holds only participants' ids. Name that as "
+        "'participant': of a sensor, with 'time' and 'value'; or of a survey, with a 'where' that keeps one row of each."
+    )
 
 
 def _stem(table: TableGuesses) -> str:
@@ -323,8 +380,8 @@ def _sensor_name(sensor: TableGuesses, keys: DraftKeys) -> str:
     layout = sensor.group.layout
     if layout and layout.sensor != BY_FILE:
         return layout.sensor or repeating_form(sensor) or "ema"
-    name = value_of(keys, "value", "value")
-    if re.fullmatch(r"(?i)(fit)?value(\[0\].*)?", name):
+    name = value_of(keys, "value")
+    if not isinstance(name, str) or re.fullmatch(r"(?i)(fit)?value(\[0\].*)?|_\d+", name):
         types = [column.labels[0] for column in sensor.columns_meaning("type") if len(column.labels) == 1]
         name = types[0].removeprefix("com.google.") if types else sensor.group.sheet or _stem(sensor)
     return _as_name(name) or "sensor"

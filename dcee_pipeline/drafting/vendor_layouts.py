@@ -19,6 +19,7 @@ class VendorLayout:
     columns: str  # those by which it is known, with commas between
     keys: dict[str, Any] = field(default_factory=dict)  # what is left out is guessed
     files: str = ""  # a pattern that the path must also hold
+    lists: str = ""  # a column whose cells must be lists
     sensor: str | None = "steps"  # its name; None for a tool whose tables may play any part
     role: Literal["time_zones", "deleted"] | None = None
     rows: tuple[RowFilter, ...] = ()  # those that count; each applies where the files have its column
@@ -27,8 +28,10 @@ class VendorLayout:
 _FITABASE = {"clock": "local", "time_format": "month_first"}
 _TAKEOUT = {"time": "dateTime", "time_format": "month_first", "clock": "utc"}
 _GOOGLE_FIT = {"time": "startTimeNanos", "end": "endTimeNanos"}
-_GOOGLE_STEPS = RowFilter("dataTypeName", ("com.google.step_count.delta",))
-_MERGED_STEPS = "derived:com.google.step_count.delta:com.google.android.gms:merge_step_deltas"
+_GOOGLE_STEPS = "com.google.step_count.delta"
+# The app shows the first, which leaves out what was counted while driving or cycling. The second stands in for it.
+_GOOGLE_STREAMS = ("estimated_steps", "merge_step_deltas")
+_WITHINGS = {"time": "start", "duration": "duration", "value": "value"}
 _GARMIN = {"time": "startTimeInSeconds", "duration": "durationInSeconds", "value": "steps"}
 DATE_IN_NAME = r"regexp_extract(_file, '(\d{4}-\d\d-\d\d)[^/]*$', 1)"
 
@@ -45,6 +48,13 @@ def _fitbit_intraday(resource: str, sensor: str, span: str) -> VendorLayout:
         "span": span,
     }
     return VendorLayout("Fitbit Web API", columns=f"{date},time,value", keys=keys, sensor=sensor)
+
+
+def _google_rows(stream_column: str) -> tuple[RowFilter, ...]:
+    """Return the filters that keep steps, and of those the first of Google's own streams that the files have."""
+    streams = [f"derived:{_GOOGLE_STEPS}:com.google.android.gms:{name}" for name in _GOOGLE_STREAMS]
+    one_stream = [RowFilter(stream_column, (stream,), is_optional=True) for stream in streams]
+    return RowFilter("dataTypeName", (_GOOGLE_STEPS,)), *one_stream
 
 
 # The first layout that fits a file is taken.
@@ -142,14 +152,14 @@ LAYOUTS = (
         "Google Fit",
         columns="startTimeNanos,value[0].intVal",
         keys=_GOOGLE_FIT | {"value": "value[0].intVal"},
-        rows=(_GOOGLE_STEPS, RowFilter("dataSourceId", (_MERGED_STEPS,), is_optional=True)),
+        rows=_google_rows("dataSourceId"),
     ),
     # Takeout holds the same steps once for each device, and again merged. It shortens the files' names.
     VendorLayout(
         "Google Fit",
         columns="startTimeNanos,dataTypeName,fitValue[0].value.intVal",
         keys=_GOOGLE_FIT | {"value": "fitValue[0].value.intVal"},
-        rows=(_GOOGLE_STEPS, RowFilter("Data Source", (_MERGED_STEPS,), is_optional=True)),
+        rows=_google_rows("Data Source"),
     ),
     VendorLayout(
         "Google Fit",
@@ -174,12 +184,8 @@ LAYOUTS = (
         keys={"time": "timestamp", "value": "steps", "span": "1d"},
         sensor="daily_steps",
     ),
-    VendorLayout(
-        "Withings",
-        columns="start,duration,value",
-        keys={"time": "start", "duration": "duration", "value": "value"},
-        files="_steps",
-    ),
+    VendorLayout("Withings", columns="start,duration,value", keys=_WITHINGS, files="_steps"),
+    VendorLayout("Withings", columns="start,duration,value", keys=_WITHINGS, lists="value", sensor=BY_FILE),
     VendorLayout(
         "ActiGraph", columns="Timestamp,Axis1,Steps", keys={"time": "Timestamp", "clock": "local", "value": "Steps"}
     ),
@@ -243,6 +249,8 @@ def layout_of(file: str, cells: pl.DataFrame, is_cut_short: bool) -> VendorLayou
 
     for layout in LAYOUTS:
         has_columns = all(name in columns for name in layout.columns.casefold().split(","))
-        if has_columns and re.search(layout.files, file) and all(may_keep_rows(rule) for rule in layout.rows):
+        if not has_columns or (layout.lists and not columns[layout.lists].str.starts_with("[").any()):
+            continue
+        if re.search(layout.files, file) and all(may_keep_rows(rule) for rule in layout.rows):
             return layout
     return None

@@ -19,7 +19,18 @@ _CHANNELS = {"Axis1": 0, "Axis2": 4, "Axis3": 8, "Steps": 1, "HR": 2, "Lux": 16}
 
 def is_actigraph(head: Sequence[str]) -> bool:
     """Return whether a file's first lines are ActiLife's."""
-    return len(head) >= HEADER_LINES and "Created By ActiGraph" in head[0] and "---" in head[HEADER_LINES - 1][:5]
+    if len(head) < HEADER_LINES:
+        return False
+    return "created by actigraph" in head[0].lower() and "---" in head[HEADER_LINES - 1][:5]
+
+
+def was_misread(head: Sequence[str]) -> bool:
+    """Return whether earlier releases took this file's times for UTC, or did not know it for ActiLife's."""
+    if not is_actigraph(head):
+        return False
+    start = _start("".join(head[:HEADER_LINES]))
+    cells = re.split(r'[,;\t"]', "".join(head[HEADER_LINES : HEADER_LINES + 2]).replace("\n", ","))
+    return "Created By ActiGraph" not in head[0] or any(_is_start_marked_utc(cell, start) for cell in cells)
 
 
 def delimiter_of(head: Sequence[str]) -> str:
@@ -36,15 +47,13 @@ def read_epochs(reading: Reading, head: Sequence[str], rows: Iterator[Row]) -> R
     names, rows = _names_and_rows(header, rows)
     stated_format = _stated(header, r"date format (\S+)")
     date_format = _strptime_format(stated_format)
-    start_date = _stated(header, r"Start Date ([\d:/.-]+)")
-    start_time = _stated(header, r"Start Time ([\d:/.-]+)")
-    stated_start = f"{start_date} {start_time}"
-    start = _moment(stated_start, date_format)
+    start = _start(header)
     epoch = _epoch_length(header)
 
     folded_names = [name.casefold() for name in names]
     if TIMESTAMP.casefold() in folded_names:
         time_position = folded_names.index(TIMESTAMP.casefold())
+        rows = _without_false_utc(rows, time_position, start)
     else:
         if "date" in folded_names and "time" in folded_names:
             rows = _with_joined_times(rows, folded_names.index("date"), folded_names.index("time"), date_format)
@@ -54,7 +63,7 @@ def read_epochs(reading: Reading, head: Sequence[str], rows: Iterator[Row]) -> R
             )
         elif start is None:
             raise DataError(
-                f"{reading.name}: the start '{stated_start}' does not fit the date format '{stated_format}'. "
+                f"{reading.name}: the start '{_stated_start(header)}' does not fit the date format '{stated_format}'. "
                 "Export it again."
             )
         else:
@@ -69,6 +78,37 @@ def read_epochs(reading: Reading, head: Sequence[str], rows: Iterator[Row]) -> R
     table.stated_span = epoch or None
     table.clock_set_at = None if is_adjusted else start
     return table
+
+
+def _stated_start(header: str) -> str:
+    """Return the header's Start Date and Start Time as they are written."""
+    date = _stated(header, r"Start Date ([\d:/.-]+)")
+    time = _stated(header, r"Start Time ([\d:/.-]+)")
+    return f"{date} {time}"
+
+
+def _start(header: str) -> datetime | None:
+    """Return the wall clock at which the device started, or None if the header's format does not fit it."""
+    return _moment(_stated_start(header), _strptime_format(_stated(header, r"date format (\S+)")))
+
+
+def _is_start_marked_utc(cell: str, start: datetime | None) -> bool:
+    """Return whether the cell is the header's start, which is local, with a Z after it."""
+    text = cell.strip()
+    return start is not None and text.endswith("Z") and _moment(text, "") == start
+
+
+def _without_false_utc(rows: Iterator[Row], position: int, start: datetime | None) -> Iterator[Row]:
+    """Yield the rows, without the Z of their timestamps if the first shows that they are local."""
+    is_local = None
+    for line, cells in rows:
+        timestamp = "".join(cells[position : position + 1])  # a short row may lack it
+        if is_local is None:
+            is_local = _is_start_marked_utc(timestamp, start)
+        if is_local and timestamp:
+            yield line, [*cells[:position], timestamp.strip().removesuffix("Z"), *cells[position + 1 :]]
+        else:
+            yield line, cells
 
 
 def _names_and_rows(header: str, rows: Iterator[Row]) -> tuple[list[str], Iterator[Row]]:
