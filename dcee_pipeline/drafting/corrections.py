@@ -11,7 +11,8 @@ import polars as pl
 
 from dcee_pipeline.drafting.columns import SampledColumn
 from dcee_pipeline.drafting.drafted_sql import EMPTY, RowFilter, sql_name
-from dcee_pipeline.drafting.sensor_keys import COUNTER_KEYS, DEVICE_KINDS, LENGTH_KEYS, rows_give_lengths, usual_seconds
+from dcee_pipeline.drafting.sensor_keys import DEVICE_KINDS, LENGTH_KEYS, rows_give_lengths, usual_seconds
+from dcee_pipeline.drafting.sensor_values import COUNTER_KEYS, of_one_kind
 from dcee_pipeline.drafting.source_draft import SourceDraft
 from dcee_pipeline.drafting.yaml_lines import Line, as_duration, value_of, with_computed
 from dcee_pipeline.samples.sample_hints import meaning_of
@@ -89,8 +90,7 @@ def _one_quantity(sensor: SourceDraft) -> Iterator[SourceDraft]:
         return
     for column in _label_columns_fewest_first(sensor):
         if value.named_like("val|answer|respon|score|result|rating|reading|measure"):
-            commonest = RowFilter(column.name, (column.labels[0],), is_guess=True)
-            yield replace(sensor, table=sensor.table.narrowed(commonest))
+            yield replace(sensor, table=of_one_kind(sensor.table, column))
         elif column.named_like("activity|intensity|categor"):
             yield sensor.with_keys({"key": Line(column.name, "GUESS: these are parts of one total, and add up")})
 
@@ -144,7 +144,7 @@ def _without_ranking(sensor: SourceDraft) -> SourceDraft:
 
 def _without_labels(sensor: SourceDraft, column: SampledColumn, labels: list[str]) -> SourceDraft:
     """Return the sensor without these rows. The filter lists what to leave out, so that a later new device counts."""
-    rule = RowFilter(column.name, tuple(labels), keeps=False, is_guess=True)
+    rule = RowFilter(column.name, tuple(labels), keeps=False)
     return replace(sensor, table=sensor.table.narrowed(rule))
 
 

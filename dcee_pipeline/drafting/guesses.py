@@ -3,8 +3,6 @@
 The lists are sorted by tuples of reasons against a column, the weightiest reason first.
 """
 
-import re
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property

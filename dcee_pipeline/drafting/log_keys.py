@@ -63,7 +63,7 @@ def _sequence_keys(log: LogColumns) -> DraftKeys:
     times = log.table.time
     keys = {}
     if times:
-        keys = time_keys(times, "when the decision was made") | date_order_key(times[0])
+        keys = time_keys(log.table, "Which column holds the time of each decision?") | date_order_key(times[0])
     every_row_has_a_time = bool(times) and times[0].is_complete
     if log.order and (not every_row_has_a_time or is_named_order(log.order[0])):
         keys["order"] = guess(log.order, "numbers each participant's decision points")

@@ -22,7 +22,7 @@ _MEAN = Candidate("mean", "a level, such as a heart rate or a rating; a window w
 
 
 def of_one_kind(sensor: TableGuesses, column: SampledColumn) -> TableGuesses:
-    """Return the table with the rows of one of this column's labels. Steps, or else the commonest, are the likeliest."""
+    """Return the table with the rows of one of this column's labels. The likeliest is steps, or the commonest."""
     values = sensor.measures[0]
     labels = column.where(values.text.is_not_null()).labels
     candidates = []

@@ -48,7 +48,9 @@ class DraftedSources:
         return {name.removeprefix(prefix): source for name, source in self.sources.items() if name.startswith(prefix)}
 
 
-def assign_roles(groups: list[FileGroup], relative: Path, answers: frozenset[Answer] = frozenset()) -> DraftedSources | None:
+def assign_roles(
+    groups: list[FileGroup], relative: Path, answers: frozenset[Answer] = frozenset()
+) -> DraftedSources | None:
     """Return a source for each group that has a use, or None if nothing looks like a decision log."""
     tables = _tables_in(groups, answers)
     logs = _possible_logs(tables)
@@ -338,7 +340,7 @@ def _why_no_times(table: TableGuesses) -> str:
         )
     for column in table.numeric:
         if pl.Series(column.numbers).is_between(*SERIAL_DAYS).all():
-            return f"'{column.name}' seems to hold serial days. Name it as a sensor's 'time', with 'time_format: excel'."
+            return f"'{column.name}' may hold serial days. Name it as a sensor's 'time', with 'time_format: excel'."
     if group.header == 0:
         return (
             "it has neither a header nor a column of times. If its start stands above the samples, set 'header' to "
@@ -360,7 +362,7 @@ def _why_no_ids(table: TableGuesses, ids: set[str]) -> str:
     likeliest = max(holders, key=lambda column: len(column.labels))
     return (
         f"no column is named like an id, though '{likeliest.name}' holds only participants' ids. Name that as "
-        "'participant': of a sensor, with 'time' and 'value'; or of a survey, with a 'where' that keeps one row of each."
+        "'participant': of a sensor, with 'time' and 'value'; or of a survey, with a 'where' that keeps one row each."
     )
 
 
