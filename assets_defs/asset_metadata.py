@@ -87,7 +87,7 @@ def outcomes(run: Run, keys: Keys) -> AssetOutput:
     metadata = _cached_table_metadata(entry, "outcomes", Lineage(run, keys).outcomes())
     statuses = entry.table("outcomes").group_by("outcome", "status", maintain_order=True).len().rows()
     metadata |= {f"{outcome}: {status}": count for outcome, status, count in statuses}
-    return AssetOutput(entry.digest, metadata, entry.record.checks)
+    return AssetOutput(entry.digest, metadata, [*entry.record.checks, *run.variables().record.checks])
 
 
 def nuisance(name: str, run: Run, keys: Keys) -> AssetOutput:

@@ -41,6 +41,8 @@ _DATA_TABLES = (
     "decision_points",
     "participants",
     "sensor_days",
+    "variables",
+    "variable_values",
     "dropout",
     "checks",
     "sources",

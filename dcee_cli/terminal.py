@@ -33,15 +33,18 @@ def print_csv(table: "pl.DataFrame") -> None:
     write_csv(shown, sys.stdout.buffer)
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
-    """Print a table whose first `text_columns` are set left, and the others right. Nothing is cut to fit."""
+def print_table(
+    headings: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1, ends_in_text: bool = False
+) -> None:
+    """Print a table whose text columns, the first ones and perhaps the last, are set left. Nothing is cut to fit."""
     body = [[printable("" if cell is None else cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(headings, *body, strict=True)]
     rule = ["-" * width for width in widths]
     for row in (headings, rule, *body):
         padded = []
         for position, cell in enumerate(row):
-            pad = cell.ljust if position < text_columns else cell.rjust
+            is_text = position < text_columns or (ends_in_text and position == len(row) - 1)
+            pad = cell.ljust if is_text else cell.rjust
             padded.append(pad(widths[position]))
         click.echo("  ".join(padded).rstrip())
 

@@ -25,6 +25,8 @@ class VariableProfile:
         cls, variable: str, source: str, participants: pl.Series, values: pl.Series, filled: int = 0
     ) -> "VariableProfile":
         """Return the profile of a column. Flags count as 0 and 1, and dates and times as text."""
+        if values.dtype == pl.Duration:  # the only type that cannot be cast to text
+            values = values.dt.to_string("polars")
         is_number = values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null)
         rows = pl.DataFrame({"participant": participants, "value": values.cast(pl.Float64 if is_number else pl.String)})
         rows = rows.filter(pl.col("value").is_finite() if is_number else pl.col("value").is_not_null())

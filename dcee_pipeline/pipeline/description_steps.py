@@ -7,8 +7,6 @@ import polars as pl
 from dcee_pipeline.describing.analysis_description import Described, describe_analysis
 from dcee_pipeline.describing.baseline_table import baseline_by_outcome, baseline_table
 from dcee_pipeline.describing.flow_table import enrolment_flow
-from dcee_pipeline.errors import DceeError
-from dcee_pipeline.pipeline.source_steps import read_rows
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.study.late_columns import settled_uses
@@ -65,38 +63,7 @@ def _baseline_columns(run: Run) -> list[str]:
 
 
 def _answers_before(run: Run) -> Iterator[pl.DataFrame]:
-    """Every column of the surveys measured before the trial, whether or not an analysis uses it."""
-    for survey, source in run.study.sources.surveys.items():
-        if source.measured != "before":
-            continue
-        columns = run.sources.table(f"surveys.{survey}").record.columns
-        columns = [column for column in columns if column != f"{survey}.{source.participant}"]
-        try:
-            yield _answers(run, survey, columns)
-        except DceeError:
-            yield from (_answers_or_blank(run, survey, column) for column in columns)
-
-
-def _answers(run: Run, survey: str, columns: list[str]) -> pl.DataFrame:
-    """These columns of a survey, with a row for each participant who answered."""
-    source = f"surveys.{survey}"
-    step = f"answers to {columns[0] if len(columns) == 1 else survey}"
-    answers = run.steps.run(
-        step,
-        read_rows,
-        name=source,
-        source=run.study.sources.surveys[survey],
-        files=run.sources.files(source),
-        people=run.sources.people(),
-        columns=columns,
-        excluded=sorted(run.study.exclude),
-    )
-    return answers.table("rows")
-
-
-def _answers_or_blank(run: Run, survey: str, column: str) -> pl.DataFrame:
-    """A fault in a column that no analysis uses must not stop the run. Table 1 gives that column no counts."""
-    try:
-        return _answers(run, survey, [column])
-    except DceeError:
-        return pl.DataFrame(schema={"participant": pl.String, column: pl.Null})
+    """Every column of the surveys measured before the trial. Table 1 gives no counts for one that cannot be read."""
+    for _, columns, entry in run.sources.answers_before():
+        blank = pl.DataFrame(schema={"participant": pl.String} | dict.fromkeys(columns, pl.Null))
+        yield entry.table("rows") if entry else blank

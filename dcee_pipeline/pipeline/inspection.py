@@ -22,6 +22,7 @@ class Inspection:
     faults: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     sources: pl.DataFrame | None = None  # each source's account of rows, if there is no fault
+    variables: pl.DataFrame | None = None  # that table, if the outcomes could be built
 
     def add_checks(self, checks: Iterable[Check]) -> None:
         """Keep the results that are new."""
@@ -87,6 +88,8 @@ def _try_the_rest(run: Run, inspection: Inspection) -> None:
         inspection.add_checks(run.decision_point_checks())
     with inspection.noting_faults():
         inspection.add_checks(run.outcomes().record.checks)
+        inspection.add_checks(run.variables().record.checks)
+        inspection.variables = run.variables().table("variables")
     for name in run.study.analyses:
         with inspection.noting_faults():
             inspection.add_checks(run.analysis_checks(name))

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
 from dcee_pipeline.buckets import is_url
 from dcee_pipeline.checks.catalogue import Check
@@ -25,6 +25,14 @@ from dcee_pipeline.pipeline.step_runner import Steps, once
 from dcee_pipeline.samples.sensor_index import SensorIndex, index_sensor
 from dcee_pipeline.store.cache import Entry
 from dcee_pipeline.study.source_keys import SensorSource, Source
+
+
+class Answers(NamedTuple):
+    """Some columns of a survey."""
+
+    source: str
+    columns: list[str]
+    entry: Entry | None  # its `rows` has one for each participant who answered; None if the columns cannot be read
 
 
 class SourceSteps:
@@ -71,6 +79,36 @@ class SourceSteps:
     def surveys(self) -> dict[str, Entry[TableRecord]]:
         """Return the entry of each survey."""
         return {name: self.table(name) for name in self._sources if name.startswith("surveys.")}
+
+    @once
+    def answers_before(self) -> list[Answers]:
+        """Read every column of the surveys measured before the trial, whether or not an analysis uses it."""
+        answers = []
+        for survey, source in self._study.sources.surveys.items():
+            if source.measured != "before":
+                continue
+            columns = self.table(f"surveys.{survey}").record.columns
+            columns = [column for column in columns if column != f"{survey}.{source.participant}"]
+            together = self._read_answers(survey, columns)
+            answers += [together] if together.entry else [self._read_answers(survey, [column]) for column in columns]
+        return answers
+
+    def _read_answers(self, survey: str, columns: list[str]) -> Answers:
+        name = f"surveys.{survey}"
+        try:
+            entry = self._steps.run(
+                f"answers to {columns[0] if len(columns) == 1 else survey}",
+                read_rows,
+                name=name,
+                source=self._sources[name],
+                files=self.files(name),
+                people=self.people(),
+                columns=columns,
+                excluded=sorted(self._study.exclude),
+            )
+        except DceeError:  # a fault in a column that no analysis uses must not stop the run
+            entry = None
+        return Answers(name, columns, entry)
 
     def people(self) -> People:
         """Return the tables that say who takes part, and in which time zone."""

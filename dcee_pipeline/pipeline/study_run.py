@@ -19,6 +19,7 @@ from dcee_pipeline.checks.column_checks import ambiguous_names, column_problems
 from dcee_pipeline.checks.conduct_checks import follow_up_declared, looks_in_this_store
 from dcee_pipeline.checks.draft_checks import choices_confirmed
 from dcee_pipeline.describing.flow_table import REASON
+from dcee_pipeline.describing.variable_tables import Profiled, build_variables
 from dcee_pipeline.errors import DataError, PlanError
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.features.decision_points import Checked, build_decision_points, columns_by_row
@@ -272,6 +273,21 @@ class Run:
             standing=self.standing,
         )
 
+    @once
+    def variables(self) -> Entry[Checked]:
+        """The profile of every column, sensor, feature and outcome that the plan uses."""
+        return self.steps.run(
+            "variables",
+            build_variables,
+            plan=Profiled.of(self.study),
+            outcomes=self.outcomes(),
+            points=self.sound_decision_points(),
+            timeline=self.timeline(),
+            answers=[(source, entry) for source, _, entry in self.sources.answers_before() if entry],
+            sensors={sensor: self.sensor_summary(sensor) for sensor in self.study.sources.sensors},
+            standing=self.standing,
+        )
+
     def analysis_rows(self, name: str) -> Entry[AnalysisRows]:
         """The table that an analysis's estimator reads."""
         return self._analysed(name).rows
@@ -522,6 +538,7 @@ class Run:
             *(check for name in self.study.sources.by_name() for check in self.sources.checks(name)),
             *self.decision_point_checks(),
             *self.outcomes().record.checks,
+            *self.variables().record.checks,
             *(check for name in self.study.analyses for check in self.analysis_checks(name)),
         ]
 

@@ -35,6 +35,7 @@ def lazy_tables(run: Run) -> dict[str, pl.LazyFrame]:
         "analyses": pl.DataFrame(statuses, SCHEMAS["analyses"]),
         "deviations": revisions_of(run).deviations,
         **run.outcomes().tables(),
+        **run.variables().tables(),
         "participants": _participants(run),
         "checks": pl.DataFrame(run.checks(), SCHEMAS["checks"]),
         **account_tables(run),

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from dcee_pipeline.store.variable_figures import without_own_figures
 from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
 
 ERASED = "(erased)"
@@ -16,11 +17,13 @@ _BY_OUTCOME_STATUS = ("dropout", "baseline_by_outcome")
 
 
 class OwnValues:
-    """The values in a version's decision points that only these participants had."""
+    """The values in a version's decision points and variables that only these participants had."""
 
     def __init__(self, ids: Collection[str], study: Study, table_of: Callable[[str], pl.DataFrame]) -> None:
         """`table_of` gives the version's tables, with their rows still in them."""
+        self._ids = ids
         self._study = study
+        self._table_of = table_of
         self._outcomes_that_single_them_out = _outcomes_that_single_out(ids, table_of("outcomes"))
         decision_points = table_of("decision_points")
         self._text_columns = decision_points.select(pl.selectors.string()).columns
@@ -39,6 +42,8 @@ class OwnValues:
 
         A curve loses their points. A term or a level keeps its numbers, and loses its name.
         """
+        if name == "variables":
+            return without_own_figures(self._ids, table, self._table_of("variable_values"))
         if name in _BY_OUTCOME_STATUS:  # the means of a group that holds only them are their own values
             table = table.filter(~pl.col("outcome").is_in(self._outcomes_that_single_them_out))
         if name == "curves":

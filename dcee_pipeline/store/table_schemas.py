@@ -121,6 +121,19 @@ SCHEMAS: dict[str, Columns] = EFFECT_SCHEMAS | {
         | {"first_day": pl.Date(), "follow_up_end": INSTANT, "withdrew": pl.Date()}
     ),
     "sensor_days": _text("sensor participant") | _counts("day samples") | _numbers("total"),
+    "variables": (
+        _text("variable source")
+        | _counts("count missing filled")
+        | _numbers("min q1 median q3 max")
+        | _text("commonest")
+    ),
+    "variable_values": (
+        _text("variable source figure")
+        | _numbers("value upper")
+        | _text("level")
+        | _counts("count")
+        | _text("participant")
+    ),
     "dropout": _text("outcome variable") | _numbers("mean_observed mean_missing difference p_value"),
     "checks": (
         _text("check subject severity") | _flags("passed") | _counts("count") | _text("message remedy participants")

@@ -101,6 +101,7 @@ class NumberFormat:
 PROSE = NumberFormat(error_digits=2, minus="−", interval_pattern="{} to {}")  # the report, the manuscript, sentences
 TERMINAL = NumberFormat(error_digits=3, fewest_decimals=1, thousands="")  # the table that a run prints
 PYTHON = NumberFormat(error_digits=None, own_digits=4)  # a printed fit
+VALUES = NumberFormat(error_digits=None, own_digits=4, minus="−")  # the range and quartiles of a variable
 
 
 def number(value: float | None, uncertainty: float | None = None) -> str:

@@ -15,6 +15,7 @@ from dcee_pipeline.report.content.trial.pooled_outcomes import dropout_compariso
 from dcee_pipeline.report.content.trial.randomization import Randomization, randomization
 from dcee_pipeline.report.content.trial.sensor_coverage import Coverage, coverage
 from dcee_pipeline.report.content.trial.table_one import balance_table, baseline_tables
+from dcee_pipeline.report.content.trial.variable_overview import VariableOverview, variable_overview
 from dcee_pipeline.report.content.trial.weekly_tables import weekly_tables
 from dcee_pipeline.report.words.phrases import and_list
 
@@ -30,6 +31,7 @@ class Conduct:
     withdrawals: Table
     flow: Flow
     baseline: list[Table]
+    variables: VariableOverview
     outcomes: Table
     weekly: list[Table]
     dropout: Table
@@ -50,6 +52,7 @@ def conduct(published: Published) -> Conduct:
         withdrawals=withdrawals(published),
         flow=flow(published),
         baseline=baseline_tables(published),
+        variables=variable_overview(published),
         outcomes=pooled_outcomes(published),
         weekly=weekly_tables(published, people),
         dropout=dropout_comparison(published),

@@ -1,0 +1,228 @@
+"""The step that profiles every column, sensor, feature and outcome that a plan uses, each at its own level."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from dcee_pipeline.checks.catalogue import Check
+from dcee_pipeline.checks.variable_profile import VariableProfile
+from dcee_pipeline.features.decision_points import Checked
+from dcee_pipeline.features.standing import Standing, is_among
+from dcee_pipeline.store.cache import Draft, Entry
+from dcee_pipeline.store.table_schemas import SCHEMAS
+from dcee_pipeline.store.variable_figures import BAR, COMMONEST, QUANTILES, with_commonest
+from dcee_pipeline.study.blinded_view import hides_outcome, is_hidden
+from dcee_pipeline.study.late_columns import ingredients, late_columns, survey_of
+from dcee_pipeline.study.plan import ARM, Study
+
+MOST_COMMONEST = 3
+MOST_BARS = 20  # a histogram has one more if its ends fall inside bars
+# A value is erased once all who are listed for it are. So a short list may remove too much, but never too little.
+MOST_HOLDERS = 5
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profiled:
+    """The variables of a plan that a version may show."""
+
+    design_columns: list[str]  # the log's treatment, probabilities and eligibility, under their standard names
+    logged_columns: dict[str, str]  # each with its source if the roster has it: `participants` or a survey
+    measured_at_end: list[str]  # those of them that an outcome is built from
+    last_day: int | None  # of follow-up
+    features: list[str]
+    proximal_outcomes: dict[str, str]  # each with its column of the decision points
+    outcomes: list[str]
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        """Return the plan's variables, but for those that blinding hides."""
+        log = study.sources.decisions
+        design_columns = [ARM if log.arms else "treatment"]
+        design_columns += [column for column, given in log.probabilities.items() if isinstance(given, str)]
+        if log.eligible:
+            design_columns.append("eligible")
+        hidden_outcomes = {name for name in study.outcomes | study.proximal_outcomes if hides_outcome(study, name)}
+
+        def is_shown(column: str) -> bool:
+            proximal_inputs = ingredients(study, (column,)).intersection(study.proximal_outcomes)
+            return not is_hidden(study, [column]) and hidden_outcomes.isdisjoint(proximal_inputs)
+
+        logged_columns = {}
+        for column in filter(is_shown, study.logged_columns):
+            survey = survey_of(study, column)
+            logged_columns[column] = f"surveys.{survey}" if survey else "participants"
+        proximal_outcomes = {}
+        for name in study.proximal_outcomes:
+            column = study.proximal_column(name)
+            repeats_logged_column = name == column and column in logged_columns
+            if name not in hidden_outcomes and not repeats_logged_column:
+                proximal_outcomes[name] = column
+        return cls(
+            design_columns=[column for column in design_columns if is_shown(column)],
+            logged_columns=logged_columns,
+            measured_at_end=sorted(column for column, late in late_columns(study).items() if late.cause == "outcome"),
+            last_day=study.follow_up.days if study.follow_up else None,
+            features=[name for name in study.features if is_shown(name)],
+            proximal_outcomes=proximal_outcomes,
+            outcomes=[name for name in study.outcomes if name not in hidden_outcomes],
+        )
+
+
+def build_variables(
+    draft: Draft,
+    plan: Profiled,
+    timeline: Entry,
+    answers: list[tuple[str, Entry]],
+    sensors: dict[str, Entry],
+    points: Entry,
+    outcomes: Entry,
+    standing: Standing,
+) -> Checked:
+    """Save `variables` and `variable_values`. `answers` has the surveys' columns for Table 1, each by its source."""
+    roster = standing.without_upcoming(timeline.table("roster"))
+    # Each is a generator, so that only one column of a long log is held at a time.
+    groups = (
+        _log_profiles(plan, timeline),
+        _roster_profiles(plan, roster, answers, standing),
+        _sensor_profiles(sensors, standing),
+        _point_profiles(plan, points),
+        _outcome_profiles(plan, outcomes),
+    )
+    summaries = []
+    value_rows = []
+    checks: list[Check] = []
+    for profiles in groups:
+        for profile in profiles:
+            names = {"source": profile.source, "variable": profile.variable}
+            summaries.append(names | _summary(profile))
+            value_rows += [names | row for row in _value_rows(profile)]
+    values = pl.DataFrame(value_rows, SCHEMAS["variable_values"])
+    variables = with_commonest(pl.DataFrame(summaries, SCHEMAS["variables"]), values)
+    draft.save(variables=variables, variable_values=values)
+    return Checked(checks)
+
+
+def _log_profiles(plan: Profiled, timeline: Entry) -> Iterator[VariableProfile]:
+    schema, _ = timeline.shape("log")
+    participants = timeline.table("log", ["participant"]).to_series()
+    for column in (*plan.design_columns, *plan.logged_columns):
+        if column in schema:
+            yield VariableProfile.of(column, "decisions", participants, timeline.table("log", [column]).to_series())
+
+
+def _roster_profiles(
+    plan: Profiled, roster: pl.DataFrame, answers: list[tuple[str, Entry]], standing: Standing
+) -> Iterator[VariableProfile]:
+    """Profile the columns of the participant table and the surveys, with each participant counted once."""
+    sources = {column: source for column, source in plan.logged_columns.items() if column in roster.columns}
+    for source, entry in answers:
+        rows = entry.table("rows")
+        unused = [column for column in rows.columns if column not in roster.columns]
+        roster = roster.join(rows.select("participant", *unused), on="participant", how="left", maintain_order="left")
+        sources |= dict.fromkeys(unused, source)
+
+    # A value that an outcome is built from counts as measured when follow-up ends, as it does for that outcome.
+    finished = roster.filter(~is_among(standing.pending))
+    ended_early = standing.ended_before(plan.last_day) if plan.last_day else []
+    for column in sorted(sources, key=sources.__getitem__):
+        people = roster
+        if column in plan.measured_at_end:
+            people = finished.with_columns(pl.when(~is_among(ended_early)).then(finished[column]).alias(column))
+        yield VariableProfile.of(column, sources[column], people["participant"], people[column])
+
+
+def _sensor_profiles(sensors: dict[str, Entry], standing: Standing) -> Iterator[VariableProfile]:
+    for sensor, summary in sensors.items():
+        if not summary.has("values"):
+            continue
+        samples = standing.without_upcoming(summary.table("values"))
+        blanks = int(samples.filter(pl.col("value").is_null())["count"].sum())
+        yield VariableProfile(variable=sensor, source=f"sensors.{sensor}", rows=samples.drop_nulls(), missing=blanks)
+
+
+def _point_profiles(plan: Profiled, points: Entry) -> Iterator[VariableProfile]:
+    participants = points.table("rows", ["participant"]).to_series()
+    sections = {"features": {name: name for name in plan.features}, "proximal_outcomes": plan.proximal_outcomes}
+    for section, columns in sections.items():
+        for name, column in columns.items():
+            values = points.table("rows", [column]).to_series()
+            yield VariableProfile.of(
+                name, section, participants, values, filled=getattr(points.record, "filled", {}).get(column, 0)
+            )
+
+
+def _outcome_profiles(plan: Profiled, outcomes: Entry) -> Iterator[VariableProfile]:
+    finished = outcomes.table("outcomes").filter(pl.col("status") != "pending")
+    for name in plan.outcomes:
+        rows = finished.filter(outcome=name)
+        yield VariableProfile.of(name, "outcomes", rows["participant"], rows["value"])
+
+
+def _summary(profile: VariableProfile) -> Row:
+    """Return a variable's counts and quantiles."""
+    row: Row = {"count": profile.count, "missing": profile.missing, "filled": profile.filled}
+    if profile.is_numeric and profile.count:
+        row |= {figure: profile.quantile(share) for figure, share in QUANTILES.items()}
+    return row
+
+
+def _value_rows(profile: VariableProfile) -> list[Row]:
+    """Return a variable's rows of `variable_values`."""
+    if not profile.count:
+        return []
+    # A value that occurs once is not common, and may be a name or a comment.
+    commonest = profile.commonest(MOST_COMMONEST).filter(pl.col("count") > 1)
+    shown = [(COMMONEST, value, count) for value, count in commonest.rows()]
+    if profile.is_numeric:
+        for figure, share in QUANTILES.items():
+            shown += [(figure, value, None) for value in dict.fromkeys(profile.values_around(share))]
+    distinct_values = pl.Series([value for _, value, _ in shown], dtype=profile.rows["value"].dtype).unique()
+    with_shown_value = profile.rows.filter(pl.col("value").is_in(distinct_values.implode()))
+    holders = _holders(with_shown_value["participant"], with_shown_value["value"])
+
+    column = "value" if profile.is_numeric else "level"
+    rows = []
+    for figure, value, count in shown:
+        rows += [{"figure": figure, column: value, "count": count, "participant": one} for one in holders[value]]
+    return [*rows, *_bar_rows(profile)] if profile.is_numeric else rows
+
+
+def _bar_rows(profile: VariableProfile) -> list[Row]:
+    """Return the rows of the histogram's bars that are not empty. A bar holds its lower edge, and not its upper."""
+    distinct_values = profile.tally["value"].to_numpy()
+    edges = _round_edges(distinct_values)
+    inner_edges = np.array(edges[1:-1])
+    counts = np.bincount(np.searchsorted(inner_edges, distinct_values, side="right"), profile.tally["count"].to_numpy())
+    bar_of_row = np.searchsorted(inner_edges, profile.rows["value"].to_numpy(), side="right")
+    rows = []
+    for bar, holders in sorted(_holders(profile.rows["participant"], pl.Series(bar_of_row)).items()):
+        row = {"figure": BAR, "value": edges[bar], "upper": edges[bar + 1], "count": int(counts[bar])}
+        rows += [row | {"participant": participant} for participant in holders]
+    return rows
+
+
+def _round_edges(ascending: np.ndarray) -> list[float]:
+    """Return the edges of bars that cover these values. They are round numbers, so that they repeat nobody's value."""
+    # In decimals, 0.3 is three widths of 0.1. In floats it is just under.
+    lowest = Decimal(repr(float(ascending[0])))
+    highest = Decimal(repr(float(ascending[-1])))
+    least_width = (highest - lowest) / MOST_BARS or Decimal(1)
+    if (ascending == np.floor(ascending)).all():
+        least_width = max(least_width, Decimal(1))
+    round_widths = (Decimal(multiple).scaleb(least_width.adjusted()) for multiple in (1, 2, 5, 10))
+    width = next(width for width in round_widths if width >= least_width)
+    return [float(width * step) for step in range(math.floor(lowest / width), math.floor(highest / width) + 2)]
+
+
+def _holders(participants: pl.Series, keys: pl.Series) -> dict[Any, list[str]]:
+    """Return, for each key, the first few ids among the participants who have it."""
+    pairs = pl.DataFrame({"key": keys, "participant": participants}).unique()
+    first_ids = pl.col("participant").cast(pl.String).sort().head(MOST_HOLDERS)
+    return dict(pairs.group_by("key").agg(first_ids).rows())
