@@ -45,14 +45,16 @@ def init(folder: Path, output: Path | None) -> None:
 def check(study: Path, store: Path | None, as_of: datetime | None) -> None:
     """List every problem in the plan and the data.
 
-    Publishes nothing, and shows no estimate.
+    It also profiles each variable that the plan uses. It publishes nothing, and shows no estimate.
     """
     from dcee_cli.schedule_check import schedule_fault
+    from dcee_cli.variable_table import print_variables
     from dcee_pipeline.pipeline.inspection import inspect
     from dcee_pipeline.study.study_file import load_study
 
     with unpublished_runs(study, store, as_of) as start:
         findings = inspect(study, start)
+    print_variables(findings.variables)
     warnings = terminal.print_warnings(findings.checks)
     if findings.sources is None:
         raise DceeError("\n".join(findings.faults))

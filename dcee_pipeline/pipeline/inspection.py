@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from dcee_pipeline.checks.catalogue import Check, FailedChecksError, stopping, with_remedy
+from dcee_pipeline.checks.draft_checks import choices_confirmed
 from dcee_pipeline.errors import DceeError
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.pipeline.version_tables import account_tables
@@ -58,6 +59,7 @@ def inspect(path: Path, start: Callable[[StudyFile], Run]) -> Inspection:
             break
         except StudyFileError as error:
             inspection.add_fault(error)
+            inspection.add_checks([choices_confirmed(error.document.unconfirmed)])
             sound_part = _without_faulty_analyses(error)
             if sound_part is None:
                 with suppress(StudyFileError):
