@@ -130,12 +130,12 @@ def test_every_value_is_in_one_of_a_few_bars(values):
 
 
 def test_an_interim_version_has_no_later_value_and_a_rerun_equals_a_rebuild(shared, tables, tmp_path):
-    as_of = "2026-03-10T12:00:00Z"  # ten have enrolled, and five have finished
+    as_of = "2026-03-10T12:00:00Z"  # ten have enrolled, and six have finished
     rerun = shared.tables(as_of)
     assert row_of(rerun["variables"], "age")["count"] == 10
     for name in ("score", "final"):
         row = row_of(rerun["variables"], name)
-        assert (row["count"], row["missing"], row["max"]) == (5, 0, SCORE[:5].max())
+        assert (row["count"], row["missing"], row["max"]) == (6, 0, SCORE[:6].max())
     assert_same_tables(rerun, shared.tables(as_of, tmp_path / "store"), ["variables", "variable_values"])
     with shared.run("2027-01-01T00:00:00Z") as run:
         assert run.variables().reused
