@@ -68,7 +68,8 @@ class VariableProfile:
     def commonest(self, limit: int) -> pl.DataFrame:
         """Return the rows of the tally with the highest counts. Of equally common values, the lowest comes first."""
         order = ["count", "value"]
-        return self.tally.top_k(limit, by=order, reverse=[False, True]).sort(order, descending=[True, False])
+        repeated = self.tally.filter(pl.col("count") > 1)  # a value that occurs once may be a name or a comment
+        return repeated.top_k(limit, by=order, reverse=[False, True]).sort(order, descending=[True, False])
 
     def participants_with(self, values: list[float] | list[str]) -> list[str]:
         """Return the ids of those who have any of these values, in order."""

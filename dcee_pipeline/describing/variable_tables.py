@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ MOST_COMMONEST = 3
 MOST_BARS = 20  # a histogram has one more if its ends fall inside bars
 # A value is erased once all who are listed for it are. So a short list may remove too much, but never too little.
 MOST_HOLDERS = 5
+_FIRST_ROWS = 50_000
 
 Row = dict[str, Any]
 
@@ -177,15 +179,11 @@ def _value_rows(profile: VariableProfile) -> list[Row]:
     """Return a variable's rows of `variable_values`."""
     if not profile.count:
         return []
-    # A value that occurs once is not common, and may be a name or a comment.
-    commonest = profile.commonest(MOST_COMMONEST).filter(pl.col("count") > 1)
-    shown = [(COMMONEST, value, count) for value, count in commonest.rows()]
+    shown = [(COMMONEST, value, count) for value, count in profile.commonest(MOST_COMMONEST).rows()]
     if profile.is_numeric:
         for figure, share in QUANTILES.items():
             shown += [(figure, value, None) for value in dict.fromkeys(profile.values_around(share))]
-    distinct_values = pl.Series([value for _, value, _ in shown], dtype=profile.rows["value"].dtype).unique()
-    with_shown_value = profile.rows.filter(pl.col("value").is_in(distinct_values.implode()))
-    holders = _holders(with_shown_value["participant"], with_shown_value["value"])
+    holders = {value: _holders(profile, value, value) for value in {value for _, value, _ in shown}}
 
     column = "value" if profile.is_numeric else "level"
     rows = []
@@ -197,13 +195,15 @@ def _value_rows(profile: VariableProfile) -> list[Row]:
 def _bar_rows(profile: VariableProfile) -> list[Row]:
     """Return the rows of the histogram's bars that are not empty. A bar holds its lower edge, and not its upper."""
     distinct_values = profile.tally["value"].to_numpy()
+    counts = profile.tally["count"].to_numpy()
     edges = _round_edges(distinct_values)
-    inner_edges = np.array(edges[1:-1])
-    counts = np.bincount(np.searchsorted(inner_edges, distinct_values, side="right"), profile.tally["count"].to_numpy())
-    bar_of_row = np.searchsorted(inner_edges, profile.rows["value"].to_numpy(), side="right")
+    starts = [0, *np.searchsorted(distinct_values, edges[1:-1]), len(distinct_values)]
     rows = []
-    for bar, holders in sorted(_holders(profile.rows["participant"], pl.Series(bar_of_row)).items()):
-        row = {"figure": BAR, "value": edges[bar], "upper": edges[bar + 1], "count": int(counts[bar])}
+    for (low, high), (start, end) in zip(pairwise(edges), pairwise(starts), strict=True):
+        if start == end:
+            continue
+        row = {"figure": BAR, "value": low, "upper": high, "count": int(counts[start:end].sum())}
+        holders = _holders(profile, float(distinct_values[start]), float(distinct_values[end - 1]))
         rows += [row | {"participant": participant} for participant in holders]
     return rows
 
@@ -221,8 +221,12 @@ def _round_edges(ascending: np.ndarray) -> list[float]:
     return [float(width * step) for step in range(math.floor(lowest / width), math.floor(highest / width) + 2)]
 
 
-def _holders(participants: pl.Series, keys: pl.Series) -> dict[Any, list[str]]:
-    """Return, for each key, the first few ids among the participants who have it."""
-    pairs = pl.DataFrame({"key": keys, "participant": participants}).unique()
-    first_ids = pl.col("participant").cast(pl.String).sort().head(MOST_HOLDERS)
-    return dict(pairs.group_by("key").agg(first_ids).rows())
+def _holders(profile: VariableProfile, lowest: float | str, highest: float | str) -> list[str]:
+    """Return the ids of a few participants who have a value in this range, ends included."""
+    # A common value has enough of them in the first rows, which spares a pass over a long log.
+    for rows in (profile.rows.head(_FIRST_ROWS), profile.rows):
+        is_in_range = (rows["value"] >= lowest) & (rows["value"] <= highest)
+        participants = rows["participant"].filter(is_in_range).unique()
+        if len(participants) >= MOST_HOLDERS or rows.height == profile.rows.height:
+            break
+    return sorted(participants)[:MOST_HOLDERS]

@@ -129,6 +129,14 @@ def test_every_value_is_in_one_of_a_few_bars(values):
     assert min(values) <= profile.quantile(0.5) <= max(values)
 
 
+def test_a_rare_value_late_in_a_long_log_has_its_holder():
+    participants = pl.Series(np.repeat(IDS, 5_000))
+    profile = VariableProfile.of("x", "decisions", participants, pl.Series([*[1] * (len(participants) - 1), 900]))
+    rows = pl.DataFrame(_value_rows(profile))
+    assert rows.filter(value=900)["figure", "participant"].rows() == [("max", IDS[-1]), ("bar", IDS[-1])]
+    assert rows.filter(figure="min")["participant"].to_list() == list(IDS[:MOST_HOLDERS])
+
+
 def test_an_interim_version_has_no_later_value_and_a_rerun_equals_a_rebuild(shared, tables, tmp_path):
     as_of = "2026-03-10T12:00:00Z"  # ten have enrolled, and six have finished
     rerun = shared.tables(as_of)
