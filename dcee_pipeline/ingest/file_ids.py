@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 from dcee_pipeline.errors import DataError
 from dcee_pipeline.ingest.files.input_files import InputFile
@@ -49,9 +50,10 @@ def ids_in_file(file: InputFile, source: Source, cache: Cache) -> FileIds:
         found, other_sheets = _read_table(file, source, cache)
     except DataError:
         return FileIds(is_complete=False)
-    for sheet in other_sheets:
+    # Another sheet's header need not be where the source's `header` says, so it is also looked for.
+    for sheet, header in product(other_sheets, {source.header, None}):
         with suppress(DataError):  # a sheet without the column of ids is some other table
-            in_sheet, _ = _read_table(file, source.model_copy(update={"sheet": sheet}), cache)
+            in_sheet, _ = _read_table(file, source.model_copy(update={"sheet": sheet, "header": header}), cache)
             found = replace(found, ids=found.ids | in_sheet.ids)
     return found
 
@@ -106,6 +108,8 @@ def _likely_ids_of_broken_rows(reading: Reading, table: RawTable, source: Source
         return
     broken_lines = {line for line, _ in table.broken}
     position = find_column(column, table.columns, reading.name)
+    if position is not None:
+        position = table.cells.index(table.cells[position])  # a name such as `_2` is listed after the file's own
     json_value = rf'"{re.escape(column.rpartition(".")[2])}"\s*:\s*"?([^",}}]+)'
     for number, line in enumerate(TextLines(reading), start=1):
         if number not in broken_lines:
@@ -113,7 +117,10 @@ def _likely_ids_of_broken_rows(reading: Reading, table: RawTable, source: Source
         if not table.is_csv:
             yield from (value.strip() for value in re.findall(json_value, line, re.IGNORECASE))
             continue
-        cells = _split(line, [source.delimiter] if source.delimiter else DELIMITERS)
+        has_open_quote = line.count('"') % 2 == 1
+        cells = _split(
+            line.replace('"', "") if has_open_quote else line, [source.delimiter] if source.delimiter else DELIMITERS
+        )
         if position is not None and position < len(cells):
             yield cells[position].strip()
 

@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 from dcee_pipeline.buckets import is_url
 from dcee_pipeline.errors import DataError
 from dcee_pipeline.ingest.files.input_files import InputFile, is_data, stamp_of, table_suffix
-from dcee_pipeline.ingest.formats.raw_table import folded
+from dcee_pipeline.ingest.formats.raw_table import are_positions, folded
 from dcee_pipeline.ingest.formats.readers import SUFFIXES, open_table
 from dcee_pipeline.ingest.rows.file_rows import FileRows
 from dcee_pipeline.ingest.rows.text_files import text_rows
@@ -92,6 +92,8 @@ def _are_alike(names: list[str], path: Path, own: dict[str, InputFile], source: 
         return False
     # Its stamp stands in for a hash, which would mean reading all of a file that no source wants.
     rows = text_rows(InputFile(names[0], path, stamp, size, stamp), source)
+    if are_positions(rows.wanted):
+        return False  # any file with enough columns would have these
     columns = set(cache.get(_columns_of, rows).record)
     if not columns.issuperset(map(folded, rows.wanted)):
         return False

@@ -33,7 +33,7 @@ FOLLOW_UP = ("follow_up",)
 
 # These say where a source's data are, how its files are laid out, and what to check.
 LAYOUT_KEYS = (
-    *("path", "encoding", "delimiter", "decimal", "sheet", "records", "time_format"),
+    *("path", "encoding", "delimiter", "decimal", "sheet", "header", "records", "time_format"),
     *("participant", "participant_from_name", "quiet_after", "max_unreadable", "withdrawal_reason"),
 )
 # A change to one of these is no change of the plan. Each member of `columns` is compared as an entry of its own.

@@ -14,6 +14,7 @@ from dcee_pipeline.study.expressions import CellExpression, columns_in
 from dcee_pipeline.study.value_types import Duration, Name, Section, Window
 
 TIME_FORMAT_WORDS = ("day_first", "month_first", "excel")
+LAST_HEADER_LINE = 10_000
 ROUNDING = 0.005  # how far from 1 the probabilities of all the arms may add up
 # The keys, of any kind of source, that name columns.
 _ROLES = (
@@ -36,6 +37,20 @@ def _strictly_inside(value: Any) -> Any:
         value = float(value)
     if isinstance(value, int | float) and not 0 < value < 1:
         raise ValueError(f"{value} is impossible: a probability must be strictly between 0 and 1 (60% is 0.6).")
+    return value
+
+
+def _header_lines(value: Any) -> Any:
+    """Refuse a `header` that is not 0, a line's number, or a list of lines in the file's order."""
+    is_list = isinstance(value, list | tuple)
+    lines = list(value) if is_list else [value]
+    lowest = 1 if is_list else 0
+    are_lines = all(type(line) is int and lowest <= line <= LAST_HEADER_LINE for line in lines)
+    if value is not None and not (lines and are_lines and lines == sorted(set(lines))):
+        raise ValueError(
+            f"Write the header's line, from 1 to {LAST_HEADER_LINE:,}; a list of its lines in rising order, "
+            "such as [1, 4]; or 0 if there is no header."
+        )
     return value
 
 
@@ -77,6 +92,9 @@ class ReadOptions(Section):
     """The decimal mark, for files in which a number such as 1,234 could be read in two ways."""
     sheet: Name | None = None
     """The Excel sheet, or the data frame of an .rda file, if several have the columns."""
+    header: Annotated[int | tuple[int, ...] | None, BeforeValidator(_header_lines)] = None
+    """In delimited text or a workbook: the header's line, a list of lines to join, or 0 for none. With it, `_1`, `_2`
+    and so on name the columns by position, and `_above` is the text from the file's start to the header's end."""
     records: Name | None = None
     """In JSON or XML, the dotted path to the rows: a list, or an object keyed by id."""
     columns: dict[Name, CellExpression] = {}
@@ -85,6 +103,18 @@ class ReadOptions(Section):
     """A SQL condition on each row. The others are counted as filtered out."""
     missing_values: tuple[Annotated[str, WithJsonSchema({"type": ["string", "number"]})], ...] = ()
     """Values that mean missing, besides NA, NaN, NULL, a full stop and an empty cell."""
+
+    @property
+    def header_lines(self) -> tuple[int, ...]:
+        """The lines that `header` names. There are none if it is 0 or is not given."""
+        if isinstance(self.header, tuple):
+            return self.header
+        return (self.header,) if self.header else ()
+
+    @property
+    def last_header_line(self) -> int:
+        """The last of `header_lines`, or 0."""
+        return max(self.header_lines, default=0)
 
     @property
     def missing_numbers(self) -> list[float]:
@@ -182,6 +212,10 @@ class Source(ReadOptions):
     def _has_a_place_and_an_id(self) -> Self:
         if bool(self.path) == (self.database is not None):
             raise ValueError("Give either 'path' or 'database'.")
+        if self.database and self.header is not None:
+            raise ValueError(
+                "'header' is for text files and workbooks. A database names its own columns, so remove it."
+            )
         if self.names_participants and (self.participant is None) == (self.participant_from_name is None):
             raise ValueError("Give either 'participant' (a column) or 'participant_from_name'.")
         if self.ignore_offset and self.clock == "utc":

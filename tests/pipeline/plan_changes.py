@@ -64,6 +64,7 @@ def write_logs(trial):
     trial.write("zones.csv", "id,at,tz,other", "d,2026-10-03 00:00:00,America/Lima,Asia/Tokyo")
     trial.write("gone.csv", "x,steps", "3,4")
     trial.write("delimiters.csv", "id;score;x,id,score", "a;1;x,a,2")
+    trial.write("headers.csv", "id,score,x", "id,x,score", ",,", "a,1,2")
     trial.write("decimals.csv", "id;score", "a;1,234")
     trial.write("a-b.csv", "score", "1")
     trial.write("lists.json", json.dumps({"one": [{"id": "a", "score": 1}], "two": [{"id": "a", "score": 2}]}))
@@ -138,6 +139,7 @@ CHANGES = [
     Change(f"{EXIT}.delimiter", ",", {f"{EXIT}.path": "delimiters.csv", f"{EXIT}.delimiter": ";"}),
     Change(f"{EXIT}.decimal", ",", {f"{EXIT}.path": "decimals.csv", f"{EXIT}.decimal": "."}),
     Change(f"{EXIT}.sheet", "two", {f"{EXIT}.path": "sheets.xlsx", f"{EXIT}.sheet": "one"}),
+    Change(f"{EXIT}.header", [2, 3], {f"{EXIT}.path": "headers.csv", f"{EXIT}.header": [1, 3]}),
     Change(f"{EXIT}.records", "two", {f"{EXIT}.path": "lists.json", f"{EXIT}.records": "one"}),
     Change(
         f"{EXIT}.participant_from_name",

@@ -1,11 +1,12 @@
 """Reads the workbooks of Excel and of OpenDocument."""
 
+import csv
 import io
 import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 from xml.parsers.expat import ExpatError
@@ -15,8 +16,16 @@ import polars as pl
 from dcee_pipeline.errors import DataError, listing, suggestion
 from dcee_pipeline.ingest.files.archives import damaged
 from dcee_pipeline.ingest.formats.python_rows import from_rows
-from dcee_pipeline.ingest.formats.raw_table import HEADER_SEARCH_ROWS, RawTable, Reading, header_position, header_score
+from dcee_pipeline.ingest.formats.raw_table import (
+    HEADER_SEARCH_ROWS,
+    RawTable,
+    Reading,
+    header_position,
+    header_score,
+    position_name,
+)
 from dcee_pipeline.ingest.formats.sheet_sizes import sheet_guard
+from dcee_pipeline.ingest.formats.stated_header import from_stated_header, joined_names, require_header_lines
 from dcee_pipeline.ingest.formats.typed_times import clock_text
 
 # Excel holds a time of day or a length as days from 1900 or 1904, so it is read as a date in about those years.
@@ -35,7 +44,13 @@ def read_excel(reading: Reading) -> RawTable:
         def load(name: str, dtype: str, rows: int | None = None) -> pl.DataFrame:
             require_readable(name)
             sheet: Any = workbook.load_sheet(name, header_row=None, skip_rows=0, n_rows=rows, dtypes=dtype)  # type: ignore[call-overload]
-            return pl.DataFrame(sheet.to_polars())
+            cells = pl.DataFrame(sheet.to_polars())
+            if reading.options.header is None or cells.is_empty():
+                return cells
+            # The reader leaves out the empty columns at the left, but `_1` is column A.
+            margin = range(sheet.selected_columns[0].absolute_index)
+            empty_columns = [pl.lit(None, cells.dtypes[0]).alias(position_name(position)) for position in margin]
+            return cells.select(*empty_columns, pl.all())
 
         name = _sheet_name(workbook.sheet_names, load, reading)
         texts = load(name, "string")
@@ -52,12 +67,31 @@ def read_excel(reading: Reading) -> RawTable:
     cells = pl.DataFrame([_exact_cells(text, number) for text, number in zip(texts, numbers, strict=True)])
     # A cell formatted as a date comes with a time of day, though the sheet shows none.
     cells = cells.with_columns(column.str.strip_suffix(" 00:00:00") for column in cells if _holds_dates(column))
-    header = header_position(cells.head(HEADER_SEARCH_ROWS).rows(), reading.wanted)
-    rows = enumerate(cells.slice(header + 1).iter_rows(), start=header + 2)
-    table = from_rows(reading, cells.row(header), rows)
+    if reading.options.header is None:
+        header = header_position(cells.head(HEADER_SEARCH_ROWS).rows(), reading.wanted)
+        rows = enumerate(cells.slice(header + 1).iter_rows(), start=header + 2)
+        table = from_rows(reading, cells.row(header), rows)
+    else:
+        require_header_lines(reading, cells.height, f"{reading.name}: the sheet '{name}'")
+        table = _read_below_stated_header(reading, cells)
     table.writes_points = not _has_continental_text(texts)
     table.sheets = list(dict.fromkeys([name, *workbook.sheet_names]))
     return table
+
+
+def _read_below_stated_header(reading: Reading, cells: pl.DataFrame) -> RawTable:
+    """Return the table under the source's `header`. The rows down to the header's end are given as CSV in `above`."""
+    header_end = reading.options.last_header_line
+    above = io.StringIO()
+    csv.writer(above, lineterminator="\n").writerows(cells.head(header_end).iter_rows())
+    rows = enumerate(cells.slice(header_end).iter_rows(), start=header_end + 1)
+    return from_stated_header(reading, _stated_names(reading, cells), rows, above.getvalue().removesuffix("\n"))
+
+
+def _stated_names(reading: Reading, cells: pl.DataFrame) -> list[str]:
+    """Return the names in the rows that the source's `header` gives. With `header: 0` they are all empty."""
+    header_rows = [cells.row(line - 1) for line in reading.options.header_lines]
+    return joined_names([[""] * cells.width, *header_rows])
 
 
 def _exact_cells(texts: pl.Series, numbers: pl.Series) -> pl.Series:
@@ -119,7 +153,8 @@ def _sheet_name(names: list[str], load: Callable[..., pl.DataFrame], reading: Re
         return chosen
     if len(names) == 1 or not reading.wanted:
         return names[0]
-    heads = [load(name, "string", HEADER_SEARCH_ROWS).fill_null("").rows() for name in names]
+    row_count = reading.options.last_header_line + HEADER_SEARCH_ROWS
+    heads = [_possible_headers(reading, load(name, "string", row_count).fill_null("")) for name in names]
     scores = [max((header_score(row, reading.wanted) for row in rows), default=0) for rows in heads]
     fitting = [name for name, score in zip(names, scores, strict=True) if score == len(reading.wanted)]
     if len(fitting) > 1:
@@ -127,3 +162,12 @@ def _sheet_name(names: list[str], load: Callable[..., pl.DataFrame], reading: Re
             f"{reading.name}: the sheets {listing(fitting)} all have the columns. Set the source's 'sheet'."
         )
     return names[scores.index(max(scores))]
+
+
+def _possible_headers(reading: Reading, head: pl.DataFrame) -> Sequence[Sequence[str]]:
+    """Return each list of names that a sheet with these first rows could have."""
+    if reading.options.header is None:
+        return head.rows()
+    if head.height < reading.options.last_header_line:
+        return []
+    return [[*_stated_names(reading, head), *map(position_name, range(head.width))]]

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from statistics import median_high
 
-from dcee_pipeline.errors import DataError, suggestion
+from dcee_pipeline.errors import DataError, counted, suggestion
 from dcee_pipeline.ingest.formats.typed_times import SECONDS_IN
 from dcee_pipeline.ingest.sql_runner import Connection
 from dcee_pipeline.study.source_keys import ReadOptions
@@ -16,6 +16,7 @@ from dcee_pipeline.study.source_keys import ReadOptions
 MAX_COLUMNS = 10_000
 MOST_NARROW_COLUMNS = 64  # a file with more is wide, and only the columns that are needed are read
 HEADER_SEARCH_ROWS = 100
+ABOVE_COLUMN = "_above"
 # SQL that can stand in for a cell.
 NO_CELL = "''"
 ID_IN_NAME = "getvariable('id_in_name')"
@@ -55,7 +56,12 @@ class Reading:
         self.require_narrow(len(columns))
         if self.needs is None or len(columns) <= MOST_NARROW_COLUMNS:
             return list(range(len(columns)))
-        return [position for position, column in enumerate(columns) if self.needs(column)]
+        has_positions = self.options.header is not None
+        return [
+            position
+            for position, column in enumerate(columns)
+            if self.needs(column) or (has_positions and self.needs(position_name(position)))
+        ]
 
 
 @dataclass
@@ -80,6 +86,7 @@ class RawTable:
     records: str | None = None  # where the rows were found, in JSON or XML
     other_records: list[str] = field(default_factory=list)  # the other kinds of element under XML's root
     sheets: list[str] = field(default_factory=list)  # of a workbook, or R's data frames; the one that was read is first
+    above: str | None = None  # the text from the file's start to the header's end, if the source gives `header`
     # What the source's `columns` and `where` add.
     rows: str = "raw"  # what to select from
     verdict: str | None = None  # on a row: null to keep it, empty if it is filtered out, or else a cell at fault
@@ -113,6 +120,16 @@ def folded(name: str) -> str:
     return tidy_name(name).casefold()
 
 
+def position_name(position: int) -> str:
+    """Return the name that a source with `header` has for the column at this position: `_1` for the first."""
+    return f"_{position + 1}"
+
+
+def are_positions(names: Sequence[str]) -> bool:
+    """Return whether there are names, and all are like `_1`. Such names say nothing of what a file holds."""
+    return bool(names) and all(re.fullmatch(r"_[1-9][0-9]{0,4}", name) for name in names)
+
+
 def find_column(name: str, columns: Sequence[str], file: str) -> int | None:
     """Return the position of a column, whatever its letter case, unless only the case tells two apart."""
     folded_name = folded(name)
@@ -129,6 +146,11 @@ def no_such_column(file: str, name: str, key: str, columns: Sequence[str]) -> st
     shown = [column[:60] for column in columns if column]
     nested = [column for column in shown if column.casefold().endswith(f".{name.casefold()}")]
     hint = suggestion(nested[0] if nested else name, shown)
+    if (are_positions([name]) or name == ABOVE_COLUMN) and position_name(0) not in columns:
+        hint = "It exists only where the source has the key 'header': the header's line, or 0 for none."
+    elif are_positions([name]):
+        positions = [column for column in columns if are_positions([column])]
+        hint = f"Its rows have {counted(len(positions), 'cell')}. Check the position, and the source's 'delimiter'."
     return f"{file} has no column '{name}' (the source's '{key}'). {hint}"
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from dcee_pipeline.errors import DataError
 from dcee_pipeline.ingest.formats.delimited import read_delimited, read_on_trust
 from dcee_pipeline.ingest.formats.excel import read_excel
 from dcee_pipeline.ingest.formats.json_files import read_json
@@ -38,15 +39,29 @@ FORMATS = (
     Format(read_json, (), rb'\s*(\[\s*[{\[\]]|\{\s*["}])', read_json_on_trust),
     Format(read_json, (".json", ".jsonl", ".ndjson")),
 )
-SUFFIXES = {".csv", ".tsv", ".txt", *(suffix for file_format in FORMATS for suffix in file_format.suffixes)}
+_DELIMITED_SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = {*_DELIMITED_SUFFIXES, *(suffix for file_format in FORMATS for suffix in file_format.suffixes)}
 _DELIMITED = Format(read_delimited, (), read_on_trust=read_on_trust)
 
 
 def open_table(reading: Reading, on_trust: bool = True) -> RawTable:
     """Make the view `raw` of a file's cells. With `on_trust`, the caller must check any `expected_rows`."""
-    file_format = _format_of(reading)
+    file_format = _format_of(reading) if reading.options.header is None else _format_with_header(reading)
     trusted = file_format.read_on_trust(reading) if on_trust else None
     return trusted or file_format.read(reading)
+
+
+def _format_with_header(reading: Reading) -> Format:
+    """Return the format of a file whose source gives `header`, or raise a DataError if it has no such line."""
+    file_format = _format_of(reading)
+    if file_format.read in (read_delimited, read_excel):
+        return file_format
+    if file_format.read in (read_json, read_xml) and reading.suffix in _DELIMITED_SUFFIXES:
+        return _DELIMITED  # what looks like JSON or XML is the text above the header
+    raise DataError(
+        f"{reading.name} is neither delimited text nor a workbook, so the source's 'header' cannot apply to it. "
+        "Remove 'header', or narrow the 'path'."
+    )
 
 
 def _format_of(reading: Reading) -> Format:

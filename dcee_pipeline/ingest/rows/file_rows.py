@@ -13,7 +13,7 @@ import duckdb
 from dcee_pipeline.errors import DataError
 from dcee_pipeline.ingest.files.archives import decompressed, extract
 from dcee_pipeline.ingest.files.input_files import InputFile
-from dcee_pipeline.ingest.formats.raw_table import RawTable, Reading, folded
+from dcee_pipeline.ingest.formats.raw_table import ABOVE_COLUMN, RawTable, Reading, folded
 from dcee_pipeline.ingest.formats.readers import open_table
 from dcee_pipeline.ingest.rows.computed_cells import MISREAD, add_computed_cells, count_filtered
 from dcee_pipeline.ingest.sql_runner import Connection, connect, run, set_variables
@@ -57,6 +57,8 @@ class FileRows:
     def wanted(self) -> tuple[str, ...]:
         """The columns that the file itself must have."""
         elsewhere = {*map(folded, self.from_name), LINE_COLUMN}
+        if self.options.header is not None:
+            elsewhere.add(ABOVE_COLUMN)
         return tuple(name for name in self.options.inputs_of(self.named) if folded(name) not in elsewhere)
 
     @contextmanager
@@ -95,6 +97,8 @@ class FileRows:
             return table
         known = set(map(folded, table.columns))
         constants = {name: value for name, value in self.from_name.items() if folded(name) not in known}
+        if table.above is not None and ABOVE_COLUMN in map(folded, self.options.inputs_of(self.named)):
+            constants[ABOVE_COLUMN] = table.above
         if constants:
             set_variables(reading.connection, from_name=list(constants.values()))
         table.columns += constants

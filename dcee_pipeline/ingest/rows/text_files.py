@@ -103,7 +103,7 @@ def _header_of(rows: FileRows) -> Header | None:
     """Return what each segment needs above it, or None for a file to parse whole."""
     file = rows.file
     options = rows.options
-    if file.size < SHORT_FILE_BYTES or LINE_COLUMN in options.inputs_of(rows.named):
+    if file.size < SHORT_FILE_BYTES or options.header is not None or LINE_COLUMN in options.inputs_of(rows.named):
         return None
     lines = first_lines(file, 1)
     if lines is None:
