@@ -118,9 +118,8 @@ def _likely_ids_of_broken_rows(reading: Reading, table: RawTable, source: Source
             yield from (value.strip() for value in re.findall(json_value, line, re.IGNORECASE))
             continue
         has_open_quote = line.count('"') % 2 == 1
-        cells = _split(
-            line.replace('"', "") if has_open_quote else line, [source.delimiter] if source.delimiter else DELIMITERS
-        )
+        text = line.replace('"', "") if has_open_quote else line
+        cells = _split(text, [source.delimiter] if source.delimiter else DELIMITERS)
         if position is not None and position < len(cells):
             yield cells[position].strip()
 

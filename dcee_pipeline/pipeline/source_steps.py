@@ -16,7 +16,7 @@ from dcee_pipeline.ingest.files.input_files import InputFile, Location, find_fil
 from dcee_pipeline.ingest.files.reader import parsed_sizes
 from dcee_pipeline.ingest.formats.readers import SUFFIXES
 from dcee_pipeline.ingest.rows.row_account import FILTERED
-from dcee_pipeline.ingest.rows.text_files import has_columns, text_rows
+from dcee_pipeline.ingest.rows.text_files import has_columns, require_names_to_choose_by, text_rows
 from dcee_pipeline.ingest.tables.people import People
 from dcee_pipeline.ingest.tables.source_tables import read_rows
 from dcee_pipeline.ingest.unread_files import unread_beside
@@ -186,6 +186,7 @@ class SourceSteps:
             return files
         tables = [text_rows(file, source) for file in members if file.suffix in SUFFIXES]
         if len(tables) > 1:
+            require_names_to_choose_by(name, tables)
             fits = map_in_threads(partial(has_columns, self._steps.cache), tables)
             tables = [table for table, has_them in zip(tables, fits, strict=True) if has_them]
         fitting = {table.file for table in tables}

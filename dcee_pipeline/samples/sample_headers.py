@@ -27,6 +27,7 @@ class PlainHeaders:
         self._verdicts: dict[Header, bool] = {}
         self._may_be_plain = (
             not source.column_step
+            and source.header is None
             and source.decimal != ","
             and source.delimiter in (None, ",")
             and source.encoding in (None, "utf-8")

@@ -213,9 +213,7 @@ class Source(ReadOptions):
         if bool(self.path) == (self.database is not None):
             raise ValueError("Give either 'path' or 'database'.")
         if self.database and self.header is not None:
-            raise ValueError(
-                "'header' is for text files and workbooks. A database names its own columns, so remove it."
-            )
+            raise ValueError("'header' is for text files and workbooks. Remove it from a source with 'database'.")
         if self.names_participants and (self.participant is None) == (self.participant_from_name is None):
             raise ValueError("Give either 'participant' (a column) or 'participant_from_name'.")
         if self.ignore_offset and self.clock == "utc":

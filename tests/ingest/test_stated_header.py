@@ -123,7 +123,7 @@ def test_a_header_that_is_no_line(trial, header):
 
 
 def test_sessions_whose_start_and_rate_stand_above_the_samples(trial):
-    trial.write("decisions.csv", "id,at,sent", f"a,{AT},1", f"b,{AT},0")
+    trial.write("decisions.csv", "id,at,sent", "a,2026-10-01 09:01:00,1", "b,2026-10-01 09:01:00,0")
     nine = 1_790_845_200  # AT, in seconds since 1970
     for participant, start, rate in (("a", nine + 50, 1), ("b", nine + 58, 2)):
         with zipfile.ZipFile(trial.folder / f"{participant}.zip", "w") as archive:
@@ -132,9 +132,9 @@ def test_sessions_whose_start_and_rate_stand_above_the_samples(trial):
     at = r"to_timestamp(regexp_extract(_above, '^\S+') + (_line - 3) / regexp_extract(_above, '\S+$'))"
     sensor = {"participant_from_name": r"(\w)\.zip", "header": 2, "columns": {"at": at}, "time": "at", "value": "_1"}
     trial.sources["sensors"] = {"rate": sensor | {"path": "*.zip/HR.csv"}}
-    # The minute after the decision point holds the first 10 samples of a, and the first 4 of b.
-    outcomes = {"y": {"sensor": "rate", "after": "1m", "aggregate": "sum"}}
-    assert trial.column("y", outcomes=outcomes) == [55, 10]
+    # The minute before the decision point holds the first 10 samples of a, and the first 4 of b.
+    features = {"y": {"sensor": "rate", "window": "1m", "aggregate": "sum"}}
+    assert trial.column("y", features=features) == [55, 10]
     trial.sources["sensors"]["rate"]["path"] = "*.zip"
     with pytest.raises(DataError, match=r"by position.*a\.zip/EDA\.csv"):
         trial.tables()
@@ -150,13 +150,13 @@ def test_a_wide_decision_log_with_no_header(trial):
 
 
 def test_many_short_files_are_not_joined_under_their_first_rows(trial):
-    trial.write("decisions.csv", "id,at,sent", f"a,{AT},1")
+    trial.write("decisions.csv", "id,at,sent", "a,2026-10-01 10:00:00,1")
     for minute in range(52):
         trial.write(f"logs/steps{minute}.csv", f"a,2026-10-01 09:{minute:02}:30,2")
     trial.write("logs/other.csv", f"a,{AT},9")
     sensor = {"path": "logs/steps*", "header": 0, "participant": "_1", "time": "_2", "value": "_3"}
     trial.sources["sensors"] = {"steps": sensor}
-    tables = trial.tables(outcomes={"y": {"sensor": "steps", "after": "1h", "aggregate": "sum"}})
+    tables = trial.tables(features={"y": {"sensor": "steps", "window": "1h", "aggregate": "sum"}})
     assert tables["decision_points"]["y"].to_list() == [104]
     assert not [check for check in warnings_in(tables) if "file" in check]
 

@@ -5,7 +5,7 @@ import pytest
 from dcee_pipeline.errors import DataError
 from dcee_pipeline.ingest.formats.split_rows import split_rows
 
-OUTCOMES = {"y": {"sensor": "steps", "after": "1h", "aggregate": "sum"}}
+FEATURES = {"y": {"sensor": "steps", "window": "1h", "aggregate": "sum"}}
 
 
 def lines_with(notes):
@@ -33,10 +33,10 @@ def test_which_lines_are_rows(notes, row_lines, stray_lines):
 
 
 def test_a_sensors_row_is_set_aside_with_its_line_within_the_limit(trial):
-    trial.write("decisions.csv", "id,at,sent", "a,2026-10-01 09:00:00,1")
+    trial.write("decisions.csv", "id,at,sent", "a,2026-10-01 10:00:00,1")
     trial.steps()
     trial.write("steps.csv", "id,at,steps,note", *lines_with(["ok", '"so', "ok", '5"', "ok"]))
-    tables = trial.tables(outcomes=OUTCOMES)
+    tables = trial.tables(features=FEATURES)
     assert tables["decision_points"]["y"].to_list() == [1 + 4 + 8 + 16]
     assert tables["set_aside"].select("line", "detail").rows() == [(3, "a quoted cell does not end where it should")]
     trial.write("steps.csv", "id,at,steps,note", *lines_with(['"so'] * 11 + ["ok"] * 30))

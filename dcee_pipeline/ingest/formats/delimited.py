@@ -182,5 +182,6 @@ def _read_rows(
 
 def _refuse_stray_quote(file: str, line: int) -> NoReturn:
     raise DataError(
-        f"{file}, line {line}: {STRAY_QUOTE}. If the file is still being copied, wait for it; otherwise mend the quotes."
+        f"{file}, line {line}: {STRAY_QUOTE}. "
+        "If the file is still being copied, wait for it; otherwise mend the quotes."
     )

@@ -64,7 +64,7 @@ def split_rows(
 def _cells_between_delimiters(line: str, delimiter: str) -> list[str] | None:
     """Return a line's cells if every quote is closed before the next delimiter, as in `"1" is my score`.
 
-    Such a line has the same cells whatever its quotes were meant to do. A cell that is not well quoted stays as written.
+    Such a line has the same cells whatever its quotes were meant to do. A badly quoted cell stays as written.
     """
     cells = []
     for written in line.rstrip("\n").split(delimiter):

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from dcee_pipeline.checks.file_record import FileRecord
-from dcee_pipeline.errors import DataError, raise_if_any
+from dcee_pipeline.errors import DataError, listing, raise_if_any
 from dcee_pipeline.ingest.files.input_files import InputFile
 from dcee_pipeline.ingest.files.reader import SHORT_FILE_BYTES, Reader
 from dcee_pipeline.ingest.files.segments import Batch, Header, as_one_file, first_lines
 from dcee_pipeline.ingest.formats.delimited import plain_start
-from dcee_pipeline.ingest.formats.raw_table import MAX_COLUMNS, folded, header_score
+from dcee_pipeline.ingest.formats.raw_table import MAX_COLUMNS, are_positions, folded, header_score
 from dcee_pipeline.ingest.formats.readers import open_table
 from dcee_pipeline.ingest.formats.text_lines import MAX_LINE
 from dcee_pipeline.ingest.rows.file_facts import entry_or_fault, file_record
@@ -216,6 +216,20 @@ def _filtered_in_file(segments: Sequence[CachedSegment]) -> list[int] | None:
             total += count
             lines += [segment.lines_before + first_line, segment.lines_before + last_line]
     return [total, min(lines), max(lines)] if lines else None
+
+
+def require_names_to_choose_by(name: str, members: Sequence[FileRows]) -> None:
+    """Raise a DataError if an archive has several tables, and the source `name` would find its columns in any table."""
+    names_by_archive = defaultdict(list)
+    for rows in members:
+        if rows.options.header is not None and are_positions(rows.wanted):
+            names_by_archive[rows.file.path].append(rows.file.name)
+    for names in names_by_archive.values():
+        if len(names) > 1:
+            raise DataError(
+                f"sources.{name} reads its columns by position, so they do not show which of {listing(sorted(names))} "
+                "are its own. Name its files as ARCHIVE.zip/GLOB."
+            )
 
 
 def has_columns(cache: Cache, rows: FileRows) -> bool:
