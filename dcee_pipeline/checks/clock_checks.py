@@ -50,6 +50,12 @@ def clock_fits(
     if contradictions and has_wall_times:
         message = f"In {name}, 'clock' is {source.clock}, but " + Message.listing(contradictions) + "."
         return Faults(len(contradictions), message, subject=name)
+    set_once = [file for file, record in files.items() if record.clock_set_at]
+    if set_once and has_wall_times and "clock" not in source.model_fields_set:
+        message = Message(
+            "{file} is on its device's wall clock, and is read as UTC. Write 'clock: local'.", file=set_once[0]
+        )
+        return Faults(len(set_once), message, subject=name)
     if in_no_order:
         message = Message(
             "In {files}, the rows of the hour that clocks repeat are out of order, so those of its second pass may be "

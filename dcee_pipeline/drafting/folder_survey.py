@@ -1,10 +1,6 @@
-"""Sorts a folder's files into groups that hold one kind of table, and pools the first rows of a few of each.
-
-The rows are read by the reader that a run uses.
-"""
+"""Sorts a folder's files into groups that hold one kind of table, and pools the first rows of a few of each."""
 
 import re
-import tempfile
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -15,27 +11,21 @@ import polars as pl
 
 from dcee_pipeline.drafting.columns import SampledColumn, typed_column
 from dcee_pipeline.drafting.drafted_sql import RowFilter, sql_name
+from dcee_pipeline.drafting.file_sample import SAMPLE_ROWS, FileSample, sample_file
 from dcee_pipeline.drafting.keyed_lists import KeyedCells, by_key_not_position
 from dcee_pipeline.drafting.path_patterns import without_dates
 from dcee_pipeline.drafting.vendor_layouts import BY_FILE, DATE_IN_NAME, VendorLayout, layout_of
 from dcee_pipeline.errors import DataError, listing
 from dcee_pipeline.ingest.files.archives import is_archive, matching_members
-from dcee_pipeline.ingest.files.input_files import InputFile, Location, is_data, stamp_of, table_suffix
-from dcee_pipeline.ingest.formats.raw_table import RawTable
+from dcee_pipeline.ingest.files.input_files import Location, is_data, table_suffix
 from dcee_pipeline.ingest.formats.readers import SUFFIXES
-from dcee_pipeline.ingest.rows.file_rows import FileRows
 from dcee_pipeline.ingest.sql_runner import Connection, connect
-from dcee_pipeline.study.source_keys import ReadOptions
 
-SAMPLE_ROWS = 100_000
-MOST_TITLE_ROWS = 30
 MOST_POOLED = 12  # files of a group
 MOST_SORTED_ONE_BY_ONE = 200  # files that are named alike and hold different tables
 DATED = r"(19|20)\d\d\D?[01]\d\D?[0-3]\d"
 _UUID_OR_NUMBER = r"[\da-f]{8}(-?[\da-f]{4})+|\d+"
-_DATE_AS_KEY = re.compile(r"(?<![^.])\d{4}-?\d\d-?\d\d(?![^.])")  # a whole step of a path through JSON
 _COPY = rf"(?i)({'|'.join(map(re.escape, SUFFIXES))})[^a-z/][^/]*$"  # as in steps.csv.bak
-_DATA = r"^[-+.(]?\d"  # starts as numbers and most dates do, and as names of columns seldom do
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +38,7 @@ class FileGroup:
     layout: VendorLayout | None
     records: str | None
     sheet: str | None
-    header: int | list[int] | None  # the key, where a row of data would otherwise be taken for the header
+    header: int | tuple[int, ...] | None
     stated_zone: str | None
     stated_span: timedelta | None
     unused: tuple[str, ...] = ()  # what the files hold besides these columns and rows
@@ -83,22 +73,11 @@ class FileGroup:
         )
 
 
-@dataclass(frozen=True)
-class _FileSample:
-    """The first rows of one table of one file."""
-
-    name: str  # of the file, relative to the folder
-    cells: pl.DataFrame  # as text, under the columns' names
-    table: RawTable
-    sheet: str | None  # where the file has several
-    header: int | list[int] | None
-
-
 @dataclass
 class _Pool:
     """The files of one kind of table, and samples of some of them."""
 
-    samples: list[_FileSample] = field(default_factory=list)
+    samples: list[FileSample] = field(default_factory=list)
     files: list[str] = field(default_factory=list)
 
     def absorb(self, other: Self) -> None:
@@ -170,18 +149,18 @@ def _pools_of(files: dict[str, Location], unread: list[str], scratch: Path) -> I
     workbook = samples[0]
     for sheet in workbook.table.sheets[1:]:
         try:
-            yield _Pool([_sample_file(workbook.name, files[workbook.name], scratch, sheet)], names)
+            yield _Pool([sample_file(workbook.name, files[workbook.name], scratch, sheet)], names)
         except DataError as error:
             unread.append(str(error).splitlines()[0])
 
 
-def _sample_each(files: dict[str, Location], scratch: Path) -> tuple[list[_FileSample], dict[str, str]]:
+def _sample_each(files: dict[str, Location], scratch: Path) -> tuple[list[FileSample], dict[str, str]]:
     """Return samples of the files that can be read, and the faults of the others by their names."""
     samples = []
     faults = {}
     for name, location in files.items():
         try:
-            sample = _sample_file(name, location, scratch)
+            sample = sample_file(name, location, scratch)
         except DataError as error:
             faults[name] = str(error).splitlines()[0]
             continue
@@ -192,66 +171,7 @@ def _sample_each(files: dict[str, Location], scratch: Path) -> tuple[list[_FileS
     return samples, faults
 
 
-def _sample_file(name: str, location: Location, spill: Path, sheet: str | None = None) -> _FileSample:
-    """Return a file's first rows. It is read again if its records are under dates, or if its header is lower down."""
-    file = InputFile(name, location.path, "", 0, stamp_of(location.path), location.member)
-    options = ReadOptions(sheet=sheet)
-    table, cells = _read_first_rows(file, options, spill)
-    if table.records and _DATE_AS_KEY.search(table.records):
-        of_every_date = ReadOptions(records=_DATE_AS_KEY.sub("*", table.records))
-        table, cells = _read_first_rows(file, of_every_date, spill)
-    elif not table.sparse:
-        header = _header_among(cells)
-        if header:
-            table, cells = _read_first_rows(file, options, spill, header)
-    is_prose = cells.width < 2 or table.short_rows or len(table.broken) > cells.height / 2
-    if table.is_csv and is_prose and table_suffix(name) not in SUFFIXES:
-        raise DataError(f"{name} is not rows of cells with a known delimiter. If it is a table, give its 'delimiter'.")
-    has_several_sheets = len(table.sheets) > 1
-    return _FileSample(name, cells, table, sheet=table.sheets[0] if has_several_sheets else None, header=None)
-
-
-def _read_first_rows(
-    file: InputFile, options: ReadOptions, spill: Path, header: tuple[str, ...] = ()
-) -> tuple[RawTable, pl.DataFrame]:
-    """Return what the reader learnt of the file, and the cells of its first rows. `header` names columns to find."""
-    rows = FileRows.of(file, options, header)
-    with tempfile.TemporaryDirectory() as scratch, rows.reading(Path(scratch), spill) as whole_reading:
-        reading = replace(whole_reading, most_rows=SAMPLE_ROWS)
-        opened = rows.open(reading, on_trust=not header)
-        table = rows.keep_cells(reading, opened, RawTable.every_cell)
-        cells = reading.connection.table("cells").limit(SAMPLE_ROWS).pl()
-    named_cells = {name: cells[f"c{position}"] for position, name in enumerate(table.columns) if name}
-    return table, pl.DataFrame(named_cells)
-
-
-def _header_among(cells: pl.DataFrame) -> tuple[str, ...]:
-    """Return the true header if a title as wide as the table was taken for it, and otherwise nothing.
-
-    A run finds that row by the columns that the study file names.
-    """
-    first_rows = cells.head(3 * MOST_TITLE_ROWS)
-    for position in reversed(range(min(MOST_TITLE_ROWS, first_rows.height - 2))):
-        if _is_header(first_rows, position):
-            return first_rows.row(position)
-    return ()
-
-
-def _is_header(cells: pl.DataFrame, position: int) -> bool:
-    """Return whether this row holds different names, with numbers below them."""
-    row = cells.row(position)
-    if not all(row) or len(row) < 2 or len(set(row)) < len(row) or any(re.match(_DATA, cell) for cell in row):
-        return False
-    above = cells.head(position)
-    below = cells.slice(position + 1)
-    data_columns = [column.name for column in below if column.count() > 1 and column.str.contains(_DATA).all()]
-    # A row of data may hold a word such as `Low`, but rows like those below it then come first too.
-    has_data_above = above.height > 0 and all(above[name].str.contains(_DATA).all() for name in data_columns)
-    is_repeated_below = any(cell in column for cell, column in zip(row, below, strict=True))
-    return bool(data_columns) and not has_data_above and not is_repeated_below
-
-
-def _are_alike(samples: list[_FileSample]) -> bool:
+def _are_alike(samples: list[FileSample]) -> bool:
     """Return whether the samples are of one kind of table."""
     if all(re.search(DATED, sample.name) for sample in samples):
         return True  # a day's file may leave out the columns that were empty on that day
@@ -259,7 +179,7 @@ def _are_alike(samples: list[_FileSample]) -> bool:
     return all(columns <= column_sets[0] or columns >= column_sets[0] for columns in column_sets)
 
 
-def _kind_of(samples: list[_FileSample]) -> Hashable:
+def _kind_of(samples: list[FileSample]) -> Hashable:
     """Return a value that is equal for all files that belong in one group."""
     first = samples[0]
     layout = _layout_among(samples)
@@ -267,15 +187,15 @@ def _kind_of(samples: list[_FileSample]) -> Hashable:
         return layout, first.sheet
     columns = [SampledColumn(name, pl.Series()) for name in first.cells.columns]
     quantity = ""
-    if any(column.named_like(r"values?($|\[)") for column in columns):
+    if first.header == 0 or any(column.named_like(r"values?($|\[)") for column in columns):
         # Many exports call every quantity `value`, and only the file's name says which it is.
         file_name = first.name.rpartition("/")[2]
         quantity = re.sub(r"[\d\W_]", "", without_dates(file_name, ""))
     names_without_items = frozenset(re.sub(r"\[\d+\].*", "", column.name.casefold()) for column in columns)
-    return names_without_items, quantity, first.table.records, first.sheet
+    return names_without_items, quantity, first.table.records, first.sheet, first.header
 
 
-def _layout_among(samples: list[_FileSample]) -> VendorLayout | None:
+def _layout_among(samples: list[FileSample]) -> VendorLayout | None:
     """Return the vendor's layout of the first sample that has one."""
     for sample in samples:
         if layout := layout_of(sample.name, sample.cells, is_cut_short=sample.cells.height >= SAMPLE_ROWS):
@@ -283,7 +203,7 @@ def _layout_among(samples: list[_FileSample]) -> VendorLayout | None:
     return None
 
 
-def _pooled_cells(samples: list[_FileSample]) -> pl.DataFrame:
+def _pooled_cells(samples: list[FileSample]) -> pl.DataFrame:
     """Return the rows of all the samples, under the first spelling of each column's name."""
     spelling: dict[str, str] = {}
     for sample in reversed(samples):

@@ -135,7 +135,8 @@ def reading_keys(table: TableGuesses) -> DraftKeys:
     """Return the keys that any source of these files needs: where its table is, its vendor's keys, and its clock."""
     group = table.group
     layout = group.layout
-    place = {"sheet": group.sheet, "records": group.records, "header": group.header}
+    header = list(group.header) if isinstance(group.header, tuple) else group.header
+    place = {"sheet": group.sheet, "records": group.records, "header": header}
     keys = {key: Line(value) for key, value in place.items() if value not in (None, "")}
     if layout:
         keys |= {key: Line(value) for key, value in layout.keys.items()}

@@ -333,6 +333,8 @@ def _why_no_samples(table: TableGuesses) -> str | None:
 def _why_no_times(table: TableGuesses) -> str:
     """Return where the times of a table with no column of them seem to be, and the keys that would read them."""
     group = table.group
+    if group.file_of_row.is_empty():
+        return "it has no rows. Run `dcee init` again once it has some."
     if clocks := table.columns(lambda column: column.is_times_of_day):
         return (
             f"'{clocks[0].name}' holds elapsed times, or times of day with no date. Compute a 'time' under 'columns', "

@@ -4,13 +4,21 @@ Each correction is recognized from the plan and the data, and never from a diffe
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
 
 import polars as pl
 
 from dcee_pipeline.describing.flow_table import INELIGIBLE, REASON
+from dcee_pipeline.errors import DataError
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.options import EffectOptions, ProximalOptions, TwoStageOptions
+from dcee_pipeline.ingest.files.input_files import InputFile
+from dcee_pipeline.ingest.formats.actigraph import HEADER_LINES, was_misread
+from dcee_pipeline.ingest.formats.text_lines import TextLines
+from dcee_pipeline.ingest.rows.file_rows import FileRows
 from dcee_pipeline.pipeline.analysis_rows import AFTER_LEAVING, NO_WEIGHT
 from dcee_pipeline.pipeline.anytime_intervals import ANYTIME_TABLES, confidence_sequences
 from dcee_pipeline.pipeline.description_steps import DESCRIPTION_TABLES
@@ -20,6 +28,7 @@ from dcee_pipeline.store.table_schemas import EFFECT_SCHEMAS
 from dcee_pipeline.study.blinded_view import hides_outcome, is_hidden
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.plan import Study
+from dcee_pipeline.study.source_keys import SensorSource
 
 Tables = dict[str, pl.DataFrame]
 _COUNTS = pl.col("participants", "decision_points")
@@ -62,6 +71,7 @@ def leave_out_corrected(methods: int, run: Run, tables: Comparison) -> list[str]
         left_out += _small_sample_ratios(run, tables)
         left_out += _looks(run, tables)
         left_out += _summaries_now_blinded(run.study, tables)
+        left_out += _actigraph_times(run, tables)
     return left_out
 
 
@@ -219,6 +229,30 @@ def _summaries_now_blinded(study: Study, tables: Comparison) -> list[str]:
         tables.drop_rows(DESCRIPTION_TABLES, recounted)
         tables.blank_cells("analyses", _COUNTS, recounted)
     return ["the summaries of what is made from the treatment or its probability"]
+
+
+def _actigraph_times(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out all that may follow from a sensor whose ActiGraph files are now read on another clock."""
+    corrected = []
+    for name, source in run.study.sources.by_name().items():
+        if not isinstance(source, SensorSource) or source.clock == "utc":
+            continue
+        has_counts = "axis1" in map(str.casefold, run.sources.sensor(name).record.columns)
+        if has_counts and any(_is_misread_actigraph(run, source, file) for file in run.sources.files(name)):
+            corrected.append(name)
+    if corrected:
+        tables.drop_rows(tables.stored.keys() - {"baseline", "deviations"}, _EVERY_ROW)
+    return [f"all that may follow from {name} (ActiGraph's times are local)" for name in corrected]
+
+
+def _is_misread_actigraph(run: Run, source: SensorSource, file: InputFile) -> bool:
+    with (
+        suppress(DataError),  # the file is not text
+        run.steps.cache.scratch() as scratch,
+        FileRows.of(file, source, ()).reading(Path(scratch), Path(scratch)) as reading,
+    ):
+        return was_misread(list(islice(TextLines(reading), HEADER_LINES + 2)))
+    return False
 
 
 def _with_status(tables: Comparison, *statuses: str) -> list[str]:

@@ -26,7 +26,7 @@ TOTALS = {
     "actigraph-clock-change": ([500] * 3, ""),
     "gfit-day-without-steps/trial": ([1_816] * 2, "Calories"),
     "whole-last-row-called-cut/trial": ([1_816] * 3, "Calories"),
-    "gfit-streams-tripled": ([394] * 3, "estimated_steps"),
+    "gfit-streams-tripled": ([394] * 3, "merge_step_deltas"),
     "googlefit-activity-as-steps": ([50] * 3, ""),
     "fitbit-takeout-daily": ([10, 20, 30], ""),
     "mindlamp-daily-pedometer": ([300] * 3, "daily pedometer"),
@@ -88,7 +88,8 @@ def test_next_months_export_is_read(export):
 def test_a_repeating_form_is_a_sensor_if_it_has_times_and_is_named_if_not(export):
     (file,) = export.folder.glob("Trial*")
     file.write_text(file.read_text() + "101,baseline_arm_1,medicines,1,,,,,,,\n")
-    assert drafted(export).skipped == [f"Not used: the form 'medicines' of {file.name}"]
+    (skipped,) = drafted(export).skipped
+    assert skipped.startswith(f"Not used: the form 'medicines' of {file.name}: no column has times")
     assert totals(export, "101") == [18, 15, 13]
 
 
@@ -208,7 +209,7 @@ def test_what_cannot_be_corrected_is_marked_with_the_reason_and_other_lists_are_
     rows = [{"id": "P01", "at": str(at), "km": n, "unit": ("km", "mi")[day % 2]} for day, at, n in STEPS]
     trial.write("distance.json", json.dumps({"rows": rows, "sleep": [{"hours": 7}, {"hours": 8}]}))
     draft = drafted(trial)
-    assert re.search(r"# GUESS: .*'unit' is 'km', 'mi'", draft.text)
+    assert re.search(r"# .*'unit' is 'km', 'mi'", draft.text)
     assert "km: in doubt" in draft.findings[1]
     assert draft.skipped == ["Not used by sensors.km: the list 'sleep'"]
 
@@ -234,5 +235,6 @@ def test_each_sheet_of_a_workbook_gets_its_role(trial):
     with xlsxwriter.Workbook(trial.folder / "trial.xlsx") as workbook:
         for name, table in sheets.items():
             table.write_excel(workbook, name)
-    assert drafted(trial).skipped == ["Not used: the sheet 'notes' of trial.xlsx"]
+    (skipped,) = drafted(trial).skipped
+    assert skipped.startswith("Not used: the sheet 'notes' of trial.xlsx: no column has times")
     assert totals(trial) == DAILY
