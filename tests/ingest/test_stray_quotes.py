@@ -19,6 +19,7 @@ def lines_with(notes):
         (["ok", '"so', "ok", "ok"], [1, 3, 4], [2]),
         (['"so', "ok", '"well, quoted"', "ok"], [2, 3, 4], [1]),
         (['"so', "ok", "ok", 'a heel of 5"', "ok"], [2, 3, 4, 5], [1]),
+        (['"so, well', "ok", '5"'], [2, 3], [1]),
         (['"', '"', "ok", '"'], [3], [1, 2, 4]),
         (['"he said "no, thanks" twice"', "ok"], [2], [1]),
         (['"one line,\nand, then, at 5, another"', "ok"], [1, 3], []),

@@ -76,10 +76,18 @@ def _cells_between_delimiters(line: str, delimiter: str) -> list[str] | None:
 
 
 def _swallows_rows(row_lines: Sequence[str], delimiter: str, width: int | None) -> bool:
-    """Return whether most lines inside a quoted cell are rows of their own, between two stray quotes."""
+    """Return whether a cell over several lines is really the rows between two stray quotes.
+
+    Each stray quote then stands in a row of its own. A note that quotes whole rows differs: it starts with one of
+    them, or it closes on a line that is no row.
+    """
     first, *others = (line.replace('"', "").strip("\n").split(delimiter) for line in row_lines if line.strip())
-    row_count = sum(len(cells) in (width, len(first)) and _have_like_numbers(first, cells) for cells in others)
-    return row_count > len(others) / 2
+    last = others[-1]
+    fewest_cells = min(width or len(first), len(first))
+    are_rows = [len(cells) >= fewest_cells and _have_like_numbers(first, cells) for cells in others]
+    has_room_for_two_rows = len(first) >= 2 * len(last) - 1 > 1
+    starts_with_row = has_room_for_two_rows and _have_like_numbers(first[-len(last) :], last)
+    return are_rows[-1] and sum(are_rows) > len(others) / 2 and not starts_with_row
 
 
 def _have_like_numbers(first: Sequence[str], second: Sequence[str]) -> bool:
