@@ -1,8 +1,10 @@
 """The commands for writing a study file: `init`, `check` and `schema`."""
 
 import json
+import sys
 from datetime import datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -11,6 +13,9 @@ from dcee_cli.shared_arguments import as_of_option, store_option, study_argument
 from dcee_cli.store_access import unpublished_runs
 from dcee_pipeline.errors import DceeError, counted, warn
 
+if TYPE_CHECKING:
+    from dcee_pipeline.drafting.questions import Question
+
 
 @click.command()
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
@@ -18,24 +23,38 @@ from dcee_pipeline.errors import DceeError, counted, warn
 def init(folder: Path, output: Path | None) -> None:
     """Draft a study file from a folder of logs.
 
-    It tries the draft on a sample of them. Its guesses are marked GUESS, and what it cannot guess FILL_IN.
+    It tries the draft on a sample of them. In a terminal it asks what the logs leave open. Otherwise it marks its
+    best answer CONFIRM, or writes FILL_IN if it has none.
     """
     from dcee_pipeline.drafting.study_text import draft_study
-    from dcee_pipeline.study.study_file import FILL_IN
+    from dcee_pipeline.study.study_file import CONFIRM, FILL_IN
 
     output = output or folder / "study.yaml"
     if output.exists():
         raise DceeError(f"{output} exists already. Remove it, or name another file with --output.")
-    draft = draft_study(folder, output.parent)
+    is_in_terminal = sys.stdin.isatty() and sys.stdout.isatty()
+    draft = draft_study(folder, output.parent, _ask if is_in_terminal else None)
     for line in draft.skipped:
         click.echo(terminal.printable(line), err=True)
     for line in draft.findings:
         click.echo(terminal.printable(line))
     output.write_text(draft.text, "utf-8")
-    guesses = draft.text.count("# GUESS")
+    marks = draft.text.count(f"# {CONFIRM}:")
     gaps = draft.text.count(f": {FILL_IN}")
-    click.echo(f"Wrote {output}, with {guesses} GUESS to confirm and {gaps} {FILL_IN} to replace.")
+    click.echo(f"Wrote {output}, with {marks} {CONFIRM} to check and {gaps} {FILL_IN} to replace.")
     click.echo(f"Next: dcee check {output}")
+
+
+def _ask(question: "Question") -> str | None:
+    """Show the numbered candidates, and return the name of the chosen one, or None if the user leaves it open."""
+    click.echo(terminal.printable(f"\n{question.table}: {question.text}"))
+    width = max(len(candidate.name) for candidate in question.candidates)
+    for number, candidate in enumerate(question.candidates, 1):
+        row = f"{number:>3}. {candidate.name:<{width}}  {candidate.examples}"
+        click.echo(terminal.printable(row).replace("\n", " ").rstrip())
+    numbers = click.IntRange(0, len(question.candidates))
+    chosen = click.prompt("Type a number, or press Enter to decide later", type=numbers, default=0, show_default=False)
+    return question.candidates[chosen - 1].name if chosen else None
 
 
 @click.command()

@@ -29,11 +29,11 @@ def _other_clock(source: SourceDraft) -> Iterator[SourceDraft]:
     if source.table.group.stated_zone or time is None:
         return
     if source.value("clock") == "local":
-        yield source.with_keys({"clock": Line("utc", "GUESS: read as local, the nights would be active")})
+        yield source.with_keys({"clock": Line("utc", "read as local, the nights would be active")})
         return
-    keys = {"clock": Line("local", "GUESS: read as UTC, the times of day would be implausible")}
+    keys = {"clock": Line("local", "read as UTC, the times of day would be implausible")}
     if time.text.str.contains(_MARKED_UTC_OR_EPOCH).any():
-        keys["ignore_offset"] = Line(True, "GUESS: the times look like UTC, and hold the wall clock")
+        keys["ignore_offset"] = Line(True, "the times look like UTC, and hold the wall clock")
     yield source.with_keys(keys)
 
 
@@ -47,7 +47,7 @@ def _span_of_spacing(sensor: SourceDraft) -> Iterator[SourceDraft]:
     time = sensor.column("time") or next(iter(sensor.table.time), None)
     if time and time.times is not None and not rows_give_lengths(sensor.keys):
         span = as_duration(sensor.table.spacing(time))
-        yield sensor.with_keys({"span": Line(span, "GUESS: the samples are this far apart")})
+        yield sensor.with_keys({"span": Line(span, "the samples are this far apart")})
 
 
 def _as_counter(sensor: SourceDraft) -> Iterator[SourceDraft]:
@@ -75,7 +75,7 @@ def _one_stream(sensor: SourceDraft) -> Iterator[SourceDraft]:
         labels = _ranked_streams(sensor, column)["label"].to_list()
         if has_lengths:
             ranking = {column.name: [label for label in labels if label != EMPTY]}
-            line = Line(ranking, "GUESS: these count at the same times; the first that has a sample is used")
+            line = Line(ranking, "these count at the same times; the first that has a sample is used")
             yield _without_ranking(sensor).with_keys({"prefer": line})
         else:
             yield _without_labels(sensor, column, labels[1:])
@@ -92,7 +92,7 @@ def _one_quantity(sensor: SourceDraft) -> Iterator[SourceDraft]:
         if value.named_like("val|answer|respon|score|result|rating|reading|measure"):
             yield replace(sensor, table=of_one_kind(sensor.table, column))
         elif column.named_like("activity|intensity|categor"):
-            yield sensor.with_keys({"key": Line(column.name, "GUESS: these are parts of one total, and add up")})
+            yield sensor.with_keys({"key": Line(column.name, "these are parts of one total, and add up")})
 
 
 def _codes_as_missing(sensor: SourceDraft) -> Iterator[SourceDraft]:
@@ -105,7 +105,7 @@ def _codes_as_missing(sensor: SourceDraft) -> Iterator[SourceDraft]:
     largest = int(numbers[-1])
     for codes in (negative_codes, [largest], [*negative_codes, largest]):
         if codes:
-            yield sensor.with_keys({"missing_values": Line(codes, "GUESS: these stand apart from the other values")})
+            yield sensor.with_keys({"missing_values": Line(codes, "these stand apart from the other values")})
 
 
 def _probability_of_treatment(log: SourceDraft) -> Iterator[SourceDraft]:
@@ -113,7 +113,7 @@ def _probability_of_treatment(log: SourceDraft) -> Iterator[SourceDraft]:
     treated = sql_name(str(log.value("treatment")))
     logged = sql_name(str(log.value("probability")))
     keys = with_computed(log.keys, {"chance_of_treatment": f"CASE WHEN {treated} THEN {logged} ELSE 1 - {logged} END"})
-    line = Line("chance_of_treatment", "GUESS: the log gives the probability of the arm that was drawn")
+    line = Line("chance_of_treatment", "the log gives the probability of the arm that was drawn")
     yield log.with_keys(keys | {"probability": line})
 
 

@@ -59,6 +59,11 @@ class TableGuesses:
         ranked = tuple(dict.fromkeys([*chosen, *candidates]))
         return Question(self.title, topic, text, ranked, is_open=not (is_settled or chosen), has_best=has_best)
 
+    def column_question(self, topic: str, text: str, columns: list[SampledColumn]) -> Question:
+        """Return the question of which of these columns to use. It is settled if they all hold the same values."""
+        are_alike = all(column.text.equals(columns[0].text) for column in columns)
+        return self.question(topic, text, candidates_of(columns), is_settled=are_alike)
+
     def answer_first(self, topic: str, columns: list[SampledColumn]) -> list[SampledColumn]:
         """Return the columns with the one that the user chose in front."""
         return sorted(columns, key=lambda column: not self.is_answer(topic, column.name))
@@ -116,7 +121,10 @@ class TableGuesses:
         """The columns that may say when each row's event began."""
 
         def is_mostly_times(column: SampledColumn) -> bool:
-            return column.times is not None and column.text.count() >= LEAST_TIMED * len(column.text)
+            if column.times is None or column.text.count() < LEAST_TIMED * len(column.text):
+                return False
+            # What all of a participant's rows share, such as the time of enrolment, is not the time of any of them.
+            return self.varies(column) or not self.participant or self.is_one_row_each or bool(self.group.layout)
 
         def unlikeliness(column: SampledColumn) -> tuple[int, ...]:
             meaning = meaning_of(column.name)

@@ -1,6 +1,6 @@
 """Guesses which columns of a decision log are the treatment, its probability, the eligibility and the outcomes.
 
-A name counts for most, and the values settle what names leave open. No outcome is ever compared with the treatment.
+Names and values rank the candidates, but a name alone settles no question. No outcome is compared with the treatment.
 """
 
 import re
@@ -13,8 +13,9 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.drafting.columns import SampledColumn
-from dcee_pipeline.drafting.drafted_sql import sql_name, sql_text
+from dcee_pipeline.drafting.drafted_sql import EMPTY, sql_name, sql_text
 from dcee_pipeline.drafting.guesses import TableGuesses
+from dcee_pipeline.drafting.questions import Candidate, Question, candidates_of
 
 MOST_ARMS = 8
 UNLIKELY_Z = 3.5
@@ -64,22 +65,129 @@ class LogColumns:
     @cached_property
     def treatment(self) -> list[SampledColumn]:
         """The columns that may hold the treatment or the arm, as they are logged."""
+        chosen = self.table.columns(lambda column: self.table.is_answer("treatment", column.name))
         candidates = self.table.columns(self._could_be_treatment)
-        return sorted(candidates, key=lambda column: -self._evidence_of_treatment(column))
+        candidates.sort(key=lambda column: -self._evidence_of_treatment(column))
+        return list(dict.fromkeys([*chosen, *map(self._in_words, candidates)]))
+
+    @cached_property
+    def treatment_question(self) -> Question:
+        """Which column is the treatment. It is settled if the values, and not the names alone, leave only one."""
+        best = self.treatment[0]
+        others = [column for column in dict.fromkeys([*self.treatment, *self._few_valued]) if column is not best]
+        rivals = [column for column in others if self._is_rival_treatment(column)]
+        is_supported = self.names_a_treatment or self._fits_the_design(best)
+        evidence = self._evidence_of_treatment(best)
+        is_tied = any(self._evidence_of_treatment(column) >= evidence for column in rivals)
+        return self.table.question(
+            "treatment",
+            "Which column is the treatment that was randomized?",
+            candidates_of([best, *others]),
+            is_settled=is_supported and not rivals,
+            has_best=is_supported or not is_tied or not best.is_flag,
+        )
+
+    @cached_property
+    def _few_valued(self) -> list[SampledColumn]:
+        """The columns that change within a participant among so few values that these could be arms."""
+        return self.table.columns(
+            lambda column: (
+                len(column.labels) <= MOST_ARMS
+                and column.times is None
+                and (column.numbers is None or (column.numbers % 1 == 0).all())
+                and self.table.varies(column)
+            )
+        )
+
+    def _in_words(self, column: SampledColumn) -> SampledColumn:
+        """Return a column that names in words what this one gives as opaque ids, or else the column itself."""
+        if column.is_flag or _is_signed(column) or _holds_words(column) or len(_levels(column)) > 2:
+            return column
+        twins = (other for other in self._few_valued if _holds_words(other) and _sort_rows_alike(column, other))
+        return next(twins, column)
+
+    def _is_rival_treatment(self, other: SampledColumn) -> bool:
+        """Return whether this column could be the treatment as well as the likeliest, for all that the values show."""
+        best = self.treatment[0]
+        is_of_design = other.named_like(_ELIGIBLE) or other in (*self.eligible, *self.order, *self.period_and_slot)
+        if is_of_design or _sort_rows_alike(best, other) or (self.table.varies(best) and not self.table.varies(other)):
+            return False
+        if not self._fits_the_design(best):
+            return True
+        return self._fits_the_design(other) and (_is_named_like_the_draw(other) or not self.names_a_treatment)
+
+    def _fits_the_design(self, column: SampledColumn) -> bool:
+        """Return whether the column is drawn with a logged probability, and treats no row that is ineligible."""
+        flag = self._as_treated(column)
+        if flag is None:
+            return False
+        treated = _ones(flag)
+        eligible = self._named_eligible_rows
+        fits = any(_draws(probability, treated, eligible).fit_probability for probability in self._named_probabilities)
+        return fits and not treated[~eligible].any()
+
+    @cached_property
+    def reference_question(self) -> Question:
+        """Which value of the treatment means no prompt. It is settled if a value says so, or the design shows it."""
+        column = self.treatment[0]
+        flag = self._as_treated(column)
+        cells = column.text.fill_null(EMPTY)
+        if flag is None:
+            values = self._spelt_arms
+            is_settled = len(_untreated_words(column)) == 1
+        else:
+            ones = pl.Series(_ones(flag))
+            untreated = cells.filter(~ones & flag.text.is_not_null()).unique().sort()
+            values = [*untreated[:1], *cells.filter(ones).unique().sort()]
+            is_settled = self._is_coding_evident(column, flag)
+        candidates = [Candidate(value or "(empty)", f"{(cells == value).sum():,} rows") for value in values]
+        text = f"Which value of '{column.name}' is the reference, with no prompt?"
+        return self.table.question(f"reference of {column.name}", text, candidates, is_settled=is_settled)
+
+    def _is_coding_evident(self, column: SampledColumn, flag: SampledColumn) -> bool:
+        """Return whether the values, the ineligible rows or the probability show that the flag's 1 is a prompt."""
+        if flag is column:
+            return not column.named_like(rf"control|placebo|sham|withh|skip|no[nt]?{_END}")
+        if len(column.labels) == 1 or len(_untreated_words(column)) == 1 or -1 in _levels(column):
+            return True
+        ones = _ones(flag)
+        eligible = self._named_eligible_rows
+        was_logged = flag.text.is_not_null().to_numpy()
+        if (~eligible & was_logged).any() and not ones[~eligible].any():
+            return True
+        return any(_draws(probability, ones, eligible).follow_probability for probability in self._named_probabilities)
 
     @property
     def names_a_treatment(self) -> bool:
         """Whether the likeliest treatment is also named like one."""
-        return bool(self.treatment) and _is_named_like_the_draw(self.treatment[0])
+        named = self.table.columns(_is_named_like_the_draw)
+        return any(self._in_words(column) in self.treatment[:1] or column in self.treatment[:1] for column in named)
 
     @cached_property
     def treated(self) -> SampledColumn | None:
         """The treatment as 0 or 1, computed if need be; None if it has more than two arms."""
-        return self._as_treated(self.treatment[0])
+        column = self.treatment[0]
+        flag = self._as_treated(column)
+        is_reference = column.text == self.reference_question.best
+        if flag is None or not _ones(flag)[_as_mask(is_reference)].any():
+            return flag
+        # The user's reference is a value that was taken for a prompt.
+        name = self._free_name("treated")
+        if column.is_flag:
+            return _computed_flag(name, pl.Series(column.numbers) == 0, f"NOT {sql_name(column.name)}")
+        values = column.text.str.to_lowercase() if column.numbers is None else column.numbers
+        reference = values.filter(is_reference)[0]
+        others = values.filter(flag.text.is_not_null() & (values != reference)).unique()
+        return _coded(column, name, no=reference, yes=others[0]) if len(others) == 1 else None
 
     @property
     def arms(self) -> list[str]:
-        """The treatment's values, each in its commonest spelling, with the reference first."""
+        """The treatment's values, with the reference first."""
+        return sorted(self._spelt_arms, key=lambda arm: arm != self.reference_question.best)
+
+    @property
+    def _spelt_arms(self) -> list[str]:
+        """The treatment's values, each in its commonest spelling, with any that seems to mean no prompt first."""
         spellings: dict[str, str] = {}
         for label in self.treatment[0].labels:
             plain = re.sub(r"^(\d+)\.0+$", r"\1", label).lower()
@@ -348,7 +456,8 @@ class LogColumns:
                 -column.text.n_unique(),
             )
 
-        return sorted(filter(self.table.varies, self._free_numbers), key=unlikeliness)
+        ranked = sorted(filter(self.table.varies, self._free_numbers), key=unlikeliness)
+        return self.table.answer_first("proximal outcome", self.table.answer_first("outcome", ranked))
 
     @property
     def is_outcome_on_next_row(self) -> bool:
@@ -384,6 +493,17 @@ def is_named_order(column: SampledColumn) -> bool:
 def _is_named_like_the_draw(column: SampledColumn) -> bool:
     """Return whether the column is named like the treatment itself, and not like its lag, count or reply."""
     return column.named_like(_TREATMENT) and not column.named_like(_NOT_THE_DRAW)
+
+
+def _holds_words(column: SampledColumn) -> bool:
+    """Return whether some value has no digit, as a name has and an id or a code has not."""
+    return column.numbers is None and any(not re.search(r"\d", label) for label in column.labels)
+
+
+def _sort_rows_alike(first: SampledColumn, second: SampledColumn) -> bool:
+    """Return whether each value of either column always stands beside the same value of the other."""
+    pairs = pl.DataFrame({"first": first.text, "second": second.text}).n_unique()
+    return pairs == first.text.n_unique() == second.text.n_unique()
 
 
 def _levels(column: SampledColumn) -> list[float]:

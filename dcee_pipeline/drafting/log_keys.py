@@ -7,7 +7,7 @@ import polars as pl
 from dcee_pipeline.drafting.drafted_sql import sql_name
 from dcee_pipeline.drafting.log_columns import LogColumns, is_named_order
 from dcee_pipeline.drafting.source_draft import date_order_key, reading_keys, time_keys
-from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, guess, with_computed
+from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, answer_line, guess, with_computed
 from dcee_pipeline.ingest.rows.file_rows import LINE_COLUMN
 from dcee_pipeline.study.study_file import FILL_IN
 
@@ -42,7 +42,7 @@ def eligibility_rules(log: LogColumns) -> DraftKeys:
         if (is_eligible & is_treated & probabilities.is_null()).any():
             return {}
         probabilities = probabilities.filter(is_eligible)
-    comment = "GUESS: add the app's own rules above this"
+    comment = "add the app's own rules above this"
     if probabilities.is_in([0.0, 1.0]).any():
         return {"randomized": Line("probability > 0 AND probability < 1", comment)}
     if probabilities.has_nulls():
@@ -69,9 +69,9 @@ def _sequence_keys(log: LogColumns) -> DraftKeys:
         keys["order"] = guess(log.order, "numbers each participant's decision points")
     elif (not times or times[0].is_dates) and log.period_and_slot:
         names = [column.name for column in log.period_and_slot]
-        keys["order"] = Line(names, "GUESS: the day, and the decision point within it")
+        keys["order"] = Line(names, "the day, and the decision point within it")
     elif not times and len(log.table.group.files) == 1:
-        keys["order"] = Line(LINE_COLUMN, "GUESS: no column orders the decision points, so the file's order does")
+        keys["order"] = Line(LINE_COLUMN, "no column orders the decision points, so the file's order does")
     elif not times:
         keys["order"] = guess([], "numbers each participant's decision points")
     return keys
@@ -79,12 +79,15 @@ def _sequence_keys(log: LogColumns) -> DraftKeys:
 
 def _treatment_line(log: LogColumns) -> Line:
     """Return the line that names the logged arm, the logged flag, or a flag that is computed from the log."""
+    question = log.treatment_question
     logged = log.treatment[0]
     if log.treated is None:
-        return guess(log.treatment, "the arm that was drawn")
-    if log.treated is logged:
-        return guess(log.treatment, "1 if the prompt was sent")
-    return Line(log.treated.name, f"GUESS: 1 if the prompt was sent, from {logged.name}")
+        return answer_line(question, "the arm that was drawn")
+    comment = "1 if the prompt was sent"
+    if log.treated is not logged:
+        comment = f"0 where {logged.name} is '{log.reference_question.best}'; see columns"
+    name = FILL_IN if question.best == FILL_IN else log.treated.name
+    return Line(name, comment, question if question.is_open else log.reference_question)
 
 
 def _computed_roles(log: LogColumns) -> dict[str, str]:
@@ -104,8 +107,9 @@ def _with_arms(keys: DraftKeys, log: LogColumns) -> DraftKeys:
         known = [sql_name(column) for column in columns.values() if column]
         keys = with_computed(keys, {"remaining_probability": " - ".join(["1", *known])})
         columns[arms_without[0]] = "remaining_probability"
-    comment = "GUESS: the first is the reference, with no prompt. Each has its probability, a number or a column"
-    return keys | {"arms": Line({arm: column or FILL_IN for arm, column in columns.items()}, comment)}
+    comment = "the first is the reference, with no prompt. Each has its probability, a number or a column"
+    arms = {arm: column or FILL_IN for arm, column in columns.items()}
+    return keys | {"arms": Line(arms, comment, log.reference_question)}
 
 
 def _probability_of_arm(log: LogColumns, arm: str) -> str | None:

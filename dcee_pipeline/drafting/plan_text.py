@@ -2,17 +2,19 @@
 
 import re
 from dataclasses import replace
+from typing import NamedTuple
 
 import polars as pl
 
 from dcee_pipeline.drafting.columns import SampledColumn
 from dcee_pipeline.drafting.log_columns import LogColumns
 from dcee_pipeline.drafting.log_keys import eligibility_rules
-from dcee_pipeline.drafting.sensor_keys import aggregate_of, items_of, window_of
+from dcee_pipeline.drafting.questions import Candidate, Question, candidates_of
+from dcee_pipeline.drafting.sensor_keys import aggregate_of, aggregate_question, items_of, window_of
 from dcee_pipeline.drafting.source_draft import SourceDraft
 from dcee_pipeline.drafting.source_roles import DraftedSources
 from dcee_pipeline.drafting.table_keys import AT_THE_END
-from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, guess, key_lines, value_of
+from dcee_pipeline.drafting.yaml_lines import Block, DraftKeys, Line, answer_line, value_of
 from dcee_pipeline.study.plan import RESERVED_COLUMNS
 
 MOST_LEVELS = 8  # of a baseline column that is drafted as a control
@@ -20,133 +22,170 @@ PARTICIPANTS_PER_CONTROL = 10  # each control costs a proximal analysis a degree
 FEWEST_CONTROLS = 2
 _USUAL_CONTROLS = r"base|(age|sex|gender)(?![a-z])"
 
-_FOLLOW_UP = """
-# In a running trial, a participant is pending until this study day is over.
-# follow_up: {days: 42, grace: 1d}"""
-_PROXIMAL_OUTCOMES_HEADING = "proximal_outcomes:  # one number per decision point"
-_PROXIMAL_HEADING = "proximal:  # what a prompt does straight away"
 _OWN_PAST = "the outcome's own past"
+_SAME_ROW = "its own row"
+_NEXT_ROW = "the next row"
 
 
 def with_outcomes_declared(drafted: DraftedSources) -> DraftedSources:
     """Return the sources with the log saying when its outcomes are known, if the outcomes are its own columns."""
-    if _has_sensor_outcome(drafted):
+    outcome = _outcome_question(drafted).best
+    if outcome in _sensor_outcomes(drafted):
         return drafted
     log = drafted.log
-    outcomes = (*log.proximal_outcome[:1], *log.distal_outcome[:1])
-    source = replace(drafted.sources["decisions"], outcomes=tuple(column.name for column in outcomes))
-    if log.proximal_outcome:
-        delay = {log.proximal_outcome[0].name: "1d" if log.table.time else "0s"}
-        comment = "GUESS: how long after its decision point a value is complete"
-        source = source.with_keys({"known_after": Line(delay, comment)})
+    proximal = [column.name for column in log.proximal_outcome[:1]]
+    source = replace(drafted.sources["decisions"], outcomes=(*proximal, outcome))
+    if proximal:
+        delay = {proximal[0]: "1d" if log.table.time else "0s"}
+        source = source.with_keys({"known_after": Line(delay, "how long after its decision point a value is complete")})
     return replace(drafted, sources=drafted.sources | {"decisions": source})
 
 
-def plan_lines(drafted: DraftedSources) -> list[str]:
-    """Return the lines of the study file that come after `sources`."""
-    plan = _sensor_plan(drafted) if _has_sensor_outcome(drafted) else _log_plan(drafted)
-    return [_FOLLOW_UP, *plan]
+def plan_keys(drafted: DraftedSources) -> DraftKeys:
+    """Return the sections of the study file that come after `sources`."""
+    outcome = _outcome_question(drafted)
+    make_plan = _sensor_plan if outcome.best in _sensor_outcomes(drafted) else _log_plan
+    plan = make_plan(drafted, outcome)
+    lag = {"previous_treatment": Line({"lag": "treatment", "fill": 0})}
+    sections = {
+        "features": Line(Block(lag | plan.features), "what is known before each decision point"),
+        "eligibility": Line(Block(eligibility_rules(drafted.log))),
+        "outcomes": Line(Block(final=Line(Block(plan.final))), "one number per participant"),
+        "proximal_outcomes": Line(Block(plan.proximal_outcomes), "one number per decision point"),
+        "analyses": Line(Block(plan.analyses)),
+    }
+    return {name: line for name, line in sections.items() if line.value}
 
 
-def _has_sensor_outcome(drafted: DraftedSources) -> bool:
-    """Return whether there is a sensor, and the log has the times that place its samples."""
-    return bool(drafted.section("sensors") and drafted.log.table.time)
+class _Plan(NamedTuple):
+    """The parts of a plan that depend on where its outcome comes from."""
+
+    features: DraftKeys
+    final: DraftKeys  # of the distal outcome
+    proximal_outcomes: DraftKeys
+    analyses: DraftKeys
 
 
-def _sensor_plan(drafted: DraftedSources) -> list[str]:
-    """Return a plan whose outcomes come from sensors: three distal analyses, and a proximal one if a window fits."""
-    sensors = drafted.section("sensors")
-    windows = {}
+def _outcome_question(drafted: DraftedSources) -> Question:
+    """Return the question of what the trial is meant to change. It is settled only if nothing else could be."""
+    log = drafted.log
+    columns = []
+    for name, (sensor, item) in _sensor_outcomes(drafted).items():
+        value = sensor.table.group.column(item) if item else sensor.column("value")
+        columns.append(SampledColumn(name, value.text if value else pl.Series(dtype=pl.String)))
+    columns += [*log.distal_outcome, *log.proximal_outcome, *_measured_at_the_end(drafted)]
+    text = "Which is the outcome that the trial is meant to change?"
+    return log.table.question("outcome", text, candidates_of(columns), is_settled=len(columns) == 1)
+
+
+def _sensor_outcomes(drafted: DraftedSources) -> dict[str, tuple[SourceDraft, str | None]]:
+    """Return each sensor, or each item of one, by its full name; or none if the log has no times to place samples."""
+    outcomes: dict[str, tuple[SourceDraft, str | None]] = {}
+    if drafted.log.table.time:
+        for sensor in drafted.section("sensors").values():
+            items = {f"{sensor.name}.{item}": (sensor, item) for item in items_of(sensor)}
+            outcomes |= items or {sensor.name: (sensor, None)}
+    return outcomes
+
+
+def _sensor_plan(drafted: DraftedSources, outcome: Question) -> _Plan:
+    """Return a plan whose outcomes come from a sensor: three distal analyses, and a proximal one if a window fits."""
     features = {}
-    for name, sensor in sensors.items():
-        if window := window_of(sensor):
-            windows[name] = window
-            features[f"{name}_{window}"] = Line(_window_summary(name, sensor, window))
+    for name, other in drafted.section("sensors").items():
+        if window := window_of(other):
+            features[f"{name}_{window}"] = Line(_window_summary(name, other, window), "", aggregate_question(other))
 
-    measure, outcome_sensor = next(iter(sensors.items()))
-    if items := items_of(outcome_sensor):
-        measure = f"{measure}.{items[0]}"
-    features["recent_outcome"] = Line({"sensor": measure, "window": "7d", "aggregate": "mean", "fill": 0}, _OWN_PAST)
+    sensor, item = _sensor_outcomes(drafted)[outcome.best]
+    measure = outcome.best.removeprefix("sensors.")
+    is_amount = aggregate_of(sensor) == "sum"
+    values = sensor.table.group.column(item) if item else sensor.column("value")
+    past = {"sensor": measure, "window": "7d", "aggregate": "mean", "fill": 0 if is_amount else _usual_value(values)}
+    features["recent_outcome"] = Line(past, _OWN_PAST)
     first_day, last_day = _last_stretch(drafted.log, in_days=True)
     final = {
-        "sensor": measure,
-        "days": [first_day, last_day],
-        "daily": aggregate_of(outcome_sensor),
-        "aggregate": "mean",
+        "sensor": Line(measure, question=outcome),
+        "days": Line([first_day, last_day], "set these from your protocol"),
+        "daily": Line(aggregate_of(sensor), question=aggregate_question(sensor)),
+        "aggregate": Line("mean"),
     }
-    final_lines = key_lines({"final": Line(final, "GUESS: set the days from your protocol")}, indent=2)
-    lines = _features_and_rules(drafted, features) + _outcomes_section(drafted, final_lines)
 
     controls = [*_baseline_terms(drafted), "recent_outcome"]
     marginal = _distal_analysis({"days": _range_before(first_day)}, controls)
     uncommented = {key: Line(line.value) for key, line in marginal.items()}
     trend = uncommented | {"moderators": Line("decision"), "curve": Line("decision")}
     analyses = {
-        "marginal:": marginal | {"primary": Line(True)},
-        "trend:  # does the effect change as the trial goes on?": trend,
-        "as_published:  # the paper's learner, for comparison": uncommented | {"learner": Line("gam")},
+        "marginal": Line(Block(marginal, primary=Line(True))),
+        "trend": Line(Block(trend), "does the effect change as the trial goes on?"),
+        "as_published": Line(Block(uncommented, learner=Line("gam")), "the paper's learner, for comparison"),
     }
-    if windows:
-        name, window = next(iter(windows.items()))
-        summary = _window_summary(name, sensors[name], window)
-        if "fill" in summary:
-            outcome = Line(summary | {"fill_empty_days": False}, "on a day with no sample at all it is missing, not 0")
-            controls = [*controls, f"{name}_{window}"]  # only a filled feature is never missing
-        else:
-            outcome = Line(summary)
-        lines += ["", _PROXIMAL_OUTCOMES_HEADING, *key_lines({f"next_{window}": outcome}, indent=2)]
-        analyses[_PROXIMAL_HEADING] = _proximal_analysis(f"next_{window}", controls)
-    return lines + _analyses_section(analyses)
+    window = window_of(sensor)
+    if window is None:
+        return _Plan(features, final, {}, analyses)
+    summary = _window_summary(measure, sensor, window)
+    comment = ""
+    if is_amount:
+        summary["fill_empty_days"] = False
+        comment = "on a day with no sample at all it is missing, not 0"
+        controls = [*controls, f"{measure}_{window}"]  # only a filled feature is never missing
+    analyses["proximal"] = _proximal_analysis(Line(f"next_{window}"), controls)
+    return _Plan(features, final, {f"next_{window}": Line(summary, comment, aggregate_question(sensor))}, analyses)
 
 
-def _log_plan(drafted: DraftedSources) -> list[str]:
+def _log_plan(drafted: DraftedSources, outcome: Question) -> _Plan:
     """Return a plan whose outcomes are columns: a distal analysis, and a proximal one if the log has its outcome."""
     log = drafted.log
-    features = {}
     controls = _baseline_terms(drafted)
-    if log.proximal_outcome:
-        past = {"column": log.proximal_outcome[0].name, "window": "all", "aggregate": "mean", "fill": 0}
-        features["recent_outcome"] = Line(past, _OWN_PAST)
-        controls.append("recent_outcome")
-    final, analysed_range = _final_outcome(drafted)
-    lines = _features_and_rules(drafted, features)
-    lines += _outcomes_section(drafted, ["  final:", *key_lines(final, indent=4)])
-    distal = _distal_analysis(analysed_range, controls)
-    primary = {"primary": Line(True, "GUESS: the analysis that your protocol names as primary")}
+    final, analysed_range = _final_outcome(log, outcome)
+    primary = Line(True, "the analysis that your protocol names as primary")
     if not log.proximal_outcome:
-        return lines + _analyses_section({"marginal:": distal | primary})
+        distal = _distal_analysis(analysed_range, controls)
+        return _Plan({}, final, {}, {"marginal": Line(Block(distal, primary=primary))})
 
-    outcome = {"column": guess(log.proximal_outcome, "what a prompt is meant to change straight away")}
+    column = log.proximal_outcome[0]
+    past = {"column": column.name, "window": "all", "aggregate": "mean", "fill": _usual_value(column)}
+    controls.append("recent_outcome")
+    is_final_too = column.name == outcome.best
+    text = "Which column is a prompt meant to change straight away?"
+    question = outcome if is_final_too else log.table.column_question("proximal outcome", text, log.proximal_outcome)
+    after_prompt = Block(column=answer_line(question))
     if log.is_outcome_on_next_row:
-        outcome["lead"] = Line(1, "GUESS: a row's value comes before its prompt, so the next row's is the outcome")
-    lines += ["", _PROXIMAL_OUTCOMES_HEADING, "  after_prompt:", *key_lines(outcome, indent=4)]
-    proximal = _proximal_analysis("after_prompt", controls)
-    if log.proximal_outcome[0].is_flag:
-        proximal["outcome"] = Line("after_prompt", "for a relative risk, add scale: ratio")
-    if log.distal_outcome and not log.proximal_outcome[0].named_like("outcome|proximal"):
-        distal |= primary
-    else:
-        proximal |= primary
-    analyses = {_PROXIMAL_HEADING: proximal, "marginal:  # what a prompt does to the outcome at the end": distal}
-    return lines + _analyses_section(analyses)
+        text = f"Which row holds the value of '{column.name}' that follows a prompt?"
+        row = log.table.question(f"row of {column.name}", text, [Candidate(_NEXT_ROW), Candidate(_SAME_ROW)])
+        if row.best == _NEXT_ROW:
+            after_prompt["lead"] = Line(1, "the next row's value is the outcome", row)
+
+    hint = "for a relative risk, add scale: ratio" if column.is_flag else ""
+    proximal = _proximal_analysis(Line("after_prompt", hint), controls)
+    marginal = Line(_distal_analysis(analysed_range, controls), "what a prompt does to the outcome at the end")
+    is_proximal_primary = is_final_too or (outcome.is_open and column.named_like("outcome|proximal"))
+    primary_analysis = proximal if is_proximal_primary else marginal
+    primary_analysis.value["primary"] = primary
+    features = {"recent_outcome": Line(past, _OWN_PAST)}
+    return _Plan(features, final, {"after_prompt": Line(after_prompt)}, {"proximal": proximal, "marginal": marginal})
 
 
-def _final_outcome(drafted: DraftedSources) -> tuple[DraftKeys, DraftKeys]:
+def _final_outcome(log: LogColumns, outcome: Question) -> tuple[DraftKeys, DraftKeys]:
     """Return the distal outcome's keys, and any keys that keep an analysis to the decision points before it."""
-    log = drafted.log
-    meaning = "what the trial is meant to change"
-    if log.distal_outcome:
-        column = guess(log.distal_outcome, f"{meaning}, repeated on each of a participant's rows")
-        return {"column": column, "aggregate": Line("last")}, {}
-    if not log.proximal_outcome:
-        return {"participant_column": guess(_measured_at_the_end(drafted), meaning)}, {}
+    if any(column.name == outcome.best for column in log.distal_outcome):
+        line = answer_line(outcome, "repeated on each of a participant's rows")
+        return {"column": line, "aggregate": Line("last")}, {}
+    if not any(column.name == outcome.best for column in log.proximal_outcome):
+        return {"participant_column": answer_line(outcome)}, {}
     first, last = _last_stretch(log, in_days=False)
     keys = {
-        "column": guess(log.proximal_outcome, meaning),
-        "decisions": Line([first, last], "GUESS: set these from your protocol"),
+        "column": answer_line(outcome),
+        "decisions": Line([first, last], "set these from your protocol"),
         "aggregate": Line("mean"),
     }
     return keys, {"decisions": _range_before(first)}
+
+
+def _usual_value(column: SampledColumn | None) -> float:
+    """Return the column's median, to stand in for a level that is not known yet. A 0 could be far out of its range."""
+    if column is None or column.numbers is None:
+        return 0
+    median = float(f"{column.numbers.quantile(0.5) or 0:.3g}")
+    return int(median) if median.is_integer() else median
 
 
 def _measured_at_the_end(drafted: DraftedSources) -> list[SampledColumn]:
@@ -168,53 +207,24 @@ def _window_summary(name: str, sensor: SourceDraft, window: str) -> dict[str, ob
     return summary
 
 
-def _features_and_rules(drafted: DraftedSources, features: DraftKeys) -> list[str]:
-    """Return the section `features`, which starts with the previous treatment, and `eligibility` if it has a rule."""
-    lag = {"previous_treatment": Line({"lag": "treatment", "fill": 0})}
-    lines = ["", "# What is known before each decision point.", "features:", *key_lines(lag | features, indent=2)]
-    if rules := eligibility_rules(drafted.log):
-        lines += ["", "eligibility:", *key_lines(rules, indent=2)]
-    return lines
-
-
-def _outcomes_section(drafted: DraftedSources, entries: list[str]) -> list[str]:
-    """Return the section `outcomes`, with an example of a survey's outcome if there is a participant table."""
-    lines = ["", "outcomes:  # one number per participant", *entries]
-    if "participants" in drafted.sources:
-        lines.append("  # exit_survey: {participant_column: COLUMN}")
-    return lines
-
-
-def _analyses_section(by_heading: dict[str, DraftKeys]) -> list[str]:
-    """Return the section `analyses`. A heading is an analysis's name with its colon and any comment."""
-    lines = ["", "analyses:"]
-    for heading, keys in by_heading.items():
-        lines += [f"  {heading}", *key_lines(keys, indent=4)]
-    return lines
-
-
 def _range_before(first: int) -> Line:
     """Return the range of days or decision points that ends before the outcome's first."""
-    return Line([1, max(first - 1, 1)], "GUESS: the decision points before the outcome")
+    return Line([1, max(first - 1, 1)], "the decision points before the outcome")
 
 
-def _distal_analysis(analysed_range: DraftKeys, controls: list[str]) -> DraftKeys:
-    return {
-        "outcome": Line("final"),
+def _distal_analysis(analysed_range: DraftKeys, controls: list[str]) -> Block:
+    return Block(
+        outcome=Line("final"),
         **analysed_range,
-        "controls": Line(" + ".join(controls) or 1, "what is known before treatment and predicts the outcome"),
-        "learner": Line("history"),
-        "variance": Line("guarded", "allows for a skewed or rare outcome"),
-    }
+        controls=Line(" + ".join(controls) or 1, "what is known before treatment and predicts the outcome"),
+        learner=Line("history"),
+        variance=Line("guarded", "allows for a skewed or rare outcome"),
+    )
 
 
-def _proximal_analysis(outcome: str, controls: list[str]) -> DraftKeys:
-    return {
-        "kind": Line("proximal"),
-        "outcome": Line(outcome),
-        "controls": Line(" + ".join(controls)),
-        "variance": Line("small_sample"),
-    }
+def _proximal_analysis(outcome: Line, controls: list[str]) -> Line:
+    keys = Block(kind=Line("proximal"), outcome=outcome, controls=Line(" + ".join(controls)))
+    return Line(Block(keys, variance=Line("small_sample")), "what a prompt does straight away")
 
 
 def _baseline_terms(drafted: DraftedSources) -> list[str]:

@@ -1,4 +1,4 @@
-"""Runs the data checks on a sample with the drafted sources. It corrects what it can, and marks the rest as doubts.
+"""Runs the data checks on a sample with the drafted sources. It corrects what it can, and notes the rest as doubts.
 
 Nothing is fitted, and no outcome is compared with the treatment.
 """
@@ -225,6 +225,8 @@ class _SampleReader:
         """Return the source's keys for its sample alone, with the observed shares in place of missing probabilities."""
         log = self._drafted.log
         keys = {key: line.value for key, line in source.whole_keys.items() if line.value != FILL_IN}
+        if source.value("treatment") == FILL_IN:
+            keys["treatment"] = log.treatment[0].name
         if source.value("probability") == FILL_IN:
             keys["probability"] = min(max(share_treated(log), 0.01), 0.99)
         if FILL_IN in keys.get("arms", {}).values():

@@ -2,23 +2,28 @@
 
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 from dcee_pipeline.drafting.columns import SampledColumn
 from dcee_pipeline.drafting.folder_survey import survey
-from dcee_pipeline.drafting.plan_text import plan_lines, with_outcomes_declared
+from dcee_pipeline.drafting.plan_text import plan_keys, with_outcomes_declared
 from dcee_pipeline.drafting.proof import prove
+from dcee_pipeline.drafting.questions import Answer, Question
 from dcee_pipeline.drafting.source_draft import SourceDraft
 from dcee_pipeline.drafting.source_roles import SINGLE_SOURCES, DraftedSources, assign_roles
-from dcee_pipeline.drafting.yaml_lines import as_yaml, key_lines, one_line
+from dcee_pipeline.drafting.yaml_lines import Block, DraftKeys, Line, key_lines, one_line, open_questions
 from dcee_pipeline.errors import DataError, listing
-from dcee_pipeline.study.study_file import FILL_IN
+from dcee_pipeline.study.study_file import CONFIRM, FILL_IN
 from dcee_pipeline.study.value_types import slug
 
 _HEAD = f"""\
-# Drafted by `dcee init`. Replace each {FILL_IN}, confirm each GUESS, and then run `dcee check` on this file.
-# `dcee schema` prints a JSON Schema of all the keys, for your editor."""
+# Drafted by `dcee init`. Replace each {FILL_IN}. Check each value marked {CONFIRM}, and then delete that comment.
+# `dcee check` tries this file, and `dcee schema` prints a JSON Schema of all the keys, for your editor."""
+_FOLLOW_UP = """
+# In a running trial, a participant is pending until this study day is over.
+# follow_up: {days: 42, grace: 1d}"""
 MOST_SKIPPED = 2_000  # the terminal gets them all; the study file has a limit on its size
 MOST_NAMED = 20  # of a sensor's other columns
 
@@ -31,16 +36,27 @@ class StudyDraft(NamedTuple):
     findings: list[str]  # what it makes of each sensor, and what the checks still doubt
 
 
-def draft_study(folder: Path, study_folder: Path) -> StudyDraft:
-    """Return a draft for the logs in `folder`, whose paths are right once it is saved in `study_folder`."""
+def draft_study(folder: Path, study_folder: Path, ask: Callable[[Question], str | None] | None = None) -> StudyDraft:
+    """Return a draft for the logs in `folder`, whose paths are right once it is saved in `study_folder`.
+
+    `ask` returns the name of the candidate that the user chooses, or None to leave the question marked in the draft.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         groups, unread = survey(folder, Path(scratch))
-    drafted = assign_roles(groups, relative=Path(os.path.relpath(folder, study_folder)))
-    if drafted is None:
-        fault = f"No file in {folder} looks like a decision log: many rows per participant, with a treatment or an arm."
-        raise DataError("\n".join([fault, *unread[:5]]))
-    drafted = with_outcomes_declared(drafted)
-    drafted, findings = prove(drafted, folder, study_folder)
+    relative = Path(os.path.relpath(folder, study_folder))
+    interview = _Interview(ask)
+    while True:
+        drafted = assign_roles(groups, relative, interview.answers)
+        if drafted is None:
+            needs = "many rows per participant, with a treatment or an arm"
+            raise DataError("\n".join([f"No file in {folder} looks like a decision log: {needs}.", *unread[:5]]))
+        drafted = with_outcomes_declared(drafted)
+        if interview.gets_answer(drafted):
+            continue
+        # The proof is slow, so it waits for the answers. Its corrections may raise further questions.
+        drafted, findings = prove(drafted, folder, study_folder)
+        if not interview.gets_answer(drafted):
+            break
 
     skipped = [f"Not used: {name}" for name in drafted.unused]
     for name, source in drafted.sources.items():
@@ -48,26 +64,50 @@ def draft_study(folder: Path, study_folder: Path) -> StudyDraft:
     skipped += [f"Not read: {reason}" for reason in unread]
 
     study_name = slug(folder.resolve().name) or "study"
-    lines = [_HEAD, f"name: {as_yaml(study_name)}", "", *_source_lines(drafted), *plan_lines(drafted)]
+    lines = [_HEAD, *key_lines({"name": Line(study_name)}, indent=0), ""]
+    lines += [*key_lines(_source_keys(drafted), indent=0), _FOLLOW_UP]
+    for section, line in plan_keys(drafted).items():
+        lines += ["", *key_lines({section: line}, indent=0)]
     if skipped:
         lines.append("")
         lines += [f"# {one_line(line)}" for line in skipped[:MOST_SKIPPED]]
     return StudyDraft("\n".join(lines) + "\n", skipped, findings)
 
 
-def _source_lines(drafted: DraftedSources) -> list[str]:
+class _Interview:
+    """Puts each open question to the user once, and keeps the answers."""
+
+    def __init__(self, ask: Callable[[Question], str | None] | None) -> None:
+        self.answers: frozenset[Answer] = frozenset()
+        self._ask = ask
+        self._asked: set[Question] = set()
+
+    def gets_answer(self, drafted: DraftedSources) -> bool:
+        """Ask the draft's questions until one is answered, and return whether one was."""
+        if self._ask is None:
+            return False
+        for question in open_questions(_source_keys(drafted) | plan_keys(drafted)):
+            if question in self._asked or not question.candidates:
+                continue
+            self._asked.add(question)
+            name = self._ask(question)
+            if name is not None:
+                self.answers |= {Answer(question.table, question.topic, name)}
+                return True
+        return False
+
+
+def _source_keys(drafted: DraftedSources) -> DraftKeys:
     """Return the section `sources`."""
-    lines = ["sources:"]
+    sources = Block()
     for name in SINGLE_SOURCES:
         if name in drafted.sources:
-            lines += [f"  {name}:", *key_lines(drafted.sources[name].whole_keys, indent=4)]
+            sources[name] = Line(Block(drafted.sources[name].whole_keys))
     for section in ("surveys", "sensors"):
-        sources = drafted.section(section)
-        if sources:
-            lines.append(f"  {section}:")
-        for name, source in sources.items():
-            lines += [f"    {as_yaml(name)}:", *key_lines(source.whole_keys, indent=6)]
-    return lines
+        members = Block({name: Line(Block(source.whole_keys)) for name, source in drafted.section(section).items()})
+        if members:
+            sources[section] = Line(members)
+    return {"sources": Line(sources)}
 
 
 def _unused_parts(source: SourceDraft) -> list[str]:

@@ -9,7 +9,7 @@ from dcee_pipeline.drafting.columns import SampledColumn
 from dcee_pipeline.drafting.drafted_sql import EMPTY, RowFilter, sql_text
 from dcee_pipeline.drafting.guesses import TableGuesses
 from dcee_pipeline.drafting.source_draft import date_order_key
-from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, guess
+from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, answer_line, guess
 
 AT_THE_END = r"exit|post|final|after|follow|end(?![a-z])|outcome|change"
 _LEAVING = r"withdr[ae]w|drop.?out|dropped|discontinu"
@@ -28,21 +28,22 @@ class RedcapEvent:
 
 def participant_keys(table: TableGuesses, log: TableGuesses) -> DraftKeys:
     """Return the keys for the time zone, the enrolment and the withdrawal, as far as the table has them."""
-    keys = {"timezone": Line("UTC", "GUESS: study days follow this zone; give a column, or a name such as Europe/Oslo")}
+    keys = {"timezone": Line("UTC", "study days follow this zone; give a column, or a name such as Europe/Oslo")}
     zones = sorted(table.timezone, key=lambda column: column.named_like(AT_THE_END))
     if zones:
-        keys["timezone"] = guess(zones, "study days follow this zone")
+        keys["timezone"] = answer_line(table.column_question("timezone", "Which zone do study days follow?", zones))
 
     # A survey tool's StartDate is that of the response.
     starts = [column for column in table.enrolled if column.name != "StartDate" or not table.group.layout]
-    enrolled = [column for column in starts if _precedes_the_log(table, column, log)]
+    enrolled = table.answer_first("enrolled", [column for column in starts if _precedes_the_log(table, column, log)])
     if enrolled:
-        keys["enrolled"] = guess(enrolled, "the date of day 1")
+        keys["enrolled"] = answer_line(table.column_question("enrolled", "Which date is study day 1?", enrolled))
         keys |= date_order_key(enrolled[0])
 
     withdrew = table.columns(lambda column: column.times is not None, named=_LEAVING)
     if withdrew:
-        keys["withdrew"] = guess(withdrew, "nothing after this date is used")
+        question = table.column_question("withdrew", "On which date did a participant withdraw?", withdrew)
+        keys["withdrew"] = answer_line(question, "nothing after this date is used")
         reasons = table.columns(lambda column: column.named_like("reason|why"), named=f"{_LEAVING}|^reason$")
         if reasons:
             keys["withdrawal_reason"] = guess(reasons, "why they left")
@@ -76,7 +77,7 @@ def baseline_key(table: TableGuesses, used: set[str]) -> DraftKeys:
     table_name = table.group.sheet or table.group.files[0]
     is_exit_survey = re.search(rf"(?<![a-z])({AT_THE_END})", table_name.lower())
     names = [] if is_exit_survey else [column.name for column in table.group.columns if is_baseline(column)]
-    return {"baseline": Line(names, "GUESS: the columns known before day 1; no other may be a control or moderator")}
+    return {"baseline": Line(names, "the columns known before day 1; no other may be a control or moderator")}
 
 
 def is_redcap(table: TableGuesses) -> bool:

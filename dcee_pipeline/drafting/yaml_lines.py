@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 from dcee_pipeline.drafting.columns import SampledColumn
@@ -23,6 +23,10 @@ class Line(NamedTuple):
 
 
 DraftKeys = dict[str, Line]  # in the order in which they are written
+
+
+class Block(DraftKeys):
+    """Keys that are written one to a line, below the key whose value they are."""
 
 
 def value_of(keys: DraftKeys, key: str, default: Any = None) -> Any:
@@ -81,10 +85,22 @@ def key_lines(keys: DraftKeys, indent: int) -> list[str]:
     """Return a line of YAML for each key, indented by this many spaces."""
     lines = []
     for key, line in keys.items():
-        text = f"{' ' * indent}{key}: {as_yaml(line.value)}"
+        is_block = isinstance(line.value, Block)
+        text = f"{' ' * indent}{as_yaml(key)}:" + ("" if is_block else f" {as_yaml(line.value)}")
         comment = one_line(_comment_of(line))
         lines.append(f"{text}  # {comment}" if comment else text)
+        if is_block:
+            lines += key_lines(line.value, indent + 2)
     return lines
+
+
+def open_questions(keys: DraftKeys) -> Iterator[Question]:
+    """Yield the questions that nothing has settled, in the order of their lines."""
+    for line in keys.values():
+        if line.question and line.question.is_open:
+            yield line.question
+        if isinstance(line.value, Block):
+            yield from open_questions(line.value)
 
 
 def as_yaml(value: Any) -> str:
