@@ -478,6 +478,11 @@ class LogColumns:
         ]
         return sorted(candidates, key=lambda column: (not column.named_like(f"distal|{_OUTCOME}"), len(column.name)))
 
+    @property
+    def other_outcomes(self) -> list[SampledColumn]:
+        """The free columns that repeat one value on all of a participant's rows, whatever their names."""
+        return [column for column in self._free_numbers if len(column.labels) > 1 and not self.table.varies(column)]
+
     def _free_name(self, name: str) -> str:
         """Return the name for a computed column, with underscores added until no column of the table has it."""
         while self.table.group.column(name):

@@ -74,8 +74,15 @@ def _outcome_question(drafted: DraftedSources) -> Question:
         value = sensor.table.group.column(item) if item else sensor.column("value")
         columns.append(SampledColumn(name, value.text if value else pl.Series(dtype=pl.String)))
     columns += [*log.distal_outcome, *log.proximal_outcome, *_measured_at_the_end(drafted)]
+    has_best = bool(columns)
+    # The rest are offered, but nothing suggests them.
+    columns += log.other_outcomes
+    if participants := drafted.sources.get("participants"):
+        columns += participants.table.measures
+    candidates = candidates_of(list(dict.fromkeys(columns)))
     text = "Which is the outcome that the trial is meant to change?"
-    return log.table.question("outcome", text, candidates_of(columns), is_settled=len(columns) == 1)
+    is_settled = has_best and len(candidates) == 1
+    return log.table.question("outcome", text, candidates, is_settled=is_settled, has_best=has_best)
 
 
 def _sensor_outcomes(drafted: DraftedSources) -> dict[str, tuple[SourceDraft, str | None]]:
@@ -166,7 +173,7 @@ def _log_plan(drafted: DraftedSources, outcome: Question) -> _Plan:
 
 def _final_outcome(log: LogColumns, outcome: Question) -> tuple[DraftKeys, DraftKeys]:
     """Return the distal outcome's keys, and any keys that keep an analysis to the decision points before it."""
-    if any(column.name == outcome.best for column in log.distal_outcome):
+    if any(column.name == outcome.best for column in (*log.distal_outcome, *log.other_outcomes)):
         line = answer_line(outcome, "repeated on each of a participant's rows")
         return {"column": line, "aggregate": Line("last")}, {}
     if not any(column.name == outcome.best for column in log.proximal_outcome):

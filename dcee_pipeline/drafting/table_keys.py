@@ -69,7 +69,8 @@ def baseline_key(table: TableGuesses, used: set[str]) -> DraftKeys:
     def is_baseline(column: SampledColumn) -> bool:
         if column.name in used or column.times is not None or table.is_bookkeeping(column):
             return False
-        if column.named_like(f"{AT_THE_END}|{_LEAVING}|total.?days"):
+        is_chosen_outcome = any(answer.topic == "outcome" and answer.name == column.name for answer in table.answers)
+        if is_chosen_outcome or column.named_like(f"{AT_THE_END}|{_LEAVING}|total.?days"):
             return False
         at_first_event = column.text.filter(events[0].rows) if events else column.text
         return at_first_event.count() > 0

@@ -66,6 +66,7 @@ def test_init_guesses_the_walk_study(walk):
     assert {analysis.get("learner") for analysis in drafted["analyses"].values()} >= {"gam", "history"}
     advised = {"learner": "history", "variance": "guarded", "controls": "age + fold + recent_outcome"}
     assert drafted["analyses"]["marginal"].items() >= advised.items()
+    assert load_study(walk.study).unconfirmed == [("outcomes", "final", "sensor")]
     assert "no errors" in dcee("check", walk.study).stdout
     assert "exists already" in dcee("init", walk.folder, status=1).stderr
 
