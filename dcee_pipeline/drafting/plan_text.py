@@ -191,7 +191,7 @@ def _usual_value(column: SampledColumn | None) -> float:
     """Return the column's median, to stand in for a level that is not known yet. A 0 could be far out of its range."""
     if column is None or column.numbers is None:
         return 0
-    median = float(f"{column.numbers.quantile(0.5) or 0:.3g}")
+    median = float(f"{column.numbers.quantile(0.5, 'linear') or 0:.3g}")
     return int(median) if median.is_integer() else median
 
 

@@ -116,7 +116,7 @@ def test_a_column_of_the_participants_that_is_chosen_as_the_outcome_is_no_baseli
     assert plan["outcomes"]["final"] == {"participant_column": "bmi"}
     assert plan["sources"]["participants"]["baseline"] == ["age"]
     assert plan["analyses"]["marginal"]["primary"]
-    assert plan["features"]["recent_outcome"]["fill"] == pytest.approx(np.median(TRIAL["y"]), abs=0.02)
+    assert plan["features"]["recent_outcome"]["fill"] == pytest.approx(np.median(TRIAL["y"]), abs=0.001)
 
 
 def test_only_a_comment_that_starts_with_the_mark_is_one():
