@@ -126,7 +126,8 @@ def _roster_profiles(
     sources = {column: source for column, source in plan.logged_columns.items() if column in roster.columns}
     for source, entry in answers:
         rows = entry.table("rows")
-        unused = [column for column in rows.columns if column not in roster.columns]
+        # Text that the plan does not use is left to Table 1, which lists no names or comments.
+        unused = [column for column in rows.select(pl.selectors.numeric()).columns if column not in roster.columns]
         roster = roster.join(rows.select("participant", *unused), on="participant", how="left", maintain_order="left")
         sources |= dict.fromkeys(unused, source)
 

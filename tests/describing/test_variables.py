@@ -91,7 +91,7 @@ EXPECTED = {
 
 
 def test_it_lists_what_the_plan_uses_and_nothing_else(tables):
-    assert sorted(tables["variables"]["variable"]) == sorted([*EXPECTED, "place", "intake.name"])
+    assert sorted(tables["variables"]["variable"]) == sorted([*EXPECTED, "place"])
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -114,7 +114,7 @@ def test_the_figures_and_the_histogram_are_numpys(tables, name):
 def test_text_has_its_commonest_values_unless_each_occurs_once(tables):
     place = row_of(tables["variables"], "place")
     assert (place["count"], place["median"], place["commonest"]) == (56, None, "home (35); work (17); Thule (4)")
-    assert row_of(tables["variables"], "intake.name")["commonest"] is None
+    assert _value_rows(VariableProfile.of("name", "participants", pl.Series(IDS), pl.Series(IDS))) == []
 
 
 @pytest.mark.parametrize(
