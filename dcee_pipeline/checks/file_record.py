@@ -8,6 +8,15 @@ AMBIGUOUS_NUMBER = "could have a decimal or a thousands mark. Set the source's '
 
 
 @dataclass(frozen=True, kw_only=True)
+class UnreadRepeats:
+    """The values that a column of XML or JSON leaves unread, because a row has several of them."""
+
+    values: int
+    records: str  # the path that gives a row for each
+    name: str  # the column's name in those rows
+
+
+@dataclass(frozen=True, kw_only=True)
 class FileRecord:
     """What is kept of a parsed file. `RawTable` explains the fields."""
 
@@ -22,6 +31,8 @@ class FileRecord:
     stated_span: float | None  # in seconds
     clock_set_at: str | None  # in ISO 8601
     time_units: dict[str, str]
+    records: str | None
+    unread_repeats: dict[str, UnreadRepeats]
     absent: list[str]
     filtered: list[int] | None
 

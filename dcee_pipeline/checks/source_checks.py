@@ -1,5 +1,6 @@
 """Checks of a source: that its files are whole and all read, its clock fits, and its rows still arrive."""
 
+import re
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 
@@ -25,13 +26,18 @@ def file_checks(
     files: Mapping[str, FileRecord],
     has_wall_times: bool | None,
     in_no_order: Sequence[str] = (),
+    other_columns: Sequence[str] = (),
 ) -> list[Check]:
-    """Return the checks of a source's `files`, which are by name. `clock_fits` explains the other arguments."""
+    """Return the checks of a source's `files`, which are by name.
+
+    `other_columns` are those that the plan uses besides the source's own. `clock_fits` explains the other arguments.
+    """
     _require_no_cut_file(files)
     _require_columns_somewhere(name, files)
     return [
         clock_fits(name, source, files, has_wall_times, in_no_order),
         rows_whole(name, files),
+        repeats_read(name, files, source.inputs_of([*source.roles.values(), *other_columns])),
         files_complete(name, files),
         files_encoding(name, source, files),
     ]
@@ -71,6 +77,37 @@ def rows_whole(name: str, files: Mapping[str, FileRecord]) -> Faults:
     short_rows = {file: record.short_rows for file, record in files.items() if record.short_rows}
     count = sum(short_rows.values())
     message = Message("{rows} end before the header does, in {files}.", rows=counted(count, "row"), files=short_rows)
+    return Faults(count, message, subject=name)
+
+
+@declare(
+    stage="source",
+    description="No column of XML or JSON that the plan uses has further values in its row.",
+    remedy="If you want only the first, say so with an index in the source's keys or 'columns', as in child[0].name.",
+)
+def repeats_read(name: str, files: Mapping[str, FileRecord], used: Sequence[str]) -> Faults:
+    """Count the values that the `used` columns leave unread. A plan that also names one by its index knows of them."""
+    by_index = {re.sub(r"\[\d+\]", "", column).casefold() for column in used if "[" in column}
+    unindexed = {column.casefold() for column in used} - by_index
+    unread = [
+        (file, column, repeats)
+        for file, record in files.items()
+        for column, repeats in record.unread_repeats.items()
+        if column.casefold() in unindexed
+    ]
+    if not unread:
+        return Faults(0, subject=name)
+    count = sum(repeats.values for _, _, repeats in unread)
+    _, column, commonest = max(unread, key=lambda found: found[2].values)
+    message = Message(
+        "Repeated items in {files} hold at least {values} that the plan does not read, since '{column}' is only one "
+        "value of each row. To read them all, set the source's 'records' to '{quote}', where that column is {own}.",
+        files=list(dict.fromkeys(file for file, _, _ in unread)),
+        values=counted(count, "value"),
+        column=column,
+        quote=commonest.records,
+        own=Message("'{column}'", column=commonest.name),
+    )
     return Faults(count, message, subject=name)
 
 

@@ -97,7 +97,7 @@ def _id_cells(source: Source, file: str, table: RawTable) -> dict[str, str]:
         if position is not None:
             cells[key] = table.cells[position]
         elif table.columns and not table.sparse:
-            raise DataError(no_such_column(file, column, key, table.columns))
+            raise DataError(no_such_column(file, column, key, table.columns, table.records))
     return cells
 
 

@@ -24,11 +24,14 @@ from dcee_pipeline.pipeline.anytime_intervals import ANYTIME_TABLES, confidence_
 from dcee_pipeline.pipeline.description_steps import DESCRIPTION_TABLES
 from dcee_pipeline.pipeline.formal_looks import FormalLooks
 from dcee_pipeline.pipeline.study_run import Run
+from dcee_pipeline.samples.extents import SAMPLES
+from dcee_pipeline.samples.sample_files import ENDS_EARLY, stored_samples
+from dcee_pipeline.samples.sensor_index import stored_batches
 from dcee_pipeline.store.table_schemas import EFFECT_SCHEMAS
 from dcee_pipeline.study.blinded_view import hides_outcome, is_hidden
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.plan import Study
-from dcee_pipeline.study.source_keys import SensorSource
+from dcee_pipeline.study.source_keys import SensorSource, Source
 
 Tables = dict[str, pl.DataFrame]
 _COUNTS = pl.col("participants", "decision_points")
@@ -72,6 +75,7 @@ def leave_out_corrected(methods: int, run: Run, tables: Comparison) -> list[str]
         left_out += _looks(run, tables)
         left_out += _summaries_now_blinded(run.study, tables)
         left_out += _actigraph_times(run, tables)
+        left_out += _times_read_otherwise(run, tables)  # this comes last, as the others read what it drops
     return left_out
 
 
@@ -253,6 +257,36 @@ def _is_misread_actigraph(run: Run, source: SensorSource, file: InputFile) -> bo
     ):
         return was_misread(list(islice(TextLines(reading), HEADER_LINES + 2)))
     return False
+
+
+def _times_read_otherwise(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out all that can rest on serial times that were rounded, or on samples that end before they start."""
+    causes = []
+    for name, source in run.study.sources.by_name().items():
+        if source.time_format == "excel" and _has_fractions(run, name, source):
+            causes.append(f"the times of {name} were rounded to the second")
+        # Such a sample was kept if its participant's zone was UTC, and otherwise stopped the run.
+        if run.sources.entry(name).table("set_aside")["detail"].str.contains(ENDS_EARLY, literal=True).any():
+            causes.append(f"{name} kept samples that end before they start")
+    if not causes:
+        return []
+    tables.drop_rows(tables.stored.keys() - {"baseline"}, _EVERY_ROW)
+    return [f"every table but baseline ({'; '.join(causes)})"]
+
+
+def _has_fractions(run: Run, name: str, source: Source) -> bool:
+    """Whether any time that the source gives has a fraction of a second."""
+    if isinstance(source, SensorSource):
+        deletions = run.sources.optional(name.replace("sensors.", "deleted.", 1))
+        batches = stored_batches(run.sources.sensor(name), run.sources.files(name), source, deletions, run.steps.cache)
+        scans = [pl.scan_parquet(stored_samples(batch.task).folder / SAMPLES, glob=False) for batch in batches]
+    else:
+        scans = [run.sources.table(name).scan("rows")]
+    fractions = [pl.selectors.datetime().dt.microsecond() != 0]
+    if isinstance(source, SensorSource) and source.end:
+        fractions.append(pl.col("length") % 1_000_000 != 0)
+    has_fraction = pl.any_horizontal(pl.lit(False), *fractions).any()
+    return any(scan.select(has_fraction).collect().item() for scan in scans)
 
 
 def _with_status(tables: Comparison, *statuses: str) -> list[str]:

@@ -105,17 +105,17 @@ class Placing:
             self._spells[participant].append((zone, since))
 
     def stays(self, parsed: Parsed) -> tuple[Stay, ...]:
-        """Return the stays of the ids that are devices, or whose clock is not UTC."""
+        """Return the stays of the ids that are devices, whose clock is not UTC, or whose ends must be judged."""
         clock = self._clock if parsed.has_wall_times else "UTC"
         if parsed.are_dates:
             clock = None  # a date is always the participant's own
-        if clock == "UTC" and not self._devices:
+        if clock == "UTC" and not self._devices and not parsed.may_end_early:
             return ()
         stays: list[Stay] = []
         for logged_id in sorted(set(parsed.extents["participant"])):
             owner = self._devices.get(logged_id, logged_id)
             spells = [(clock, None)] if clock else self._spells.get(owner, [("UTC", None)])
-            if owner != logged_id or spells != [("UTC", None)]:
+            if owner != logged_id or spells != [("UTC", None)] or parsed.may_end_early:
                 stays += [(logged_id, owner, zone, since) for zone, since in spells]
         return tuple(stays)
 

@@ -63,7 +63,7 @@ def chosen_cells(table: RawTable, source: SensorSource, name: str) -> dict[str, 
         if key == "value" and not cells:
             chosen["value"] = NO_CELL
         elif not cells:
-            problems.append(no_such_column(name, column, key, table.columns))
+            problems.append(no_such_column(name, column, key, table.columns, table.records))
         elif key.startswith("key"):
             keys += cells
         else:

@@ -4,14 +4,15 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from dcee_pipeline.errors import DataError
-from dcee_pipeline.ingest.sql_runner import connect, literal_path, query, register, run, statement
+from dcee_pipeline.ingest.sql_runner import Connection, connect, literal_path, query, register, run, statement
 from dcee_pipeline.samples.extents import SAMPLES, Stored, find_extents
 from dcee_pipeline.samples.sample_parsing import Parsed, SampleParsing, parse_samples
 from dcee_pipeline.store.cache import Cache, Draft, Entry
+from dcee_pipeline.study.source_keys import SensorSource
 
 # No later step holds much more than this many samples at once. A longer file is read in pieces.
 PIECE_SAMPLES = 3_000_000
+ENDS_EARLY = "the time is before the start"
 _EVER = 2**62
 _ONLY_FOR_PLACING = ("is_naive", "utc_offset", "deleted", "elapsed")
 
@@ -95,12 +96,29 @@ def _place(draft: Draft, task: SampleFile) -> Placed | None:
         if task.deletions:
             draft.save(deleted=query(connection, "samples/deleted_samples"))
         extents, is_plain = find_extents(connection, target, stored, parsed.piece_lines, source.cumulative)
-    if source.end and not is_plain:
-        if task.parsing.batch.header:
-            return None  # its files are then parsed whole, and the one at fault is named
-        name = task.parsing.rows.file.name
-        raise DataError(f"{name}: a sample's '{source.end}' is before its '{source.time}'. Leave it out with 'where'.")
+        if source.end and not is_plain:
+            if task.parsing.batch.header:
+                return None  # its files are then parsed whole, so that each row is set aside with its own line
+            _set_early_ends_aside(draft, connection, source)
+            extents, _ = find_extents(connection, target, stored, parsed.piece_lines, source.cumulative)
     return Placed(stored=stored, piece_lines=parsed.piece_lines, extents=extents, repeated_hours=repeated_hours)
+
+
+def _set_early_ends_aside(draft: Draft, connection: Connection, source: SensorSource) -> None:
+    """Move the samples that end before they start from SAMPLES to the table `unreadable`.
+
+    On a wall clock this is known only once both times are instants, since the clock may have gone back between them.
+    """
+    target = draft.folder / SAMPLES
+    rows = run(connection, "samples/early_ends", {"path": literal_path(target)})
+    if not rows:
+        return
+    early = pl.DataFrame(rows, {"line": pl.Int64, "participant": pl.String}, orient="row")
+    detail = f"in column '{source.end}', {ENDS_EARLY} in '{source.time}'"
+    draft.save(unreadable=early.with_columns(detail=pl.lit(detail), rows=pl.lit(1, pl.Int64)))
+    draft.scratch.mkdir(exist_ok=True)
+    placed = target.rename(draft.scratch / SAMPLES)
+    run(connection, "samples/without_early_ends", {"target": str(target)}, placed=literal_path(placed))
 
 
 def _stays_table(stays: tuple[Stay, ...]) -> pl.DataFrame:

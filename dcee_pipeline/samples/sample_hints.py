@@ -115,11 +115,23 @@ def _length_columns(columns: list[str], source: SensorSource) -> dict[str, str]:
     return meanings
 
 
+def _is_of_the_sample(column: str, table: RawTable, source: SensorSource) -> bool:
+    """Return whether a column of JSON or XML describes the sample, and not another list's item or a parent."""
+    placing = source.rests_on([source.time, source.value_column or source.time])
+    list_item = column[: column.rfind("]") + 1]
+    if table.sparse and list_item:
+        return any(folded(name).startswith(folded(list_item)) for name in placing)
+    # An interval that stands above the samples is that of each one, but an end or a duration there is of them all.
+    return column not in table.outer_columns or "interval" in folded(column)
+
+
 def _own_length(reading: Reading, table: RawTable, source: SensorSource) -> OwnLength | None:
     """Return the first sign that the samples last longer, or start earlier, than the plan says."""
     span = (table.stated_span or source.span).total_seconds()
     cells = dict(zip(table.columns, table.cells, strict=True))
     for column, meaning in _length_columns(table.columns, source).items():
+        if not _is_of_the_sample(column, table, source):
+            continue
         time = table.cells[find_column(source.time, table.columns, reading.name) or 0]
         choose(reading, table, {"own": time, "other": cells[column]})
         rows = reading.connection.view("chosen").limit(FIRST_ROWS).pl()

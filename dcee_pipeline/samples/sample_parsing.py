@@ -60,6 +60,7 @@ class ParsedCells(Stored):
 
     has_wall_times: bool | None  # None if it has no samples
     are_dates: bool = False
+    may_end_early: bool = False  # whether an end is before its start on the wall clock, which placing must judge
     spelling: Spelling | None = None  # of all its times, if they were read in one pass
     evidence: list[tuple[int, Evidence]] = field(default_factory=list)  # of the order of day and month, by segment
     day_first: list[str] = field(default_factory=list)  # the separators that were taken to mean that
@@ -284,13 +285,14 @@ def _parse_carefully(draft: Draft, reading: Reading, table: RawTable, task: Samp
     run(connection, "samples/write_parsed", parameters, filled={"kept": ", ".join(stored)})
     _save_unreadable(draft, reading, table, source, samples_per_row=len(shifts))
     piece_lines = max(1, task.piece_samples // samples_per_row)
-    extents, _ = find_extents(connection, target, stored, piece_lines, source.cumulative)
+    extents, is_plain = find_extents(connection, target, stored, piece_lines, source.cumulative)
     return ParsedCells(
         stored=stored,
         piece_lines=piece_lines,
         extents=extents,
         has_wall_times=has_wall_times,
         are_dates=are_dates,
+        may_end_early=bool(slack) and not is_plain,
         evidence=[(0, found) for found in evidence if stated_first is None],
         day_first=day_first if stated_first is None else [],
     )

@@ -253,24 +253,33 @@ def _require_values(source: SensorSource, by_file: Mapping[str, Parsed]) -> None
     tables = {file: parsed for file, parsed in by_file.items() if parsed.file.columns}
     if tables and all(parsed.lacks_value for parsed in tables.values()):
         file, parsed = next(iter(tables.items()))
-        raise DataError(no_such_column(file, source.value_column or "", "value", parsed.file.columns) + TO_COUNT_ROWS)
+        fault = no_such_column(file, source.value_column or "", "value", parsed.file.columns, parsed.file.records)
+        raise DataError(fault + TO_COUNT_ROWS)
+
+
+def _entries_with_unreadable(batch: ParsedBatch) -> list[Entry]:
+    """Return those of a batch's parsed and placed entries that set rows aside, in that order."""
+    return [entry for entry in (batch.parsed, batch.placed) if entry and entry.has("unreadable")]
 
 
 def _unreadable(
     name: str, source: SensorSource, files: Sequence[InputFile], batches: Sequence[ParsedBatch]
 ) -> pl.DataFrame:
     """Return the rows that could not be read, unless a file has too many. Only a file parsed whole can have any."""
-    entries = {batch.segments[0].file.name: batch.parsed for batch in batches if batch.parsed.has("unreadable")}
+    by_file = {batch.segments[0].file.name: batch for batch in batches if _entries_with_unreadable(batch)}
     tables = []
     problems = []
     for file in files:
-        if file.name not in entries:
+        if file.name not in by_file:
             continue
-        entry = entries[file.name]
-        rows = entry.table("unreadable")
+        batch = by_file[file.name]
+        parts = [entry.table("unreadable") for entry in _entries_with_unreadable(batch)]
+        rows = pl.concat(parts, how="diagonal").sort("line", maintain_order=True)
         tables.append(set_aside(rows.with_columns(file=pl.lit(file.name)), name, "unreadable"))
         count = int(rows["rows"].sum())
-        total = count + sum(entry.record.extents["rows"])
+        total = sum(batch.parsed.record.extents["rows"])
+        if batch.parsed.has("unreadable"):
+            total += int(parts[0]["rows"].sum())
         if count > source.max_unreadable * total and (count > A_FEW or count > total / 2):
             problems.append(
                 f"{file.name}: {count:,} of {total:,} rows are unreadable, past the limit of "

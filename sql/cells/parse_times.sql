@@ -1,11 +1,34 @@
 -- Reads each distinct text of `time_cells` as a wall-clock time and, if it states one, an offset from UTC.
 -- A date such as 1/2/2017 gets both readings; the caller settles the order over the whole source.
 CREATE OR REPLACE TEMP TABLE times AS
-WITH texts AS (
+WITH serials AS (
+    SELECT
+        text,
+        try_cast(replace(text, ',', '.') AS DOUBLE) * 86400 AS seconds,
+        -- What its last digit is worth, in seconds. Five digits stand before the decimal mark.
+        86400 * pow(10, 5 - strlen(regexp_replace(text, '[eE].*|\D', '', 'g'))) AS last_digit
+    FROM (SELECT DISTINCT text FROM time_cells WHERE getvariable('excel'))
+    WHERE seconds BETWEEN 0 AND 1e10
+),
+-- A serial day is a rounded number, so it stands for the roundest time that would be written with its digits.
+serial_times AS (
+    SELECT text, TIMESTAMP '1899-12-30' + to_milliseconds(round(1000 * CASE
+        -- A column of whole seconds may have been cut short, or have drifted as a formula was filled down.
+        WHEN bool_and(abs(seconds - round(seconds)) <= greatest(last_digit, 0.02)) OVER () THEN round(seconds)
+        -- An exact time, such as 21.6 seconds in .00025, is short only because its zeros were left off.
+        WHEN abs(seconds - round(seconds, 2)) < 1e-5 THEN seconds
+        WHEN abs(seconds - round(seconds)) <= last_digit / 2 THEN round(seconds)
+        WHEN abs(seconds - round(seconds, 1)) <= last_digit / 2 THEN round(seconds, 1)
+        WHEN abs(seconds - round(seconds, 2)) <= last_digit / 2 THEN round(seconds, 2)
+        ELSE seconds
+    END)) AS serial_time
+    FROM serials
+),
+texts AS (
     SELECT
         text,
         if_plausible(CASE
-            WHEN getvariable('excel') THEN try(TIMESTAMP '1899-12-30' + to_seconds(round(replace(text, ',', '.')::DOUBLE * 86400)))
+            WHEN getvariable('excel') THEN serial_time
             WHEN contains(getvariable('pattern'), '%Z') AND has_ambiguous_zone(text) THEN NULL
             WHEN getvariable('has_pattern') THEN try_strptime(text, getvariable('pattern'))::TIMESTAMP
         END) AS as_told,
@@ -15,7 +38,7 @@ WITH texts AS (
         -- Excel shows a long number as 1.46057E+12, and saves no more of it than that.
         regexp_full_match(text, '\d\.\d+[eE]\+?(0?9|12|15|18)')
             AND NOT regexp_full_match(text, '\d\.\d{1,5}E\+\d+') AS is_scientific
-    FROM (SELECT DISTINCT text FROM time_cells WHERE text IS NOT NULL)
+    FROM (SELECT DISTINCT text FROM time_cells WHERE text IS NOT NULL) LEFT JOIN serial_times USING (text)
 ),
 tidied AS (
     SELECT

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from datetime import timedelta
 from itertools import chain, islice
@@ -20,11 +21,13 @@ from dcee_pipeline.ingest.formats.nested_records import (
     records_at,
 )
 from dcee_pipeline.ingest.formats.python_rows import from_records
-from dcee_pipeline.ingest.formats.raw_table import RawTable, Reading
+from dcee_pipeline.ingest.formats.raw_table import RawTable, Reading, header_score
+from dcee_pipeline.ingest.formats.repeated_items import unread_repeats
 from dcee_pipeline.ingest.formats.text_lines import MAX_LINE, TextLines
 
 MAX_DOCUMENT = 200_000_000  # characters of a document, or of an array's item, which is held in memory whole
 _BLOCK_CHARACTERS = 1 << 18
+_ITEMS_TO_JUDGE = 100
 _SPACE = re.compile(r"[\s\ufeff]*")
 Item = tuple[int, Any]  # the number of a line, or a position in an array, and the value that is there
 
@@ -65,6 +68,10 @@ def read_json(reading: Reading) -> RawTable:
     table.broken = rows.broken
     table.encoding = lines.encoding
     table.records = rows.path
+    # A list of plain values is read whole through its own column, so none of its items is lost.
+    inside_items = {column: count for column, count in rows.cell_counts.items() if not column.endswith("]")}
+    table.unread_repeats = unread_repeats(inside_items, rows.path)
+    table.outer_columns = rows.outer_columns
     return table
 
 
@@ -78,19 +85,47 @@ class _JsonRows:
         self.place = 0  # the line or position of the last item that was read
         self.broken: list[tuple[int, str]] = []
         self.spans: set[timedelta] = set()  # the lengths of a sample that the file states
+        self.cell_counts: Counter[str] = Counter()  # by column
+        self.outer_columns: set[str] = set()  # those that stand beside the rows, or above them
 
     def __iter__(self) -> Iterator[tuple[int, Record]]:
+        for place, record in self._records():
+            self.cell_counts.update(record.keys())
+            yield place, record
+
+    def _settle_path(self, items: Iterator[Item]) -> list[Item]:
+        """Find where the items have their rows, and return the items that were read to find it.
+
+        The first item decides, unless it lacks a wanted column and one soon after it has them all. Otherwise an empty
+        list in a first row that has no value would be taken for the place of all the rows.
+        """
+        wanted = self._reading.wanted
+        judged = []
+        for place, item in islice(items, _ITEMS_TO_JUDGE):
+            self.place = place
+            judged.append((place, item))
+            path = _found_path(self._reading, item)
+            rows = [flattened(item)] if path is None else islice(records_at(item, path), _ITEMS_TO_JUDGE)
+            has_wanted = header_score([column for row in rows for column in row], wanted) == len(wanted)
+            if has_wanted or len(judged) == 1:
+                self.path = path
+            if has_wanted:
+                break
+        return judged
+
+    def _records(self) -> Iterator[tuple[int, Record]]:
+        items = _items(self._reading, self._lines, self.broken)
+        judged = [] if self.path else self._settle_path(items)
         first_item = None
         count = 0
-        for place, item in _items(self._reading, self._lines, self.broken):
+        for place, item in chain(judged, items):
             self.place = place
             if first_item is None:
                 first_item = item
-                self.path = self.path or _found_path(self._reading, item)
             if self.path is None:
                 yield place, flattened(item)
                 continue
-            for record in records_at(item, self.path):
+            for record in records_at(item, self.path, outer=self.outer_columns):
                 span = _stated_span(record, self.path)
                 if span:
                     self.spans.add(span)

@@ -100,23 +100,24 @@ def _as_json(value: Any, depth: int) -> str:
     return value if isinstance(value, Number) else json.dumps(value, ensure_ascii=False)
 
 
-def records_at(document: Any, path: str, name: str = "") -> Iterator[Record]:
+def records_at(document: Any, path: str, name: str = "", outer: set[str] | None = None) -> Iterator[Record]:
     """Yield the rows at a dotted path. `name` is the part of the path that led to this document.
 
-    Every item of a list on the way is followed, and the values that stand beside the path join each row.
+    Every item of a list on the way is followed, and the values that stand beside the path join each row. Their
+    columns are added to `outer`.
     """
     if path in ("", ROOT):
         yield from _own_records(document)
     elif isinstance(document, list):
         for item in document:
-            yield from records_at(item, path, name)
+            yield from records_at(item, path, name, outer)
     elif isinstance(document, dict):
         step, _, rest = path.partition(".")
         if step == ANY_KEY:
             numbered_column = f"{KEY_COLUMN}{name.count(ANY_KEY) + 1}"
             for key, inner in document.items():
                 keys: Record = {KEY_COLUMN: key, numbered_column: key}
-                for row in records_at(inner, rest, f"{name}{ANY_KEY}."):
+                for row in records_at(inner, rest, f"{name}{ANY_KEY}.", outer):
                     yield keys | row
             return
         # A key may itself have dots in it, so the longest key that starts the path is followed.
@@ -124,7 +125,9 @@ def records_at(document: Any, path: str, name: str = "") -> Iterator[Record]:
         if fitting_keys:
             key = max(fitting_keys, key=len)
             beside = flattened({name + other: value for other, value in document.items() if other != key}, depth=1)
-            for row in records_at(document[key], path[len(key) + 1 :], f"{name}{key}."):
+            if outer is not None:
+                outer.update(beside)
+            for row in records_at(document[key], path[len(key) + 1 :], f"{name}{key}.", outer):
                 yield beside | row
 
 

@@ -8,7 +8,9 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from statistics import median_high
 
+from dcee_pipeline.checks.file_record import UnreadRepeats
 from dcee_pipeline.errors import DataError, counted, suggestion
+from dcee_pipeline.ingest.formats.repeated_items import records_hint
 from dcee_pipeline.ingest.formats.typed_times import SECONDS_IN
 from dcee_pipeline.ingest.sql_runner import Connection
 from dcee_pipeline.study.source_keys import ReadOptions
@@ -85,6 +87,8 @@ class RawTable:
     time_units: dict[str, str] = field(default_factory=dict)  # of the columns that are typed as lengths of time
     records: str | None = None  # where the rows were found, in JSON or XML
     other_records: list[str] = field(default_factory=list)  # the other kinds of element under XML's root
+    unread_repeats: dict[str, UnreadRepeats] = field(default_factory=dict)  # by the column that has only one of them
+    outer_columns: set[str] = field(default_factory=set)  # those that stand beside the rows, or above them
     sheets: list[str] = field(default_factory=list)  # of a workbook, or R's data frames; the one that was read is first
     above: str | None = None  # the text from the file's start to the header's end, if the source gives `header`
     # What the source's `columns` and `where` add.
@@ -141,11 +145,11 @@ def find_column(name: str, columns: Sequence[str], file: str) -> int | None:
     return matches[0] if matches else None
 
 
-def no_such_column(file: str, name: str, key: str, columns: Sequence[str]) -> str:
-    """Return the fault of a file that lacks the column which the source's `key` names."""
+def no_such_column(file: str, name: str, key: str, columns: Sequence[str], records: str | None = None) -> str:
+    """Return the fault of a file that lacks the column which the source's `key` names. Its rows are at `records`."""
     shown = [column[:60] for column in columns if column]
     nested = [column for column in shown if column.casefold().endswith(f".{name.casefold()}")]
-    hint = suggestion(nested[0] if nested else name, shown)
+    hint = records_hint(name, columns, records) or suggestion(nested[0] if nested else name, shown)
     if (are_positions([name]) or name == ABOVE_COLUMN) and position_name(0) not in columns:
         hint = "It exists only where the source has the key 'header': the header's line, or 0 for none."
     elif are_positions([name]):

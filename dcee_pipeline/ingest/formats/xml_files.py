@@ -10,6 +10,7 @@ from dcee_pipeline.errors import DataError, suggestion
 from dcee_pipeline.ingest.formats.nested_records import MAX_NESTING, MOST_INDEXED, Record
 from dcee_pipeline.ingest.formats.python_rows import from_records
 from dcee_pipeline.ingest.formats.raw_table import RawTable, Reading, header_score
+from dcee_pipeline.ingest.formats.repeated_items import unread_repeats
 from dcee_pipeline.ingest.formats.text_lines import MAX_LINE, TextLines
 
 _DOCTYPE = re.compile(r"<!DOCTYPE[^\[>]*(\[.*?\]\s*)?>", re.DOTALL)
@@ -17,7 +18,7 @@ _DOCTYPE = re.compile(r"<!DOCTYPE[^\[>]*(\[.*?\]\s*)?>", re.DOTALL)
 _FORBIDDEN = re.compile("[\x01-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _FORBIDDEN_REFERENCE = re.compile(r"&#(x0*([0-8bcefBCEF]|1[\da-fA-F])|0*([0-8]|1[124-9]|2\d|3[01]));")
 _BLOCK_CHARACTERS = 1 << 20
-_UNKEPT = "?"  # stands for the column of an element past the MOST_INDEXED of its name, and of its children
+_UNKEPT = f"[{MOST_INDEXED}]"  # the index of every element past the MOST_INDEXED of its name, which are only counted
 ELEMENTS_TO_JUDGE = 20_000
 
 
@@ -26,11 +27,14 @@ def read_xml(reading: Reading) -> RawTable:
     lines = TextLines(reading)
     paths = [reading.options.records] if reading.options.records else _likely_paths(reading, lines)
     path = paths[0] if paths else ""
-    records = ((line, record) for line, _, record in _elements(reading, lines, path))
+    finder = _RowFinder(reading, path)
+    records = ((line, record) for line, _, record in _elements(reading, lines, finder))
     table = from_records(reading, records)
     table.encoding = lines.encoding
     table.records = path
     table.other_records = paths[1:]
+    table.unread_repeats = unread_repeats(finder.cell_counts, path)
+    table.outer_columns = finder.outer_columns
     return table
 
 
@@ -38,18 +42,14 @@ def _likely_paths(reading: Reading, lines: TextLines) -> list[str]:
     """Return the names of the root's children, sorted by how many wanted columns they have, then by count."""
     counts: Counter[str] = Counter()
     columns: dict[str, set[str]] = {}
-    for _, name, record in islice(_elements(reading, lines, None), ELEMENTS_TO_JUDGE):
+    for _, name, record in islice(_elements(reading, lines, _RowFinder(reading, None)), ELEMENTS_TO_JUDGE):
         counts[name] += 1
         columns.setdefault(name, set()).update(record)
     return sorted(counts, key=lambda name: (-header_score([*columns[name]], reading.wanted), -counts[name]))
 
 
-def _elements(reading: Reading, lines: TextLines, path: str | None) -> Iterator[tuple[int, str, Record]]:
-    """Yield the line, name and cells of each element at a dotted path, which may leave out the root.
-
-    With no path, yield those of each child of the root.
-    """
-    finder = _RowFinder(reading.name, path)
+def _elements(reading: Reading, lines: TextLines, finder: "_RowFinder") -> Iterator[tuple[int, str, Record]]:
+    """Yield the line, name and cells of each element that the finder takes for a row."""
     try:
         for block in _without_doctype(reading.name, lines):
             allowed = _FORBIDDEN.sub("\ufffd", block)
@@ -63,6 +63,7 @@ def _elements(reading: Reading, lines: TextLines, path: str | None) -> Iterator[
             "If it is still being copied, wait for it; otherwise export it again."
         ) from None
     yield from finder.rows
+    path = finder.path
     if path and reading.options.records and finder.other_paths and not finder.has_found:
         hint = suggestion(path, finder.other_paths)
         raise DataError(f"{reading.name} has no element '{path}' (the source's 'records'). {hint}")
@@ -90,16 +91,22 @@ def _declares_entities(file: str) -> DataError:
 
 
 class _RowFinder:
-    """Collects the elements at a path as rows, while the parser is fed.
+    """Collects the elements at a dotted path as rows, while the parser is fed.
 
+    The path may leave out the root. With no path, each child of the root is a row.
     A row has an element's attributes, its descendants' as `child.name`, and its ancestors' as `Parent.name`.
     """
 
-    def __init__(self, file: str, path: str | None) -> None:
+    def __init__(self, reading: Reading, path: str | None) -> None:
+        self.path = path
+        self.cell_counts: Counter[str] = Counter()  # of each column inside the rows, with the cells that are not kept
+        self.outer_columns: set[str] = set()  # those that the rows take from their ancestors
         self.rows: list[tuple[int, str, Record]] = []  # those finished since the caller last cleared the list
         self.has_found = False
         self.other_paths: set[str] = set()  # of elements that are not rows
-        self._file = file
+        self._file = reading.name
+        # The first child of a name has no index, but a plan may write `child[0]` to say that it wants only that one.
+        self._first_children = {name: name.replace("[0]", "") for name in reading.wanted if "[0]" in name}
         self._steps = path.split(".") if path else None
         self._ancestors: list[str] = []  # the names of the open elements outside any row
         self._inherited: list[Record] = [{}]  # the cells that a row would take from them, at each depth
@@ -130,6 +137,12 @@ class _RowFinder:
         if self._row_characters > MAX_LINE:
             raise self._too_long()
 
+    def _keep_descendant(self, column: str, cells: Record) -> None:
+        """Count the cells of the element in this column, and keep them unless it is past the last index."""
+        self.cell_counts.update(cells.keys())
+        if _UNKEPT not in column:
+            self._keep(cells)
+
     def _too_long(self) -> DataError:
         return DataError(
             f"{self._file}, line {self.parser.CurrentLineNumber}: an XML element is past the limit of {MAX_LINE:,} "
@@ -154,6 +167,7 @@ class _RowFinder:
             self._row_characters = 0
             self._row_line = self.parser.CurrentLineNumber
             self._keep(attributes | self._inherited[-1])
+            self.outer_columns.update(self._inherited[-1])
             self._open.append(("", Counter()))
         else:
             self._ancestors = steps
@@ -167,11 +181,10 @@ class _RowFinder:
         parent_column, siblings = self._open[-1]
         index = siblings[name]
         siblings[name] = index + 1
-        column = _UNKEPT
-        if index < MOST_INDEXED and parent_column != _UNKEPT:
-            numbered_name = f"{name}[{index}]" if index else name
-            column = f"{parent_column}.{numbered_name}".lstrip(".")
-            self._keep({f"{column}.{key}": value for key, value in attributes.items()})
+        numbered_name = f"{name}[{min(index, MOST_INDEXED)}]" if index else name
+        column = f"{parent_column}.{numbered_name}".lstrip(".")
+        if attributes:
+            self._keep_descendant(column, {f"{column}.{key}": value for key, value in attributes.items()})
         self._open.append((column, Counter()))
 
     def _end(self, name: str) -> None:
@@ -184,8 +197,11 @@ class _RowFinder:
             self._inherited.pop()
             return
         column, _ = self._open.pop()
-        if text and column != _UNKEPT:
-            self._keep({column or "text": text})
+        if text:
+            self._keep_descendant(column, {column or "text": text})
         if not self._open:
+            for indexed_name, own_name in self._first_children.items():
+                if own_name in self._row:
+                    self._row[indexed_name] = self._row[own_name]
             self.rows.append((self._row_line, name, self._row))
             self.has_found = True

@@ -56,7 +56,7 @@ def _add_expression(reading: Reading, table: RawTable, key: str, sql: str, resul
             cell = NO_CELL
             table.absent.append(name)
         else:
-            raise DataError(no_such_column(reading.name, name, key, table.columns))
+            raise DataError(no_such_column(reading.name, name, key, table.columns, table.records))
         aliases[name] = f"{result}_{index}"
         inputs.append(f"cell_value({cell}) AS {aliases[name]}")
     if inputs:

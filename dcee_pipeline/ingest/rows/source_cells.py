@@ -92,5 +92,5 @@ def _require_roles(source: Source, files: Sequence[InputFile], parsed: Sequence[
         for name, key in keys.items():
             may_lack_it = text.record.sparse and folded(name) in in_any_file
             if find_column(name, columns, file.name) is None and not may_lack_it:
-                faults.append(no_such_column(file.name, name, key, columns))
+                faults.append(no_such_column(file.name, name, key, columns, text.record.records))
     raise_if_any(faults, most=5)

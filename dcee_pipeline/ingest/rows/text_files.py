@@ -165,7 +165,7 @@ def _parse_segment(draft: Draft, rows: FileRows, batch: Batch, columns: list[str
     if table is None:
         return ParsedText(None, is_wide=True)
     was_trusted = table.encoding is None  # only the careful readers look for the encoding
-    is_plain_json = table.encoding == "utf-8" and table.records is None
+    is_plain_json = table.encoding == "utf-8" and table.records is None and not table.unread_repeats
     is_plain = was_trusted if is_csv else is_plain_json
     return ParsedText(file_record(copy, table), line_count) if is_plain else ParsedText(None)
 

@@ -208,7 +208,8 @@ class TextSource:
             if lacking_files and self.has(column):
                 lacking[column] = lacking_files
         typing = typing_checks(self.name, lacking, self.strays, self._alike)
-        return [*file_checks(self.name, self.source, self._records, self._has_wall_times), *typing]
+        used = list(self._lacking)
+        return [*file_checks(self.name, self.source, self._records, self._has_wall_times, other_columns=used), *typing]
 
     def _files_without(self, column: str) -> list[str]:
         return [file for file, record in self._records.items() if find_column(column, record.columns, file) is None]
