@@ -19,6 +19,7 @@ from dcee_pipeline.report.content.provenance_section import provenance, source_t
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.results.results_section import results
 from dcee_pipeline.report.content.trial.trial_section import conduct
+from dcee_pipeline.report.content.trial.variable_overview import VariableOverview
 from dcee_pipeline.report.drawing.drawings import PHONE_SVG, PNG, SVG, Drawing, cached_files, figure_files
 from dcee_pipeline.report.result import Estimate
 from dcee_pipeline.report.words.phrases import capitalized, moment
@@ -34,6 +35,7 @@ LONGEST_WORD = 32  # letters. A longer one may break anywhere, or it would not f
 # A table's width is counted in letters.
 PHONE_LETTERS = 42
 TABLET_LETTERS = 76
+VARIABLE_LETTERS = 72  # what the page leaves of a variable's line, beside its histogram and the gaps
 GAP_LETTERS = 2  # between two columns
 WRAPPED_LETTERS = 12  # text is not wrapped into a narrower column than this
 
@@ -89,6 +91,15 @@ def _column_letters(table: Table, column: int) -> int:
     return max(widths)
 
 
+def _is_too_wide(variables: VariableOverview) -> bool:
+    """Return whether a variable's line would not fit the page, so that each is laid out as a block."""
+    lines = [line for group in variables.groups.values() for line in group]
+    names = ["Variable", *(line.name for line in lines)]
+    commonest = ["Commonest", *(value for line in lines for value in line.commonest)]
+    figures = zip(variables.headings, *(line.figures for line in lines), strict=True)
+    return sum(max(map(_longest_word, column)) for column in (names, *figures, commonest)) > VARIABLE_LETTERS
+
+
 def _bar(estimate: Estimate) -> dict[str, float] | None:
     """Return where no effect, the estimate and the interval's ends lie along a bar, or None if any is unknown."""
     stored = {"zero": 0, "estimate": estimate.value, "low": estimate.low, "high": estimate.high}
@@ -108,7 +119,7 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters.update(counted=counted, moment=moment, capitalized=capitalized, width_class=_width_class, bar=_bar)
-_TEMPLATES.tests.update(unbreakable=lambda text: _longest_word(text) > LONGEST_WORD)
+_TEMPLATES.tests.update(unbreakable=lambda text: _longest_word(text) > LONGEST_WORD, too_wide=_is_too_wide)
 _TEMPLATES.globals.update(MOST_ROWS=MOST_ROWS, MOST_BRANCHES=MOST_BRANCHES)
 # Compiled on import, which a run does while it waits for its files to be parsed.
 _PAGES = {name: _TEMPLATES.get_template(name) for name in _TEMPLATES.list_templates(["html"])}
