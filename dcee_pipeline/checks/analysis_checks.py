@@ -81,13 +81,13 @@ def ranges_from_start(name: str, analysis: BaseAnalysis, outcome: BaseOutcome) -
 
 
 @declare(
-    stage="analysis",
-    description="No proximal outcome is filled on a day with no sample at all.",
+    stage=("decision_points", "analysis"),
+    description="No proximal outcome is filled on a day with no sample at all, nor any window whose rows are empty.",
     remedy=(
         "A dead tracker then counts as no activity, which pulls the effect toward zero. Set the outcome's "
         "'fill_empty_days': false to leave these missing, or true if they are real."
     ),
-    applies=lambda study: study.sources.sensors and study.proximal_outcomes,
+    applies=lambda study: study.sources.sensors and (study.proximal_outcomes or study.features),
 )
 def fills_have_samples(name: str, outcome: str, filled: int, total: int) -> Faults:
     """Report the analysed values that are the outcome's `fill` on a day with no sample."""

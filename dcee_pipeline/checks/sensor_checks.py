@@ -1,13 +1,14 @@
 """Checks, from a sensor's overview, that what was read of it can be true. None needs to know the vendor."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
+from dcee_pipeline.checks.analysis_checks import LEAST_SHARE_FILLED, fills_have_samples
 from dcee_pipeline.checks.catalogue import Check, Faults, declare, part_of
 from dcee_pipeline.checks.clock_checks import local_times_declared
+from dcee_pipeline.checks.missing_codes import WIDEST_SCALE, samples_not_codes
 from dcee_pipeline.checks.sample_checks import rises_like_a_counter
 from dcee_pipeline.checks.sample_spacing import as_span, in_words
 from dcee_pipeline.checks.sensor_profile import DAY, SensorOverview
@@ -27,11 +28,7 @@ FEWEST_GAPS = 3  # to judge everyone's spacing
 GAPS_OF_ONE = 30  # to judge that of one participant who differs from the rest
 FEWEST_BLANKS = 5  # in a day
 BLANK_DATE_ALPHA = 0.001
-WIDEST_SCALE = 10  # on a rating scale up to this, −1 may be an answer
-WIDEST_SLIDER = 100  # and on a slider up to this, 99 may
-CODE_LEAD = 2  # a high code is more than this many times the next highest value
-_LOW_CODE = r"-(1|7+|8+|9+)"
-_HIGH_CODE = r"99+|32767|65535"
+SHORTEST_NIGHT_TO_NIGHT = 18 * HOUR
 
 
 @dataclass(frozen=True)
@@ -52,6 +49,7 @@ class Usage:
     states_length: bool
     has_own_lengths: bool
     window_aggregates: list[str]
+    daily_aggregates: list[str]  # of the outcomes that go by the calendar day
     decisions: np.ndarray  # their times
 
 
@@ -60,13 +58,15 @@ _NOTHING = Oddity(0)
 
 def sensor_checks(name: str, source: SensorSource, usage: Usage, overview: SensorOverview) -> list[Check]:
     """Return the checks of the sensor whose source is called `name`."""
+    is_amount = source.counts_steps(name) or "sum" in (*usage.window_aggregates, *usage.daily_aggregates)
     return [
         samples_agree(name, overview),
         samples_distinct(name, source, overview),
-        samples_apart(name, source, overview),
+        samples_apart(name, source, usage, overview),
         samples_not_a_counter(name, source, overview),
-        samples_not_codes(name, overview),
+        samples_not_codes(name, [overview.values], is_amount),
         samples_have_values(name, overview),
+        fills_were_measured(name, overview),
         samples_in_trial(name, overview),
         dates_declared(name, source, usage, overview),
         windows_hold_samples(name, source, overview),
@@ -120,17 +120,47 @@ def samples_distinct(name: str, source: SensorSource, overview: SensorOverview) 
 
 @declare(
     stage="decision_points",
-    description="A sensor's samples do not overlap in time, and no day holds much more than a day of them.",
+    description="A sensor's samples do not overlap in time, and no day holds much more than its share of them.",
     remedy="A sum counts that time twice. Set the source's 'prefer', 'where' or 'deleted', or correct its 'span'.",
     applies=lambda study: study.sources.sensors,
 )
-def samples_apart(name: str, source: SensorSource, overview: SensorOverview) -> Faults:
-    """Find samples that overlap the next, and days that hold far more than a day of them."""
+def samples_apart(name: str, source: SensorSource, usage: Usage, overview: SensorOverview) -> Faults:
+    """Find samples that overlap the next, days that hold far more than a day of them, and days with two nights."""
     samples = pl.col("rows") - pl.col("repeats")
     people = overview.people.filter(pl.col("overlapping") > LEAST_OVERLAP * samples)
     count = _total(people, "overlapping")
     overlapping = _naming(people, count, f"{counted(count, 'sample')} overlap the next")
-    return _faults(name, overlapping, _overfull_days(source, overview))
+    overfull = _overfull_days(source, overview)
+    if overlapping or overfull or not (source.value and usage.daily_aggregates):
+        return _faults(name, overlapping, overfull)
+    remedy = (
+        "A sample counts on the day that it starts. Set the source's 'time' to one that keeps clear of midnight, such "
+        "as the time of waking or the date that the sample describes."
+    )
+    return replace(_faults(name, doubled_days(overview.valued_days)), remedy=remedy)
+
+
+def doubled_days(days: pl.DataFrame) -> Oddity:
+    """Find a daily sample whose time wanders across midnight, so that some days get two and others none."""
+    is_repeated = pl.col("count") > 1
+    is_doubled = is_repeated & (pl.col("last_time") - pl.col("first_time") >= SHORTEST_NIGHT_TO_NIGHT)
+    people = days.group_by("participant", maintain_order=True).agg(
+        repeated=is_repeated.sum(),
+        doubled=(is_doubled & (pl.col("count") <= 3)).sum(),  # the third may be a nap
+        skipped=pl.max("day") - pl.min("day") + 1 - pl.len(),
+        samples=pl.sum("count"),
+    )
+    all_days = days.height + _total(people, "skipped")
+    is_daily = 0.5 * all_days <= _total(people, "samples") <= 1.5 * all_days
+    # Samples at random times also come twice on some days, but seldom at the day's two ends.
+    is_beyond_chance = 2 * _total(people, "doubled") >= _total(people, "repeated")
+    if not (is_daily and is_beyond_chance):
+        return _NOTHING
+    people = people.filter(pl.col("doubled") > 0, pl.col("skipped") > 0)
+    count = _total(people, "doubled")
+    skipped = _total(people, "skipped")
+    clause = f"a sample that comes about once a day falls twice on {counted(count, 'day')}, and never on {skipped:,}"
+    return _naming(people, count, clause)
 
 
 def _overfull_days(source: SensorSource, overview: SensorOverview) -> Oddity:
@@ -197,42 +227,24 @@ def _mostly(people: pl.DataFrame, hits: str, tries: str, fewest_in_all: int, few
     return people.filter(pl.col(hits) >= fewest_of_one, pl.col(hits) >= 2 / 3 * pl.col(tries))
 
 
-@declare(
-    stage="decision_points",
-    description="No value of a sensor looks like a code for a missing one.",
-    remedy="If it means missing, list it under the source's 'missing_values'.",
-    applies=lambda study: study.sources.sensors,
-)
-def samples_not_codes(name: str, overview: SensorOverview) -> Faults:
-    """Find a code, such as −9999, that stands apart from every other day's least or greatest value."""
-    days = overview.valued_days
-    codes = _low_codes(days) + _high_codes(days)
-    if not codes:
-        return _faults(name)
-    count = days.filter(pl.col("min").is_in(codes) | pl.col("max").is_in(codes)).height
-    shown = listing(f"{code:g}" for code in codes)
-    return _faults(name, Oddity(count, f"{shown} counts as a value, on {counted(count, 'day')}"))
-
-
-def _low_codes(days: pl.DataFrame) -> list[float]:
-    """Return the days' negative minima, if all of them look like codes."""
-    negative = [value for value in days["min"].unique().sort() if value < 0]
-    if not all(re.fullmatch(_LOW_CODE, f"{value:g}") for value in negative):
-        return []
-    if negative == [-1] and days["max"].sort()[-1] <= WIDEST_SCALE:
-        return []
-    return negative
-
-
-def _high_codes(days: pl.DataFrame) -> list[float]:
-    """Return the greatest value, if it looks like a code, is far above the next, and comes on more than one day."""
-    maxima = days["max"].unique().sort().to_list()
-    if not maxima:
-        return []
-    greatest = maxima[-1]
-    next_greatest = maxima[-2] if len(maxima) > 1 else WIDEST_SLIDER
-    stands_apart = re.fullmatch(_HIGH_CODE, f"{greatest:g}") and greatest > CODE_LEAD * next_greatest
-    return [greatest] if stands_apart and (days["max"] == greatest).sum() > 1 else []
+@part_of(fills_have_samples)
+def fills_were_measured(name: str, overview: SensorOverview) -> Faults:
+    """Count the windows that take their `fill`, though their rows say that nothing was measured."""
+    oddities = []
+    for variable, windows in overview.windows.items():
+        clause = Message(
+            "{count:,} of the {total:,} windows of '{column}' have only empty rows, and take its 'fill'",
+            count=windows.unmeasured,
+            total=windows.ended,
+            column=variable,
+        )
+        oddities.append(Oddity(windows.unmeasured, clause))
+    is_slight = all(one.unmeasured <= LEAST_SHARE_FILLED * one.ended for one in overview.windows.values())
+    remedy = (
+        "An empty row says that nothing was measured. Set that feature's or outcome's 'fill_empty_days': false to "
+        "leave these missing, or true to fill them."
+    )
+    return replace(_faults(name, *oddities), is_note=is_slight, remedy=remedy)
 
 
 @declare(

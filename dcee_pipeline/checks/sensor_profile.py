@@ -6,6 +6,7 @@ from datetime import date
 import polars as pl
 
 from dcee_pipeline.checks.sample_spacing import Spacing, in_largest_unit, in_words
+from dcee_pipeline.checks.variable_profile import VariableProfile
 
 DAY = 86_400 * 10**6
 
@@ -62,6 +63,13 @@ class WindowCounts:
     ended: int
     filled: int  # those that hold a sample
     covered: int  # those within a day of the time over which their participant has samples
+    unmeasured: int  # those that have only empty rows and take the `fill`, where the plan does not say that they may
+
+
+def values_profile(source: str, variable: str, values: pl.DataFrame) -> VariableProfile:
+    """Return the profile of a sensor, from the table `values` of its summary."""
+    missing = int(values.filter(pl.col("value").is_null())["count"].sum())
+    return VariableProfile(variable=variable, source=source, rows=values.drop_nulls("value"), missing=missing)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,8 +82,9 @@ class SensorOverview:
     people: pl.DataFrame
     spacing: Spacing  # of the same participants
     # A row for each study day with a sample: `participant`, `day`, `date`, its `start`, each aggregate of its values,
-    # the `last_time` of one, the microseconds `covered`, and the samples that are `blanks`.
+    # their `first_time` and `last_time`, the microseconds `covered`, and the samples that are `blanks`.
     days: pl.DataFrame
+    values: VariableProfile  # of the samples on those days
     windows: dict[str, WindowCounts]
     blank_files: list[str]  # those with rows, and no value
 

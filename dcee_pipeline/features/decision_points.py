@@ -42,6 +42,13 @@ class Checked:
     checks: list[Check]
 
 
+@dataclass(frozen=True)
+class DecisionPoints(Checked):
+    """The record of the step that builds the decision points."""
+
+    filled: dict[str, int]  # how many values `fill` supplied, for each feature and proximal outcome that has one
+
+
 def columns_by_row(study: Study) -> list[str]:
     """Return the logged columns that each decision point needs, as against those needed once for a participant."""
     participant_places = {"sources.participants.baseline"}
@@ -54,18 +61,21 @@ def columns_by_row(study: Study) -> list[str]:
 
 def build_decision_points(
     draft: Draft, study: Study, logged: list[str], settled: list[str], timeline: Entry, sensors: list[Entry]
-) -> Checked:
+) -> DecisionPoints:
     """Save `rows`, which has the published columns, and each row's file and line for messages.
 
     `logged` comes from `columns_by_row`, and `settled` are the columns that analyses take to precede the treatment.
     """
     source = study.sources.decisions
     rows = _with_logged_columns(logged, timeline.table("log").rechunk(), timeline.table("roster"))
+    fills: dict[str, pl.Series] = {}
     for sensor in sensors:
+        if sensor.has("fills"):
+            fills |= sensor.table("fills").to_dict()
         if sensor.has("windows"):
             rows = rows.hstack(sensor.table("windows").rechunk())
 
-    table = _GrowingTable(study, rows)
+    table = _GrowingTable(study, rows, fills)
     table.add_proximal_outcomes(ProximalSamples)
     treatment_absent = table.rows["treatment"].is_null()
     table.rows = _with_absent_as_untreated(source, table.rows)
@@ -85,7 +95,7 @@ def build_decision_points(
     leading = [column for column in (*RESERVED_COLUMNS, *study.arm_columns, *study.features) if column in rows.columns]
     others = sorted(set(rows.columns).difference(leading))
     draft.save(rows=rows.select(*leading, *others))
-    return Checked(checks)
+    return DecisionPoints(checks, filled={name: int(is_filled.sum()) for name, is_filled in table.fills.items()})
 
 
 def published(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -135,6 +145,7 @@ class _GrowingTable:
 
     study: Study
     rows: pl.DataFrame
+    fills: dict[str, pl.Series]  # where each variable takes its `fill`; a sensor's step has decided for its own
     checks: list[Check] = field(default_factory=list)
 
     def add_features(self, names: list[str]) -> None:
@@ -154,7 +165,13 @@ class _GrowingTable:
                 values = history_feature(name, feature, self.rows, delay or timedelta(0))
                 if values.dtype == pl.Enum:
                     values = values.cast(pl.String)
-            self.rows = self.rows.with_columns(_fill_missing(values, feature.fill, name).alias(name))
+            if feature.fill is not None:
+                is_filled = self.fills.setdefault(name, values.is_null())
+                stays_missing = values.is_null() & ~is_filled
+                values = _fill_missing(values, feature.fill, name)
+                if stays_missing.any():
+                    values = values.set(stays_missing, None)
+            self.rows = self.rows.with_columns(values.alias(name))
 
     def add_eligibility(self) -> None:
         """Add `eligible`, and `failed_rule`, which has the first reason against a row and is null on eligible ones."""
@@ -209,9 +226,7 @@ class _GrowingTable:
         return values
 
 
-def _fill_missing(values: pl.Series, fill: float | str | None, feature: str) -> pl.Series:
-    if fill is None:
-        return values
+def _fill_missing(values: pl.Series, fill: float | str, feature: str) -> pl.Series:
     # A column with no value yet takes the type of its fill.
     if values.dtype == pl.String or (isinstance(fill, str) and values.is_null().all()):
         return values.cast(pl.String).fill_null(fill if isinstance(fill, str) else f"{fill:g}")

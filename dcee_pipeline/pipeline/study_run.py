@@ -22,7 +22,7 @@ from dcee_pipeline.describing.flow_table import REASON
 from dcee_pipeline.describing.variable_tables import Profiled, build_variables
 from dcee_pipeline.errors import DataError, PlanError
 from dcee_pipeline.estimation.options import EffectOptions
-from dcee_pipeline.features.decision_points import Checked, build_decision_points, columns_by_row
+from dcee_pipeline.features.decision_points import Checked, DecisionPoints, build_decision_points, columns_by_row
 from dcee_pipeline.features.due_decisions import Calendar
 from dcee_pipeline.features.open_outcomes import outcome_reach
 from dcee_pipeline.features.standing import Standing, is_among
@@ -180,7 +180,7 @@ class Run:
         return column_problems(self.study, log.record, people.record if people else None, surveys)
 
     @once
-    def decision_points(self) -> Entry[Checked]:
+    def decision_points(self) -> Entry[DecisionPoints]:
         """The log with its features and eligibility. Its checks may have failed: see `sound_decision_points`."""
         study = self.study
         self.require_columns()
@@ -221,7 +221,7 @@ class Run:
             checks.append(blinding_check(self.steps.store))
         return checks
 
-    def sound_decision_points(self) -> Entry[Checked]:
+    def sound_decision_points(self) -> Entry[DecisionPoints]:
         """The decision points, for a step that builds on them. Raises if a check of theirs stops the run."""
         require_passed([*self.timeline().record.checks, *self.decision_points().record.checks])
         return self.decision_points()

@@ -11,7 +11,7 @@ from dcee_pipeline.checks.clock_checks import nights_quiet
 from dcee_pipeline.checks.identity_checks import EXCLUDED, UNKNOWN
 from dcee_pipeline.checks.sample_spacing import Spacing
 from dcee_pipeline.checks.sensor_checks import Usage, sensor_checks
-from dcee_pipeline.checks.sensor_profile import DAY, SensorOverview, SensorProfile, WindowCounts
+from dcee_pipeline.checks.sensor_profile import DAY, SensorOverview, SensorProfile, WindowCounts, values_profile
 from dcee_pipeline.checks.source_records import IdsSetAside
 from dcee_pipeline.ingest.files.input_files import InputFile
 from dcee_pipeline.ingest.lookups import for_each_row, looked_up
@@ -26,6 +26,7 @@ from dcee_pipeline.samples.sensor_index import SensorIndex, extents_set_aside, s
 from dcee_pipeline.samples.task_planning import Windows, plan_tasks
 from dcee_pipeline.samples.task_samples import SampleRules
 from dcee_pipeline.samples.task_summaries import DAYS, NO_LIMIT, Totals
+from dcee_pipeline.samples.value_counts import values_table
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.source_keys import SensorSource
@@ -46,6 +47,7 @@ class SensorNeeds:
     variables: dict[str, SensorWindow | ProximalWindow | ProximalDay]
     last_day: int  # the last study day that an outcome or follow-up names
     needs_every_day: bool
+    daily_aggregates: list[str]  # of the outcomes that go by the calendar day
     excluded: list[str]
     states_length: bool
 
@@ -57,11 +59,14 @@ class SensorNeeds:
             for name, variable in (*study.features.items(), *study.proximal_outcomes.items())
             if isinstance(variable, SensorWindow | ProximalWindow | ProximalDay) and variable.sensor == sensor
         }
-        outcome_days = [
-            outcome.days
+        outcomes = [
+            outcome
             for outcome in study.outcomes.values()
             if isinstance(outcome, SensorOutcome) and outcome.sensor == sensor
         ]
+        outcome_days = [outcome.days for outcome in outcomes]
+        daily_aggregates = {outcome.daily for outcome in outcomes}
+        daily_aggregates.update(one.aggregate for one in variables.values() if isinstance(one, ProximalDay))
         last_days = [days[1] for days in outcome_days if days]
         if study.follow_up:
             last_days.append(study.follow_up.days)
@@ -71,6 +76,7 @@ class SensorNeeds:
             variables=variables,
             last_day=max([0, *last_days]),
             needs_every_day=None in outcome_days,
+            daily_aggregates=sorted(daily_aggregates),
             excluded=sorted(study.exclude),
             states_length=study.sources.sensors[sensor].states_length,
         )
@@ -118,9 +124,9 @@ def summarize_sensor(
     timeline: Entry,
     as_of: int,
 ) -> SensorSummary:
-    """Save `days`, `set_aside` and, if the plan has any, `windows` and `filled_on_empty_days`.
+    """Save `days`, `values`, `set_aside` and, if the plan has any, `windows`, `fills` and `filled_on_empty_days`.
 
-    The last two have a row for each row of the log.
+    The last three have a row for each row of the log.
     """
     log = _decision_points(timeline)
     decision_times = log["time"].dt.epoch("us").fill_null(0).to_numpy()
@@ -152,19 +158,22 @@ def summarize_sensor(
 
     days = _with_summaries(days, totals)
     daily = days.select("participant", "day", *AGGREGATES).drop_nulls("count")
-    draft.save(days=daily)
+    values = values_table(totals.value_counts, days, roster["participant"])
+    draft.save(days=daily, values=values)
     people = _with_tallies(people, zones, totals)
     overview = SensorOverview(
         people=people,
         spacing=Spacing(totals.tallies.gaps),
         days=days,
-        windows=_save_windows(draft, needs, log=log, people=people, zones=zones, daily=daily, totals=totals),
+        values=values_profile(needs.name, str(needs.source.value), values),
+        windows=_save_windows(draft, needs, log=log, people=people, zones=zones, days=days, totals=totals),
         blank_files=_blank_files(known, extents, inputs),
     )
     usage = Usage(
         states_length=needs.states_length,
         has_own_lengths=rules.has_lengths,
         window_aggregates=[aggregate for wanted in needs.windows.values() for aggregate in wanted],
+        daily_aggregates=needs.daily_aggregates,
         decisions=decision_times,
     )
     at_night = night_totals(night_members, totals.windows[_NIGHTS].aggregate("sum"))
@@ -324,7 +333,8 @@ def _with_summaries(days: pl.DataFrame, totals: Totals) -> pl.DataFrame:
     days = days.with_columns(
         **{how: summary.aggregate(how) for how in AGGREGATES},
         last_time=pl.Series(summary.picks["last_time"]).cast(pl.Int64, strict=False),
-        blanks=totals.blanks,
+        first_time=pl.Series(totals.first_times).replace(NO_LIMIT, None),
+        blanks=totals.blanks[DAYS],
         covered=totals.covered,
     )
     return days.filter(pl.col("count").is_not_null() | (pl.col("blanks") > 0))
@@ -356,11 +366,16 @@ def _save_windows(
     log: pl.DataFrame,
     people: pl.DataFrame,
     zones: Zones,
-    daily: pl.DataFrame,
+    days: pl.DataFrame,
     totals: Totals,
 ) -> dict[str, WindowCounts]:
-    """Save each variable's column, which is null where its window has not ended, and return its windows' counts."""
+    """Save each variable's column, which is null where its window has not ended, and return its windows' counts.
+
+    `fills` says where each variable takes its `fill`. A feature's may be text, so it is put in by a later step.
+    """
+    daily = days.select("participant", "day", *AGGREGATES, "blanks")
     columns = {}
+    fills = {}
     counts = {}
     filled_on_empty_days = {}
     is_covered = _is_covered(log, people)
@@ -372,31 +387,44 @@ def _save_windows(
             has_ended = zones.day_starts(log["participant"], first_days, day["day"] + 1).dt.epoch("us") <= now
             column = day[variable.aggregate]
             has_samples = day["count"].is_not_null()
+            has_blanks = day["blanks"].fill_null(0) > 0
         else:
             bounds = _bounds(variable)
             summary = totals.windows[str(bounds)]
             has_ended = log["time"].dt.epoch("us") + bounds[1] <= now
             column = summary.aggregate(variable.aggregate)
             has_samples = pl.Series(summary.count > 0)
+            has_blanks = pl.Series(totals.blanks[str(bounds)] > 0)
         has_ended = has_ended.fill_null(False)
         if not has_ended.all():
             column = column.set(~has_ended, None)
-        if not isinstance(variable, SensorWindow) and variable.fill is not None:
+        is_empty = has_ended & ~has_samples
+        is_unmeasured = is_empty & has_blanks
+        leaves_missing = variable.fill_empty_days is False
+        if isinstance(variable, SensorWindow):
+            # A feature may not depend on whether the rest of its day has samples.
+            if variable.fill is not None:
+                fills[name] = column.is_null() & ~(is_unmeasured & leaves_missing)
+        elif variable.fill is not None:
             days_ahead = variable.day if isinstance(variable, ProximalDay) else 0
-            is_empty = has_ended & column.is_null()
             is_on_empty_day = is_empty & _days_later(log, daily, days_ahead)["count"].is_null()
-            is_filled = is_empty & ~is_on_empty_day if variable.fill_empty_days is False else is_empty
-            column = column.set(is_filled, variable.fill)
+            fills[name] = is_empty & ~((is_on_empty_day | is_unmeasured) & leaves_missing)
+            column = column.set(fills[name], variable.fill)
             if variable.fill_empty_days is None and needs.source.value:
                 filled_on_empty_days[name] = is_on_empty_day
         columns[name] = column
+        # A count of values is truly 0 where the rows have none.
+        is_in_doubt = variable.fill is not None and variable.fill_empty_days is None and variable.aggregate != "count"
         counts[name] = WindowCounts(
             ended=int(has_ended.sum()),
             filled=int((has_ended & has_samples).sum()),
             covered=int((has_ended & is_covered).sum()),
+            unmeasured=int(is_unmeasured.sum()) if is_in_doubt else 0,
         )
     if columns:
         draft.save(windows=pl.DataFrame(columns))
+    if fills:
+        draft.save(fills=pl.DataFrame(fills))
     if filled_on_empty_days:
         draft.save(filled_on_empty_days=pl.DataFrame(filled_on_empty_days))
     return counts

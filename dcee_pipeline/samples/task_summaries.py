@@ -16,6 +16,7 @@ from dcee_pipeline.samples.range_summaries import Integers, Summary, range_items
 from dcee_pipeline.samples.sample_patterns import NO_DAY, Tallies, count_across_parts, count_within_parts
 from dcee_pipeline.samples.task_planning import Task, Windows
 from dcee_pipeline.samples.task_samples import Samples, load_samples
+from dcee_pipeline.samples.value_counts import count_values
 from dcee_pipeline.store.cache import Draft, Entry
 
 DAYS = "days"  # the set of windows that every task has
@@ -28,8 +29,11 @@ class Totals:
     def __init__(self, windows: Mapping[str, Windows], participants: int) -> None:
         self.windows = {name: Summary.empty(len(one.starts), one.wanted) for name, one in windows.items()}
         days = len(windows[DAYS].starts)
-        self.blanks = np.zeros(days, np.int64)  # each day's samples with no value
-        self.covered = np.zeros(days, np.int64)  # the lengths of those with one, in microseconds
+        # Each window's samples with no value. Zeros that are never written take no memory.
+        self.blanks = {name: np.zeros(len(one.starts), np.int64) for name, one in windows.items()}
+        self.covered = np.zeros(days, np.int64)  # the lengths of each day's samples with a value, in microseconds
+        self.first_times = np.full(days, NO_LIMIT)  # and the start of the first of them
+        self.value_counts: list[pl.DataFrame] = []  # of each task
         self.tallies = Tallies(participants)
 
     def add_tasks(self, draft: Draft, tasks: Sequence[Task]) -> None:
@@ -44,6 +48,8 @@ class Totals:
             self.tallies.add_table(entry.table("tallies"), task.members)
             day_parts.append(_renumber(entry.table("day_parts"), task))
             highs.append(entry.table("highs"))
+            counts = entry.table("value_counts")
+            self.value_counts.append(counts.with_columns(member=task.members[counts["member"].to_numpy()]))
         draft.work = computed, len(tasks)
         if tasks:
             count_across_parts(pl.concat(day_parts), pl.concat(highs), tasks[0].rules, self.tallies)
@@ -57,8 +63,10 @@ class Totals:
             end = start + len(positions)
             columns = {key: values[start:end] for key, values in all_columns.items()}
             self.windows[name].add(positions, Summary.from_columns(columns, windows.wanted))
+            if "blanks" in columns:
+                self.blanks[name][positions] += columns["blanks"]
             if name == DAYS:
-                self.blanks[positions] += columns["blanks"]
+                self.first_times[positions] = np.minimum(self.first_times[positions], columns["first_time"])
                 self.covered[positions] += columns["covered"]
             start = end
 
@@ -79,7 +87,7 @@ def summarize_task(task: Task) -> Entry[None]:
 
 
 def _summarize(draft: Draft, task: Task) -> None:
-    """Save `windows`, `tallies`, `day_parts` and `highs`."""
+    """Save `windows`, `tallies`, `value_counts`, `day_parts` and `highs`."""
     rules = task.rules
     tallies = Tallies(len(task.participants))
     reach_back = NO_LIMIT if rules.cumulative else rules.margin
@@ -92,9 +100,15 @@ def _summarize(draft: Draft, task: Task) -> None:
         samples = samples[np.lexsort((samples.values, samples.times, samples.members))]
 
     columns = {name: _summarize_windows(samples, windows).columns() for name, windows in task.windows.items()}
-    blanks_from, blanks_to = _rows_in(blanks, task.windows[DAYS])
-    columns[DAYS]["blanks"] = blanks_to - blanks_from
+    if len(blanks.times):
+        for name, windows in task.windows.items():
+            blanks_from, blanks_to = _rows_in(blanks, windows)
+            columns[name]["blanks"] = blanks_to - blanks_from
     day_starts, day_ends = _rows_in(samples, task.windows[DAYS])
+    has_samples = day_ends > day_starts
+    columns[DAYS]["first_time"] = np.full(len(day_starts), NO_LIMIT)
+    columns[DAYS]["first_time"][has_samples] = samples.times[day_starts[has_samples]]
+    draft.save(value_counts=count_values(samples.values, task.windows[DAYS].members, day_starts, day_ends))
     if samples.lengths is None:
         columns[DAYS]["covered"] = (day_ends - day_starts) * rules.span
     else:

@@ -42,6 +42,8 @@ class SensorWindow(BaseFeature):
     """How far back from the decision point: a duration, or for a column `all`."""
     aggregate: Aggregate
     """How the values are summarized: sum, mean, min, max, count or last."""
+    fill_empty_days: bool | None = None
+    """Whether to fill a window whose rows are all empty. Unless set, it fills and warns."""
 
 
 class ColumnWindow(BaseFeature):
@@ -206,7 +208,7 @@ class ProximalSamples(BaseOutcome):
     fill: FiniteFloat | None = None
     """The value of a window or day that has ended with no samples."""
     fill_empty_days: bool | None = None
-    """Whether to fill on a day with no sample at all, when a tracker may be dead. Unless set, it fills and warns."""
+    """Whether to fill on a day with no sample at all, or where all rows are empty. Unless set, it fills and warns."""
 
 
 class ProximalWindow(ProximalSamples):

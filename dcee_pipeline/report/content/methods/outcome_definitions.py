@@ -79,7 +79,7 @@ def _proximal_summary(outcome: ProximalWindow | ProximalDay, labels: Labels) -> 
     if outcome.fill is not None:
         text += f", or {outcome.fill:.10g} if there are no samples"
         if outcome.fill_empty_days is False:
-            text += " (but missing on a day that has none at all)"
+            text += " (but missing on a day that has none at all, or if all its rows are empty)"
     return text
 
 
