@@ -4,15 +4,16 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
-from dcee_pipeline.checks.catalogue import Check
+from dcee_pipeline.checks.missing_codes import codes_checks
+from dcee_pipeline.checks.sensor_profile import values_profile
 from dcee_pipeline.checks.variable_profile import VariableProfile
-from dcee_pipeline.features.decision_points import Checked
+from dcee_pipeline.features.decision_points import Checked, DecisionPoints
 from dcee_pipeline.features.standing import Standing, is_among
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.store.table_schemas import SCHEMAS
@@ -83,32 +84,27 @@ def build_variables(
     timeline: Entry,
     answers: list[tuple[str, Entry]],
     sensors: dict[str, Entry],
-    points: Entry,
+    points: Entry[DecisionPoints],
     outcomes: Entry,
     standing: Standing,
 ) -> Checked:
     """Save `variables` and `variable_values`. `answers` has the surveys' columns for Table 1, each by its source."""
     roster = standing.without_upcoming(timeline.table("roster"))
-    # Each is a generator, so that only one column of a long log is held at a time.
-    groups = (
-        _log_profiles(plan, timeline),
-        _roster_profiles(plan, roster, answers, standing),
-        _sensor_profiles(sensors, standing),
-        _point_profiles(plan, points),
-        _outcome_profiles(plan, outcomes),
+    columns = [*_log_profiles(plan, timeline), *_roster_profiles(plan, roster, answers, standing)]
+    # These are made one at a time, so that a long log's features are not all held at once.
+    others = chain(
+        _sensor_profiles(sensors, standing), _point_profiles(plan, points), _outcome_profiles(plan, outcomes)
     )
     summaries = []
     value_rows = []
-    checks: list[Check] = []
-    for profiles in groups:
-        for profile in profiles:
-            names = {"source": profile.source, "variable": profile.variable}
-            summaries.append(names | _summary(profile))
-            value_rows += [names | row for row in _value_rows(profile)]
+    for profile in chain(columns, others):
+        names = {"source": profile.source, "variable": profile.variable}
+        summaries.append(names | _summary(profile))
+        value_rows += [names | row for row in _value_rows(profile)]
     values = pl.DataFrame(value_rows, SCHEMAS["variable_values"])
     variables = with_commonest(pl.DataFrame(summaries, SCHEMAS["variables"]), values)
     draft.save(variables=variables, variable_values=values)
-    return Checked(checks)
+    return Checked(codes_checks(columns))
 
 
 def _log_profiles(plan: Profiled, timeline: Entry) -> Iterator[VariableProfile]:
@@ -143,22 +139,16 @@ def _roster_profiles(
 
 def _sensor_profiles(sensors: dict[str, Entry], standing: Standing) -> Iterator[VariableProfile]:
     for sensor, summary in sensors.items():
-        if not summary.has("values"):
-            continue
-        samples = standing.without_upcoming(summary.table("values"))
-        blanks = int(samples.filter(pl.col("value").is_null())["count"].sum())
-        yield VariableProfile(variable=sensor, source=f"sensors.{sensor}", rows=samples.drop_nulls(), missing=blanks)
+        yield values_profile(f"sensors.{sensor}", sensor, standing.without_upcoming(summary.table("values")))
 
 
-def _point_profiles(plan: Profiled, points: Entry) -> Iterator[VariableProfile]:
+def _point_profiles(plan: Profiled, points: Entry[DecisionPoints]) -> Iterator[VariableProfile]:
     participants = points.table("rows", ["participant"]).to_series()
     sections = {"features": {name: name for name in plan.features}, "proximal_outcomes": plan.proximal_outcomes}
     for section, columns in sections.items():
         for name, column in columns.items():
             values = points.table("rows", [column]).to_series()
-            yield VariableProfile.of(
-                name, section, participants, values, filled=getattr(points.record, "filled", {}).get(column, 0)
-            )
+            yield VariableProfile.of(name, section, participants, values, filled=points.record.filled.get(column, 0))
 
 
 def _outcome_profiles(plan: Profiled, outcomes: Entry) -> Iterator[VariableProfile]:

@@ -1,6 +1,7 @@
 """A line and a small histogram for every variable that the plan uses, so that an impossible value is seen at once."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dcee_pipeline.report.content.published import Published
@@ -81,7 +82,7 @@ def _common_value(published: Published, variable: str, row: Row) -> str:
     return f"{text} ({row['count']:,})"
 
 
-def _histogram(rows: list[Row]) -> list[HistogramBar]:
+def _histogram(rows: Sequence[Row]) -> list[HistogramBar]:
     """Return the bars of these rows of `variable_values`, which are in ascending order and of one width."""
     if not rows:
         return []
