@@ -17,6 +17,7 @@ from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.options import EffectOptions, ProximalOptions, TwoStageOptions
 from dcee_pipeline.ingest.files.input_files import InputFile
 from dcee_pipeline.ingest.formats.actigraph import HEADER_LINES, was_misread
+from dcee_pipeline.ingest.formats.split_rows import STRAY_QUOTE
 from dcee_pipeline.ingest.formats.text_lines import TextLines
 from dcee_pipeline.ingest.rows.file_rows import FileRows
 from dcee_pipeline.pipeline.analysis_rows import AFTER_LEAVING, NO_WEIGHT
@@ -75,7 +76,7 @@ def leave_out_corrected(methods: int, run: Run, tables: Comparison) -> list[str]
         left_out += _looks(run, tables)
         left_out += _summaries_now_blinded(run.study, tables)
         left_out += _actigraph_times(run, tables)
-        left_out += _times_read_otherwise(run, tables)  # this comes last, as the others read what it drops
+        left_out += _sources_read_otherwise(run, tables)  # this comes last, as the others read what it drops
     return left_out
 
 
@@ -259,14 +260,18 @@ def _is_misread_actigraph(run: Run, source: SensorSource, file: InputFile) -> bo
     return False
 
 
-def _times_read_otherwise(run: Run, tables: Comparison) -> list[str]:
-    """Leaves out all that can rest on serial times that were rounded, or on samples that end before they start."""
+def _sources_read_otherwise(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out all that can rest on rounded serial times, on samples that end too early, or on stray quotes."""
     causes = []
     for name, source in run.study.sources.by_name().items():
         if source.time_format == "excel" and _has_fractions(run, name, source):
             causes.append(f"the times of {name} were rounded to the second")
+        details = run.sources.entry(name).table("set_aside")["detail"]
+        # A single stray quote stopped the run, so a version that has any had two.
+        if STRAY_QUOTE in details:
+            causes.append(f"two stray quotes in {name} hid the rows between them")
         # Such a sample was kept if its participant's zone was UTC, and otherwise stopped the run.
-        if run.sources.entry(name).table("set_aside")["detail"].str.contains(ENDS_EARLY, literal=True).any():
+        if details.str.contains(ENDS_EARLY, literal=True).any():
             causes.append(f"{name} kept samples that end before they start")
     if not causes:
         return []

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from dcee_pipeline import DataError
-from dcee_pipeline.pipeline.corrected_methods import Comparison, _times_read_otherwise
+from dcee_pipeline.pipeline.corrected_methods import Comparison, _sources_read_otherwise
 from tests.support import STEPS, failed, warnings_in
 
 TOTAL = {"y": {"sensor": "steps", "daily": "sum", "aggregate": "sum"}}
@@ -109,7 +109,7 @@ def test_only_versions_with_fractions_count_as_corrected(trial, source, serial, 
     with_sensor(trial, "steps.csv", "id,at,steps", f"a,{NINE},1").edit({f"sources.{source}.time_format": "excel"})
     trial.write(f"{source.removeprefix('sensors.')}.csv", "id,at,sent,steps", f"a,{serial},1,1")
     with trial.run() as run:
-        assert bool(_times_read_otherwise(run, Comparison({}, {}))) == is_corrected
+        assert bool(_sources_read_otherwise(run, Comparison({}, {}))) == is_corrected
 
 
 @pytest.mark.parametrize(("zone", "lines", "total"), [("Europe/Berlin", [3], 5), ("UTC", [3, 5], 1)])
