@@ -7,7 +7,11 @@ import polars as pl
 import pytest
 
 from dcee_pipeline import DataError
+from dcee_pipeline.ingest.formats.raw_table import Reading
+from dcee_pipeline.ingest.formats.xml_files import read_xml
+from dcee_pipeline.ingest.sql_runner import connect
 from dcee_pipeline.pipeline.corrected_methods import Comparison, _sources_read_otherwise
+from dcee_pipeline.study.source_keys import ReadOptions
 from tests.support import STEPS, failed, warnings_in
 
 TOTAL = {"y": {"sensor": "steps", "daily": "sum", "aggregate": "sum"}}
@@ -42,6 +46,13 @@ def test_repeated_elements_are_counted_and_the_advice_reads_them_all(trial):
     tables = laps(trial, records="run.lap.p", participant="run.id", time="t", value="n").tables()
     assert tables["outcomes"]["value"].to_list() == [100]
     assert "repeats_read" not in warnings_in(tables)
+
+
+def test_with_no_plan_yet_the_rows_are_the_many_inner_elements(trial, tmp_path):
+    path = laps(trial).folder / "steps.xml"
+    with connect() as connection:
+        table = read_xml(Reading(connection, path.name, ".xml", path, ReadOptions(), (), tmp_path / "scratch"))
+    assert table.records == "run.lap.p"
 
 
 @pytest.mark.parametrize(("value", "total"), [("steps", 5), ("m[0].v", 1), ("m[1].v", 2)])

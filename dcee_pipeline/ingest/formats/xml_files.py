@@ -1,7 +1,7 @@
 """Reads XML, such as Apple Health's, as a stream. Its DOCTYPE is never read, so no entity is expanded or fetched."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import islice
 from xml.parsers import expat
@@ -20,6 +20,7 @@ _FORBIDDEN_REFERENCE = re.compile(r"&#(x0*([0-8bcefBCEF]|1[\da-fA-F])|0*([0-8]|1
 _BLOCK_CHARACTERS = 1 << 20
 _UNKEPT = f"[{MOST_INDEXED}]"  # the index of every element past the MOST_INDEXED of its name, which are only counted
 ELEMENTS_TO_JUDGE = 20_000
+_FEWEST_INNER_ROWS = 5  # of an element, on average; fewer are its notes, as Apple's MetadataEntry are
 
 
 def read_xml(reading: Reading) -> RawTable:
@@ -39,13 +40,21 @@ def read_xml(reading: Reading) -> RawTable:
 
 
 def _likely_paths(reading: Reading, lines: TextLines) -> list[str]:
-    """Return the names of the root's children, sorted by how many wanted columns they have, then by count."""
+    """Return the names of the root's children, sorted by how many wanted columns they have, then by count.
+
+    Where no column is wanted yet, the elements that those children hold many of compete too, as a track's points do.
+    """
     counts: Counter[str] = Counter()
-    columns: dict[str, set[str]] = {}
+    cell_counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
     for _, name, record in islice(_elements(reading, lines, _RowFinder(reading, None)), ELEMENTS_TO_JUDGE):
         counts[name] += 1
-        columns.setdefault(name, set()).update(record)
-    return sorted(counts, key=lambda name: (-header_score([*columns[name]], reading.wanted), -counts[name]))
+        cell_counts[name].update(record.keys())
+    if not reading.wanted:
+        for name, cells in cell_counts.items():
+            for repeats in unread_repeats(cells, name).values():
+                if repeats.values >= _FEWEST_INNER_ROWS * counts[name]:
+                    counts[repeats.records] = max(counts[repeats.records], repeats.values)
+    return sorted(counts, key=lambda name: (-header_score([*cell_counts[name]], reading.wanted), -counts[name]))
 
 
 def _elements(reading: Reading, lines: TextLines, finder: "_RowFinder") -> Iterator[tuple[int, str, Record]]:
