@@ -12,7 +12,7 @@ import polars as pl
 from dcee_pipeline.drafting.columns import SampledColumn
 from dcee_pipeline.drafting.drafted_sql import EMPTY, RowFilter, sql_name
 from dcee_pipeline.drafting.sensor_keys import DEVICE_KINDS, LENGTH_KEYS, rows_give_lengths, usual_seconds
-from dcee_pipeline.drafting.sensor_values import COUNTER_KEYS, of_one_kind
+from dcee_pipeline.drafting.sensor_values import counter_keys, of_one_kind
 from dcee_pipeline.drafting.source_draft import SourceDraft
 from dcee_pipeline.drafting.yaml_lines import Line, as_duration, value_of, with_computed
 from dcee_pipeline.samples.sample_hints import meaning_of
@@ -52,7 +52,7 @@ def _span_of_spacing(sensor: SourceDraft) -> Iterator[SourceDraft]:
 
 def _as_counter(sensor: SourceDraft) -> Iterator[SourceDraft]:
     """Read the values as a running total."""
-    yield sensor.without(*LENGTH_KEYS, "prefer").with_keys(COUNTER_KEYS)
+    yield sensor.without(*LENGTH_KEYS, "prefer").with_keys(counter_keys(sensor.table, str(sensor.value("value"))))
 
 
 def _without_running_totals(sensor: SourceDraft) -> Iterator[SourceDraft]:

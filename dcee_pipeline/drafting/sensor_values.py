@@ -13,7 +13,6 @@ from dcee_pipeline.drafting.yaml_lines import DraftKeys, Line, as_duration, valu
 from dcee_pipeline.errors import listing
 from dcee_pipeline.samples.sample_hints import meaning_of
 
-COUNTER_KEYS = {"cumulative": Line(True, "its values almost never fall"), "span": Line("0s")}
 FEWEST_NUMBERED_COLUMNS = 12
 HIGHEST_RATING = 10
 _EVENTS = Candidate("no column", "each row is an event, worth 1")
@@ -55,8 +54,19 @@ def value_keys(sensor: TableGuesses, time: SampledColumn | None) -> DraftKeys:
     if best == _EVENTS:
         keys = {"value": Line(None, _EVENTS.examples)}
     elif (column := sensor.group.column(best.name)) and sensor.is_counter(column):
-        keys |= COUNTER_KEYS
+        keys |= counter_keys(sensor, column.name)
     return keys | {"value": keys["value"]._replace(question=question)}
+
+
+def counter_keys(sensor: TableGuesses, value: str) -> DraftKeys:
+    """Return the keys for values that almost never fall. Unless they are steps, they may be a level that is rising."""
+    total = Candidate("true", "each sample is the rise since the one before")
+    candidates = [total, Candidate("false", "each value stands for itself")]
+    text = f"'{value}' almost never falls. Is it a running total?"
+    question = sensor.question("cumulative", text, candidates, is_settled=_names_steps(value))
+    if question.best != total.name:
+        return {"cumulative": Line(False)}
+    return {"cumulative": Line(True, total.examples, question), "span": Line("0s")}
 
 
 def _choices_of_several(
@@ -98,7 +108,7 @@ def amount_or_level(sensor: TableGuesses, keys: DraftKeys) -> Question:
     is_settled = True
     if isinstance(value, list):
         is_amount = False
-    elif value is None or "cumulative" in keys:
+    elif value is None or value_of(keys, "cumulative"):
         is_amount = True
     elif known_name and known_name != BY_FILE:
         is_amount = _names_steps(known_name)

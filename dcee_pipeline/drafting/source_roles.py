@@ -349,7 +349,10 @@ def _why_no_times(table: TableGuesses) -> str:
             "the last line above them, and compute a 'time' under 'columns' from _above and _line."
         )
     if all(re.search(DATED, name) for name in group.files):
-        return "its only date is in its path. Compute a sensor's 'time' from _file, under 'columns'."
+        return (
+            "no column has times in a known form, but its path has a date. Compute a sensor's 'time' from _file, "
+            "under 'columns'; or name a column as its 'time', with a 'time_format'."
+        )
     return (
         "no column has times in a known form on most rows. Name one as a sensor's 'time', with its 'time_format'; "
         "or name the table under 'surveys', with 'participant' and a 'where' that keeps one row of each."

@@ -65,6 +65,13 @@ def test_two_measures_are_a_question_that_an_answer_settles(trial, draft):
     assert (sensor.value("value"), open_keys(sensor), aggregate_question(sensor).best) == ("pulse", [], "mean")
 
 
+def test_a_rising_level_is_not_silently_a_running_total(trial, draft):
+    trial.write("s.csv", "id,at,pulse", *rows(range(60, 180, 2)))
+    assert open_keys(draft()[0]) == ["cumulative"]
+    sensor, _ = draft(Answer("s.csv", "cumulative", "false"))
+    assert (sensor.value("cumulative"), aggregate_question(sensor).best) == (False, "mean")
+
+
 def test_a_row_counter_alone_leaves_events(trial, draft):
     trial.write("s.csv", "id,at,n", *rows(range(9)))
     sensor, _ = draft()
