@@ -132,12 +132,19 @@ def write_sensor_trial(folder: Path, random: Random, sensors: int = 2) -> Path:
         "sensors": {},
     }
     features = {}
+    outcomes = {}
     for kind in random.choice(list(KINDS), sensors, replace=False).tolist():
         make, keys, window, aggregate = KINDS[kind]
         save(kind, make)
         sources["sensors"][kind] = {"path": f"{kind}.csv", **timed, "value": "value"} | keys
         features[f"recent_{kind}"] = {"sensor": kind, "window": window, "aggregate": aggregate}
-    (study := folder / "study.yaml").write_text(yaml.safe_dump({"sources": sources, "features": features}))
+        # Filling unworn time with 0, and counting a night on the day that it starts, are faults that should be found.
+        if aggregate in ("sum", "count") and kind != "quarter_steps":
+            features[f"recent_{kind}"]["fill"] = 0
+        if kind != "sleep":
+            outcomes[f"daily_{kind}"] = {"sensor": kind, "daily": aggregate, "aggregate": "mean"}
+    study = folder / "study.yaml"
+    study.write_text(yaml.safe_dump({"sources": sources, "features": features, "outcomes": outcomes}))
     return study
 
 

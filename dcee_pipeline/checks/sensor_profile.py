@@ -64,6 +64,7 @@ class WindowCounts:
     filled: int  # those that hold a sample
     covered: int  # those within a day of the time over which their participant has samples
     unmeasured: int  # those that have only empty rows and take the `fill`, where the plan does not say that they may
+    left_unfilled: int  # those that have only empty rows and stay missing, though their day has samples
 
 
 def values_profile(source: str, variable: str, values: pl.DataFrame) -> VariableProfile:

@@ -31,6 +31,7 @@ from dcee_pipeline.samples.sensor_index import stored_batches
 from dcee_pipeline.store.table_schemas import EFFECT_SCHEMAS
 from dcee_pipeline.study.blinded_view import hides_outcome, is_hidden
 from dcee_pipeline.study.expressions import columns_in
+from dcee_pipeline.study.late_columns import ingredients
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.source_keys import SensorSource, Source
 
@@ -73,6 +74,7 @@ def leave_out_corrected(methods: int, run: Run, tables: Comparison) -> list[str]
     if methods < 5:
         left_out += _anytime_intervals(run, tables)
         left_out += _small_sample_ratios(run, tables)
+        left_out += _filled_empty_rows(run, tables)
         left_out += _looks(run, tables)
         left_out += _summaries_now_blinded(run.study, tables)
         left_out += _actigraph_times(run, tables)
@@ -172,6 +174,36 @@ def _small_sample_ratios(run: Run, tables: Comparison) -> list[str]:
     tables.drop_rows(EFFECT_SCHEMAS, _is_of(corrected))
     _blank_holm(run.study, tables, corrected)
     return [f"{name} (its small-sample standard errors were too small)" for name in corrected]
+
+
+def _filled_empty_rows(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out all that rests on a window of empty rows, which was once filled under `fill_empty_days: false`."""
+    study = run.study
+    corrected = [name for sensor in study.sources.sensors for name in run.sensor_summary(sensor).record.left_unfilled]
+    if not corrected:
+        return []
+    columns = set(corrected)
+    columns.update(name for name in study.features if not columns.isdisjoint(ingredients(study, (name,))))
+    for name, outcome in (study.proximal_outcomes | study.outcomes).items():
+        if not columns.isdisjoint(outcome.inputs):
+            columns.add(name)
+    changes_eligibility = any(not columns.isdisjoint(columns_in(rule)) for rule in study.eligibility.values())
+    analyses = [
+        name
+        for name, keys in study.analyses.items()
+        if changes_eligibility or columns & {keys.outcome, *study.analysed_columns(name).values()}
+    ]
+    if changes_eligibility:
+        columns.update(["eligible", "failed_rule", *study.features])
+    tables.blank_cells("decision_points", pl.selectors.by_name(*columns, require_all=False), _EVERY_ROW)
+    tables.drop_rows(["outcomes"], pl.col("outcome").is_in(columns))
+    if analyses:
+        for table in list(tables.stored):
+            if "analysis" in tables.stored[table].columns:
+                tables.drop_rows([table], _is_of(analyses))
+        tables.drop_rows(["dropout"], _EVERY_ROW)
+        _blank_holm(study, tables, analyses)
+    return [f"{name} and what rests on it (windows of empty rows were filled)" for name in corrected]
 
 
 def _looks(run: Run, tables: Comparison) -> list[str]:

@@ -112,6 +112,7 @@ class SensorSummary:
     repeats: int
     ids: IdsSetAside
     profile: SensorProfile
+    left_unfilled: list[str]  # the proximal outcomes that are missing somewhere only because a window's rows are empty
     checks: list[Check]
 
 
@@ -187,6 +188,7 @@ def summarize_sensor(
         repeats=repeats,
         ids=ids_set_aside(aside),
         profile=overview.profile(),
+        left_unfilled=[name for name, windows in overview.windows.items() if windows.left_unfilled],
         checks=[
             *sensor_checks(needs.name, needs.source, usage, overview),
             nights_quiet(needs.name, needs.source.clock, "steps", at_night),
@@ -400,6 +402,7 @@ def _save_windows(
             column = column.set(~has_ended, None)
         is_empty = has_ended & ~has_samples
         is_unmeasured = is_empty & has_blanks
+        left_unfilled = 0
         leaves_missing = variable.fill_empty_days is False
         if isinstance(variable, SensorWindow):
             # A feature may not depend on whether the rest of its day has samples.
@@ -409,6 +412,7 @@ def _save_windows(
             days_ahead = variable.day if isinstance(variable, ProximalDay) else 0
             is_on_empty_day = is_empty & _days_later(log, daily, days_ahead)["count"].is_null()
             fills[name] = is_empty & ~((is_on_empty_day | is_unmeasured) & leaves_missing)
+            left_unfilled = int((is_empty & ~is_on_empty_day & ~fills[name]).sum())
             column = column.set(fills[name], variable.fill)
             if variable.fill_empty_days is None and needs.source.value:
                 filled_on_empty_days[name] = is_on_empty_day
@@ -420,6 +424,7 @@ def _save_windows(
             filled=int((has_ended & has_samples).sum()),
             covered=int((has_ended & is_covered).sum()),
             unmeasured=int(is_unmeasured.sum()) if is_in_doubt else 0,
+            left_unfilled=left_unfilled,
         )
     if columns:
         draft.save(windows=pl.DataFrame(columns))
