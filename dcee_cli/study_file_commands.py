@@ -45,16 +45,21 @@ def init(folder: Path, output: Path | None) -> None:
     click.echo(f"Next: dcee check {output}")
 
 
-def _ask(question: "Question") -> str | None:
+def _ask(question: "Question", most_shown: int = 12) -> str | None:
     """Show the numbered candidates, and return the name of the chosen one, or None if the user leaves it open."""
     click.echo(terminal.printable(f"\n{question.table}: {question.text}"))
-    width = max(len(candidate.name) for candidate in question.candidates)
-    for number, candidate in enumerate(question.candidates, 1):
-        row = f"{number:>3}. {candidate.name:<{width}}  {candidate.examples}"
-        click.echo(terminal.printable(row).replace("\n", " ").rstrip())
-    numbers = click.IntRange(0, len(question.candidates))
+    shown = question.candidates[:most_shown]
+    width = max(len(candidate.name) for candidate in shown)
+    rows = [f"{candidate.name:<{width}}  {candidate.examples}" for candidate in shown]
+    if len(question.candidates) > len(shown):
+        rows.append(f"(list all {len(question.candidates):,})")
+    for number, row in enumerate(rows, 1):
+        click.echo(terminal.printable(f"{number:>3}. {row}").replace("\n", " ").rstrip())
+    numbers = click.IntRange(0, len(rows))
     chosen = click.prompt("Type a number, or press Enter to decide later", type=numbers, default=0, show_default=False)
-    return question.candidates[chosen - 1].name if chosen else None
+    if chosen > len(shown):
+        return _ask(question, most_shown=len(question.candidates))
+    return shown[chosen - 1].name if chosen else None
 
 
 @click.command()

@@ -23,10 +23,9 @@ def decision_keys(log: LogColumns) -> DraftKeys:
         return _with_arms(keys, log)
     if log.probability:
         return keys | {"probability": guess(log.probability, "P(treatment = 1)")}
-    comment = (
-        "P(treatment = 1) from your protocol: a number, or a column. "
-        f"{share_treated(log):.0%} of eligible rows were treated"
-    )
+    comment = "P(treatment = 1) from your protocol: a number, or a column"
+    if keys["treatment"].value != FILL_IN:
+        comment += f". {share_treated(log):.0%} of eligible rows were treated"
     return keys | {"probability": Line(FILL_IN, comment)}
 
 

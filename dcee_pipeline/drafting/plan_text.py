@@ -16,6 +16,7 @@ from dcee_pipeline.drafting.source_roles import DraftedSources
 from dcee_pipeline.drafting.table_keys import AT_THE_END
 from dcee_pipeline.drafting.yaml_lines import Block, DraftKeys, Line, answer_line, value_of
 from dcee_pipeline.study.plan import RESERVED_COLUMNS
+from dcee_pipeline.study.study_file import FILL_IN
 
 MOST_LEVELS = 8  # of a baseline column that is drafted as a control
 PARTICIPANTS_PER_CONTROL = 10  # each control costs a proximal analysis a degree of freedom
@@ -77,6 +78,8 @@ def _outcome_question(drafted: DraftedSources) -> Question:
     has_best = bool(columns)
     # The rest are offered, but nothing suggests them.
     columns += log.other_outcomes
+    if log.treatment_question.best == FILL_IN:
+        columns.append(log.treatment[0])
     if participants := drafted.sources.get("participants"):
         columns += participants.table.measures
     candidates = candidates_of(list(dict.fromkeys(columns)))
@@ -90,8 +93,10 @@ def _sensor_outcomes(drafted: DraftedSources) -> dict[str, tuple[SourceDraft, st
     outcomes: dict[str, tuple[SourceDraft, str | None]] = {}
     if drafted.log.table.time:
         for sensor in drafted.section("sensors").values():
-            items = {f"{sensor.name}.{item}": (sensor, item) for item in items_of(sensor)}
-            outcomes |= items or {sensor.name: (sensor, None)}
+            for item in items_of(sensor):
+                outcomes[f"{sensor.name}.{item}"] = (sensor, item)
+            if not items_of(sensor):
+                outcomes[sensor.name] = (sensor, None)
     return outcomes
 
 

@@ -155,7 +155,8 @@ def test_a_mark_warns_until_its_comment_is_deleted(trial):
 
 @pytest.mark.system
 def test_in_a_terminal_init_asks_and_the_answers_reshape_the_draft(trial):
-    TRIAL.select("id", "t", rain=c.noise, campaign=c.a, sales=c.y).write_csv(trial.folder / "log.csv")
+    covariates = {f"x{letter}": c.x.round(1) + shift for shift, letter in enumerate("abcdefghijkl")}
+    TRIAL.select("id", "t", rain=c.noise, campaign=c.a, sales=c.y, **covariates).write_csv(trial.folder / "log.csv")
     keyboard, terminal = pty.openpty()
     with subprocess.Popen([*DCEE, "init", trial.folder], stdin=terminal, stdout=terminal, stderr=terminal) as process:
         os.close(terminal)
@@ -171,7 +172,9 @@ def test_in_a_terminal_init_asks_and_the_answers_reshape_the_draft(trial):
             os.write(keyboard, b"9\n")
             assert "not in the range" in screen_until(b"later: ")
             os.write(keyboard, f"{number}\n".encode())
-            assert re.search(r"outcome.*1\. sales.*2\. rain", screen_until(b"later: "), re.DOTALL)
+            assert re.search(r"outcome.*1\. sales.*13\. \(list all 14", screen_until(b"later: "), re.DOTALL)
+            os.write(keyboard, b"13\n")
+            assert "14. rain" in screen_until(b"later: ")
             os.write(keyboard, b"\n")
             screen_until(b"Next: ")
             assert process.wait(30) == 0
