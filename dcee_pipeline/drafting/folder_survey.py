@@ -225,7 +225,8 @@ def _group_of(connection: Connection, pool: _Pool) -> FileGroup:
     if layout is None and cells.height:
         columns += _joined_time(connection, file_of_row, columns)
     unused = [f"the list '{name}'" for name in keyed.other_lists if name not in cells.columns]
-    unused += [f"the elements '{name}'" for name in first.table.other_records]
+    around_rows = (first.table.records or "").partition(".")[0]
+    unused += [f"the elements '{name}'" for name in first.table.other_records if name != around_rows]
     stated_spans = [sample.table.stated_span for sample in pool.samples if sample.table.stated_span]
     return FileGroup(
         files=pool.files,

@@ -67,7 +67,7 @@ def assign_roles(
 
     drafter = _SourceDrafter(groups, relative, ids, participants)
     drafter.add("decisions", log.table, decision_keys(log))
-    reasons = {}
+    reasons: dict[str, str] = {}
     # A known layout comes first, so that it gets the plain name and the first outcome.
     for table in sorted(others, key=lambda table: (not table.group.layout, _known_sensor(table) != "steps")):
         if table is participants:
