@@ -125,7 +125,7 @@ def amount_or_level(sensor: TableGuesses, keys: DraftKeys) -> Question:
 
 def _names_steps(name: str) -> bool:
     """Return whether the name is that of a count of steps, and not of their length, rate or goal."""
-    return re.search(r"(?i)(steps|step.?count)([._](delta|count))?_?$", name) is not None
+    return re.search(r"(?i)(steps|step.?counts?)([._](delta|count))?_?$", name) is not None
 
 
 def _is_rating(numbers: pl.Series | None) -> bool:

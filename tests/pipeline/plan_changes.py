@@ -199,7 +199,11 @@ CHANGES = [
     Change(f"{STEPS}.quiet_after", "90d", {"follow_up.days": 80}),
     # Features
     Change("features.before.fill", 99),
-    Change("features.before.fill_empty_days", False, {"features.before.fill": 99}),
+    Change(
+        "features.before.fill_empty_days",
+        False,
+        {"features.before.fill": 99, f"{STEPS}.columns": {"steps": "CASE WHEN steps % 2 = 0 THEN steps END"}},
+    ),
     Change("features.before.sensor", "other", SECOND_SENSOR),
     Change("features.before.window", "9h"),
     Change("features.recent.window", "9h"),
