@@ -1,11 +1,11 @@
 """The library's data checks as Dagster asset checks."""
 
-import shlex
 from collections.abc import Iterable, Iterator, Sequence
 
 import dagster as dg
 
-from dcee_pipeline.checks.catalogue import Check, CheckType, Stage, all_checks
+from assets_defs.check_text import check_text
+from dcee_pipeline.checks.catalogue import Check, Stage, all_checks
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.study.plan import Study
 
@@ -27,28 +27,20 @@ def check_specs(study: Study, asset: dg.AssetKey, *stages: Stage) -> list[dg.Ass
 def check_results(
     wanted: Iterable[dg.AssetCheckKey], checks: Sequence[Check], run: Run
 ) -> Iterator[dg.AssetCheckResult]:
-    """Give counts, advice and where to look. The messages, and even files' names, may show participants."""
+    """Yield the result of each wanted check."""
     for key in sorted(wanted):
         declared = all_checks()[key.name]
         results = [result for result in checks if result["check"] == key.name]
         failed = [result for result in results if not result["passed"]]
-        metadata: dict[str, int | str] = {"count": sum(result["count"] for result in results)}
-        subjects = [result["subject"] for result in failed if result["subject"]]
-        if subjects:
-            metadata["about"] = ", ".join(subjects)
-        if failed:
-            metadata["files and lines"] = _where_to_look(declared, run)
-            description = failed[0]["remedy"]
-        else:
-            description = declared.description if results else "Does not apply here."
+        text = check_text(declared, results, run)
         is_error = declared.severity == "error" or key.name == ANALYSIS_FAILED
         yield dg.AssetCheckResult(
             asset_key=key.asset_key,
             check_name=key.name,
             passed=all(result["severity"] == "info" for result in failed),
             severity=dg.AssetCheckSeverity.ERROR if is_error else dg.AssetCheckSeverity.WARN,
-            description=description,
-            metadata=metadata,
+            description=text.description,
+            metadata=text.metadata,
         )
 
 
@@ -74,12 +66,3 @@ def not_evaluated(key: dg.AssetCheckKey) -> dg.AssetCheckEvaluation:
         severity=dg.AssetCheckSeverity.WARN,
         description="Not evaluated, because `dcee run` failed before this check. That run's error says why.",
     )
-
-
-def _where_to_look(declared: CheckType, run: Run) -> str:
-    study = shlex.quote(str(run.steps.study_file.path))
-    store = shlex.quote(str(run.steps.store.folder))
-    export = f"`dcee export {study} checks --store {store}`"
-    if declared.stages == ("analysis",):  # some of these fail only when a lock is made
-        return f"Once a version is published, {export} gives the full message."
-    return f"`dcee check {study} --store {store}` prints them. For a published version, so does {export}."
