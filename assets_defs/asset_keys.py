@@ -17,6 +17,21 @@ def store_tag(store: Path) -> dict[str, str]:
     return {STORE_TAG: content_hash(str(store.resolve()))[:16]}
 
 
+def key_text(key: dg.AssetKey) -> str:
+    """Return a key as users write it, such as "pilot/version"."""
+    return "/".join(key.path)
+
+
+def key_from_text(text: str) -> dg.AssetKey:
+    """Return the key that is written as "pilot/version"."""
+    return dg.AssetKey(text.split("/"))
+
+
+def op_name(key: dg.AssetKey) -> str:
+    """Return the name of the step that materializes an asset, as Dagster's `@asset` would name it."""
+    return "__".join(key.path).replace("-", "_").replace(".", "_")
+
+
 def as_code(text: object) -> str:
     """Return users' text as a Markdown code span. As ordinary Markdown it could make the UI fetch an image."""
     words = str(text).replace("`", "'").split()
@@ -40,7 +55,7 @@ class Keys:
     def asset(self, *path: str) -> dg.AssetKey:
         """Return the key of the asset at this path below the study, or the user's replacement for it."""
         key = "/".join(slug(part) for part in (*self.prefix, self.study_name, *path))
-        return dg.AssetKey.from_user_string(self.renamed.get(key, key))
+        return key_from_text(self.renamed.get(key, key))
 
     def source(self, name: str) -> dg.AssetKey:
         """Return the key of a source, such as `pilot/sources/sensors/steps` for "sensors.steps"."""

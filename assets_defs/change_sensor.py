@@ -15,11 +15,13 @@ import dagster as dg
 
 from assets_defs.asset_keys import store_tag
 from assets_defs.assets import Placement
+from assets_defs.dagster_internals import RecordedRun, recorded_runs
 from assets_defs.run_resource import RunSettings
 from assets_defs.upstream_activity import work_on
 from dcee_pipeline.errors import DceeError, StoreError
 from dcee_pipeline.ingest.files.input_files import NoFilesError
 from dcee_pipeline.pipeline.input_watching import look
+from dcee_pipeline.store.cache_keys import content_hash
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.study_file import load_study
@@ -27,6 +29,7 @@ from dcee_pipeline.study.study_file import load_study
 INPUTS_TAG = "dcee/inputs"  # the fingerprint of the inputs that a run was started for
 ATTEMPT_TAG = "dcee/attempt"  # counts the runs that were started for those inputs, from 1
 AS_OF_TAG = "dcee/as_of"  # marks a run whose clock was set
+LOADED_TAG = "dcee/loaded"  # the hash of the plan that the code location had loaded when a run was requested
 UNSEEN = "unseen"  # stands for the fingerprint when the inputs cannot be looked at
 
 LOOK_SECONDS = 30  # Dagster ends a tick after 60 seconds
@@ -91,10 +94,19 @@ class TimedLook:
 
 
 def change_sensor(
-    settings: RunSettings, placement: Placement, job: Any, request_for: RequestFor, stopped: bool
+    settings: RunSettings,
+    placement: Placement,
+    job: Any,
+    request_for: RequestFor,
+    stopped: bool,
+    loaded: Study | None = None,
 ) -> dg.SensorDefinition:
-    """Return the sensor that requests a run of `job` whenever the last run is not of the present inputs."""
+    """Return the sensor that requests a run of `job` whenever the last run is not of the present inputs.
+
+    `loaded` is the plan that the job's assets were made from.
+    """
     keys = placement.keys
+    loaded_hash = content_hash(loaded)[:16]
     timed_look = TimedLook(settings.study, settings.store)
 
     @dg.sensor(
@@ -127,10 +139,10 @@ def change_sensor(
 
         inputs = seen.inputs if seen else UNSEEN
         last_run = _last_run(instance, keys.job, settings.store)
-        attempt = _next_attempt(last_run, inputs, settings)
+        attempt = _next_attempt(last_run, inputs, loaded_hash, settings)
         if isinstance(attempt, str):
             return dg.SkipReason(attempt if seen else f"{obstacle} {attempt}")
-        request = [inputs, attempt, last_run.dagster_run.run_id if last_run else None]
+        request = [inputs, attempt, last_run.run.run_id if last_run else None]
         if cursor.request == request and now - cursor.requested_at < LAUNCH_SECONDS:
             return dg.SkipReason("A run has been requested.")
         if waiting := work_on(instance, placement.upstream_assets):  # it began during the look
@@ -140,7 +152,7 @@ def change_sensor(
         make_request = request_for(seen.study if seen else None)
         return make_request(
             run_key=f"{inputs}-{attempt}-{time.time_ns()}",  # a key stays used after its run fails, so each is new
-            tags={INPUTS_TAG: inputs, ATTEMPT_TAG: str(attempt)} | store_tag(settings.store),
+            tags={INPUTS_TAG: inputs, ATTEMPT_TAG: str(attempt), LOADED_TAG: loaded_hash} | store_tag(settings.store),
         )
 
     return on_change
@@ -157,26 +169,28 @@ def _record_look(context: dg.SensorEvaluationContext, seen: Seen | None, now: fl
     return cursor
 
 
-def _last_run(instance: dg.DagsterInstance, job_name: str, store: Path) -> dg.RunRecord | None:
+def _last_run(instance: dg.DagsterInstance, job_name: str, store: Path) -> RecordedRun | None:
     """Return the latest run that this sensor or `dcee run` started. Only those say which inputs they had."""
-    records = instance.get_run_records(dg.RunsFilter(job_name=job_name, tags=store_tag(store)), limit=50)
-    return next((record for record in records if INPUTS_TAG in record.dagster_run.tags), None)
+    records = recorded_runs(instance, dg.RunsFilter(job_name=job_name, tags=store_tag(store)), limit=50)
+    return next((record for record in records if INPUTS_TAG in record.run.tags), None)
 
 
-def _next_attempt(last_run: dg.RunRecord | None, inputs: str, settings: RunSettings) -> int | str:
+def _next_attempt(last_run: RecordedRun | None, inputs: str, loaded_hash: str, settings: RunSettings) -> int | str:
     """Return the number of the attempt to start, or the reason to start none."""
     if last_run is None:
         return 1
-    run = last_run.dagster_run
-    idle_seconds = time.time() - last_run.update_timestamp.timestamp()
+    run = last_run.run
+    idle_seconds = time.time() - last_run.updated.timestamp()
     if _may_be_at_work(run, idle_seconds, settings.store):
         return "The last run has not finished."
     if run.tags[INPUTS_TAG] != inputs:
         return 1
+    if run.tags.get(LOADED_TAG, loaded_hash) != loaded_hash:
+        return 1  # the last run came before a reload, so it did not materialize the present assets and checks
     if run.is_success and inputs == UNSEEN:
         return 1 if idle_seconds >= LONGEST_BACKOFF_SECONDS else "A run read them within the last hour."
     if run.is_success:
-        was_as_of = AS_OF_TAG in run.tags or _has_as_of_version(Store(settings.store), since=last_run.update_timestamp)
+        was_as_of = AS_OF_TAG in run.tags or _has_as_of_version(Store(settings.store), since=last_run.updated)
         return 1 if was_as_of and settings.as_of is None else "Nothing has changed."
     if run.status in (dg.DagsterRunStatus.CANCELED, dg.DagsterRunStatus.CANCELING):
         return "The last run was cancelled, and nothing has changed since."

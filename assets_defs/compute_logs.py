@@ -1,7 +1,5 @@
 """The compute log manager that `dagster.yaml` names."""
 
-import dagster as dg
+from assets_defs.dagster_internals import manager_that_captures_nothing
 
-# Dagster exports no name for the manager that captures nothing, but every ephemeral instance has one.
-with dg.DagsterInstance.ephemeral() as _instance:
-    NoComputeLogs = type(_instance.compute_log_manager)
+NoComputeLogs = manager_that_captures_nothing()

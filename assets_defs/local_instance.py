@@ -14,6 +14,7 @@ from assets_defs.asset_checks import not_evaluated
 from assets_defs.asset_keys import Keys, store_tag
 from assets_defs.assets import Placement, study_assets
 from assets_defs.change_sensor import AS_OF_TAG, INPUTS_TAG
+from assets_defs.dagster_internals import add_tags, fail_run, recorded_runs, resolved_job
 from assets_defs.definitions import update_job
 from assets_defs.run_resource import SharedRun
 from dcee_pipeline.errors import DceeError
@@ -49,10 +50,14 @@ def _create_instance(home: Path) -> None:
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir()
     shutil.copyfile(_SETTINGS, draft / "dagster.yaml")
-    with _plainly_named(draft) as path, dg.DagsterInstance.from_config(str(path)) as instance:
-        # Dagster creates each database when it is first asked for.
-        _ = instance.run_storage, instance.event_log_storage, instance.schedule_storage
+    with _plainly_named(draft) as path, _open_instance(path):
+        pass  # opening an instance creates its databases
     draft.rename(home)
+
+
+def _open_instance(home: Path) -> dg.DagsterInstance:
+    """Open the instance in a folder. Given a folder, `local_temp` reads its settings and never removes it."""
+    return dg.DagsterInstance.local_temp(str(home))
 
 
 def _update_settings(path: Path) -> None:
@@ -90,11 +95,11 @@ def materialize(run: Run, is_live: bool) -> None:
         jobs=[update_job(keys, assets, store.folder)],
         resources={keys.resource: dg.ResourceDefinition.hardcoded_resource(shared)},
     )
-    with instance_home(store) as home, dg.DagsterInstance.from_config(str(home)) as instance:
+    with instance_home(store) as home, _open_instance(home) as instance:
         # No other command is running, so a command's run that looks unfinished was killed.
-        for killed in instance.get_runs(dg.RunsFilter(statuses=_UNFINISHED, tags={COMMAND_TAG: "run"})):
-            instance.report_run_failed(killed, "The process of this run was stopped.")
-        job = definitions.resolve_job_def(keys.job)
+        for killed in recorded_runs(instance, dg.RunsFilter(statuses=_UNFINISHED, tags={COMMAND_TAG: "run"})):
+            fail_run(instance, killed.run, "The process of this run was stopped.")
+        job = resolved_job(definitions, keys.job)
         # The files are listed in the sources' steps. Until they are known, the tag keeps the sensor waiting.
         tags = {COMMAND_TAG: "run", INPUTS_TAG: ""} | store_tag(store.folder)
         if not is_live:
@@ -108,11 +113,12 @@ def materialize(run: Run, is_live: bool) -> None:
             if isinstance(error, dg.Failure):
                 raise DceeError(str(error.description)) from None
             raise
-        instance.add_run_tags(result.run_id, {INPUTS_TAG: inputs_of(run)})
+        add_tags(instance, result.run_id, {INPUTS_TAG: inputs_of(run)})
 
 
 def _fail_other_checks(instance: dg.DagsterInstance, study: Study, reported: set[dg.AssetCheckKey]) -> None:
     """Fail the checks that a failed run did not reach, as Dagster does for planned ones. Old passes would show."""
     for asset in study_assets(study, Placement(Keys(study.name))):
-        for key in sorted(asset.check_keys - reported):
+        planned = {dg.AssetCheckKey(spec.asset_key, spec.name) for spec in asset.check_specs}
+        for key in sorted(planned - reported):
             instance.report_runless_asset_event(not_evaluated(key))

@@ -10,6 +10,13 @@ import dagster as dg
 from filelock import FileLock
 
 from assets_defs.asset_keys import STORE_TAG, Keys, store_tag
+from assets_defs.dagster_internals import (
+    delete_captured_output,
+    error_messages,
+    events_of,
+    failure_metadata,
+    recorded_runs,
+)
 from dcee_pipeline.errors import StoreError
 from dcee_pipeline.store.erased_rows import mentions
 from dcee_pipeline.store.leases import is_held
@@ -42,9 +49,10 @@ def erase_logs(store: Store, study: str, participant: str) -> None:
     if not home or not Path(home).is_dir():
         return
     with dg.DagsterInstance.get() as instance:
-        for run in instance.get_runs():
+        for record in recorded_runs(instance):
+            run = record.run
             if any(mentions(message, participant) for message in _error_messages(instance, run, store, study)):
-                instance.compute_log_manager.delete_logs(prefix=[run.run_id])
+                delete_captured_output(instance, run.run_id)
                 instance.delete_run(run.run_id)
 
 
@@ -64,19 +72,15 @@ def _error_messages(instance: dg.DagsterInstance, run: dg.DagsterRun, store: Sto
     if STORE_TAG in run.tags and run.tags[STORE_TAG] != our_tag:
         return
     is_our_job = STORE_TAG in run.tags or run.job_name == Keys(study).job
-    for entry in instance.all_logs(run.run_id, of_type=_FAILURE_EVENTS):
-        if not (is_our_job or _is_our_step(entry, our_tag, study)):
-            continue
-        error = getattr(entry.get_dagster_event().event_specific_data, "error", None)
-        while error:
-            yield error.message
-            error = error.cause or error.context
+    for entry in events_of(instance, run.run_id, _FAILURE_EVENTS):
+        if is_our_job or _is_our_step(entry, our_tag, study):
+            yield from error_messages(entry)
 
 
 def _is_our_step(entry: dg.EventLogEntry, our_tag: str, study: str) -> bool:
     """Return whether the step that failed is one of this study's assets."""
-    failure = getattr(entry.get_dagster_event().event_specific_data, "user_failure_data", None)
-    if failure and STORE_TAG in failure.metadata:
-        return bool(failure.metadata[STORE_TAG].value == our_tag)
+    metadata = failure_metadata(entry)
+    if STORE_TAG in metadata:
+        return bool(metadata[STORE_TAG].value == our_tag)
     # An earlier release marked no failure, and named each step after its study.
     return f"__{slug(study)}__" in f"__{entry.step_key}"

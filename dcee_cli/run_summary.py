@@ -33,7 +33,7 @@ def print_results(finished: Run, truths: Truths | None = None) -> None:
         click.echo(terminal.printable(f"{name} is waiting. {reason}"))
     if published.is_blinded:
         click.echo("The study is blinded: no effect was estimated.")
-    _print_version(publication, finished.steps.store)
+    print_version(publication, finished.steps.store)
     if failed := analyses.filter(status="failed")["analysis", "message"].rows():
         raise DataError("\n".join(f"The analysis '{name}' failed. {reason}" for name, reason in failed))
 
@@ -111,7 +111,8 @@ def _explorations(result: Result) -> Iterator[str]:
         yield f"{verdict} Prompt more where {result.labels.sql(rule)}." if p_value < 1 - level else verdict
 
 
-def _print_version(publication: Publication, store: Store) -> None:
+def print_version(publication: Publication, store: Store) -> None:
+    """Print the version's number, its participants and the path of its report."""
     version = publication.version
     people = counted(version.manifest["participants"], "participant")
     pending = version.table("participants").filter(status="pending").height
