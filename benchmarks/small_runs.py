@@ -23,6 +23,7 @@ from benchmarks.timed_runs import (
     time_rerun,
 )
 from dcee_pipeline.simulation.demo_trial import ANALYSED_DAYS, STUDY
+from dcee_pipeline.study.demo_clock import CLOCK_FILE
 
 IMPORTS = "import duckdb, numpy, polars, pyarrow, pydantic, yaml"
 EDITED_ANALYSIS = "by_day: {<<: *advised,"
@@ -63,7 +64,8 @@ def main() -> None:
     with data_folder(None, "demo") as folder:
         study = folder / "study.yaml"
         time_dcee("demo", folder)
-        # The demo stops its clock at midnight. A user's runs are at the present time, so the store must catch up.
+        # A user's runs are at the present time, so the demo loses its own clock and the store catches up.
+        (folder / CLOCK_FILE).unlink()
         time_dcee("run", study)
         # Each round makes a new edit, so that no earlier round has cached its fit.
         last_days = range(ANALYSED_DAYS - options.rounds, ANALYSED_DAYS)

@@ -11,12 +11,13 @@ from typing import Any
 import click
 
 from dcee_cli.audit_commands import diff, label, prune, verify
+from dcee_cli.demo_command import demo
 from dcee_cli.erase_command import erase
 from dcee_cli.export_command import export
 from dcee_cli.fit_command import fit
 from dcee_cli.manuscript_command import manuscript
 from dcee_cli.planning_commands import calibrate, power
-from dcee_cli.run_command import demo, lock, run
+from dcee_cli.run_command import lock, run
 from dcee_cli.simulate_command import simulate
 from dcee_cli.study_file_commands import check, init, schema
 from dcee_cli.terminal import printable

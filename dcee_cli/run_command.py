@@ -1,6 +1,6 @@
-"""The commands that publish a version: `run`, `lock` and `demo`."""
+"""The commands that publish a version: `run` and `lock`."""
 
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,13 +16,11 @@ from dcee_cli.shared_arguments import (
     unblind_option,
 )
 from dcee_cli.store_access import alone_in
-from dcee_pipeline.errors import DceeError, warn
+from dcee_pipeline.errors import warn
 
 if TYPE_CHECKING:
     from dcee_pipeline.pipeline.study_run import Run
     from dcee_pipeline.store.store import Store
-
-_DEMO_MARKER = ".dcee-demo"  # marks a folder as a demo's, and holds the date on which it was simulated
 
 
 @click.command()
@@ -37,7 +35,7 @@ def run(study: Path, store: Path | None, as_of: datetime | None, scheduler: str 
     Prints the estimates, the warnings, and where the report is. If the inputs, plan, code and results are those of
     the latest version, no new one is made.
     """
-    _print_results(_publish(study, store, as_of, scheduler, unblind=unblind))
+    _print_results(publish(study, store, as_of, scheduler, unblind=unblind))
 
 
 @click.command()
@@ -65,39 +63,11 @@ def lock(
     does not become the latest. If the study has `monitoring`, each lock is a formal look. One that
     supersedes another spends no more alpha, and both stay in the store.
     """
-    finished = _publish(
-        study, store, as_of, scheduler, lock=name, reason=reason, supersedes=supersedes, unblind=unblind
-    )
+    finished = publish(study, store, as_of, scheduler, lock=name, reason=reason, supersedes=supersedes, unblind=unblind)
     _print_results(finished)
 
 
-@click.command()
-@click.argument("folder", metavar="[DIR]", type=click.Path(file_okay=False, path_type=Path), default="dcee-demo")
-def demo(folder: Path) -> None:
-    """Simulate an ongoing trial, run it, and compare with the truth.
-
-    Writes raw logs and a study file to DIR (default: dcee-demo), and runs them as it would your own.
-    """
-    study = folder / "study.yaml"
-    marker = folder / _DEMO_MARKER
-    if folder.exists() and any(folder.iterdir()) and not marker.exists():
-        raise DceeError(f"{folder} already has files in it. Name a new or empty folder for the demo.")
-    from dcee_cli.run_summary import print_results
-    from dcee_pipeline.simulation.demo_trial import true_effects, write_trial
-
-    folder.mkdir(parents=True, exist_ok=True)
-    if not study.exists():
-        click.echo(f"Simulating a trial's raw logs in {folder}", err=True)
-        today = datetime.now(UTC).date()
-        marker.write_text(f"{today}\n")
-        write_trial(folder, today)
-    # The logs end on the day that they were simulated, so the clock stays there.
-    as_of = datetime.fromisoformat(marker.read_text().strip())
-    print_results(_publish(study, store=None, as_of=as_of), true_effects())
-    click.echo(f"Next: dcee ui {study}")
-
-
-def _publish(
+def publish(
     study: Path,
     store: Path | None,
     as_of: datetime | None,
@@ -120,6 +90,9 @@ def _publish(
     from dcee_pipeline.pipeline.publish_step import finish_if_unchanged
     from dcee_pipeline.pipeline.run_start import publishing_run
 
+    if study_file.demo_time and as_of is None and supersedes is None:
+        clock = f"{study_file.demo_time:%Y-%m-%d %H:%M} UTC"
+        click.echo(f"The demo's clock stands at {clock}, until `dcee demo --next-day` moves it.", err=True)
     results = open_store(study_file.path, store)
     with (
         alone_in(results),

@@ -54,6 +54,8 @@ def inputs_of(run: Run) -> str:
 
 
 def _fingerprint(study_file: StudyFile, seen: list[object]) -> str:
+    if study_file.demo_time:
+        seen = [*seen, study_file.demo_time.isoformat()]
     return content_hash([study_file.text, *seen])[:24]
 
 

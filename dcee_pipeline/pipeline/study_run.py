@@ -101,7 +101,7 @@ def start_run(
             study_file=study_file,
             store=store,
             cache=cache or store.cache,
-            as_of=as_instant(as_of or datetime.now(UTC)),
+            as_of=as_instant(as_of or study_file.demo_time or datetime.now(UTC)),
             cluster=cluster if scheduler else None,
         )
         steps.progress = progress or steps.progress

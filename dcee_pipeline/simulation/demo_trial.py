@@ -1,6 +1,8 @@
 """A simulated, ongoing trial shaped like HeartSteps, written as the raw files of its app and trackers."""
 
+import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
@@ -14,6 +16,7 @@ from dcee_pipeline.ingest.times.time_zones import instants
 PARTICIPANTS = 90
 STILL_IN_FOLLOW_UP = 10
 DAYS = 42
+GRACE_DAYS = 1
 ANALYSED_DAYS = 35
 ZONES = ("America/Detroit", "America/Los_Angeles", "Europe/Amsterdam", "Asia/Kolkata")
 WAKING_HOUR = 7
@@ -161,33 +164,88 @@ class _ParticipantLogs:
     reported_steps: int
 
 
+@dataclass(frozen=True)
+class _TrialLogs:
+    """The participant table, and all that the participants log until the last follow-up ends."""
+
+    participants: pl.DataFrame
+    decisions: pl.DataFrame
+    steps: pl.DataFrame
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """The numbers of rows that one day added to the logs."""
+
+    decision_points: int
+    samples: int
+
+
 def write_trial(folder: Path, today: date, seed: int = 0) -> None:
     """Write the logs, one file a week up to the start of `today`, and then `study.yaml`."""
+    trial = _simulate_trial(today, seed)
+    for week, rows in _weeks_before(today, trial.decisions, "decided_at"):
+        _write_decisions(folder, str(week), rows)
+    for week, rows in _weeks_before(today, trial.steps, "minute"):
+        _write_steps(folder, str(week), rows)
+    trial.participants.write_csv(folder / "participants.csv")
+    (folder / "study.yaml").write_text(STUDY, "utf-8")
+
+
+def write_one_day(folder: Path, simulated_on: date, day: date, seed: int = 0) -> Arrival:
+    """Add the rows of one UTC day to the trial that `write_trial` wrote, in files of their own."""
+    trial = _simulate_trial(simulated_on, seed)
+    decisions = trial.decisions.filter(pl.col("decided_at").dt.date() == day)
+    steps = trial.steps.filter(pl.col("minute").dt.date() == day)
+    if decisions.height:
+        _write_decisions(folder, f"day-{day}", decisions)
+    if steps.height:
+        _write_steps(folder, f"day-{day}", steps)
+    return Arrival(decision_points=decisions.height, samples=steps.height)
+
+
+def last_day(simulated_on: date, seed: int = 0) -> date:
+    """Return the UTC day by whose end everyone's follow-up and its grace have ended, in any of the time zones."""
+    last_start: date = _enrol(simulated_on, np.random.default_rng(seed))["start_date"][-1]
+    return last_start + timedelta(days=DAYS + GRACE_DAYS)
+
+
+def _simulate_trial(today: date, seed: int) -> _TrialLogs:
+    """Simulate the whole of a trial that is under way `today`. The same arguments give the same rows."""
     random = np.random.default_rng(seed)
     participants = _enrol(today, random)
     logs = [
         _simulate_participant(user_id, waking_times, random)
         for user_id, waking_times in zip(participants["user_id"], _waking_times(participants), strict=True)
     ]
-
-    (folder / "decisions").mkdir(parents=True, exist_ok=True)
-    decisions = pl.concat([log.decisions for log in logs])
-    for week, rows in _weeks_before(today, decisions, "decided_at"):
-        as_text = rows.with_columns(pl.col("decided_at").dt.strftime("%Y-%m-%dT%H:%M:%SZ"))
-        as_text.write_ndjson(folder / "decisions" / f"{week}.jsonl")
-
-    (folder / "steps").mkdir(exist_ok=True)
-    steps = pl.concat([log.steps for log in logs])
-    for week, rows in _weeks_before(today, steps, "minute"):
-        rows.write_csv(folder / "steps" / f"{week}.csv", datetime_format="%Y-%m-%d %H:%M:%S")
-
     participants = participants.with_columns(
         usual_steps=pl.Series([log.reported_steps for log in logs]),
         age=pl.Series(random.integers(21, 66, PARTICIPANTS)),
         gender=pl.Series(random.choice(["female", "male"], PARTICIPANTS)),
     )
-    participants.write_csv(folder / "participants.csv")
-    (folder / "study.yaml").write_text(STUDY, "utf-8")
+    decisions = pl.concat([log.decisions for log in logs])
+    steps = pl.concat([log.steps for log in logs])
+    return _TrialLogs(participants, decisions, steps)
+
+
+def _write_decisions(folder: Path, name: str, rows: pl.DataFrame) -> None:
+    as_text = rows.with_columns(pl.col("decided_at").dt.strftime("%Y-%m-%dT%H:%M:%SZ"))
+    with _appearing_whole(folder / "decisions" / f"{name}.jsonl") as draft:
+        as_text.write_ndjson(draft)
+
+
+def _write_steps(folder: Path, name: str, rows: pl.DataFrame) -> None:
+    with _appearing_whole(folder / "steps" / f"{name}.csv") as draft:
+        rows.write_csv(draft, datetime_format="%Y-%m-%d %H:%M:%S")
+
+
+@contextmanager
+def _appearing_whole(path: Path) -> Iterator[Path]:
+    """Yield a path to write to, which becomes `path` afterwards, so that the sensor never sees half a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".draft-{os.getpid()}")
+    yield draft
+    draft.replace(path)
 
 
 def _enrol(today: date, random: np.random.Generator) -> pl.DataFrame:

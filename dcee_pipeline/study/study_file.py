@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from pydantic import ValidationError
 from dcee_pipeline.errors import DataError, DceeError, PlanError
 from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.study.consistency import plan_problems
+from dcee_pipeline.study.demo_clock import demo_time
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.plan_problems import Problem, validation_problems
 from dcee_pipeline.study.yaml_text import MAX_BYTES, Place, comments_in, parse_yaml
@@ -41,7 +43,7 @@ class Document:
             problems += [problem for problem in validation_problems(error, Study) if problem[0] not in unfilled]
         if problems:
             raise StudyFileError(self, problems)
-        return StudyFile(self.path, self.text, self.written, self.lines, study)
+        return StudyFile(self.path, self.text, self.written, self.lines, study, demo_time(study, self.path.parent))
 
     @property
     def unconfirmed(self) -> list[Place]:
@@ -70,6 +72,7 @@ class StudyFile(Document):
     """A study file that holds a valid plan."""
 
     study: Study
+    demo_time: datetime | None = None  # stands for the present, in the simulated trial of `dcee demo` alone
 
     @property
     def folder(self) -> Path:
