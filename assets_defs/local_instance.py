@@ -50,12 +50,12 @@ def _create_instance(home: Path) -> None:
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir()
     shutil.copyfile(_SETTINGS, draft / "dagster.yaml")
-    with _plainly_named(draft) as path, _open_instance(path):
+    with _plainly_named(draft) as path, open_instance(path):
         pass  # opening an instance creates its databases
     draft.rename(home)
 
 
-def _open_instance(home: Path) -> dg.DagsterInstance:
+def open_instance(home: Path) -> dg.DagsterInstance:
     """Open the instance in a folder. Given a folder, `local_temp` reads its settings and never removes it."""
     return dg.DagsterInstance.local_temp(str(home))
 
@@ -95,7 +95,7 @@ def materialize(run: Run, is_live: bool) -> None:
         jobs=[update_job(keys, assets, store.folder)],
         resources={keys.resource: dg.ResourceDefinition.hardcoded_resource(shared)},
     )
-    with instance_home(store) as home, _open_instance(home) as instance:
+    with instance_home(store) as home, open_instance(home) as instance:
         # No other command is running, so a command's run that looks unfinished was killed.
         for killed in recorded_runs(instance, dg.RunsFilter(statuses=_UNFINISHED, tags={COMMAND_TAG: "run"})):
             fail_run(instance, killed.run, "The process of this run was stopped.")

@@ -1,6 +1,7 @@
 """Dagster's records of a store's runs, and their erasure. An error's message may name a participant."""
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -40,6 +41,17 @@ def require_no_ui(store: Store) -> None:
     """Refuse to go on while any `dcee ui` is serving this store."""
     if any(is_held(lock) for lock in store.folder.glob("runs/*.ui")):
         raise StoreError("`dcee ui` is serving this store, and holds its logs open. Stop it first.")
+
+
+def failure_reasons(instance: dg.DagsterInstance, run_id: str) -> list[str]:
+    """Return why a run failed, with each reason once: its steps' errors or, if no step failed, its own."""
+    failures = events_of(instance, run_id, {dg.DagsterEventType.STEP_FAILURE})
+    reasons = []
+    for failure in failures or events_of(instance, run_id, _FAILURE_EVENTS):
+        messages = list(error_messages(failure)) or [failure.message]
+        # Dagster puts the name of its own class before a message.
+        reasons += [re.sub(r"^dagster\.[\w.]+: ", "", message).strip() for message in messages]
+    return list(dict.fromkeys(reasons))
 
 
 def erase_logs(store: Store, study: str, participant: str) -> None:
