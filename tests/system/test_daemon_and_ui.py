@@ -117,10 +117,8 @@ def test_dcee_ui_shows_the_graph_and_the_run(walk, tmp_path, page, no_reports):
         shows("/assets/walk/analyses/marginal_estimates", "Intercept: estimate", "marginal_nuisance.mu0")
         shows("/automation", "walk_on_change", "walk_on_schedule")
 
-        # "Materialize all", on a page that was loaded before an analysis left the study file.
+        # "Materialize all".
         keys = [node["assetKey"] for node in ask("{assetNodes {assetKey {path}}}")["assetNodes"]]
-        del walk.plan["analyses"]["by_day"]
-        walk.saved()
         selector = {"jobName": "__ASSET_JOB", "repositoryName": "__repository__", "assetSelection": keys}
         selector["repositoryLocationName"] = "assets_defs.served_definitions"
         launched = ask(LAUNCH, run={"selector": selector})["launchRun"]["run"]["id"]
@@ -129,6 +127,19 @@ def test_dcee_ui_shows_the_graph_and_the_run(walk, tmp_path, page, no_reports):
             assert instance.get_run_by_id(launched).is_success
             steps = instance.all_logs(launched, of_type=dg.DagsterEventType.STEP_SUCCESS)
             assert len(steps) == len(keys) and len({step.dagster_event.pid for step in steps}) == 1
+
+        # A broken edit leaves the UI as it was. The mended file has another analysis, which the UI then runs.
+        printed = (tmp_path / "log").read_text
+        walk.study.write_text("sources: [")
+        wait_until(lambda: "until the study file is mended" in printed(), 60, "the fault")
+        assert len(ask("{assetNodes {id}}")["assetNodes"]) == len(keys)
+        walk.saved(analyses={"renamed": walk.plan["analyses"]["marginal"]})
+        wait_until(lambda: "Reloaded the study" in printed(), 120, "the reload")
+        added = dg.AssetKey(["walk", "analyses", "renamed_estimates"])
+        with dg.DagsterInstance.from_config(str(walk.store.folder / "dagster")) as instance:
+            wait_until(lambda: instance.get_latest_materialization_event(added), 240, "the new asset")
+        wait_until(lambda: "Published version" in printed(), 120, "the new version")
+        assert "DEBUG" not in printed()
 
         family = psutil.Process(server.pid).children(recursive=True)
         assert "Stop it first" in dcee("erase", walk.saved(exclude={"7": "left"}), "7", "--yes", status=1).stderr
