@@ -4,6 +4,7 @@ import base64
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any
 
 import dagster as dg
@@ -13,7 +14,7 @@ from assets_defs.asset_keys import Keys, as_code
 from assets_defs.column_lineage import Lineage, Origins, column_lineage
 from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.pipeline.publish_step import publish_run, reuse_summary
-from dcee_pipeline.pipeline.run_results import result_of_run
+from dcee_pipeline.pipeline.run_results import outcome_is_binary, result_of_run
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.pipeline.version_tables import analysis_status, effect_tables
 from dcee_pipeline.report.result import Result, randomization_notes
@@ -69,9 +70,25 @@ def source(name: str, run: Run, keys: Keys) -> AssetOutput:
     files = len(run.sources.files(name))
     parsed, _ = run.steps.parts.get(name, (0, 0))
     schema = dict.fromkeys(Lineage(run, keys).source_columns(name), "raw")
-    metadata = _table_metadata(schema, entry.record.rows_read)
+    metadata = _newest_row_metadata(name, run) | _table_metadata(schema, entry.record.rows_read)
     metadata |= {"files": files, "files parsed": parsed, "files reused": files - parsed}
     return AssetOutput(entry.digest, metadata, run.sources.checks(name))
+
+
+def _newest_row_metadata(name: str, run: Run) -> dict[str, Any]:
+    """The time of a source's newest row that the run can see, and of its last row if that is later still."""
+    newest = run.sources.newest_row(name, run.now)
+    last = run.sources.entry(name).record.last_time
+    metadata = {}
+    if newest is not None:
+        metadata["newest row"] = _time_text(newest)
+    if last is not None and last != newest:
+        metadata["later rows, not used, until"] = _time_text(last)
+    return metadata
+
+
+def _time_text(microseconds: int) -> str:
+    return f"{datetime.fromtimestamp(microseconds // 1_000_000, UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
 def decision_points(run: Run, keys: Keys) -> AssetOutput:
@@ -107,15 +124,39 @@ def estimates(name: str, run: Run, keys: Keys) -> AssetOutput:
     entry = run.estimates(name)
     table = effect_tables(run, name)["estimates"]
     status = analysis_status(run, name)
-    metadata = _table_metadata(table.schema, table.height, Lineage(run, keys).estimates(name))
+    result = result_of_run(run, name)
+    metadata = _headline_metadata(result, run) | _deciding_metadata(result) if result else {}
     metadata |= {key: status[key] for key in ("status", "participants", "decision_points")}
     if status["prespecified"] is False:
         metadata["post hoc"] = True
-    if result := result_of_run(run, name):
-        metadata |= _deciding_metadata(result) | _term_metadata(result)
+    if result:
+        metadata |= _term_metadata(result)
+    metadata |= _table_metadata(table.schema, table.height, Lineage(run, keys).estimates(name))
     if entry is None:
         return AssetOutput(str(status["status"]), metadata, run.analysis_checks(name))
     return AssetOutput(entry.digest, metadata | {"reused": entry.reused}, run.analysis_checks(name))
+
+
+def _headline_metadata(result: Result, run: Run) -> dict[str, Any]:
+    """The report's sentence for each average effect, the unit of the numbers, and the interval that decides."""
+    from dcee_pipeline.report.content.results.headlines import Headline  # it imports matplotlib
+
+    if result.analysis.estimator.exploratory:
+        return {"result": "This search for moderators is exploratory, and confirms nothing. See the report."}
+    is_binary = outcome_is_binary(run, result.outcome)
+    sentences = []
+    intervals = []
+    for effect in result.effects:
+        headline = Headline(result=result, effect=effect, is_binary=is_binary)
+        part = f"{headline.part}: " if headline.part else ""
+        sentences.append(f"{headline.sentence} {result.marked(headline.verdict)}.")
+        intervals.append(part + headline.figures)
+    unit = "proportion" if is_binary and not result.scale.unit else result.unit
+    return {
+        "result": " ".join(sentences),
+        "unit": unit or f"that of {result.outcome_label}",
+        "interval": " ".join(intervals),
+    }
 
 
 def _deciding_metadata(result: Result) -> dict[str, Any]:

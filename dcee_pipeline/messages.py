@@ -1,16 +1,17 @@
 """A message for the user that knows what it names, so that nothing has to search its text.
 
 The report shows labels in place of the names of analyses and outcomes, and erasure removes what names a participant.
-Both read a message's typed pieces.
+Dagster shows what is left without anyone's id or value. All three read a message's typed pieces.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from string import Formatter
 from typing import Any, Literal
 
 # A "quote" is text that we did not write, such as a library's error. It may name anyone or anything.
-PieceKind = Literal["words", "analysis", "outcome", "column", "file", "participant", "quote"]
+# A "value" is a number, time or word from the rows of the participants that the message names.
+PieceKind = Literal["words", "analysis", "outcome", "column", "file", "participant", "quote", "value"]
 
 # The fields of a template that hold one name, and those that hold a list of names.
 _KIND_OF_FIELD: dict[str, PieceKind] = {
@@ -20,8 +21,11 @@ _KIND_OF_FIELD: dict[str, PieceKind] = {
     "file": "file",
     "participant": "participant",
     "quote": "quote",
+    "value": "value",
 }
 _KIND_OF_LIST_FIELD: dict[str, PieceKind] = {"columns": "column", "files": "file", "participants": "participant"}
+# What stands for a piece of each kind that is withheld.
+_WITHHELD_AS: dict[PieceKind, str] = {"participant": "id", "file": "file", "quote": "value", "value": "value"}
 
 REMOVED = "This named a participant who has been erased."
 
@@ -39,8 +43,9 @@ class Message:
     """A template of `str.format`, filled with fields whose keywords say what they are.
 
     `analysis`, `outcome`, `column`, `file` and `participant` each take one name. `columns`, `files` and `participants`
-    take many, and show the first five. `quote` takes text that we did not write. Any other field is a plain value, or
-    another message. `about` lists the participants whose values are shown without their ids.
+    take many, and show the first five. `quote` takes text that we did not write, and `value` takes what a participant's
+    rows hold. Any other field is plain words, or another message. `about` lists the participants whose values are shown
+    without their ids.
 
     The template must be a literal, since users' text may hold braces.
 
@@ -98,6 +103,11 @@ class Message:
         return shown + f" and {len(every_item) - most:,} more"
 
     @classmethod
+    def value(cls, text: str) -> "Message":
+        """Return text that tells what a participant's rows hold."""
+        return _as_kind(text, "value")
+
+    @classmethod
     def removed(cls, others: Iterable[str] = ()) -> "Message":
         """Return the notice that stands for a message about an erased participant. It names the `others` in it.
 
@@ -128,6 +138,39 @@ class Message:
     def participants(self) -> list[str]:
         """The ids of those whose ids or values the message shows, sorted."""
         return sorted({*self.names("participant"), *self.about})
+
+    def anonymous(self, private_files: Collection[str] = ()) -> str:
+        """Return the text with a stand-in for each id, value and quote, and for each of the `private_files`.
+
+        >>> Message("{file} has {value} for {participants}.", file="log.csv", value=9, participants="ab").anonymous()
+        'log.csv has [value] for [2 ids].'
+        """
+        parts = []
+        position = 0
+        while position < len(self.pieces):
+            piece = self.pieces[position]
+            count = self._withheld_in_a_row(position, private_files)
+            if count == 0:
+                parts.append(piece.text)
+                position += 1
+            else:
+                noun = _WITHHELD_AS[piece.kind]
+                parts.append(f"[{noun}]" if count == 1 else f"[{count} {noun}s]")
+                position += 2 * count - 1
+        return "".join(parts)
+
+    def _withheld_in_a_row(self, start: int, private_files: Collection[str]) -> int:
+        """Count the withheld pieces of one kind that are listed from this position on, with commas between them."""
+        kind = self.pieces[start].kind
+        count = 0
+        for position in range(start, len(self.pieces), 2):
+            piece = self.pieces[position]
+            is_withheld = piece.text in private_files if kind == "file" else kind in _WITHHELD_AS
+            is_listed = position == start or self.pieces[position - 1] == MessagePiece(", ")
+            if not (piece.kind == kind and is_withheld and is_listed):
+                break
+            count += 1
+        return count
 
     def with_labels(self, labels: Mapping[str, str]) -> "Message":
         """Return it with “label” for each quoted 'name' of an analysis or outcome.

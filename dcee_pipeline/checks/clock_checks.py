@@ -85,11 +85,10 @@ def offsets_match_zone(name: str, logged: pl.DataFrame) -> Faults:
     )
     examples = [
         Message(
-            "{participant} on {time:%Y-%m-%d} (UTC{offset:+g}, not UTC{expected:+g})",
+            "{participant} on {value:%Y-%m-%d} ({offsets})",
             participant=row["participant"],
-            time=row["time"],
-            offset=row["offset"] / 3_600,
-            expected=row["expected"] / 3_600,
+            value=row["time"],
+            offsets=Message.value(f"UTC{row['offset'] / 3_600:+g}, not UTC{row['expected'] / 3_600:+g}"),
         )
         for row in first_wrong.iter_rows(named=True)
     ]

@@ -141,7 +141,7 @@ def days_complete(source: DecisionSource, short: pl.DataFrame) -> Faults:
     """Report the days in `short`, which has a participant, a day and the number of its `absent` decision points."""
     count = int(short["absent"].sum())
     examples = [
-        Message("participant {participant} on day {day}", participant=participant, day=day)
+        Message("participant {participant} on day {value}", participant=participant, value=day)
         for participant, day, _ in short.head(ROWS_SHOWN).rows()
     ]
     message = Message(
@@ -219,7 +219,7 @@ def probability_in_range(
         message = Message(
             "The {subject} is {values} at {points}: {places}. It must be {rule}.",
             subject=subject,
-            values="empty or out of range" if hides_rate else shown,
+            values="empty or out of range" if hides_rate else Message.value(shown),
             points=counted(impossible.height, "eligible decision point"),
             places=_places(impossible),
             rule=rule,

@@ -182,14 +182,16 @@ def samples_not_codes(source: str, profiles: Sequence[VariableProfile], is_amoun
 
 def _describe(profile: VariableProfile, codes: list[float]) -> Message:
     holders = [profile.participants_with([code]) for code in codes if code != 0 and not _is_usual(code)]
+    owners = [ids[0] for ids in holders if len(ids) == 1]  # an odd value that one person has may be a true one
+    listed = ", ".join(_written(code) for code in codes)
     return Message(
         "{codes} {verb} as a value of '{column}', {times}, and {stand} apart from its other values",
-        codes=", ".join(_written(code) for code in codes),
+        codes=Message.value(listed) if owners else listed,
         verb="counts" if len(codes) == 1 else "count",
         stand="stands" if len(codes) == 1 else "stand",
         column=profile.variable,
         times=counted(int(profile.tally.filter(pl.col("value").is_in(codes))["count"].sum()), "time"),
-        about=[ids[0] for ids in holders if len(ids) == 1],  # an odd value that one person has may be a true one
+        about=owners,
     )
 
 

@@ -44,7 +44,7 @@ class _UnlikelyRate:
 
     order: tuple[int, Any]  # among all groups, whichever the arm
     group: Text
-    counts: str
+    counts: Text
 
 
 def randomization_checks(
@@ -145,7 +145,7 @@ def treatment_rate(
     else:
         for coin in coins:
             unlikely: list[Text] = [too_flat] if _is_too_flat(coin) else []
-            unlikely += [rate.group + f" ({rate.counts})" for rate in _unlikely_rates(rows, coin, false_alarms)]
+            unlikely += [rate.group + " (" + rate.counts + ")" for rate in _unlikely_rates(rows, coin, false_alarms)]
             findings += [f"in the arm {coin.arm}, " + finding if coin.arm else finding for finding in unlikely]
     message = Message(
         "The treatment rate is far from the probability: {findings}.",
@@ -175,7 +175,8 @@ def _unlikely_rates(rows: pl.DataFrame, coin: Coin, false_alarms: float) -> list
             if _binomial_p_value(size, observed, expected) < alpha / totals.height:
                 group_name = Message(template, participant=group, day=group)
                 counts = f"{observed:,} of {size:,} treated, {expected:,.1f} expected"
-                unlikely.append(_UnlikelyRate((place, group), group_name, counts))
+                typed_counts = Message.value(counts) if group_name.participants else counts
+                unlikely.append(_UnlikelyRate((place, group), group_name, typed_counts))
     return unlikely
 
 

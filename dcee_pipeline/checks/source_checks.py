@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import polars as pl
 
-from dcee_pipeline.checks.catalogue import Check, Faults, declare
+from dcee_pipeline.checks.catalogue import Check, Faults, declare, part_of
 from dcee_pipeline.checks.clock_checks import clock_fits
 from dcee_pipeline.checks.file_record import FileRecord, cut_off
 from dcee_pipeline.errors import DataError, counted, suggestion
@@ -171,19 +171,33 @@ def where_keeps_rows(name: str, filtered: int, read: int) -> Faults:
     remedy="Check that exports still arrive, or raise the source's 'quiet_after'.",
 )
 def freshness(
-    study: Study, name: str, source: EventSource, last_time: int | None, roster: pl.DataFrame, now: int
+    study: Study, name: str, source: EventSource, newest: int | None, roster: pl.DataFrame, now: int
 ) -> Faults:
-    """Find a source that has gone quiet while `roster` has someone in follow-up. Times are in microseconds."""
+    """Find a source that has gone quiet while `roster` has someone in follow-up. Times are in microseconds.
+
+    With no `follow_up`, the trial is taken to be running.
+    """
     quiet_since = now - microseconds(source.quiet_after)
+    expects_rows = True
     if study.follow_up:
         began_before = pl.col(FIRST_DAY).cast(pl.Datetime("us")).dt.epoch("us") < quiet_since
         expects_rows = roster.filter(began_before & (micros(LAST_DAY_END) > now)).height > 0
-    else:
-        expects_rows = "quiet_after" in source.model_fields_set  # nothing else says that the trial is still running
-    has_recent_row = last_time is not None and last_time >= quiet_since
-    is_quiet = expects_rows and "time" in source.roles and not has_recent_row
-    since = f" after {datetime.fromtimestamp(last_time / 1e6, UTC):%Y-%m-%d %H:%M} UTC" if last_time else ""
-    return Faults(is_quiet, f"The source {name} has gone quiet: it has no row{since}.", subject=name)
+    has_recent_row = newest is not None and newest >= quiet_since
+    return Faults(expects_rows and not has_recent_row, f"{_gone_quiet(name, newest)}.", subject=name)
+
+
+@part_of(freshness)
+def keeps_up_with_log(name: str, source: EventSource, newest: int | None, newest_decision: int | None) -> Faults:
+    """Find a source that went quiet while the decision log went on. Times are in microseconds."""
+    if newest is None or newest_decision is None:
+        return Faults(0, subject=name)
+    is_behind = newest < newest_decision - microseconds(source.quiet_after)
+    return Faults(is_behind, f"{_gone_quiet(name, newest)}, though the decision log goes on.", subject=name)
+
+
+def _gone_quiet(name: str, newest: int | None) -> str:
+    since = "" if newest is None else f" after {datetime.fromtimestamp(newest / 1e6, UTC):%Y-%m-%d %H:%M} UTC"
+    return f"The source {name} has gone quiet: it has no row{since}"
 
 
 @declare(

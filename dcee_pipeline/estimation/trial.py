@@ -97,10 +97,10 @@ class Rows:
         count = int(bad.sum())
         place = Message("participant '{participant}'", participant=self.ids[int(self.member[row])])
         if self.roles.decision is not None:
-            place += f" at {self.roles.decision} {self.table[self.roles.decision][row]}"
+            place += f" at {self.roles.decision} " + Message.value(str(self.table[self.roles.decision][row]))
         if column is not None:
             value = self.table[column][row]
-            place += ", where it is " + ("missing" if value is None else repr(value))
+            place += ", where it is " + ("missing" if value is None else Message.value(repr(value)))
         rows = "1 decision point: " if count == 1 else f"{count:,} decision points, the first being "
         raise DataError(
             Message("{fault} on {rows}{place}. {remedy}", fault=fault, rows=rows, place=place, remedy=remedy)

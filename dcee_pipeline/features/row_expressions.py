@@ -95,7 +95,7 @@ def _describe_column(name: str, values: pl.Series, rows: pl.DataFrame) -> Messag
         return Message("'{column}' is text", column=name)
     row = word_rows[0]
     owners = [rows["participant"][row]] if "participant" in rows.columns else []
-    return Message("'{column}' is text (such as '{word}')", column=name, word=values[row][:40], about=owners)
+    return Message("'{column}' is text (such as '{value}')", column=name, value=values[row][:40], about=owners)
 
 
 def apply_transform(

@@ -11,7 +11,7 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.clock_checks import calendar_is_local, local_times_declared, offsets_match_zone
 from dcee_pipeline.checks.conduct_checks import no_open_versions
 from dcee_pipeline.checks.identity_checks import EXCLUDED, UNKNOWN, identity_checks
-from dcee_pipeline.checks.source_checks import freshness
+from dcee_pipeline.checks.source_checks import freshness, keeps_up_with_log
 from dcee_pipeline.checks.source_records import LoggedOffset
 from dcee_pipeline.errors import StoreError
 from dcee_pipeline.features.standing import is_among
@@ -38,11 +38,18 @@ def id_checks(study: Study, sources: SourceSteps, timeline: Timeline, sensors: l
 
 
 def freshness_checks(study: Study, sources: SourceSteps, expected: pl.DataFrame, now: int) -> Iterator[Check]:
-    """Check that each source of events has recent rows. `expected` is the roster of those who may still send any."""
+    """Check each source of events that can be tested. `expected` is the roster of those who may still send rows."""
     for name, source in study.sources.by_name().items():
-        if isinstance(source, EventSource):
-            last_time = sources.entry(name).record.last_time
-            yield freshness(study, name, source, last_time=last_time, roster=expected, now=now)
+        if not isinstance(source, EventSource) or "time" not in source.roles:
+            continue
+        newest = sources.newest_row(name, now)
+        if study.follow_up or "quiet_after" in source.model_fields_set:
+            yield freshness(study, name, source, newest, roster=expected, now=now)
+            continue
+        # Only the decision log says that the trial went on. It can show that a sensor died, but not that it is alive.
+        behind = keeps_up_with_log(name, source, newest, sources.newest_row("decisions", now))
+        if not behind["passed"]:
+            yield behind
 
 
 def end_of_logs(study: Study, sources: SourceSteps, now: int) -> datetime | None:

@@ -2,8 +2,10 @@
 
 import polars as pl
 
+from dcee_pipeline.features.decision_points import published
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.pipeline.version_tables import analysis_status, effect_tables
+from dcee_pipeline.report.outcome_values import are_binary, values_of_outcome
 from dcee_pipeline.report.result import Result, trial_is_interim
 from dcee_pipeline.store.table_schemas import conformed
 
@@ -24,6 +26,12 @@ def result_of_run(run: Run, name: str) -> Result | None:
         checks=[*run.decision_point_checks(), *run.outcomes().record.checks, *run.analysis_checks(name)],
         is_interim=_is_interim(run, looks),
     )
+
+
+def outcome_is_binary(run: Run, outcome: str) -> bool:
+    """Whether the outcome has values, and all are 0 or 1."""
+    points = published(run.sound_decision_points().scan("rows"))
+    return are_binary(values_of_outcome(run.study, outcome, run.outcomes().scan("outcomes"), points))
 
 
 def _is_interim(run: Run, looks: pl.DataFrame) -> bool:

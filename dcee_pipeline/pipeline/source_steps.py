@@ -20,9 +20,11 @@ from dcee_pipeline.ingest.rows.text_files import has_columns, require_names_to_c
 from dcee_pipeline.ingest.tables.people import People
 from dcee_pipeline.ingest.tables.source_tables import read_rows
 from dcee_pipeline.ingest.unread_files import unread_beside
+from dcee_pipeline.internal_columns import micros
 from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.pipeline.step_runner import Steps, once
-from dcee_pipeline.samples.sensor_index import SensorIndex, index_sensor
+from dcee_pipeline.samples.newest_sample import newest_sample
+from dcee_pipeline.samples.sensor_index import SensorIndex, index_sensor, stored_batches
 from dcee_pipeline.store.cache import Entry
 from dcee_pipeline.study.source_keys import SensorSource, Source
 
@@ -109,6 +111,22 @@ class SourceSteps:
         except DceeError:  # a fault in a column that no analysis uses must not stop the run
             entry = None
         return Answers(name, columns, entry)
+
+    @once
+    def newest_row(self, name: str, now: int) -> int | None:
+        """Return the time of a source's newest row that is not after `now`, if it has one. Both are in microseconds."""
+        entry = self.entry(name)
+        last_time = entry.record.last_time
+        if last_time is None or last_time <= now:
+            return last_time
+        source = self._sources[name]
+        if isinstance(source, SensorSource):
+            deletions = self.optional(f"deleted.{name.removeprefix('sensors.')}")
+            batches = stored_batches(self.sensor(name), self.files(name), source, deletions, self._steps.cache)
+            return newest_sample(entry.table("extents"), batches, now)
+        time = micros("time")
+        newest: int | None = entry.scan("rows").select(time.filter(time <= now).max()).collect().item()
+        return newest
 
     def people(self) -> People:
         """Return the tables that say who takes part, and in which time zone."""

@@ -9,6 +9,7 @@ import polars as pl
 from dcee_pipeline.errors import counted
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.method_text import MethodText
+from dcee_pipeline.report.outcome_values import are_binary, values_of_outcome
 from dcee_pipeline.report.result import Result, trial_is_interim
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import span
@@ -120,18 +121,11 @@ class Published:
 
     def outcome_values(self, outcome: str) -> pl.Series:
         """The outcome of each participant who has finished, or of each eligible decision point. It may be null."""
-        if outcome in self.study.outcomes:
-            return self.table("outcomes").filter(pl.col("status") != "pending", outcome=outcome)["value"]
-        values = self.points.get_column(self.study.proximal_column(outcome), default=None)
-        if values is None:
-            return pl.Series(dtype=pl.Float64)
-        is_eligible = self.points["failed_rule"].is_null()
-        return values.filter(is_eligible).cast(pl.Float64, strict=False).fill_nan(None)
+        return values_of_outcome(self.study, outcome, self.table("outcomes").lazy(), self.points.lazy())
 
     def is_binary(self, outcome: str) -> bool:
         """Whether the outcome has values, and all are 0 or 1."""
-        values = self.outcome_values(outcome).drop_nulls()
-        return not values.is_empty() and bool(((values == 0) | (values == 1)).all())
+        return are_binary(self.outcome_values(outcome))
 
     @cached_property
     def is_interim(self) -> bool:
