@@ -12,12 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import duckdb
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dcee_pipeline.errors import DataError
+from dcee_pipeline.ingest.database_cells import json_value, write_as_text
 from dcee_pipeline.ingest.files.input_files import InputFile, stamp_of
-from dcee_pipeline.ingest.formats.raw_table import checked_header
 from dcee_pipeline.ingest.sql_runner import connect, literal_path, run, statement
 from dcee_pipeline.store.cache import Cache, Draft
 from dcee_pipeline.study.source_keys import Database
@@ -27,6 +26,8 @@ CONNECT_SECONDS = 10
 LOCK_SECONDS = 10
 QUERY_SECONDS = 600
 _FORMS = "postgresql://USER:PASSWORD@HOST/NAME, sqlite:///PATH or duckdb:///PATH"
+# The starts of PostgreSQL's codes for a broken connection, a server that shuts down, and a session that it has ended.
+_DROPPED_STATES = ("08", "57P", "25P03", "25P04", "40001")
 
 
 def snapshot(database: Database, source: str, folder: Path, cache: Cache) -> InputFile:
@@ -123,21 +124,77 @@ def _copy_rows(database: Database, folder: Path, target: Path) -> str | None:
     try:
         with _cursor(scheme, address, folder) as cursor:
             connected = True
-            if scheme == "duckdb" and [part.type.name for part in cursor.extract_statements(query)] != ["SELECT"]:
-                return "the query must be one SELECT statement."
-            cursor.execute(query.strip().rstrip(";"))
-            if not cursor.description:
-                return "the query must be one SELECT statement."
-            _write_as_text(cursor, target)
+            query = query.strip().rstrip(";")
+            if scheme == "duckdb":
+                if [part.type.name for part in cursor.extract_statements(query)] != ["SELECT"]:
+                    return "the query must be one SELECT statement."
+                relation = cursor.sql(query)
+                write_as_text(relation.columns, _duckdb_batches(cursor, relation), target)
+            else:
+                cursor.execute(query)
+                if not cursor.description:
+                    return "the query must be one SELECT statement."
+                write_as_text([column[0] for column in cursor.description], _batches(cursor), target)
     except (psycopg.Error, sqlite3.Error, sqlite3.Warning, duckdb.Error, UnicodeError) as error:
         if not connected:
-            return f"cannot open the database in {database.url_env}. Check that it is there, not locked, and the login."
+            return (
+                f"cannot open the database in {database.url_env}. "
+                "Check that it is there, not locked, and the login. Then run again."
+            )
+        if isinstance(error, psycopg.Error) and _is_dropped(error):
+            return f"the connection to the database in {database.url_env} was lost before its last row. Run again."
+        if getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY"):
+            return "the database is locked by a program that is writing to it. Run again later."
         if isinstance(error, psycopg.errors.LockNotAvailable | psycopg.errors.QueryCanceled):
             limits = f"{LOCK_SECONDS} s for a lock, and {QUERY_SECONDS} s for each {BATCH_ROWS:,} rows"
             return f"the table is locked, or the query is too slow: the limits are {limits}. Run again later."
         reason = _without_secrets(str(error), address)
         return f"the database refused the read-only query ({reason}). Mend the table or query."
     return None
+
+
+def _is_dropped(error: Any) -> bool:
+    """Return whether PostgreSQL's error is the end of the connection, which is no fault of the query."""
+    import psycopg
+
+    if error.sqlstate is None:  # the server said nothing
+        return isinstance(error, psycopg.OperationalError)
+    return error.sqlstate.startswith(_DROPPED_STATES)
+
+
+def _batches(cursor: Any) -> Iterator[list[Any]]:
+    while rows := cursor.fetchmany(BATCH_ROWS):
+        yield rows
+
+
+def _duckdb_batches(cursor: Any, relation: duckdb.DuckDBPyRelation) -> Iterator[list[Any]]:
+    """Yield the rows of a DuckDB query, with its JSON parsed."""
+    is_json = [str(column_type) == "JSON" for column_type in relation.types]
+    columns = [
+        duckdb.SQLExpression(f"#{position}").cast(_type_to_fetch(column_type))
+        for position, column_type in enumerate(relation.types, start=1)
+    ]
+    cursor.execute(relation.select(*columns).sql_query())
+    for rows in _batches(cursor):
+        if any(is_json):
+            rows = [
+                [json_value(cell) if cell and parse else cell for cell, parse in zip(row, is_json, strict=True)]
+                for row in rows
+            ]
+        yield rows
+
+
+def _type_to_fetch(stored: Any) -> Any:
+    """Return a DuckDB type with text in place of what Python would change: months to days, and a FLOAT's digits."""
+    if stored.id in ("interval", "float"):
+        return duckdb.sqltype("VARCHAR")
+    if stored.id in ("list", "array"):
+        return duckdb.list_type(_type_to_fetch(stored.children[0][1]))
+    if stored.id == "map":
+        return duckdb.map_type(*(_type_to_fetch(child) for _, child in stored.children))
+    if stored.id == "struct" and all(name for name, _ in stored.children):
+        return duckdb.struct_type({name: _type_to_fetch(child) for name, child in stored.children})
+    return stored
 
 
 @contextmanager
@@ -160,18 +217,36 @@ def _cursor(scheme: str, address: str, folder: Path) -> Iterator[Any]:
 def _postgres_cursor(address: str) -> Iterator[Any]:
     """Open a read-only cursor that streams its rows, with limits on how long it waits."""
     import psycopg
-    from psycopg.types import datetime as times
 
     patience: dict[str, Any] = {"connect_timeout": CONNECT_SECONDS, "keepalives_idle": 30, "keepalives_interval": 10}
     # Closed and never committed, so that whatever a query did is rolled back.
     with closing(psycopg.connect(f"postgresql://{address}", client_encoding="UTF8", **patience)) as server:
         server.read_only = True
         server.execute(statement("databases/postgres_session", lock=str(LOCK_SECONDS), query=str(QUERY_SECONDS)))
-        for name in ("Date", "Time", "Timestamp", "Timestamptz", "Interval"):
-            server.adapters.register_loader(name.lower(), _lenient(getattr(times, f"{name}Loader"), psycopg.DataError))
+        _set_loaders(server)
         # A named cursor streams, and takes nothing but a single query.
         with server.cursor("dcee") as cursor:
             yield cursor
+
+
+def _set_loaders(server: Any) -> None:
+    """Have a PostgreSQL connection give the server's own text wherever Python's value would be spelled otherwise."""
+    import psycopg
+    from psycopg.types import TypeInfo
+    from psycopg.types import datetime as times
+    from psycopg.types.json import set_json_loads
+    from psycopg.types.multirange import MultirangeInfo
+    from psycopg.types.range import RangeInfo
+    from psycopg.types.string import TextLoader
+
+    for name in ("Date", "Time", "Timetz", "Timestamp", "Timestamptz"):
+        server.adapters.register_loader(name.lower(), _lenient(getattr(times, f"{name}Loader"), psycopg.DataError))
+    ranges = [known.name for known in server.adapters.types if isinstance(known, RangeInfo | MultirangeInfo)]
+    for name in ("interval", "record", *ranges):
+        server.adapters.register_loader(name, TextLoader)
+    set_json_loads(json_value, server)
+    for name, oid, array_oid in server.execute(statement("databases/postgres_own_arrays")).fetchall():
+        TypeInfo(name, oid, array_oid).register(server)
 
 
 def _lenient(loader: Any, fault: type[Exception]) -> Any:
@@ -185,16 +260,6 @@ def _lenient(loader: Any, fault: type[Exception]) -> Any:
                 return bytes(data).decode()
 
     return Lenient
-
-
-def _write_as_text(cursor: Any, target: Path) -> None:
-    """Write the cursor's rows to a Parquet file in which every column is text."""
-    names = checked_header([column[0] for column in cursor.description], "The query")
-    schema = pa.schema((name, pa.string()) for name in names)
-    with target.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
-        while rows := cursor.fetchmany(BATCH_ROWS):
-            columns = [[None if cell is None else str(cell) for cell in column] for column in zip(*rows, strict=True)]
-            writer.write_batch(pa.record_batch(columns, schema=schema))
 
 
 def _without_secrets(message: str, address: str) -> str:
