@@ -3,11 +3,12 @@ PYTHON ?= python3
 UV := .tools/bin/uv
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+AZURITE := tests/azurite/node_modules/.package-lock.json
 # Each worker has a core, so the libraries' own threads would only compete.
 PYTEST := POLARS_MAX_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-system test-all lint install lock docs
+.PHONY: demo test test-system test-all lint install emulators lock docs
 
 demo: $(INSTALLED)
 	$(BIN)/dcee demo
@@ -30,6 +31,12 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 install: $(INSTALLED)
+
+# Azure's storage emulator, which needs Node.js. Google's is among the locked Python packages.
+emulators: $(AZURITE)
+
+$(AZURITE): tests/azurite/package-lock.json
+	cd tests/azurite && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
 
 # The pages that are written from the code.
 docs: $(INSTALLED)

@@ -1,6 +1,7 @@
 """Object storage, through fsspec. Credentials come from the environment, and no message repeats what a server said."""
 
 import errno
+import logging
 import os
 import re
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from dcee_pipeline.errors import DceeError
 PROTOCOLS = ("s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "file", "memory")
 _S3_LIMITS = {"connect_timeout": 5, "read_timeout": 30, "retries": {"total_max_attempts": 2}}
 _CONNECTING = Lock()
+# With no handler, Python would print what gcsfs logs of a failure: a traceback, and the server's words.
+logging.getLogger("gcsfs").addHandler(logging.NullHandler())
 
 
 def is_url(place: object) -> bool:
@@ -67,13 +70,23 @@ def bucket(url: str, fault: type[DceeError]) -> Iterator[tuple[Any, str]]:
 
 
 def _describe_failure(url: str, error: Exception) -> str:
-    """Return what went wrong and its remedy, from the error's class alone."""
+    """Return what went wrong and its remedy, in none of the server's words."""
     kind = type(error).__name__
     if isinstance(error, FileNotFoundError) or kind == "FileExpired":
         return f"{url} is not there, or changed while it was being read. Check the name, and run again."
-    if isinstance(error, PermissionError) or "Credentials" in kind:
+    if _is_denial(error):
         return f"Access to {url} was denied. Check the credentials in the environment."
-    return f"{url} cannot be reached ({kind}). Check the endpoint, and run again."
+    return f"{url} cannot be reached ({kind}). Check the endpoint and account in the environment, and run again."
+
+
+def _is_denial(error: Exception) -> bool:
+    """Return whether a driver's error means that the credentials are missing, wrong or not enough."""
+    status = getattr(error, "status_code", None) or getattr(error, "code", None)
+    if status in (401, 403) or isinstance(error, PermissionError):
+        return True
+    if isinstance(error, OSError):
+        return str(error).startswith("Forbidden")  # gcsfs has no class for this
+    return re.search("Credential|Authentication", type(error).__name__) is not None
 
 
 @lru_cache(maxsize=8)
@@ -97,9 +110,13 @@ def objects_under(system: Any, path: str) -> dict[str, dict[str, Any]]:
     """
     root = path.rstrip("/")
     listed = system.find(root, detail=True)
+    if isinstance(listed, list):
+        # If an object has this very path, adlfs gives its name alone, and nothing that is under it.
+        container, _, prefix = root.partition("/")
+        listed = system.find(container, prefix=prefix, detail=True)
     if not listed:
         with suppress(FileNotFoundError):
-            listed = {root: system.info(root)}  # adlfs finds only what is under a path
+            listed = {root: system.info(root)}  # some releases of adlfs find only what is under a path
     folders = {str(folder) for name in listed for folder in PurePosixPath(name).parents}
 
     objects = {}
