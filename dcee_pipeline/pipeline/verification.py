@@ -70,7 +70,10 @@ def differing_tables(
 
     differing = [name for name, stored in tables.stored.items() if not _same(stored, tables.computed[name], same_code)]
     if differing and maybe_changed:
-        raise InputsChangedError(f"these inputs may have changed: {listing(maybe_changed)}.")
+        raise InputsChangedError(
+            f"these inputs may have changed: {listing(maybe_changed)}. "
+            "Or they hold arrays, JSON, intervals or other values that an earlier release read in another way."
+        )
     if not left_out:
         return differing, ""
     return differing, f" Not compared, as the method has since been corrected: {', '.join(left_out)}."
@@ -127,7 +130,8 @@ def _use_recorded_inputs(run: Run, version: Version) -> list[str]:
         except DataError as error:
             raise InputsChangedError(error.message) from None
         changed = [file for file, sha256 in recorded.items() if present.get(file) != sha256]
-        if source.database and "methods" not in version.manifest:  # its hash is of a snapshot's bytes
+        # Earlier releases hashed a snapshot's bytes, or Python's spellings of its arrays, JSON and intervals.
+        if source.database and version.manifest.get("methods", 1) < 5:
             maybe_changed += changed
         elif changed:
             raise InputsChangedError(f"these inputs have changed or gone: {listing(changed)}.")

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from dcee_pipeline.buckets import is_url
 from dcee_pipeline.errors import DataError, listing
 from dcee_pipeline.ingest.files.archives import is_archive, matching_members, member_size
 from dcee_pipeline.parallel import map_in_threads
@@ -143,9 +144,8 @@ def tables_in(path: Path, name: str, inside: str | None) -> dict[str, Location]:
 
 
 def no_files(source: str, patterns: tuple[str, ...]) -> NoFilesError:
-    return NoFilesError(
-        f"sources.{source}: no file matches {listing(map(repr, patterns))}. Paths are relative to the study file."
-    )
+    remedy = "Check the name." if all(map(is_url, patterns)) else "Paths are relative to the study file."
+    return NoFilesError(f"sources.{source}: no file matches {listing(map(repr, patterns))}. {remedy}")
 
 
 def location_of(folder: Path, name: str) -> Location:
