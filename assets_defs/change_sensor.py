@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import dagster as dg
 
 from assets_defs.asset_keys import store_tag
-from assets_defs.assets import Placement
 from assets_defs.dagster_internals import RecordedRun, recorded_runs
 from assets_defs.run_resource import RunSettings
+from assets_defs.study_parts import Placement
 from assets_defs.upstream_activity import work_on
 from dcee_pipeline.errors import DceeError, StoreError
 from dcee_pipeline.ingest.files.input_files import NoFilesError
@@ -93,6 +93,11 @@ class TimedLook:
             answer.set_exception(error)
 
 
+def plan_hash(plan: Study | None) -> str:
+    """Return the value of `LOADED_TAG` for a run whose assets were made from this plan."""
+    return content_hash(plan)[:16]
+
+
 def change_sensor(
     settings: RunSettings,
     placement: Placement,
@@ -106,7 +111,7 @@ def change_sensor(
     `loaded` is the plan that the job's assets were made from.
     """
     keys = placement.keys
-    loaded_hash = content_hash(loaded)[:16]
+    loaded_hash = plan_hash(loaded)
     timed_look = TimedLook(settings.study, settings.store)
 
     @dg.sensor(

@@ -59,6 +59,12 @@ def assets_in_backfills(instance: dg.DagsterInstance) -> set[dg.AssetKey]:
     return assets
 
 
+def has_verdict(instance: dg.DagsterInstance, check: dg.AssetCheckKey) -> bool:
+    """Return whether the UI shows a check as passed or failed, and not as skipped or never run."""
+    latest = _call(instance, "get_latest_asset_check_evaluation_record", check)
+    return latest is not None and _member(latest, "status").name != "PLANNED"
+
+
 def delete_captured_output(instance: dg.DagsterInstance, run_id: str) -> None:
     """Delete what a run's steps printed, which deleting the run leaves behind."""
     _call(_member(instance, "compute_log_manager"), "delete_logs", prefix=[run_id])

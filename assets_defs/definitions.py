@@ -8,11 +8,13 @@ from typing import Any
 
 import dagster as dg
 
-from assets_defs.asset_keys import Keys, as_code, store_tag
-from assets_defs.assets import Placement, study_assets, version_asset
+from assets_defs.asset_keys import Keys, as_code, key_from_text, key_text, store_tag
+from assets_defs.assets import study_assets
 from assets_defs.change_sensor import RequestFor, change_sensor
+from assets_defs.outline import Outline
 from assets_defs.run_resource import RunSettings, run_resource
 from assets_defs.schedules import schedule_fault
+from assets_defs.study_parts import Placement
 from assets_defs.upstream_activity import backfill_of
 from dcee_pipeline.errors import PlanError, suggestion, warn
 from dcee_pipeline.store.store import Store
@@ -91,25 +93,29 @@ def study_definitions(
 ) -> dg.Definitions:
     """Return the definitions of a plan. The plan only shapes the assets: each run reads the study file anew."""
     keys = placement.keys
+    assets = study_assets(plan, placement, fault)
     if plan:
-        assets = study_assets(plan, placement)
         _warn_of_unused_keys(keys.renamed, assets)
-    else:
-        assets = [version_asset(None, placement, deps=sorted(placement.upstream_assets), fault=fault)]
     job = update_job(keys, assets, settings.store)
+    loaded = Outline.of(plan, placement)
 
-    def request_for(current: Study | None) -> Callable[..., dg.RunRequest]:
-        if plan and current and _outline(current) == _outline(plan):
+    def request_for(study: Study | None) -> Callable[..., dg.RunRequest]:
+        current = Outline.of(study, placement)
+        if current == loaded:
             return dg.RunRequest
-        # Until the code location is reloaded, Dagster plans runs with the old assets. The version asset runs
-        # whatever steps the study file now has.
-        return partial(dg.RunRequest, asset_selection=[keys.version])
+        # Dagster plans the run from the loaded assets, but the run's process may load them anew, and fails on a step
+        # that differs. So the version's step stands in for those assets, and is told what the UI shows.
+        return partial(
+            dg.RunRequest,
+            asset_selection=[*loaded.unchanged_in(current), keys.version],
+            run_config={"resources": {keys.resource: {"config": {"loaded": loaded.model_dump_json()}}}},
+        )
 
     cron = plan.schedule if plan else DAILY
     return dg.Definitions(
         assets=assets,
         jobs=[job],
-        sensors=[change_sensor(settings, placement, job, request_for, stopped=start_stopped)],
+        sensors=[change_sensor(settings, placement, job, request_for, stopped=start_stopped, loaded=plan)],
         schedules=[_schedule(settings, placement, job, request_for, cron=cron, stopped=start_stopped)],
         resources={keys.resource: run_resource(settings)},
     )
@@ -150,7 +156,7 @@ def _schedule(
 
 def _warn_of_unused_keys(key_map: Mapping[str, str], assets: Sequence[dg.AssetsDefinition]) -> None:
     """Warn of each entry that renames no asset. An error would take down the code location when an analysis goes."""
-    keys = [asset.key.to_user_string() for asset in assets]
+    keys = [key_text(asset.key) for asset in assets]
     for old, new in key_map.items():
         if new not in keys:
             warn(f"key_map: the study has no asset '{old}'. {suggestion(old, keys)}")
@@ -165,13 +171,6 @@ def update_job(keys: Keys, assets: Sequence[dg.AssetsDefinition], store: Path) -
         tags=store_tag(store),
         description="Runs what changed, and publishes a version if the results are new.",
     )
-
-
-def _outline(study: Study) -> Any:
-    """Return the parts of a plan that decide which assets it has."""
-    sources = list(study.sources.by_name())
-    analyses = {name: (analysis.kind, bool(analysis.curve)) for name, analysis in study.analyses.items()}
-    return sources, analyses
 
 
 def _prefix_parts(key_prefix: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -195,4 +194,4 @@ def _upstream_keys(study: Study | None, upstream: Mapping[str, Any]) -> dict[str
 
 def _key_of(asset: Any) -> dg.AssetKey:
     """Return the key of an asset that is given as "a/b", as a key, or by its definition."""
-    return dg.AssetKey.from_user_string(asset) if isinstance(asset, str) else dg.AssetDep(asset).asset_key
+    return key_from_text(asset) if isinstance(asset, str) else dg.AssetDep(asset).asset_key

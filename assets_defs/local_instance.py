@@ -10,25 +10,25 @@ from pathlib import Path
 import dagster as dg
 from filelock import FileLock
 
-from assets_defs.asset_checks import not_evaluated
+from assets_defs.asset_checks import QUIET, fail_unreached, skip_lapsed
 from assets_defs.asset_keys import Keys, store_tag
-from assets_defs.assets import Placement, study_assets
-from assets_defs.change_sensor import AS_OF_TAG, INPUTS_TAG
+from assets_defs.assets import study_assets
+from assets_defs.change_sensor import AS_OF_TAG, INPUTS_TAG, LOADED_TAG, plan_hash
 from assets_defs.dagster_internals import add_tags, fail_run, recorded_runs, resolved_job
 from assets_defs.definitions import update_job
+from assets_defs.outline import DEFINITIONS_CURRENT, Outline
 from assets_defs.run_resource import SharedRun
+from assets_defs.study_parts import Placement
 from dcee_pipeline.errors import DceeError
 from dcee_pipeline.pipeline.input_watching import inputs_of
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.store import Store
-from dcee_pipeline.study.plan import Study
 
 COMMAND_TAG = "dcee/command"  # marks the runs that a command started, and not the daemon
 _HERE = Path(__file__).parent
 # A wheel carries the settings inside the package; a checkout has them at the top.
 _SETTINGS = _HERE / "dagster.yaml" if (_HERE / "dagster.yaml").exists() else _HERE.parent / "dagster.yaml"
 _UNFINISHED = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
-_QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
 @contextmanager
@@ -88,7 +88,9 @@ def materialize(run: Run, is_live: bool) -> None:
     """Run the study's job in this process. The caller makes sure that no other `dcee run` is using the store."""
     store = run.steps.store
     keys = Keys(run.study.name)
-    assets = study_assets(run.study, Placement(keys, plans_checks=False))
+    placement = Placement(keys, plans_checks=False)
+    assets = study_assets(run.study, placement)
+    checks = {*Outline.of(run.study, placement).check_keys, dg.AssetCheckKey(keys.version, DEFINITIONS_CURRENT)}
     shared = SharedRun(store.folder, start=lambda: nullcontext(run))
     definitions = dg.Definitions(
         assets=assets,
@@ -101,24 +103,17 @@ def materialize(run: Run, is_live: bool) -> None:
             fail_run(instance, killed.run, "The process of this run was stopped.")
         job = resolved_job(definitions, keys.job)
         # The files are listed in the sources' steps. Until they are known, the tag keeps the sensor waiting.
-        tags = {COMMAND_TAG: "run", INPUTS_TAG: ""} | store_tag(store.folder)
+        tags = {COMMAND_TAG: "run", INPUTS_TAG: "", LOADED_TAG: plan_hash(run.study)} | store_tag(store.folder)
         if not is_live:
             tags[AS_OF_TAG] = run.steps.as_of.isoformat()
         try:
-            result = job.execute_in_process(run_config=_QUIET, instance=instance, tags=tags)
+            result = job.execute_in_process(run_config=QUIET, instance=instance, tags=tags)
         except dg.DagsterExecutionInterruptedError:
             raise KeyboardInterrupt from None
         except Exception as error:
-            _fail_other_checks(instance, run.study, shared.reported_checks)
+            fail_unreached(instance, checks.difference(shared.reported_checks))
             if isinstance(error, dg.Failure):
                 raise DceeError(str(error.description)) from None
             raise
         add_tags(instance, result.run_id, {INPUTS_TAG: inputs_of(run)})
-
-
-def _fail_other_checks(instance: dg.DagsterInstance, study: Study, reported: set[dg.AssetCheckKey]) -> None:
-    """Fail the checks that a failed run did not reach, as Dagster does for planned ones. Old passes would show."""
-    for asset in study_assets(study, Placement(Keys(study.name))):
-        planned = {dg.AssetCheckKey(spec.asset_key, spec.name) for spec in asset.check_specs}
-        for key in sorted(planned - reported):
-            instance.report_runless_asset_event(not_evaluated(key))
+        skip_lapsed(instance, keys, checks.difference(shared.reported_checks))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import dagster as dg
 
+from assets_defs.asset_metadata import AssetOutput
 from dcee_pipeline.errors import PlanError
 from dcee_pipeline.pipeline.run_start import publishing_run
 from dcee_pipeline.pipeline.step_runner import as_instant
@@ -31,9 +32,13 @@ class RunSettings:
 class SharedRun:
     """One run for all steps. It starts when a step first asks, so that a faulty study file is that step's failure."""
 
-    def __init__(self, store: Path, start: Callable[[], AbstractContextManager[Run]]) -> None:
+    def __init__(
+        self, store: Path, start: Callable[[], AbstractContextManager[Run]], loaded: str | None = None
+    ) -> None:
         self.store = store
-        self.reported_checks: set[dg.AssetCheckKey] = set()  # those that the steps evaluated without a plan
+        self.loaded = loaded  # the outline of the code location that requested the run, if it is out of date
+        self.outputs: dict[dg.AssetKey, AssetOutput] = {}  # those that were computed on the present run
+        self.reported_checks: dict[dg.AssetCheckKey, dg.AssetCheckResult] = {}
         self._start = start
         self._stack = ExitStack()
         self._run: Run | None = None
@@ -47,6 +52,7 @@ class SharedRun:
     def close(self) -> None:
         """End the run. The next step to ask gets a new run, with the files and the clock as they are then."""
         self._run = None
+        self.outputs.clear()
         self._stack.close()
 
 
@@ -60,10 +66,12 @@ def run_resource(settings: RunSettings) -> dg.ResourceDefinition:
             "reason": dg.Field(str, is_required=False, description="Why the lock is made, or the plan was changed."),
             "supersedes": dg.Field(str, is_required=False, description="The lock to take again, on corrected data."),
             "as_of": dg.Field(str, is_required=False, description="Stops this run's clock at that ISO time."),
+            "loaded": dg.Field(str, is_required=False, description="Only the sensor and the schedule set this."),
         },
     )
     def run(context: dg.InitResourceContext) -> Iterator[SharedRun]:
-        shared = SharedRun(settings.store, partial(_start, settings, context.resource_config or {}))
+        config = context.resource_config or {}
+        shared = SharedRun(settings.store, partial(_start, settings, config), config.get("loaded"))
         try:
             yield shared
         finally:

@@ -8,9 +8,9 @@ from pathlib import Path
 import dagster as dg
 
 from assets_defs.asset_keys import Keys
-from assets_defs.assets import Placement
 from assets_defs.definitions import plan_or_fault, study_definitions
 from assets_defs.run_resource import RunSettings
+from assets_defs.study_parts import Placement
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.study_file import salvaged_name
 

@@ -1,0 +1,178 @@
+"""The assets that a plan has, as plain descriptions. The definitions and each run work them out alike."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import dagster as dg
+
+from assets_defs import asset_metadata as metadata
+from assets_defs.asset_keys import Keys, as_code
+from assets_defs.schedules import freshness_policy, schedule_fault
+from dcee_pipeline.checks.catalogue import Stage, all_checks
+from dcee_pipeline.pipeline.study_run import Run
+from dcee_pipeline.study.plan import DAILY, Study
+from dcee_pipeline.study.source_keys import SensorSource
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a deployment puts a study's assets."""
+
+    keys: Keys
+    upstream: Mapping[str, Sequence[dg.AssetKey]] = field(default_factory=dict)  # by source, the user's own assets
+    group_name: str | None = None
+    op_tags: Mapping[str, Any] | None = None
+    pool: str | None = None
+    # Dagster writes three events for a planned check, and one for a check that a step only reports. Definitions that
+    # are served must plan theirs, or the UI would not list them.
+    plans_checks: bool = True
+
+    @property
+    def upstream_assets(self) -> set[dg.AssetKey]:
+        """The user's assets that write the files of any source."""
+        return {key for keys in self.upstream.values() for key in keys}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Part:
+    """One asset of a study."""
+
+    key: dg.AssetKey
+    compute: Callable[[Run, Keys], metadata.AssetOutput]
+    description: str
+    deps: Sequence[dg.AssetKey]
+    kinds: set[str]
+    plan: Any  # its part of the study file; when that changes, Dagster shows the asset as out of date
+    checks: Sequence[str] = ()  # the names of those that Dagster lists
+    freshness: dg.FreshnessPolicy | None = None
+    follows_upstream: bool = False  # one of the user's assets writes its files
+
+
+def study_parts(study: Study, placement: Placement) -> dict[dg.AssetKey, Part]:
+    """Return the sources, the decision points, the outcomes and each analysis's assets, in the order of a run."""
+    keys = placement.keys
+    source_keys = [keys.source(name) for name in study.sources.by_name()]
+    sources_but_the_log = [key for key in source_keys if key != keys.source("decisions")]
+    decision_points = Part(
+        key=keys.decision_points,
+        compute=metadata.decision_points,
+        description="Every decision point, with its study day, history features and eligibility.",
+        deps=source_keys,
+        kinds={"polars"},
+        plan=(study.features, study.eligibility, study.proximal_outcomes),
+        checks=_check_names(study, "decision_points"),
+    )
+    outcomes = Part(
+        key=keys.outcomes,
+        compute=metadata.outcomes,
+        description="Each participant's distal outcomes: observed, missing, or pending until follow-up ends.",
+        deps=[keys.decision_points, *sources_but_the_log],
+        kinds={"polars"},
+        plan=(study.outcomes, study.follow_up),
+        checks=_check_names(study, "outcome"),
+    )
+    parts = [*_source_parts(study, placement), decision_points, outcomes]
+    for name in study.analyses:
+        parts += _analysis_parts(study, keys, name)
+    return {part.key: part for part in parts}
+
+
+def version_part(study: Study | None, placement: Placement, fault: str = "") -> Part:
+    """Return the asset that publishes a version. For a study file that has a `fault`, `study` is None."""
+    keys = placement.keys
+    description = "The numbered, immutable version: Arrow tables, plots, report and manifest."
+    if study:
+        deps = [keys.decision_points, keys.outcomes, *_result_keys(study, keys)]
+    else:
+        deps = sorted(placement.upstream_assets)
+        description += f" **The study cannot be loaded:** {as_code(fault)}"
+    cron = study.schedule if study and not schedule_fault(study.schedule) else DAILY
+    return Part(
+        key=keys.version,
+        compute=metadata.version,
+        description=description,
+        deps=deps,
+        kinds={"arrow"},
+        plan=study.blinded if study else None,
+        freshness=freshness_policy(cron),
+    )
+
+
+def _check_names(study: Study, *stages: Stage) -> list[str]:
+    """Return the checks of these stages that this plan can fail. Notes, of severity info, are only in the store."""
+    names = []
+    for name, declared in all_checks().items():
+        is_of_asset = not set(declared.stages).isdisjoint(stages)
+        if is_of_asset and declared.severity != "info" and declared.applies(study):
+            names.append(name)
+    return names
+
+
+def _result_keys(study: Study, keys: Keys) -> Iterator[dg.AssetKey]:
+    for name, analysis in study.analyses.items():
+        yield keys.analysis(name, "estimates")
+        if analysis.curve:
+            yield keys.analysis(name, "curve")
+
+
+def _source_parts(study: Study, placement: Placement) -> Iterator[Part]:
+    """Yield an asset for each source."""
+    keys = placement.keys
+    for name, source in study.sources.by_name().items():
+        origin = "a database" if source.database else ", ".join(map(as_code, source.patterns))
+        upstream = placement.upstream.get(name, ())
+        # Reading this source reads those that it needs, so it must wait for any asset that writes them.
+        written_upstream = [other for other in study.sources.needed_by(name) if placement.upstream.get(other)]
+        needed = dict.fromkeys([*study.sources.declared_needs(name), *written_upstream])
+        yield Part(
+            key=keys.source(name),
+            compute=partial(metadata.source, name),
+            description=f"The source {as_code(name)}, read from {origin}. Only new or changed files are parsed.",
+            deps=[*upstream, *map(keys.source, needed)],
+            kinds={"duckdb", "parquet"},
+            plan=source,
+            checks=_check_names(study, "source", "sensor" if isinstance(source, SensorSource) else "table"),
+            follows_upstream=bool(upstream),
+        )
+
+
+def _analysis_parts(study: Study, keys: Keys, name: str) -> Iterator[Part]:
+    """Yield an analysis's assets: its estimates, and its nuisance predictions and curve if it has them."""
+    analysis = study.analyses[name]
+    estimator = analysis.estimator
+    inputs = [keys.decision_points]
+    if study.is_distal(name):
+        inputs.append(keys.outcomes)
+    if estimator.has_nuisance:
+        first_stage = estimator.first_stage_summary(analysis.options)
+        yield Part(
+            key=keys.analysis(name, "nuisance"),
+            compute=partial(metadata.nuisance, name),
+            description=f"Predictions of {as_code(analysis.outcome)}, {as_code(first_stage)}.",
+            deps=inputs,
+            kinds={"numpy"},
+            plan=analysis,
+        )
+        inputs = [*inputs, keys.analysis(name, "nuisance")]
+    yield Part(
+        key=keys.analysis(name, "estimates"),
+        compute=partial(metadata.estimates, name),
+        description=f"The {estimator.title} of one prompt on {as_code(analysis.outcome)}, with moderators "
+        f"{as_code(analysis.moderators)}.",
+        deps=inputs,
+        kinds={"numpy"},
+        plan=analysis,
+        checks=_check_names(study, "analysis"),
+    )
+    if analysis.curve:
+        yield Part(
+            key=keys.analysis(name, "curve"),
+            compute=partial(metadata.curve, name),
+            description=f"The effect along {as_code(analysis.curve)}, with its pointwise interval and simultaneous "
+            "band.",
+            deps=[keys.analysis(name, "estimates")],
+            kinds={"matplotlib"},
+            plan=analysis,
+        )
