@@ -77,7 +77,7 @@ def test_the_readmes_demo(clone):
 
 
 def test_the_readmes_ready_table(clone):
-    _, (_, plan), command, (_, shown) = blocks("README.md")
+    (_, plan), command, (_, shown) = blocks("README.md")[2:]
     study = clone / "examples" / "one_table" / "study.yaml"
     assert plan == study.read_text()
     assert shown in run_block(*command)[0]
