@@ -24,11 +24,11 @@ class CheckText:
 
 
 def check_text(declared: CheckType, results: Sequence[Check], run: Run) -> CheckText:
-    """Describe the `results` of one check on one asset, of which there may be none."""
+    """Describe the `results` of one check on one asset."""
     failed = [result for result in results if not result["passed"]]
     metadata: dict[str, int | str] = {"count": sum(result["count"] for result in results)}
     if not failed:
-        return CheckText(declared.description if results else "Does not apply here.", metadata)
+        return CheckText(declared.description, metadata)
     subjects = [result["subject"] for result in failed if result["subject"]]
     if subjects:
         metadata["about"] = ", ".join(subjects)

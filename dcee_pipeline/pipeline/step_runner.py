@@ -33,7 +33,7 @@ def once(method: Method) -> Method:
     """Make a method give the same answer, or the same fault, whenever its object is asked again."""
 
     @wraps(method)
-    def remembered(self: object, *arguments: str) -> Any:
+    def remembered(self: object, *arguments: str | int) -> Any:
         answers = vars(self).setdefault("_answers", {})
         question = (method.__name__, *arguments)
         if question not in answers:
