@@ -128,7 +128,7 @@ def _copy_rows(database: Database, folder: Path, target: Path) -> str | None:
             if scheme == "duckdb":
                 if [part.type.name for part in cursor.extract_statements(query)] != ["SELECT"]:
                     return "the query must be one SELECT statement."
-                relation = cursor.sql(query)
+                relation = cursor.table_function("query", [query])  # unlike a subquery, it may have a semicolon
                 write_as_text(relation.columns, _duckdb_batches(cursor, relation), target)
             else:
                 cursor.execute(query)

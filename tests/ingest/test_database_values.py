@@ -78,7 +78,7 @@ def test_no_value_has_pythons_spelling(read, kind, value, text):
 
 
 def test_a_duckdb_query_keeps_its_order_and_may_end_in_a_comment(read):
-    rows = read("duckdb", "WITH t AS (FROM range(3)) SELECT range AS n, [range] AS cell FROM t ORDER BY n DESC -- last")
+    rows = read("duckdb", "WITH t AS (FROM range(3)) SELECT range AS n, [range] AS cell FROM t ORDER BY n DESC; -- end")
     assert rows.rows() == [("2", "[2]", "2"), ("1", "[1]", "1"), ("0", "[0]", "0")]
 
 
