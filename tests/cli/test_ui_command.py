@@ -55,6 +55,22 @@ def test_each_new_version_and_each_failed_run_is_printed_once(trial, no_reports,
         assert capsys.readouterr() == ("", "")
 
 
+def test_the_sensor_runs_once_more_after_a_reload(trial):
+    stale = build_definitions(small_trial(trial).saved())
+    reloaded = build_definitions(trial.saved(analyses={}))
+    instance = dg.DagsterInstance.ephemeral()
+
+    def starts_a_run(definitions):
+        context = dg.build_sensor_context(instance=instance, definitions=definitions)
+        requests = definitions.resolve_sensor_def("pilot_on_change").evaluate_tick(context).run_requests
+        for request in requests:
+            job = definitions.resolve_job_def("pilot_update")
+            instance.create_run_for_job(job, tags=request.tags, status=dg.DagsterRunStatus.SUCCESS)
+        return bool(requests)
+
+    assert [starts_a_run(loaded) for loaded in (stale, stale, reloaded, reloaded)] == [True, False, True, False]
+
+
 class WebServer(BaseHTTPRequestHandler):
     """Answers a request to reload as Dagster's web server does."""
 

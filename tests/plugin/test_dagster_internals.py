@@ -140,11 +140,11 @@ def unmarked(owner):
     return {name for name in dir(owner) if not name.startswith("__") and not is_documented(owner, name)}
 
 
-def unmarked_uses(source):
+def unmarked_uses(source, own_names=frozenset()):
     """Types are not inferred. An instance is known by its name, and another class by a member of several words."""
     classes = [dg.DagsterInstance, dg.AssetKey, dg.AssetsDefinition, dg.Definitions, dg.DagsterRun, dg.RunRecord]
     classes += [dg.EventLogEntry, dg.EventLogRecord, dg.DagsterEvent]
-    members = {name for owner in classes for name in unmarked(owner) if "_" in name.strip("_")}
+    members = {name for owner in classes for name in unmarked(owner) if "_" in name.strip("_")} - own_names
     exported = [owner for owner in vars(dg).values() if inspect.isclass(owner)]
     uses = set()
     for node in ast.walk(ast.parse(source)):
@@ -160,5 +160,16 @@ def unmarked_uses(source):
 
 
 def test_the_search_for_unmarked_members_finds_them():
-    source = "context.instance.get_runs(); instance.upgrade(); instance.get_run_records(); key.to_user_string(); key.path"
+    source = (
+        "context.instance.get_runs(); instance.upgrade(); instance.get_run_records(); key.to_user_string(); key.path"
+    )
     assert unmarked_uses(source) == {"get_runs", "upgrade", "to_user_string"}
+
+
+def test_no_other_module_uses_an_unmarked_member():
+    sources = {
+        path: path.read_text() for package in ("assets_defs", "dcee_cli") for path in (ROOT / package).rglob("*.py")
+    }
+    own_methods = set(re.findall(r"def (\w+)\(self", "".join(sources.values())))
+    uses = {path.name: unmarked_uses(source, own_methods) for path, source in sources.items() if "dagster" in source}
+    assert {name: members for name, members in uses.items() if members} == {}
