@@ -3,43 +3,23 @@
 import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 
 import dagster as dg
-import psutil
 import psycopg
 import pytest
-import requests
 
 from dcee_pipeline import open_version
 from tests.pipeline.small_trial import small_trial
-from tests.support import DCEE, ROOT, dcee, free_port, wait_until
+from tests.support import ROOT, wait_until
+from tests.system.processes import running
 
 pytestmark = pytest.mark.system
 BIN = Path(sys.executable).parent
 EXAMPLE = ROOT / "examples" / "dagster_project"
 NO_REPORTS = "from dcee_pipeline.pipeline import publish_step; publish_step.write_report = lambda *_: None"
-LAUNCH = "mutation($run: ExecutionParams!) {launchRun(executionParams: $run) {... on LaunchRunSuccess {run {id}}}}"
-
-
-@contextmanager
-def running(command, log, **options):
-    with log.open("w") as output:
-        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=subprocess.STDOUT, **options)
-    try:
-        yield process
-    finally:
-        with suppress(psutil.NoSuchProcess):
-            for member in (*psutil.Process(process.pid).children(recursive=True), psutil.Process(process.pid)):
-                with suppress(psutil.NoSuchProcess):
-                    member.kill()
-        process.wait()
-        print(log.read_text()[-5_000:])
 
 
 def documented_postgres_settings():
@@ -83,71 +63,6 @@ def test_the_daemon_on_postgres_publishes_as_files_arrive_and_alerts(trial, tmp_
         wait_until(lambda: alerts.exists() and "pilot_update failed: study.yaml" in alerts.read_text(), 240, "an alert")
     with psycopg.connect(postgres) as connection:
         assert connection.execute("SELECT count(*) FROM runs WHERE status = 'SUCCESS'").fetchone()[0] >= 2
-
-
-def test_dcee_ui_shows_the_graph_and_the_run(walk, tmp_path, page, no_reports):
-    dcee("run", walk.study)
-    with dg.DagsterInstance.from_config(str(walk.store.folder / "dagster")) as instance:
-        assert not instance.telemetry_enabled and not instance.nux_enabled
-        (run,) = instance.get_runs()
-    port = free_port()
-    address = f"http://127.0.0.1:{port}"
-
-    def answers():
-        with suppress(requests.ConnectionError):
-            return requests.get(f"{address}/server_info", timeout=30).ok
-
-    def ask(query, **variables):
-        return requests.post(f"{address}/graphql", json={"query": query, "variables": variables}, timeout=120).json()[
-            "data"
-        ]
-
-    def shows(path, *texts):
-        page.goto(address + path)
-        for text in texts:
-            page.get_by_text(text).first.wait_for(timeout=60_000)
-
-    page.route(re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
-    in_background = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)  # as a shell starts it with &
-    with running([*DCEE, "ui", walk.study, "--port", port], tmp_path / "log", preexec_fn=in_background) as server:
-        wait_until(answers, 180, "the web server")
-        shows("/runs", run.run_id[:8], "Success")
-        shows("/asset-groups/", "decision_points", "marginal_nuisance", "by_day_curve")
-        shows("/assets/walk/decision_points?view=checks", "probability_in_range")
-        shows("/assets/walk/analyses/marginal_estimates", "Intercept: estimate", "marginal_nuisance.mu0")
-        shows("/automation", "walk_on_change", "walk_on_schedule")
-
-        # "Materialize all".
-        keys = [node["assetKey"] for node in ask("{assetNodes {assetKey {path}}}")["assetNodes"]]
-        selector = {"jobName": "__ASSET_JOB", "repositoryName": "__repository__", "assetSelection": keys}
-        selector["repositoryLocationName"] = "assets_defs.served_definitions"
-        launched = ask(LAUNCH, run={"selector": selector})["launchRun"]["run"]["id"]
-        with dg.DagsterInstance.from_config(str(walk.store.folder / "dagster")) as instance:
-            wait_until(lambda: instance.get_run_by_id(launched).is_finished, 240, "the run")
-            assert instance.get_run_by_id(launched).is_success
-            steps = instance.all_logs(launched, of_type=dg.DagsterEventType.STEP_SUCCESS)
-            assert len(steps) == len(keys) and len({step.dagster_event.pid for step in steps}) == 1
-
-        # A broken edit leaves the UI as it was. The mended file has another analysis, which the UI then runs.
-        printed = (tmp_path / "log").read_text
-        walk.study.write_text("sources: [")
-        wait_until(lambda: "until the study file is mended" in printed(), 60, "the fault")
-        assert len(ask("{assetNodes {id}}")["assetNodes"]) == len(keys)
-        walk.saved(analyses={"renamed": walk.plan["analyses"]["marginal"]})
-        wait_until(lambda: "Reloaded the study" in printed(), 120, "the reload")
-        added = dg.AssetKey(["walk", "analyses", "renamed_estimates"])
-        with dg.DagsterInstance.from_config(str(walk.store.folder / "dagster")) as instance:
-            wait_until(lambda: instance.get_latest_materialization_event(added), 240, "the new asset")
-        wait_until(lambda: "Published version" in printed(), 120, "the new version")
-        assert "DEBUG" not in printed()
-
-        family = psutil.Process(server.pid).children(recursive=True)
-        assert "Stop it first" in dcee("erase", walk.saved(exclude={"7": "left"}), "7", "--yes", status=1).stderr
-        server.send_signal(signal.SIGINT)
-        server.wait(60)
-        wait_until(
-            lambda: not any(one.is_running() and one.status() != "zombie" for one in family), 30, "Dagster to stop"
-        )
 
 
 def test_the_example_project_checks_and_launches(tmp_path):
