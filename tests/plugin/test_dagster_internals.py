@@ -78,6 +78,17 @@ def test_a_step_knows_its_run_and_an_event_its_materialization(instance, run_id)
     assert internals.materialization_in(entry).metadata["run"].value == run_id
 
 
+def test_a_check_has_a_verdict_only_once_it_is_evaluated():
+    @dg.asset_check(asset=first)
+    def sound():
+        return dg.AssetCheckResult(passed=False)
+
+    with dg.instance_for_test() as instance:
+        assert not internals.has_verdict(instance, sound.check_key)
+        dg.materialize([first, sound], instance=instance, run_config=QUIET)
+        assert internals.has_verdict(instance, sound.check_key)
+
+
 def test_captured_output_is_deleted(instance, run_id):
     folder = Path(instance.storage_directory(), run_id)
     assert list(folder.rglob("*.err"))
