@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError, TooFewParticipantsError
+from dcee_pipeline.estimation.draws import Draw
 from dcee_pipeline.estimation.formulas.formula_values import as_floats
 from dcee_pipeline.estimation.linear_algebra import by_parts
 from dcee_pipeline.estimation.options import listed
@@ -35,6 +36,7 @@ class Roles:
     overlap: str | int | None = None  # how many earlier outcomes are still open at a decision point
     arms: Sequence[str] = ()  # their names, the reference first; by default their numbers
     computed: Sequence[str] = ()  # the columns that hold an estimator's `expressions`
+    across: Sequence[Draw] = ()  # other components, at each of whose settings the effect is estimated
 
     def __post_init__(self) -> None:
         for role in (*ROLES, "due"):
@@ -55,7 +57,8 @@ class Roles:
     @property
     def columns(self) -> set[str]:
         """Every column that has a role."""
-        values = (*vars(self).values(), *listed(self.probability), *self.computed)
+        of_draws = (name for draw in self.across for name in draw.columns)
+        values = (*vars(self).values(), *listed(self.probability), *self.computed, *of_draws)
         return {value for value in values if isinstance(value, str)}
 
 
