@@ -14,21 +14,21 @@ from functools import cached_property
 import polars as pl
 
 from dcee_pipeline.checks.analysis_checks import analysis_estimated, model_fit
-from dcee_pipeline.checks.catalogue import Check, require_passed
-from dcee_pipeline.checks.column_checks import ambiguous_names, column_problems
+from dcee_pipeline.checks.catalogue import Check
+from dcee_pipeline.checks.column_checks import ambiguous_names
 from dcee_pipeline.checks.conduct_checks import follow_up_declared, looks_in_this_store
 from dcee_pipeline.checks.draft_checks import choices_confirmed
 from dcee_pipeline.describing.flow_table import REASON
 from dcee_pipeline.describing.variable_tables import Profiled, build_variables
 from dcee_pipeline.errors import DataError, PlanError
 from dcee_pipeline.estimation.options import EffectOptions
-from dcee_pipeline.features.decision_points import Checked, DecisionPoints, build_decision_points, columns_by_row
+from dcee_pipeline.features.decision_points import Checked, DecisionPoints
 from dcee_pipeline.features.due_decisions import Calendar
 from dcee_pipeline.features.open_outcomes import outcome_reach
 from dcee_pipeline.features.standing import Standing, is_among
-from dcee_pipeline.features.timeline import Timeline, build_timeline
+from dcee_pipeline.features.timeline import Timeline
 from dcee_pipeline.ingest.lookups import with_text_ids
-from dcee_pipeline.ingest.times.time_zones import QUARTER_HOUR, Zones, local_dates
+from dcee_pipeline.ingest.times.time_zones import Zones
 from dcee_pipeline.internal_columns import micros
 from dcee_pipeline.messages import Message
 from dcee_pipeline.parallel import map_on_all_cores, task_runner
@@ -42,6 +42,7 @@ from dcee_pipeline.pipeline.analysis_rows import (
     select_rows,
 )
 from dcee_pipeline.pipeline.analysis_steps import Fitted
+from dcee_pipeline.pipeline.component_steps import VARIABLES, ComponentSteps, declarations
 from dcee_pipeline.pipeline.earlier_looks import EarlierLooks
 from dcee_pipeline.pipeline.formal_looks import FormalLooks
 from dcee_pipeline.pipeline.outcome_step import baseline_columns, build_outcomes, undeclared_columns
@@ -59,7 +60,7 @@ from dcee_pipeline.pipeline.source_steps import SourceSteps
 from dcee_pipeline.pipeline.step_runner import Progress, Steps, as_instant, once
 from dcee_pipeline.pipeline.vanished_data import vanished
 from dcee_pipeline.pipeline.waiting import Accrual, why_not_waiting
-from dcee_pipeline.samples.sensor_windows import SensorNeeds, SensorSummary, summarize_sensor
+from dcee_pipeline.samples.sensor_windows import SensorSummary
 from dcee_pipeline.store.cache import Cache, Entry
 from dcee_pipeline.store.ledger import Look, PlanChange
 from dcee_pipeline.store.ledger_files import read_ledger
@@ -68,15 +69,11 @@ from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.blinded_view import described_analysis, ignores_where, is_hidden
 from dcee_pipeline.study.plan import Study
-from dcee_pipeline.study.plan_problems import Problem
-from dcee_pipeline.study.source_keys import Sources
 from dcee_pipeline.study.study_file import StudyFile, StudyFileError
 from dcee_pipeline.study.value_types import microseconds
 from dcee_pipeline.study.variable_keys import ProximalSamples
 
 _LONGEST_PAUSE = timedelta(days=2)
-_LONGEST_DAY = timedelta(hours=26)
-_VARIABLES = ("features", "outcomes", "proximal_outcomes")
 LOOK_STEP = "look "  # starts the names of the steps that only a formal look needs
 PLOT_STEP = "plot of "
 SELECTION_STEP = "selection of "
@@ -125,75 +122,24 @@ class Run:
         self.now = steps.now  # in microseconds; no later event is seen
         if self.study.closes_at and self.is_closed:
             self.now -= microseconds(steps.as_of - self.study.closes_at)
+        self.main = ComponentSteps(steps, self.sources, self.study, self.now, self.is_closed)
         self._failures: dict[str, Message] = {}
 
-    @once
     def timeline(self) -> Entry[Timeline]:
         """The decision log on each participant's calendar."""
-        source = self.study.sources.decisions
-        log = self.sources.table("decisions")
-        people = self.sources.people()
-        longest_delay = microseconds(max(source.known_after.values(), default=timedelta(0)))
-        return self.steps.run(
-            "timeline",
-            build_timeline,
-            study=self.study.only("follow_up", sources=self.study.sources.only("decisions")),
-            columns=self.study.logged_columns,
-            decisions=log,
-            people=people,
-            surveys=self.sources.surveys(),
-            as_of=min(self.now, (log.record.last_time or 0) + longest_delay),
-            today=last_change_of_date(people.zones(), self.now) if source.per_day else None,
-            is_closed=self.is_closed,
-        )
+        return self.main.timeline()
 
-    @once
     def sensor_summary(self, sensor: str) -> Entry[SensorSummary]:
-        """A sensor's totals for each day, and in each window that the plan uses."""
-        needs = SensorNeeds.of(self.study, sensor)
-        index = self.sources.entry(needs.name)
-        timeline = self.timeline()
-        last_decision = self.sources.entry("decisions").record.last_time or 0
-        last_needed = max(index.record.last_time or 0, last_decision + needs.reach)
-        return self.steps.run(
-            f"windows of {needs.name}",
-            summarize_sensor,
-            needs=needs,
-            index=index,
-            inputs=self.sources.files(needs.name),
-            deletions=self.sources.optional(f"deleted.{sensor}"),
-            timeline=timeline,
-            as_of=min(self.now, last_needed),
-        )
+        """A sensor's totals for each day, and in each window around the decision log's points."""
+        return self.main.sensor_summary(sensor)
 
     def require_columns(self) -> None:
         """Raises if the sources lack a column. One that only a secondary analysis needs stops that analysis alone."""
-        secondary = {f"analyses.{name}" for name in self.study.analyses if self.study.is_secondary(name)}
-        if any(place not in secondary for place, _ in self._column_problems()):
-            raise StudyFileError(self.steps.study_file, self._column_problems())
+        self.main.require_columns()
 
-    @once
-    def _column_problems(self) -> list[Problem]:
-        people = self.sources.optional("participants")
-        log = self.sources.table("decisions")
-        surveys = [entry.record for entry in self.sources.surveys().values()]
-        return column_problems(self.study, log.record, people.record if people else None, surveys)
-
-    @once
     def decision_points(self) -> Entry[DecisionPoints]:
         """The log with its features and eligibility. Its checks may have failed: see `sound_decision_points`."""
-        study = self.study
-        self.require_columns()
-        settled = {column for analysis in study.analyses.values() for column in analysis.settled_columns()}
-        return self.steps.run(
-            "decision_points",
-            build_decision_points,
-            study=study.only(*_VARIABLES, "eligibility", "blinded", sources=_declarations(study)),
-            logged=columns_by_row(study),
-            settled=sorted(settled),
-            timeline=self.timeline(),
-            sensors=[self.sensor_summary(sensor) for sensor in study.sources.sensors],
-        )
+        return self.main.decision_points()
 
     @once
     def decision_point_checks(self) -> list[Check]:
@@ -223,8 +169,7 @@ class Run:
 
     def sound_decision_points(self) -> Entry[DecisionPoints]:
         """The decision points, for a step that builds on them. Raises if a check of theirs stops the run."""
-        require_passed([*self.timeline().record.checks, *self.decision_points().record.checks])
-        return self.decision_points()
+        return self.main.sound_decision_points()
 
     @cached_property
     def zones(self) -> Zones:
@@ -264,7 +209,7 @@ class Run:
         return self.steps.run(
             "outcomes",
             build_outcomes,
-            study=study.only(*_VARIABLES, "follow_up", "blinded", sources=_declarations(study)),
+            study=study.only(*VARIABLES, "follow_up", "blinded", sources=declarations(study)),
             baselines=baseline_columns(study),
             undeclared=undeclared_columns(study, own_columns),
             timeline=self.timeline(),
@@ -322,7 +267,7 @@ class Run:
         study = self.study
         points = self.sound_decision_points()
         outcomes = self.outcomes() if study.is_distal(name) else None
-        problems = [problem for problem in self._column_problems() if problem[0] == f"analyses.{name}"]
+        problems = [problem for problem in self.main.column_problems() if problem[0] == f"analyses.{name}"]
         if problems:
             raise StudyFileError(self.steps.study_file, problems)
         scope = self.steps.run(
@@ -562,37 +507,9 @@ class _ChosenRows:
     rows: Entry[AnalysisRows]
 
 
-def last_change_of_date(zones: Zones, now: int) -> int:
-    """The last quarter hour, up to `now`, at which anyone's local date can have changed. Both are in microseconds.
-
-    Everyone's date is the same then as now, so a step that needs only the dates keeps its key until the next midnight.
-    """
-    this_quarter = now - now % QUARTER_HOUR
-    first_quarter = this_quarter - microseconds(_LONGEST_DAY)
-    quarters = pl.DataFrame({"quarter": range(first_quarter, this_quarter + 1, QUARTER_HOUR)})
-    clocks = pl.DataFrame({"zone": sorted({*zones.spells["zone"], "UTC"})}).join(quarters, how="cross")
-    clocks = clocks.with_columns(date=local_dates(clocks["zone"], clocks["quarter"].cast(pl.Datetime("us"))))
-    date_before = pl.col("date").shift().over("zone", order_by="quarter")
-    midnights = clocks.filter(pl.col("date") != date_before)["quarter"]
-    # A move to another zone may change the date too, as seen from the next quarter hour.
-    moves = zones.spells["since"].drop_nulls().dt.epoch("us")
-    quarters_of_moves = (moves + QUARTER_HOUR - 1) // QUARTER_HOUR * QUARTER_HOUR
-    return int(max(change for change in (*midnights, *quarters_of_moves) if change <= this_quarter))
-
-
 def _counted_options(study: Study, name: str) -> EffectOptions:
     """The options that say which rows are counted. A blinded study ignores weights that tell of earlier treatment."""
     options = study.analyses[name].options
     if is_hidden(study, options.time_weight_columns()):
         return options.model_copy(update={"time_weights": None})
     return options
-
-
-def _declarations(study: Study) -> Sources:
-    """What the sources say of when their columns are known."""
-    people = study.sources.participants
-    return study.sources.only(
-        "decisions",
-        participants=people.only("baseline", "withdrew", "withdrawal_reason") if people else None,
-        surveys={name: survey.only("measured") for name, survey in study.sources.surveys.items()},
-    )

@@ -14,7 +14,7 @@ import pytest
 from assets_defs import build_definitions
 from dcee_pipeline import open_version
 from dcee_pipeline.ingest.times.time_zones import SPELLS, Zones
-from dcee_pipeline.pipeline import publish_step, study_run
+from dcee_pipeline.pipeline import component_steps, publish_step, study_run
 from dcee_pipeline.pipeline.publish_step import finish_if_unchanged, publish_run
 from tests.pipeline.small_trial import IDS, log_lines, small_trial
 from tests.plugin.test_platform_life import ticker
@@ -205,7 +205,9 @@ def test_dates_are_the_same_at_the_last_change_of_date_as_now():
     changes = set()
     for step in range(32):
         now = datetime(2026, 3, 8, 0, 30, tzinfo=UTC) + step * timedelta(minutes=45)
-        change = datetime.fromtimestamp(study_run.last_change_of_date(zones, int(now.timestamp()) * 10**6) / 1e6, UTC)
+        change = datetime.fromtimestamp(
+            component_steps.last_change_of_date(zones, int(now.timestamp()) * 10**6) / 1e6, UTC
+        )
         assert change <= now and dates(change) == dates(now)
         changes.add(f"{change:%H:%M}")
     assert changes == {"00:00", "05:00", "11:00", "13:15", "18:15"}
