@@ -12,8 +12,9 @@ from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.estimation.estimators.known_kinds import DEFAULT_KIND, KINDS, own_keys
 from dcee_pipeline.estimation.method_text import and_list
 from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.study.components import MAIN
 from dcee_pipeline.study.expressions import Expression, columns_in
-from dcee_pipeline.study.value_types import DayRange, Name, Range, Section
+from dcee_pipeline.study.value_types import DayRange, Name, Names, Range, Section
 
 # The joint tests that an analysis gets without asking.
 ALL_MODERATORS = "all moderators"
@@ -26,6 +27,10 @@ class BaseAnalysis(Section, EffectOptions):
     kind: str
     outcome: Name
     """The name of an outcome, or for a proximal effect of a proximal outcome."""
+    component: Name = MAIN
+    """The component whose effect is estimated. `treatment` is the one under `sources.decisions`."""
+    across: Names = ()
+    """The other component, or a list of them, at each of whose settings the effect is estimated."""
     days: DayRange | None = None
     """The study days whose decision points are analysed; all by default."""
     decisions: Range | None = None

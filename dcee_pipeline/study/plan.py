@@ -1,7 +1,7 @@
 """The whole study file."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Annotated, Any, Literal
 
@@ -10,8 +10,9 @@ from pydantic import AfterValidator, Field, field_validator
 from dcee_pipeline.buckets import checked_url
 from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.study.analysis_keys import Analysis
+from dcee_pipeline.study.components import MAIN, Component, components_of
 from dcee_pipeline.study.expressions import Expression, columns_in
-from dcee_pipeline.study.source_keys import Sources
+from dcee_pipeline.study.source_keys import ComponentLog, Randomization, Sources
 from dcee_pipeline.study.value_types import MAX_DAYS, Duration, Name, Section
 from dcee_pipeline.study.variable_keys import (
     BaseOutcome,
@@ -145,7 +146,86 @@ class Study(Section):
         """Return each name that an analysis uses, with the column of the decision points that it means."""
         keys = self.analyses[analysis]
         mediators = keys.outcome_columns().intersection(self.proximal_outcomes)
-        return {name: self.proximal_column(name) if name in mediators else name for name in sorted(keys.columns())}
+        columns = {name: self.proximal_column(name) if name in mediators else name for name in sorted(keys.columns())}
+        if keys.component != MAIN and MAIN in columns:
+            columns[MAIN] = self.components[MAIN].column
+        return columns
+
+    @property
+    def components(self) -> dict[str, Component]:
+        """Every randomized component by its name, the main one first. A view has the same ones."""
+        return components_of(self.sources)
+
+    @property
+    def viewed(self) -> str:
+        """The name of the component whose decision points `sources.decisions` declares."""
+        log = self.sources.decisions
+        return log.component if isinstance(log, ComponentLog) else MAIN
+
+    def component_of(self, analysis: str) -> Component:
+        """Return the component whose effect an analysis estimates."""
+        return self.components[self.analyses[analysis].component]
+
+    def view_of(self, analysis: str) -> "Study":
+        """Return the view of the component whose effect an analysis estimates."""
+        return self.view(self.analyses[analysis].component)
+
+    def view(self, component: str) -> "Study":
+        """Return the plan as a study of one component: its log as `sources.decisions`, and its analyses alone.
+
+        The main view has every feature and proximal outcome but those that are needed only at other components' times.
+        Any other has just those that it needs. Ask the whole study for a view: a view has lost the rest of the plan.
+        """
+        if not self.sources.components or component == self.viewed != MAIN:
+            return self
+        components = self.components
+        if component == MAIN:
+            with_own_times = [name for name, other in components.items() if not other.is_in_main_log]
+            elsewhere = self._needed_by(with_own_times)
+            places = ("eligibility.", "outcomes.")
+            named = {column for place, column in self.uses() if place.startswith(places)}
+            named |= {*self.features, *self.proximal_outcomes} - elsewhere
+            kept = self._with_inputs(named) | self._needed_by(components.keys() - with_own_times)
+        else:
+            kept = self._needed_by([component])
+        parts = {
+            "sources": self.sources.model_copy(update={"decisions": components[component].log}),
+            "features": {name: feature for name, feature in self.features.items() if name in kept},
+            "proximal_outcomes": {name: outcome for name, outcome in self.proximal_outcomes.items() if name in kept},
+            "eligibility": self.eligibility if component == MAIN else {},
+            "analyses": {name: keys for name, keys in self.analyses.items() if keys.component == component},
+        }
+        return self.model_copy(update=parts)
+
+    def _needed_by(self, components: Collection[str]) -> set[str]:
+        """Return the columns, features and proximal outcomes that the analyses of these components need."""
+        named = set()
+        for analysis in self.analyses.values():
+            if analysis.component in components:
+                named |= analysis.columns() | ({analysis.outcome} - self.outcomes.keys())
+        return self._with_inputs(named)
+
+    def _with_inputs(self, names: set[str]) -> set[str]:
+        """Return these names with all that the features and proximal outcomes among them are computed from."""
+        needed: set[str] = set()
+        while new := names - needed:
+            needed |= new
+            variables = [
+                section[name] for section in (self.features, self.proximal_outcomes) for name in new if name in section
+            ]
+            names = {column for variable in variables for column in variable.inputs}
+        return needed
+
+    @property
+    def other_components(self) -> dict[str, Component]:
+        """The components other than the viewed one, each by the column that holds its latest draw."""
+        return {other.column: other for name, other in self.components.items() if name != self.viewed}
+
+    def drawn_components(self) -> list[Component]:
+        """Return the other components whose draws a view's plan reads, as a column or through `across`."""
+        used = {column for _, column in self.uses()}
+        across = {name for analysis in self.analyses.values() for name in analysis.across}
+        return [other for column, other in self.other_components.items() if column in used or other.name in across]
 
     @property
     def arm_columns(self) -> tuple[str, ...]:
@@ -184,10 +264,15 @@ class Study(Section):
         for name, rule in self.eligibility.items():
             columns_at[f"eligibility.{name}"] = columns_in(rule)
         for place, name, variable in self.variables():
-            columns_at[place] = self.columns_of(name, variable)
+            # Distal outcomes are computed once, from the main component's decision points.
+            if self.viewed == MAIN or not place.startswith("outcomes."):
+                columns_at[place] = self.columns_of(name, variable)
         for name in self.analyses:
             columns_at[f"analyses.{name}"] = self.analysed_columns(name).values()
         columns_at["sources.decisions.known_after"] = self.sources.decisions.known_after
+        for name, keys in self.sources.components.items():
+            if isinstance(keys, Randomization) and self.viewed == MAIN:
+                columns_at[f"sources.components.{name}"] = self.components[name].logged_columns
         if self.sources.participants:
             columns_at["sources.participants.baseline"] = self.sources.participants.baseline or ()
         return [(place, column) for place, columns in columns_at.items() for column in columns]
@@ -210,6 +295,8 @@ class Study(Section):
     def computed_columns(self) -> set[str]:
         """The columns of the decision points that the pipeline makes, as against those that it finds in a source."""
         columns = {*STANDARD_COLUMNS, *self.arm_columns, *self.features}
+        if self.sources.components:
+            columns.update(component.column for component in self.components.values())
         for name, outcome in self.proximal_outcomes.items():
             if not (isinstance(outcome, ProximalColumn) and outcome.is_as_logged):
                 columns.add(name)
@@ -218,4 +305,7 @@ class Study(Section):
     @property
     def logged_columns(self) -> list[str]:
         """The columns that the plan expects to find in the decision log, the participant table or a survey."""
-        return sorted({column for _, column in self.uses()} - self.computed_columns)
+        uses = self.uses()
+        # A component may be named after the column that logs it.
+        of_components = {column for place, column in uses if place.startswith("sources.components.")}
+        return sorted({column for _, column in uses} - self.computed_columns | of_components)

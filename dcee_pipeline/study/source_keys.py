@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, WithJsonSchema, field_validator, mo
 from dcee_pipeline.buckets import checked_url, is_url
 from dcee_pipeline.estimation.options import listed
 from dcee_pipeline.study.expressions import CellExpression, columns_in
-from dcee_pipeline.study.value_types import Duration, Name, Section, Window
+from dcee_pipeline.study.value_types import Duration, Name, Section, Window, told_apart_by_key
 
 TIME_FORMAT_WORDS = ("day_first", "month_first", "excel")
 LAST_HEADER_LINE = 10_000
@@ -55,6 +55,18 @@ def _header_lines(value: Any) -> Any:
 
 
 Probability = Annotated[float | Name, BeforeValidator(_strictly_inside)]
+
+
+def _require_one_design(probability: float | str | None, arms: dict[str, float | str]) -> None:
+    """Refuse `arms` that come with `probability`, or that cannot be all the arms of one randomization."""
+    if arms and probability is not None:
+        raise ValueError("Give 'probability' or 'arms', not both.")
+    distinct_names = {name.casefold() for name in arms}
+    if len(arms) == 1 or len(distinct_names) < len(arms):
+        raise ValueError("'arms' lists two or more different values, the reference arm first.")
+    numbers = [given for given in arms.values() if isinstance(given, float)]
+    if arms and len(numbers) == len(arms) and abs(sum(numbers) - 1) > ROUNDING:
+        raise ValueError(f"The arms' probabilities add up to {sum(numbers):g}, not 1. List the reference arm too.")
 
 
 class Database(Section):
@@ -321,14 +333,7 @@ class DecisionSource(EventSource):
 
     @model_validator(mode="after")
     def _arms_are_a_design(self) -> Self:
-        if self.arms and self.probability is not None:
-            raise ValueError("Give 'probability' or 'arms', not both.")
-        distinct_names = {name.casefold() for name in self.arms}
-        if len(self.arms) == 1 or len(distinct_names) < len(self.arms):
-            raise ValueError("'arms' lists two or more different values, the reference arm first.")
-        numbers = [probability for probability in self.arms.values() if isinstance(probability, float)]
-        if self.arms and len(numbers) == len(self.arms) and abs(sum(numbers) - 1) > ROUNDING:
-            raise ValueError(f"The arms' probabilities add up to {sum(numbers):g}, not 1. List the reference arm too.")
+        _require_one_design(self.probability, self.arms)
         return self
 
     @property
@@ -350,6 +355,53 @@ class DecisionSource(EventSource):
         if self.gaps == "ineligible" and self.per_day is None:
             raise ValueError("'gaps: ineligible' needs 'per_day'.")
         return self
+
+
+class ComponentLog(DecisionSource):
+    """A further component's decision points, declared as the decision log is. No study file holds one."""
+
+    component: str
+    main: DecisionSource
+
+
+class Randomization(Section):
+    """The keys of a component that has no log of its own."""
+
+    probability: Probability | None = None
+    """P(treatment = 1): a column or a number."""
+    arms: dict[Name, Probability] = {}
+    """In place of `probability`: each value of the treatment with its probability, the reference arm first."""
+    eligible: Name | None = None
+    """The 0/1 column that says whether this component was randomized. Without it, it always was."""
+
+    @model_validator(mode="after")
+    def _arms_are_a_design(self) -> Self:
+        _require_one_design(self.probability, self.arms)
+        return self
+
+
+class ColumnsComponent(Randomization):
+    """A component that is randomized at the same decision points, and logged in other columns of the decision log."""
+
+    treatment: Name
+    """The 0/1 column that says whether it was given; with `arms`, the column that names the arm."""
+
+
+class OnceComponent(Randomization):
+    """A component that is randomized once for each participant."""
+
+    participant_column: Name
+    """The 0/1 column of the participant table or a survey that holds the draw; with `arms`, it names the arm."""
+    time: Name | None = None
+    """The column, in the same table, with the time of the draw. Without it, the draw is at the start of day 1."""
+
+
+ComponentKeys = Annotated[
+    DecisionSource | OnceComponent | ColumnsComponent,
+    told_apart_by_key(
+        participant_column=OnceComponent, path=DecisionSource, database=DecisionSource, treatment=ColumnsComponent
+    ),
+]
 
 
 class SensorSource(EventSource):
@@ -417,6 +469,8 @@ class Sources(Section):
     """One row for each change of a traveller's zone."""
     decisions: DecisionSource
     """One row per decision point. The only source that is required."""
+    components: dict[Name, ComponentKeys] = {}
+    """Further randomized components: each a log of its own, other columns of `decisions`, or one draw a participant."""
     surveys: dict[Name, SurveySource] = {}
     """Named tables of one row per participant."""
     sensors: dict[Name, SensorSource] = {}
@@ -435,13 +489,21 @@ class Sources(Section):
                 expanded[f"{name}.{item}"] = sensor.model_copy(update={"value": item})
         return expanded
 
+    @property
+    def main_log(self) -> DecisionSource:
+        """The study file's `decisions`, also in a view of another component."""
+        return self.decisions.main if isinstance(self.decisions, ComponentLog) else self.decisions
+
     def by_name(self) -> dict[str, Source]:
         """Return every source, under the name that tables and messages use for it."""
         sources: dict[str, Source | None] = {
             "participants": self.participants,
             "time_zones": self.time_zones,
-            "decisions": self.decisions,
+            "decisions": self.main_log,
         }
+        for name, component in self.components.items():
+            if isinstance(component, DecisionSource):
+                sources[f"components.{name}"] = component
         for name, survey in self.surveys.items():
             sources[f"surveys.{name}"] = survey
         for name, sensor in self.sensors.items():
@@ -466,6 +528,7 @@ class Sources(Section):
             "time_zones": ["participants"],
             "surveys": ["participants"],
             "decisions": ["participants", "time_zones"],
+            "components": ["participants", "time_zones"],
             "sensors": ["participants", "time_zones", f"deleted.{own_name}"],
         }
         return [other for other in needs_of_group.get(group, []) if other in self.by_name()]

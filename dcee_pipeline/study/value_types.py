@@ -3,9 +3,23 @@
 import hashlib
 import re
 from datetime import timedelta
+from functools import reduce
+from operator import or_
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, StringConstraints, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    GetPydanticSchema,
+    StringConstraints,
+    Tag,
+    WithJsonSchema,
+)
+
+from dcee_pipeline.errors import listing
 
 MAX_DAYS = 20_000
 _DURATION = r"^\s*(\d+(?:\.\d+)?)\s*(s|m|h|d)\s*$"
@@ -44,6 +58,23 @@ class Section(BaseModel):
             if name in type(self).model_fields:
                 raise HiddenKeyError(f"This step was not given the key '{name}' of {type(self).__name__}.")
             return super().__getattr__(name)
+
+
+def told_apart_by_key(**forms: type[Section]) -> GetPydanticSchema:
+    """Validate a mapping as the one form whose key it has, so that errors speak of that form alone."""
+
+    def form_of(value: Any) -> str | None:
+        keys = value if isinstance(value, dict) else getattr(type(value), "model_fields", {})
+        for key, form in forms.items():
+            if key in keys:
+                return form.__name__
+        return None
+
+    message = f"This needs one of the keys {listing(forms)}."
+    tagged = reduce(or_, (Annotated[form, Tag(form.__name__)] for form in dict.fromkeys(forms.values())))
+    discriminator = Discriminator(form_of, custom_error_type="form", custom_error_message=message)
+    union = Annotated[tagged, discriminator]  # type: ignore[valid-type]
+    return GetPydanticSchema(lambda _, handler: handler.generate_schema(union))
 
 
 def _parse_duration(value: Any) -> timedelta:
@@ -85,6 +116,12 @@ def _require_days_in_limit(ends: tuple[int, int]) -> tuple[int, int]:
     return ends
 
 
+def _as_list(value: Any) -> Any:
+    if value is None:
+        return ()
+    return value if isinstance(value, list | tuple) else (value,)
+
+
 def microseconds(length: timedelta) -> int:
     return length // timedelta(microseconds=1)
 
@@ -100,6 +137,11 @@ def slug(name: str) -> str:
 
 _DURATION_SCHEMA = {"anyOf": [{"type": "string", "pattern": _DURATION}, {"const": 0}]}
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
+Names = Annotated[
+    tuple[Name, ...],
+    BeforeValidator(_as_list),
+    WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "array", "items": {"type": "string"}}]}),
+]
 Duration = Annotated[timedelta, BeforeValidator(_parse_duration), WithJsonSchema(_DURATION_SCHEMA)]
 Window = Annotated[timedelta, BeforeValidator(_parse_window), WithJsonSchema(_DURATION_SCHEMA)]
 WindowOrAll = Annotated[

@@ -1,15 +1,22 @@
 """The forms of features and outcomes."""
 
 from datetime import timedelta
-from functools import reduce
-from operator import or_
 from typing import Annotated, Any, Self
 
-from pydantic import Discriminator, Field, FiniteFloat, GetPydanticSchema, Tag, field_validator, model_validator
+from pydantic import Field, FiniteFloat, field_validator, model_validator
 
-from dcee_pipeline.errors import listing
 from dcee_pipeline.study.expressions import Expression, columns_in
-from dcee_pipeline.study.value_types import MAX_DAYS, Aggregate, DayRange, Name, Range, Section, Window, WindowOrAll
+from dcee_pipeline.study.value_types import (
+    MAX_DAYS,
+    Aggregate,
+    DayRange,
+    Name,
+    Range,
+    Section,
+    Window,
+    WindowOrAll,
+    told_apart_by_key,
+)
 
 
 class Variable(Section):
@@ -256,34 +263,17 @@ class ProximalColumn(BaseOutcome):
 SensorVariable = SensorWindow | SensorOutcome | ProximalSamples
 
 
-def _told_apart_by_key(**forms: type[Section]) -> GetPydanticSchema:
-    """Validate a mapping as the one form whose key it has, so that errors speak of that form alone."""
-
-    def form_of(value: Any) -> str | None:
-        keys = value if isinstance(value, dict) else getattr(type(value), "model_fields", {})
-        for key, form in forms.items():
-            if key in keys:
-                return form.__name__
-        return None
-
-    message = f"This needs one of the keys {listing(forms)}."
-    tagged = reduce(or_, (Annotated[form, Tag(form.__name__)] for form in forms.values()))
-    discriminator = Discriminator(form_of, custom_error_type="form", custom_error_message=message)
-    union = Annotated[tagged, discriminator]  # type: ignore[valid-type]
-    return GetPydanticSchema(lambda _, handler: handler.generate_schema(union))
-
-
 Feature = Annotated[
     SensorWindow | ColumnWindow | Lag | Since | RowExpression,
-    _told_apart_by_key(sensor=SensorWindow, column=ColumnWindow, lag=Lag, since=Since, expr=RowExpression),
+    told_apart_by_key(sensor=SensorWindow, column=ColumnWindow, lag=Lag, since=Since, expr=RowExpression),
 ]
 Outcome = Annotated[
     SensorOutcome | ColumnOutcome | ParticipantOutcome | ComputedOutcome,
-    _told_apart_by_key(
+    told_apart_by_key(
         sensor=SensorOutcome, column=ColumnOutcome, participant_column=ParticipantOutcome, expr=ComputedOutcome
     ),
 ]
 ProximalOutcome = Annotated[
     ProximalWindow | ProximalDay | ProximalColumn,
-    _told_apart_by_key(day=ProximalDay, sensor=ProximalWindow, column=ProximalColumn),
+    told_apart_by_key(day=ProximalDay, sensor=ProximalWindow, column=ProximalColumn),
 ]
