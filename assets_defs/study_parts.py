@@ -62,7 +62,7 @@ def study_parts(study: Study, placement: Placement) -> dict[dg.AssetKey, Part]:
         deps=source_keys,
         kinds={"polars"},
         plan=(study.features, study.eligibility, study.proximal_outcomes),
-        checks=_check_names(study, "decision_points"),
+        checks=_check_names(study, "component", "decision_points"),
     )
     outcomes = Part(
         key=keys.outcomes,

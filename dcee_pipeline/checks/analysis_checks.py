@@ -81,7 +81,7 @@ def ranges_from_start(name: str, analysis: BaseAnalysis, outcome: BaseOutcome) -
 
 
 @declare(
-    stage=("decision_points", "analysis"),
+    stage=("component", "analysis"),
     description="No proximal outcome is filled on a day with no sample at all, nor any window whose rows are empty.",
     remedy=(
         "A dead tracker then counts as no activity, which pulls the effect toward zero. Set the outcome's "

@@ -15,7 +15,7 @@ from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.study.plan import Study
 
 Severity = Literal["error", "warning", "info"]
-Stage = Literal["source", "table", "sensor", "decision_points", "outcome", "analysis"]
+Stage = Literal["source", "table", "sensor", "component", "decision_points", "outcome", "analysis"]
 Inputs = ParamSpec("Inputs")
 
 
@@ -99,7 +99,8 @@ def declare(
     Parameters
     ----------
     stage
-        Which of Dagster's assets shows the check, or several if several steps call it.
+        Which of Dagster's assets shows the check, or several if several steps call it. One of "component" is made
+        for each component's decision points, and one of "decision_points" once for the whole study.
     description
         What is true when it passes.
     remedy

@@ -170,7 +170,7 @@ def _is_named_local_time(column: str) -> bool:
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="Decision points and steps are not at night, as they seem to be on the wrong clock.",
     remedy="Correct the source's 'clock'. If epochs or times marked Z hold a wall clock, add 'ignore_offset: true'.",
     applies=lambda study: study.sources.participants or study.sources.time_zones,

@@ -44,7 +44,7 @@ def conflict_checks(source: DecisionSource, conflicts: int, description: Text, s
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     severity="error",
     description="Repeats of a decision point agree.",
     remedy="Mend the log, or set 'on_conflict: first' or 'on_conflict: last' under sources.decisions.",
@@ -58,7 +58,7 @@ def decisions_agree(source: DecisionSource, conflicts: int, description: Text, r
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="No repeat of a decision point was overruled by on_conflict.",
     remedy="Check that the row kept is the one that the app acted on.",
     applies=lambda study: study.sources.decisions.on_conflict != "stop",
@@ -73,7 +73,7 @@ def decisions_overruled(source: DecisionSource, conflicts: int, remedy: str | No
 
 @declare(
     name="decisions_from_day_one",
-    stage="decision_points",
+    stage="component",
     severity="info",
     description="No decision point comes before day 1.",
     remedy="If these should count, correct the enrolment dates.",
@@ -84,7 +84,7 @@ def from_day_one(early: int) -> Faults:
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="Every decision point has a time.",
     remedy="Each keeps its place, and takes the day of the point before it. It has no window, and is in none.",
     applies=lambda study: study.sources.decisions.order and study.sources.decisions.time,
@@ -96,7 +96,7 @@ def times_logged(log: pl.DataFrame) -> Faults:
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="Timestamps do not run backwards against the order column.",
     remedy="The order column decides. Check the phones' clocks if there are many.",
     applies=lambda study: study.sources.decisions.order and study.sources.decisions.time,
@@ -110,7 +110,7 @@ def times_in_order(log: pl.DataFrame) -> Faults:
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="No decision point follows another within seconds, where they are usually far apart.",
     remedy=(
         "A retry that is logged anew counts twice. Leave it out with 'where', or name what identifies a decision point "
@@ -132,7 +132,7 @@ def decisions_apart(log: pl.DataFrame) -> Faults:
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="Each day has the planned number of decision points.",
     remedy="Absent decision points are absent from the average. To count them as ineligible, set 'gaps: ineligible'.",
     applies=lambda study: study.sources.decisions.per_day,
@@ -157,7 +157,7 @@ def days_complete(source: DecisionSource, short: pl.DataFrame) -> Faults:
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="The eligibility rules agree with the logged eligibility.",
     remedy="The log decides. Check the rules, and whether sensor data synced late.",
     applies=lambda study: study.eligibility and study.sources.decisions.eligible,
@@ -169,7 +169,7 @@ def rules_match_log(differing: pl.DataFrame) -> Faults:
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="Decision points that pass the rules have a probability.",
     remedy="If there are many, the rules differ from the app's; log eligibility if you can.",
     applies=lambda study: study.eligibility and not study.sources.decisions.eligible and logs_probability(study),
@@ -200,7 +200,7 @@ def treatment_checks(
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     severity="error",
     description="The probability is strictly between 0 and 1 at eligible decision points.",
     remedy="If these were not randomized, fix eligibility; if the column is a percentage, fix its scale.",
@@ -242,7 +242,7 @@ def probability_in_range(
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     severity="error",
     description="Every eligible decision point has a treatment.",
     remedy="Fill in the treatment, or fix eligibility.",
@@ -260,7 +260,7 @@ def treatment_logged(source: DecisionSource, absent: pl.DataFrame, not_numbers: 
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="No ineligible decision point was treated.",
     remedy="They add no effect. If there are many, check the eligibility rules against the app.",
 )

@@ -14,7 +14,7 @@ def _has_a_disputed_form(study: Study) -> bool:
 
 
 @declare(
-    stage=("decision_points", "outcome", "analysis"),
+    stage=("component", "outcome", "analysis"),
     description="On these data, each expression has the value that it would have under a source's `columns`.",
     remedy="The run uses the value that it has here. Write the one that you mean in a form that is the same in both.",
     applies=_has_a_disputed_form,

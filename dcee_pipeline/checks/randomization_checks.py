@@ -82,7 +82,7 @@ def randomization_checks(
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     severity="error",
     description="The probability is that of treatment, not that of the arm received.",
     remedy="Give P(treatment = 1) on every row: on untreated rows, 1 minus the logged value.",
@@ -123,7 +123,7 @@ def _log_likelihood(of_treatment: np.ndarray, of_arm: np.ndarray) -> tuple[float
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="The treatment rate matches the probability: overall, by participant and by day.",
     remedy="Check the app's randomization and the probability in the study file; a wrong one biases every estimate.",
     tests_randomization=True,
@@ -219,7 +219,7 @@ def _binomial_p_value(size: int, observed: float, expected: float) -> float:
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="No control or moderator predicts its own row's treatment beyond the probability.",
     remedy="It was probably measured after treatment, which biases the effect. Remove it or use a lag of it.",
     tests_randomization=True,
@@ -243,7 +243,7 @@ def controls_precede_treatment(
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="A decision point's time does not depend on its own treatment.",
     remedy=(
         "It may be when the prompt was delivered, which moves only the treated windows. Give as 'time' the moment of "

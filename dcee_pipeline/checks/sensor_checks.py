@@ -319,7 +319,7 @@ def dates_declared(name: str, source: SensorSource, usage: Usage, overview: Sens
 
 
 @declare(
-    stage="decision_points",
+    stage="component",
     description="Windows around decision points are not nearly all empty.",
     remedy=(
         "Check the 'clock' and 'ignore_offset' of both sources, and that a whole sample fits in the window. For a "

@@ -202,7 +202,7 @@ def _gone_quiet(name: str, newest: int | None) -> str:
 
 @declare(
     name="times_in_trial",
-    stage="decision_points",
+    stage="component",
     description="Each source's times overlap the trial's.",
     remedy=(
         "Check the source's 'time' and 'time_format', the unit and origin of times that are numbers, and the "
