@@ -1,7 +1,7 @@
 """`dcee export`, which writes one table of a version as CSV, Parquet or Arrow."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -49,6 +49,7 @@ _DATA_TABLES = (
     "set_aside",
     "deviations",
 )
+_OF_COMPONENT = "decision_points_"
 _HISTORY_TABLES = ("versions", "estimate_history")
 # Listed here and not read from the store's schemas, so that `--help` need not import polars.
 TABLES = (*_EFFECT_TABLES, *_DESCRIPTIVE_TABLES, *_DATA_TABLES, *_HISTORY_TABLES)
@@ -57,7 +58,6 @@ _FREE_OF_RESULTS = (
     "baseline",
     "baseline_by_outcome",
     "outcomes",
-    "decision_points",
     "participants",
     "sensor_days",
     "sources",
@@ -66,9 +66,16 @@ _FREE_OF_RESULTS = (
 )
 
 
-@click.command(epilog=f"Tables: {', '.join(TABLES)}.")
+class _TableName(click.Choice):
+    """One of TABLES, or a component's decision points, whose names only the version knows."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if value.startswith(_OF_COMPONENT) else super().convert(value, param, ctx)
+
+
+@click.command(epilog=f"Tables: {', '.join(TABLES)}, and {_OF_COMPONENT}NAME for each further component.")
 @study_argument
-@click.argument("table", type=click.Choice(TABLES), metavar="TABLE")
+@click.argument("table", type=_TableName(TABLES), metavar="TABLE")
 @store_option
 @click.option("--from-version", metavar="N", help="A version's number or label.  [default: the latest]")
 @click.option(
@@ -102,11 +109,18 @@ def _while_blinded(rows: "pl.DataFrame", table: str, results: "Store", which: st
         numbers = listing(rows["version"].unique().sort())
         click.echo(f"Note: the study is blinded, so the estimates of version {numbers} are left out.", err=True)
         return rows.clear()
-    if table == "decision_points":
+    is_of_points = table.startswith("decision_points")
+    if is_of_points:
         note = "the study is blinded, but these rows hold each treatment and outcome. Keep them from the trial team."
         click.echo(f"Note: {note}", err=True)
     version = results.version(which)
-    if not version.manifest["blinded"] and table not in (*_FREE_OF_RESULTS, *_HISTORY_TABLES):
+    is_free = is_of_points or table in (*_FREE_OF_RESULTS, *_HISTORY_TABLES)
+    # An open version has each participant's own draws among its decision points, its outcomes and Table 1.
+    components = version.manifest["plan"]["sources"].get("components") or {}
+    has_allocation = any("participant_column" in keys for keys in components.values())
+    if has_allocation and (is_of_points or table.startswith("baseline") or table == "outcomes"):
+        is_free = False
+    if not version.manifest["blinded"] and not is_free:
         raise StoreError(
             f"The study is blinded, and the table '{table}' of the open version {version.number} may show effects. "
             "Choose a blinded version with --from-version, or run the study to make one."

@@ -23,7 +23,7 @@ class Check(TypedDict):
     """The result of a check: a row of the `checks` table, and its message with the types that the row's text lacks."""
 
     check: str
-    subject: str | None  # the source, outcome or analysis, for checks that run on each
+    subject: str | None  # the source, component, outcome or analysis, for checks that run on each
     severity: Severity
     passed: bool
     count: int
@@ -54,6 +54,7 @@ class CheckType:
     description: str
     remedy: str
     applies: Callable[[Study], object]
+    forms: tuple[str, ...]
     tests_randomization: bool
     can_unblind: bool
 
@@ -90,6 +91,7 @@ def declare(
     remedy: str,
     severity: Severity = "warning",
     applies: Callable[[Study], object] = lambda study: True,
+    forms: tuple[str, ...] = ("log", "columns", "once"),
     tests_randomization: bool = False,
     can_unblind: bool = False,
     name: str | None = None,
@@ -109,6 +111,8 @@ def declare(
         A failed error stops the run.
     applies
         Whether a plan can fail it.
+    forms
+        The forms of further component that it means something for. The others' results are left out.
     tests_randomization
         Whether its failure casts doubt on the coin flips, and so on every estimate.
     can_unblind
@@ -125,6 +129,7 @@ def declare(
             description=description,
             remedy=remedy,
             applies=applies,
+            forms=forms,
             tests_randomization=tests_randomization,
             can_unblind=can_unblind,
         )

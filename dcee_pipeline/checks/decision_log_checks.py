@@ -11,7 +11,7 @@ from dcee_pipeline.errors import counted, listing
 from dcee_pipeline.internal_columns import FILE, LINE
 from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.study.plan import Study
-from dcee_pipeline.study.source_keys import ROUNDING, DecisionSource
+from dcee_pipeline.study.source_keys import ROUNDING, ComponentLog, DecisionSource
 
 ROWS_SHOWN = 3
 # With this many conflicts, and this share of the rows lost, it is the log's keys that are wrong and not its rows.
@@ -20,6 +20,7 @@ MOST_SHARE_LOST = 0.3
 # A decision point within RETRY of the one before is suspect, where the usual gap is at least FAR_APART.
 RETRY = timedelta(seconds=30)
 FAR_APART = timedelta(minutes=30)
+_CONFLICT_REMEDY = "Mend the log, or set 'on_conflict: first' or 'on_conflict: last' under {place}."
 _IS_ELIGIBLE = pl.col("eligible") == 1
 
 
@@ -47,13 +48,16 @@ def conflict_checks(source: DecisionSource, conflicts: int, description: Text, s
     stage="component",
     severity="error",
     description="Repeats of a decision point agree.",
-    remedy="Mend the log, or set 'on_conflict: first' or 'on_conflict: last' under sources.decisions.",
+    remedy=_CONFLICT_REMEDY.format(place="sources.decisions"),
     applies=lambda study: study.sources.decisions.on_conflict == "stop",
+    forms=("log",),
 )
 def decisions_agree(source: DecisionSource, conflicts: int, description: Text, remedy: str | None) -> Faults:
     """Report the conflicts that stop the run. `description` shows the first few."""
     if source.on_conflict != "stop":
         return Faults(0)
+    if remedy is None and isinstance(source, ComponentLog):
+        remedy = _CONFLICT_REMEDY.format(place=f"sources.components.{source.component}")
     return Faults(conflicts, f"Rows conflict at {counted(conflicts, 'decision point')}:\n" + description, remedy=remedy)
 
 
@@ -62,6 +66,7 @@ def decisions_agree(source: DecisionSource, conflicts: int, description: Text, r
     description="No repeat of a decision point was overruled by on_conflict.",
     remedy="Check that the row kept is the one that the app acted on.",
     applies=lambda study: study.sources.decisions.on_conflict != "stop",
+    forms=("log",),
 )
 def decisions_overruled(source: DecisionSource, conflicts: int, remedy: str | None) -> Faults:
     """Report the conflicts that `on_conflict` settled."""
@@ -77,6 +82,7 @@ def decisions_overruled(source: DecisionSource, conflicts: int, remedy: str | No
     severity="info",
     description="No decision point comes before day 1.",
     remedy="If these should count, correct the enrolment dates.",
+    forms=("log", "once"),
 )
 def from_day_one(early: int) -> Faults:
     """Report how many rows were set aside for coming before day 1."""
@@ -88,6 +94,7 @@ def from_day_one(early: int) -> Faults:
     description="Every decision point has a time.",
     remedy="Each keeps its place, and takes the day of the point before it. It has no window, and is in none.",
     applies=lambda study: study.sources.decisions.order and study.sources.decisions.time,
+    forms=("log", "once"),
 )
 def times_logged(log: pl.DataFrame) -> Faults:
     """Find the decision points that have no time."""
@@ -100,6 +107,7 @@ def times_logged(log: pl.DataFrame) -> Faults:
     description="Timestamps do not run backwards against the order column.",
     remedy="The order column decides. Check the phones' clocks if there are many.",
     applies=lambda study: study.sources.decisions.order and study.sources.decisions.time,
+    forms=("log",),
 )
 def times_in_order(log: pl.DataFrame) -> Faults:
     """Find the decision points whose time is earlier than that of the one before."""
@@ -117,6 +125,7 @@ def times_in_order(log: pl.DataFrame) -> Faults:
         "under 'order'."
     ),
     applies=lambda study: not study.sources.decisions.order,
+    forms=("log",),
 )
 def decisions_apart(log: pl.DataFrame) -> Faults:
     """Find the decision points that look like retries, in a log that is sorted by participant and time."""
@@ -136,6 +145,7 @@ def decisions_apart(log: pl.DataFrame) -> Faults:
     description="Each day has the planned number of decision points.",
     remedy="Absent decision points are absent from the average. To count them as ineligible, set 'gaps: ineligible'.",
     applies=lambda study: study.sources.decisions.per_day,
+    forms=("log",),
 )
 def days_complete(source: DecisionSource, short: pl.DataFrame) -> Faults:
     """Report the days in `short`, which has a participant, a day and the number of its `absent` decision points."""

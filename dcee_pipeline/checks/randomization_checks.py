@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dcee_pipeline.checks.catalogue import Check, Faults, declare
+from dcee_pipeline.checks.catalogue import Check, Faults, declare, part_of
 from dcee_pipeline.checks.decision_log_checks import logs_probability
 from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.parallel import in_parts
@@ -23,9 +23,18 @@ IMPLAUSIBLE_Z = 4
 FEWEST_POINTS_TO_JUDGE = 20
 # In log-likelihood. A sound log's column fits better by this much as that of the arm received less than once in 1,000.
 ARM_RECEIVED_MARGIN = 7
+# Draws count as repeated where the arm changes at most this share as often as it should. Two rows a draw give a half.
+MOST_SHARE_OF_CHANGES = 0.75
+REPEATED_FALSE_ALARM_RATE = 1e-6
 MINUTE = 60 * 10**6
 MOST_ROWS_TIMED = 500_000
 _OVERALL = (0, None)  # the order of the group that holds every decision point
+_REPEATED_REMEDY = (
+    "Each row counts as a new draw, so one that is repeated on several rows biases the estimates. Declare a daily or "
+    "weekly draw under sources.components with a 'path' of its own and a row for each draw (the same file will do, "
+    "with 'where'), and a participant's draw with 'participant_column'. If each row was drawn anew, check the app's "
+    "randomization and the probability."
+)
 _IS_FLIP = pl.col("eligible").cast(pl.Boolean) & pl.col("probability").is_between(0, 1, closed="none")
 
 
@@ -132,6 +141,10 @@ def treatment_rate(
     rows: pl.DataFrame, coins: Sequence[Coin], column: str | float, false_alarms: float, hides_rate: bool
 ) -> Faults:
     """Find where the rate of treatment is unlikely under the probability. `false_alarms` is the rate for each coin."""
+    if _are_repeated(rows, coins):
+        text = "The treatment changes from one decision point to the next far less often than new draws would."
+        return Faults(1, text, remedy=_REPEATED_REMEDY)
+
     too_flat = f"'{column}' predicts treatment better than a true probability could"
     findings: list[Text] = []
     if hides_rate:
@@ -153,6 +166,32 @@ def treatment_rate(
         about=Message.join("", findings).participants,
     )
     return Faults(len(findings), message)
+
+
+def _are_repeated(rows: pl.DataFrame, coins: Sequence[Coin]) -> bool:
+    """Return whether a participant's flips agree with the one before as if a draw stood on several rows."""
+    if not coins:
+        return False
+    participants = rows.lazy().filter(_IS_FLIP).select(pl.col("participant").rle().struct.field("len")).collect()
+    has_next = np.ones(len(coins[0].treated), dtype=bool)
+    has_next[participants["len"].cum_sum().to_numpy() - 1] = False
+    return any(_changes_too_seldom(coin, has_next[:-1]) for coin in coins)
+
+
+def _changes_too_seldom(coin: Coin, is_pair: np.ndarray) -> bool:
+    """`is_pair` says of each flip but the last whether the next is the same participant's."""
+    pairs = np.count_nonzero(is_pair)
+    changes = np.count_nonzero((coin.treated[:-1] != coin.treated[1:]) & is_pair)
+    # A probability that is merely wrong also gives too few changes, so they must be too few for the real rate as well.
+    rate = coin.treated.mean()
+    at_real_rate = pairs * 2 * rate * (1 - rate)
+    if changes >= MOST_SHARE_OF_CHANGES * at_real_rate:
+        return False
+    next_probability = coin.probability[1:]
+    as_logged = np.where(coin.treated[:-1], 1 - next_probability, next_probability)[is_pair].sum()
+    expected = min(as_logged, at_real_rate)
+    is_far_below = changes < MOST_SHARE_OF_CHANGES * expected
+    return bool(is_far_below and _binomial_p_value(pairs, changes, expected) < REPEATED_FALSE_ALARM_RATE)
 
 
 def _unlikely_rates(rows: pl.DataFrame, coin: Coin, false_alarms: float) -> list[_UnlikelyRate]:
@@ -192,6 +231,34 @@ def _totals_by(grouping: pl.Expr, rows: pl.DataFrame, coin: Coin) -> pl.DataFram
         expected=np.add.reduceat(coin.probability, starts),
     )
     return runs.drop_nulls().group_by("value").sum().sort("value").select("value", "len", "observed", "expected")
+
+
+@part_of(treatment_rate)
+def draws_independent(other: str, pairs: pl.DataFrame) -> Faults:
+    """Find draws that follow those of the `other` component, beyond what the two probabilities allow for.
+
+    `pairs` has a row for each time that both were drawn together, with each one's `flip` and `other_flip`: the
+    treatment less its probability. Their product has mean zero whichever came first, if the later one's probability
+    allows for the earlier draw.
+    """
+    products = (pairs["flip"] * pairs["other_flip"]).to_numpy()
+    # Dividing by the products' own size bounds the false alarms at about exp(−z²/2), however few they are.
+    squares = (products**2).sum()
+    z = abs(products.sum()) / math.sqrt(squares) if squares else 0.0
+    return Faults(
+        z > IMPLAUSIBLE_Z,
+        f"Its draws can be predicted, beyond their probability, from those of {other}.",
+        remedy=(
+            "Check that the two name different columns, and that the app draws them apart. If one's chance depends on "
+            "the other's draw, give that chance as its 'probability'; if they exclude each other, they are the 'arms' "
+            "of one component."
+        ),
+    )
+
+
+def flips(rows: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """Return the `keys` of each randomized decision point, and its `flip`: the treatment less its probability."""
+    return rows.filter(_IS_FLIP).select(*keys, flip=pl.col("treatment") - pl.col("probability"))
 
 
 def _is_too_flat(coin: Coin) -> bool:
@@ -252,6 +319,7 @@ def controls_precede_treatment(
     applies=lambda study: study.sources.decisions.time,
     tests_randomization=True,
     can_unblind=True,
+    forms=("log", "columns"),
 )
 def times_precede_treatment(rows: pl.DataFrame) -> Faults:
     """Test whether the flip is predicted by how far the wait since the row before is from a whole number of hours."""

@@ -183,7 +183,8 @@ def freshness(
         began_before = pl.col(FIRST_DAY).cast(pl.Datetime("us")).dt.epoch("us") < quiet_since
         expects_rows = roster.filter(began_before & (micros(LAST_DAY_END) > now)).height > 0
     has_recent_row = newest is not None and newest >= quiet_since
-    return Faults(expects_rows and not has_recent_row, f"{_gone_quiet(name, newest)}.", subject=name)
+    is_quiet = expects_rows and not has_recent_row
+    return Faults(is_quiet, f"{_gone_quiet(name, newest)}.", subject=name, remedy=_component_remedy(name))
 
 
 @part_of(freshness)
@@ -192,7 +193,18 @@ def keeps_up_with_log(name: str, source: EventSource, newest: int | None, newest
     if newest is None or newest_decision is None:
         return Faults(0, subject=name)
     is_behind = newest < newest_decision - microseconds(source.quiet_after)
-    return Faults(is_behind, f"{_gone_quiet(name, newest)}, though the decision log goes on.", subject=name)
+    message = f"{_gone_quiet(name, newest)}, though the decision log goes on."
+    return Faults(is_behind, message, subject=name, remedy=_component_remedy(name))
+
+
+def _component_remedy(name: str) -> str | None:
+    """A component may be drawn weekly, or only early in the trial, so its remedy gives the key in full."""
+    if not name.startswith("components."):
+        return None
+    return (
+        f"Check that exports still arrive. If its draws are meant to pause so long, set sources.{name}.quiet_after to "
+        "more than the longest pause, such as 8d for a weekly draw."
+    )
 
 
 def _gone_quiet(name: str, newest: int | None) -> str:

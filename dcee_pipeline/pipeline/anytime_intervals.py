@@ -67,7 +67,10 @@ def planned_points(study: Study, name: str) -> int | None:
     # No plan says how many points will meet a condition, and a range that counts from the end moves as a log grows.
     if analysis.where or counts_from_end(analysis):
         return None
-    per_day = study.sources.decisions.per_day
+    component = study.component_of(name)
+    if component.form == "once":
+        return 1
+    per_day = component.log.per_day
     last_point = per_day * study.follow_up.days if per_day and study.follow_up else None
     if analysis.decisions:
         first, last = analysis.decisions

@@ -89,9 +89,10 @@ def _last_result(last: Version) -> Check:
 def _lost_rows(last: Version, study: Study, source: str, now: pl.DataFrame) -> Message | None:
     """Say how many of the last version's rows the source lacks, and whose they are."""
     sensor = source.removeprefix("sensors.")
-    if source == "decisions":
+    logs = {component.source: component for component in study.components.values() if component.form == "log"}
+    if source in logs:
         keys = ["participant", "time" if "time" in now.columns else "decision"]
-        before = last.table("decision_points", keys)
+        before = last.table(logs[source].table, keys)
         if before.columns != keys:
             return None
         return _shortfall(study, _rows_by(keys, before), _rows_by(keys, now), keys, "decision point")

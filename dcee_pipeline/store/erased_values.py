@@ -25,17 +25,25 @@ class OwnValues:
         self._study = study
         self._table_of = table_of
         self._outcomes_that_single_them_out = _outcomes_that_single_out(ids, table_of("outcomes"))
-        decision_points = table_of("decision_points")
-        self._text_columns = decision_points.select(pl.selectors.string()).columns
+        self._text_columns: set[str] = set()
         self._spellings: dict[str, set[str]] = {}  # by column
-        is_theirs = decision_points["participant"].is_in(list(ids))
+        for name, component in study.components.items():
+            view = study.view(name)
+            design_columns = (*RESERVED_COLUMNS, *view.arm_columns, *view.other_components)
+            self._add_own_values(table_of(component.table), design_columns)
+
+    def _add_own_values(self, decision_points: pl.DataFrame, design_columns: Collection[str]) -> None:
+        """Note what only they have among one component's decision points. A value of the design is nobody's own."""
+        self._text_columns.update(decision_points.select(pl.selectors.string()).columns)
+        is_theirs = decision_points["participant"].is_in(list(self._ids))
         for column in decision_points.select(pl.selectors.numeric() | pl.selectors.string()):
-            if column.name in (*RESERVED_COLUMNS, *study.arm_columns):
+            if column.name in design_columns:
                 continue
             their_values = column.filter(is_theirs).drop_nulls().unique()
             is_shared = their_values.is_in(column.filter(~is_theirs).implode())
             own_values = their_values.filter(~is_shared)
-            self._spellings[column.name] = {text for value in own_values for text in _spellings(value)}
+            spellings = self._spellings.setdefault(column.name, set())
+            spellings.update(text for value in own_values for text in _spellings(value))
 
     def removed_from(self, name: str, table: pl.DataFrame) -> pl.DataFrame:
         """Return the table called `name` without these values.

@@ -5,6 +5,8 @@ shows whether prompts drive people away, and so does the number of rows that a `
 
 An algorithm that learns moves the probability toward what works. Its level then gives the effect's sign away, and so
 does every count of treatments.
+
+A draw for each participant is an ordinary trial's allocation. It is hidden even row by row.
 """
 
 from collections.abc import Iterable
@@ -14,6 +16,7 @@ import polars as pl
 from dcee_pipeline.estimation.formulas.terms import joined, read_formula
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
+from dcee_pipeline.study.components import Component
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.late_columns import ingredients, treatment_columns
 from dcee_pipeline.study.plan import Study
@@ -28,11 +31,46 @@ def is_hidden(study: Study, columns: Iterable[str]) -> bool:
     if not study.blinded:
         return False
     source = study.sources.decisions
+    revealing = {*treatment_columns(study), "probability", *source.probabilities}
+    for component in study.components.values():
+        revealing |= _columns_of_draws(study, component)
+    return not revealing.isdisjoint(_all_inputs(study, columns))
+
+
+def _all_inputs(study: Study, columns: Iterable[str]) -> set[str]:
+    """Return these columns with all that the features, and the log's own `columns`, compute them from."""
     used = ingredients(study, tuple(columns))
-    used.update(source.rests_on(used))
-    logged = [column for column in source.probabilities.values() if isinstance(column, str)]
-    revealing = {*treatment_columns(study), "probability", *source.probabilities, *logged, *source.rests_on(logged)}
-    return not revealing.isdisjoint(used)
+    return used.union(study.sources.decisions.rests_on(used))
+
+
+def _columns_of_draws(study: Study, component: Component) -> set[str]:
+    """Return the columns that hold a component's treatment or probabilities, or that those are computed from."""
+    log = component.log
+    logged = [column for column in (log.treatment, *log.probabilities.values()) if isinstance(column, str)]
+    # The eligibility precedes the treatment, even if that reads it.
+    inputs = set(log.rests_on(logged)) - {log.eligible}
+    beside_draw = [f"{component.column}.{column}" for column in log.probabilities]
+    return {component.column, *beside_draw, *logged, *inputs}
+
+
+def without_allocations(view: Study, points: pl.LazyFrame) -> pl.LazyFrame:
+    """Return a component's decision points as a version holds them: if it is blinded, with no participant's own draw.
+
+    The columns of such a draw, and those that are computed from it, stay in the table and are null.
+    """
+    drawn_once = [component for component in view.components.values() if component.form == "once"]
+    if not view.blinded or not drawn_once:
+        return points
+    allocations = set().union(*(_columns_of_draws(view, component) for component in drawn_once))
+    if _is_drawn_once(view):
+        allocations.update(("treatment", "probability", *view.arm_columns))
+    schema = points.collect_schema()
+    hidden = [column for column in schema if not allocations.isdisjoint(_all_inputs(view, [column]))]
+    return points.with_columns(pl.lit(None, schema[column]).alias(column) for column in hidden)
+
+
+def _is_drawn_once(view: Study) -> bool:
+    return view.components[view.viewed].form == "once"
 
 
 def hides_outcome(study: Study, name: str) -> bool:
@@ -44,12 +82,15 @@ def hides_outcome(study: Study, name: str) -> bool:
 
 
 def hides_rate(study: Study, points: pl.DataFrame) -> bool:
-    """Return whether the study is blinded, and its probability may adapt: it varies, or it was not logged.
+    """Return whether a component's view is blinded, and its probability may adapt: it varies, or it was not logged.
 
+    The treatments of a component that is drawn once are never counted, since a small count tells who has which arm.
     `points` are the decision points, with `failed_rule` and the probabilities.
     """
     if not study.blinded:
         return False
+    if _is_drawn_once(study):
+        return True
     probabilities = study.sources.decisions.probabilities
     is_eligible = points["failed_rule"].is_null()
     logged = [points[column].filter(is_eligible) for column, given in probabilities.items() if isinstance(given, str)]
