@@ -61,7 +61,6 @@ def exclusions_match(study: Study, tallies: list[IdsSetAside]) -> Faults:
         "participant table."
     ),
     applies=lambda study: not study.sources.participants,
-    forms=(),
 )
 def ids_distinct(ids: list[str]) -> Faults:
     """Find ids that look alike. Without a participant table, every new spelling would be a new person."""

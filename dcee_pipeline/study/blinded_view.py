@@ -18,8 +18,9 @@ from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.components import Component
 from dcee_pipeline.study.expressions import columns_in
-from dcee_pipeline.study.late_columns import ingredients, treatment_columns
+from dcee_pipeline.study.late_columns import ingredients, survey_of, treatment_columns
 from dcee_pipeline.study.plan import Study
+from dcee_pipeline.study.source_keys import DecisionSource
 from dcee_pipeline.study.variable_keys import ComputedOutcome
 
 # The options that are formulas from which a term can be left out, and the effect stay what it was.
@@ -32,23 +33,46 @@ def is_hidden(study: Study, columns: Iterable[str]) -> bool:
         return False
     source = study.sources.decisions
     revealing = {*treatment_columns(study), "probability", *source.probabilities}
-    for component in study.components.values():
+    logged = _logged_probabilities(source)
+    revealing.update(logged, source.rests_on(logged))
+    for component in study.other_components.values():
         revealing |= _columns_of_draws(study, component)
     return not revealing.isdisjoint(_all_inputs(study, columns))
 
 
 def _all_inputs(study: Study, columns: Iterable[str]) -> set[str]:
-    """Return these columns with all that the features, and the log's own `columns`, compute them from."""
+    """Return these columns with all that the features, and the sources' own `columns`, compute them from."""
     used = ingredients(study, tuple(columns))
-    return used.union(study.sources.decisions.rests_on(used))
+    used.update(study.sources.decisions.rests_on(used))
+    for component in study.components.values():
+        if component.form == "once":
+            used.update(_inputs_in_source(study, component, used))
+    return used
+
+
+def _inputs_in_source(study: Study, component: Component, columns: Iterable[str]) -> list[str]:
+    """Return what the source that holds a component's rows computes these columns from."""
+    if component.form != "once":
+        return component.log.rests_on(columns)
+    survey = survey_of(study, component.log.treatment)
+    if survey is None:
+        people = study.sources.participants
+        return people.rests_on(columns) if people else []
+    prefix = f"{survey}."
+    own_names = [column.removeprefix(prefix) for column in columns if column.startswith(prefix)]
+    return [prefix + column for column in study.sources.surveys[survey].rests_on(own_names)]
+
+
+def _logged_probabilities(log: DecisionSource) -> list[str]:
+    return [column for column in log.probabilities.values() if isinstance(column, str)]
 
 
 def _columns_of_draws(study: Study, component: Component) -> set[str]:
     """Return the columns that hold a component's treatment or probabilities, or that those are computed from."""
     log = component.log
-    logged = [column for column in (log.treatment, *log.probabilities.values()) if isinstance(column, str)]
+    logged = [log.treatment, *_logged_probabilities(log)]
     # The eligibility precedes the treatment, even if that reads it.
-    inputs = set(log.rests_on(logged)) - {log.eligible}
+    inputs = set(_inputs_in_source(study, component, logged)) - {log.eligible}
     beside_draw = [f"{component.column}.{column}" for column in log.probabilities]
     return {component.column, *beside_draw, *logged, *inputs}
 
