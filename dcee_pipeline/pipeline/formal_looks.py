@@ -198,7 +198,7 @@ class FormalLooks:
         study = self.study
         effects: list[EffectName] = []
         for name in study.primary_analyses:
-            arms = [f"arm[{arm}]" for arm in list(study.sources.decisions.arms)[1:]]
+            arms = [f"arm[{arm}]" for arm in list(study.component_of(name).log.arms)[1:]]
             expected = arms if len(arms) > 1 and not study.analyses[name].pool_arms else [None]
             effects += [(name, effect) for effect in self._effects(name) or expected]
         shares = {}
