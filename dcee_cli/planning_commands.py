@@ -52,11 +52,12 @@ def calibrate(
     intervals cover zero. No real effect is computed, so a blinded study stays blind.
     """
     from dcee_pipeline import CollinearError, TooFewParticipantsError
-    from dcee_pipeline.pipeline.placebo_and_pilot import WouldUnblindError, chosen_analyses, is_rate_hidden, placebo
+    from dcee_pipeline.pipeline.placebo_and_pilot import NoPlaceboError, chosen_analyses, is_rate_hidden, placebo
     from dcee_pipeline.study.study_file import load_study
 
     rows = []
     waiting = []
+    hides_rate = False
     with unpublished_runs(study, store, as_of, scheduler) as start:
         run = start(load_study(study))
         for name in chosen_analyses(run.study, names):
@@ -68,11 +69,12 @@ def calibrate(
             except (TooFewParticipantsError, CollinearError) as reason:
                 waiting.append(f"{name} is waiting. {reason}")
                 continue
-            except WouldUnblindError as reason:
+            except NoPlaceboError as reason:
                 waiting.append(str(reason))
                 continue
             rows += [_coverage_cells(name, row) for row in table.iter_rows(named=True)]
-        if rows and is_rate_hidden(run):
+            hides_rate |= is_rate_hidden(run, name)
+        if hides_rate:
             waiting.append(_RATE_HIDDEN)
     if rows:
         terminal.print_table(["Analysis", "Term", "Draws", "Level", "Coverage", ""], rows, text_columns=2)

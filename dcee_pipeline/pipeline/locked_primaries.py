@@ -15,7 +15,9 @@ from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.plan_comparison import PlanComparison, same_analyses
 from dcee_pipeline.study.plan_entries import DATA_HANDLING, LAYOUT_KEYS, TIME_ZONES, Place, sources_of
+from dcee_pipeline.study.source_keys import DecisionSource
 
+_GROUPS_OF_SOURCES = ("components", "surveys", "sensors")
 _RECORDED_COLUMNS = ("effect", "estimate", "std_error", "conf_low", "conf_high", "p_value", "participants")
 
 
@@ -98,17 +100,23 @@ def _plan_of_one(comparison: PlanComparison, name: str) -> Study:
 
     sections = ("features", "eligibility", "outcomes", "proximal_outcomes", "analyses")
     sources: dict[str, Any] = {
-        key: used_of(getattr(study.sources, key), "sources", key) for key in ("surveys", "sensors")
+        key: used_of(getattr(study.sources, key), "sources", key) for key in _GROUPS_OF_SOURCES
     }
     update: dict[str, Any] = {key: used_of(getattr(study, key), key) for key in sections}
 
     # These declarations name columns too.
-    trimmed = study.model_copy(update=update)
+    trimmed = study.model_copy(update=update | {"sources": study.sources.model_copy(update=sources)})
     declarations = ("sources.decisions.known_after", "sources.participants.baseline")
     columns = {column for place, column in trimmed.uses() if place not in declarations}
-    log = study.sources.decisions
-    delays = {column: delay for column, delay in log.known_after.items() if column in columns}
-    sources["decisions"] = log.model_copy(update={"known_after": delays})
+
+    def with_used_delays(log: DecisionSource) -> DecisionSource:
+        delays = {column: delay for column, delay in log.known_after.items() if column in columns}
+        return log.model_copy(update={"known_after": delays})
+
+    sources["decisions"] = with_used_delays(study.sources.decisions)
+    for component, keys in sources["components"].items():
+        if isinstance(keys, DecisionSource):
+            sources["components"][component] = with_used_delays(keys)
     people = study.sources.participants
     if people and people.baseline:
         baseline = tuple(column for column in people.baseline if column in columns)
@@ -119,18 +127,19 @@ def _plan_of_one(comparison: PlanComparison, name: str) -> Study:
 def _on_present_data(locked: Study, present: Study, present_places: dict[Place, Place]) -> Study | None:
     """Return the locked plan with today's files and exclusions, or None if one of its sources is no longer read."""
     present_sources = sources_of(present)
-    update: dict[str, Any] = {"surveys": {}, "sensors": {}, "time_zones": present.sources.time_zones}
+    update: dict[str, Any] = {group: dict(getattr(locked.sources, group)) for group in _GROUPS_OF_SOURCES}
+    update["time_zones"] = present.sources.time_zones
     for place, source in sources_of(locked).items():
         if place == TIME_ZONES:
             continue
-        if place not in present_places:
+        if present_places.get(place) not in present_sources:
             return None
         today = present_sources[present_places[place]]
         if source.database and today.database and source.database.query != today.database.query:
             return None
         keys = [key for key in (*LAYOUT_KEYS, *DATA_HANDLING, "database") if key in type(source).model_fields]
         moved = source.model_copy(update={key: getattr(today, key) for key in keys})
-        if place[1] in ("surveys", "sensors"):
+        if place[1] in _GROUPS_OF_SOURCES:
             update[place[1]][place[2]] = moved
         else:
             update[place[1]] = moved

@@ -16,7 +16,7 @@ from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.ingest.lookups import with_text_ids
 from dcee_pipeline.internal_columns import LAST_DAY_END, micros
 from dcee_pipeline.pipeline.study_run import Run
-from dcee_pipeline.study.blinded_view import hides_outcome, hides_rate, ignores_where, is_hidden, without_hidden_terms
+from dcee_pipeline.study.blinded_view import hides_outcome, ignores_where, is_hidden, may_adapt, without_hidden_terms
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.late_columns import ingredients
 from dcee_pipeline.study.plan import Study
@@ -35,14 +35,19 @@ def chosen_analyses(study: Study, names: Sequence[str]) -> list[str]:
     return list(names or study.analyses)
 
 
-class WouldUnblindError(PlanError):
+class NoPlaceboError(PlanError):
+    """This analysis cannot be fitted to placebo treatments."""
+
+
+class WouldUnblindError(NoPlaceboError):
     """Placebo treatments would not hide how often the real ones were given."""
 
 
-def is_rate_hidden(run: Run) -> bool:
-    """Whether the study is blinded, and its probability may follow the outcomes."""
-    columns = ["failed_rule", *run.study.sources.decisions.probabilities]
-    return run.study.blinded and hides_rate(run.study, run.sound_decision_points().table("rows", columns))
+def is_rate_hidden(run: Run, name: str) -> bool:
+    """Whether the study is blinded, and the probability of this analysis's component may follow the outcomes."""
+    view = run.study.view_of(name)
+    columns = ["failed_rule", *view.sources.decisions.probabilities]
+    return view.blinded and may_adapt(view, run.component_of(name).sound_decision_points().table("rows", columns))
 
 
 def placebo(run: Run, name: str, draws: int, seed: int) -> pl.DataFrame:
@@ -54,14 +59,20 @@ def placebo(run: Run, name: str, draws: int, seed: int) -> pl.DataFrame:
 
 def _placebo_inputs(run: Run, name: str, options: EffectOptions) -> tuple[pl.DataFrame, Roles, EffectOptions]:
     """What the placebo draws are fitted to. Where the rate is hidden, it does not tell which arm is favoured."""
-    study = run.study
+    study = run.study.view_of(name)
+    analysis = study.analyses[name]
+    if analysis.component in analysis.across:
+        raise NoPlaceboError(
+            f"The analysis {name} compares regimes, which differ in more than the one draw that a placebo replaces. "
+            "Name an analysis of one component with --analysis."
+        )
     entry = run.analysis_rows(name)
-    if not is_rate_hidden(run) or options.estimates_probability:
+    if not is_rate_hidden(run, name) or options.estimates_probability:
         return entry.table("rows"), entry.record.roles, options
     shown = without_hidden_terms(study, options)
     uses_rate = (
         ignores_where(study, name)
-        or hides_outcome(study, study.analyses[name].outcome)
+        or hides_outcome(run.study, analysis.outcome)
         or is_hidden(study, shown.columns() | options.time_weight_columns())
         or "between: untreated" in options.features()
     )
@@ -108,10 +119,16 @@ class Pilot:
 
 
 def pilot_noise(run: Run, name: str | None) -> Pilot:
-    """The pilot that this analysis gives, or by default the study's first distal analysis."""
+    """The pilot that this analysis gives, or by default the main component's first distal analysis."""
     study = run.study
     names = chosen_analyses(study, [name] if name else [])
-    name = next(filter(study.is_distal, names), names[0])
+    name = min(names, key=lambda other: (not _is_of_main_alone(study, other), not study.is_distal(other)))
+    if study.analyses[name].across:
+        raise PlanError(
+            f"The analysis {name} cannot be a pilot, since with 'across' it has an effect for each setting. Name one "
+            "without 'across' with --analysis."
+        )
+    has_arms = bool(study.component_of(name).log.arms)
     points = _observed_points(run, name)
     observed = set(points["participant"].unique())
     pending = set(run.standing.pending)
@@ -125,7 +142,7 @@ def pilot_noise(run: Run, name: str | None) -> Pilot:
         raise TooFewParticipantsError(f"The analysis {name} cannot serve as a pilot yet: no study day is over.")
     return Pilot(
         analysis=name,
-        std_error=max(errors) if study.sources.decisions.arms else errors[0],
+        std_error=max(errors) if has_arms else errors[0],
         participants=len(observed),
         without_outcome=len(in_scope - observed - pending),
         unfinished=len(observed & pending),
@@ -133,10 +150,14 @@ def pilot_noise(run: Run, name: str | None) -> Pilot:
         is_placebo=is_placebo,
         is_proximal=not study.is_distal(name),
         scale=study.analyses[name].method.scale,
-        has_arms=bool(study.sources.decisions.arms),
-        hides_rate=is_rate_hidden(run),
+        has_arms=has_arms,
+        hides_rate=is_rate_hidden(run, name),
         has_follow_up=study.follow_up is not None,
     )
+
+
+def _is_of_main_alone(study: Study, name: str) -> bool:
+    return study.component_of(name).is_main and not study.analyses[name].across
 
 
 def _fitted_std_errors(run: Run, name: str) -> list[float]:
@@ -153,7 +174,7 @@ def _placebo_std_errors(run: Run, name: str) -> list[float]:
 
     Columns that are made from real treatments are shuffled: how well they predict the outcome would tell of an effect.
     """
-    study = run.study
+    study = run.study.view_of(name)
     analysis = study.analyses[name]
     if analysis.where and any(_tells_of_treatment(study, column) for column in columns_in(analysis.where)):
         raise PlanError(
@@ -163,7 +184,8 @@ def _placebo_std_errors(run: Run, name: str) -> list[float]:
     rows, roles, options = _placebo_inputs(run, name, analysis.options.model_copy(update={"moderators": "1"}))
     if study.is_distal(name):
         rows = rows.filter(~is_among(run.standing.pending))
-    telling = [column for column in analysis.options.columns() - {"treatment"} if _tells_of_treatment(study, column)]
+    columns = [study.analysed_columns(name)[column] for column in analysis.options.columns()]
+    telling = [column for column in columns if column != "treatment" and _tells_of_treatment(study, column)]
     rows = rows.with_columns(pl.col(column).shuffle(seed=0) for column in telling)
     return placebo_std_errors(rows, roles, options, BLINDED_PILOT_DRAWS, seed=0)
 
@@ -171,6 +193,8 @@ def _placebo_std_errors(run: Run, name: str) -> list[float]:
 def _tells_of_treatment(study: Study, column: str) -> bool:
     source = study.sources.decisions
     own = {"treatment", source.treatment, *source.rests_on([source.treatment]), *study.arm_columns[:1]}
+    for other in study.other_components.values():
+        own.update((other.column, other.log.treatment, *other.log.rests_on([other.log.treatment])))
     return not own.isdisjoint(ingredients(study, (column,)))
 
 
@@ -192,7 +216,8 @@ def _whole_participants(run: Run, name: str, points: pl.DataFrame) -> float:
     assert run.study.follow_up is not None
     analysis = run.study.analyses[name]
     days = run.study.follow_up.days
-    calendar = with_text_ids(run.decision_points().table("rows", ["participant", "decision", "day"]))
+    decision_points = run.component_of(name).decision_points()
+    calendar = with_text_ids(decision_points.table("rows", ["participant", "decision", "day"]))
     days_left = ((micros(LAST_DAY_END) - run.now) / DAY).ceil().cast(pl.Int64)
     people = run.roster.join(points, on="participant", how="semi").select("participant", days_over=days - days_left)
     points = points.filter(eligible=1).join(calendar, on=["participant", "decision"])

@@ -19,9 +19,9 @@ from dcee_pipeline.study.expressions import columns_in
 
 def pooled_checks(steps: Steps, name: str, rows: Entry[AnalysisRows]) -> list[Check]:
     """Return the check `model_fit` of a blinded analysis, whose counted rows these are."""
-    study = steps.study
+    study = steps.study.view_of(name)
     analysis = study.analyses[name]
-    if hides_outcome(study, analysis.outcome):
+    if hides_outcome(steps.study, analysis.outcome):
         return []
     expressions = analysis.estimator.expressions(analysis)
     entry = steps.run(

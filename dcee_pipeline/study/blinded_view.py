@@ -106,15 +106,18 @@ def hides_outcome(study: Study, name: str) -> bool:
 
 
 def hides_rate(study: Study, points: pl.DataFrame) -> bool:
-    """Return whether a component's view is blinded, and its probability may adapt: it varies, or it was not logged.
+    """Return whether a component's view is blinded, and may not count its treatments.
 
-    The treatments of a component that is drawn once are never counted, since a small count tells who has which arm.
+    Those of a component that is drawn once are never counted, since a count that grows by one tells a person's arm.
+    """
+    return study.blinded and (_is_drawn_once(study) or may_adapt(study, points))
+
+
+def may_adapt(study: Study, points: pl.DataFrame) -> bool:
+    """Return whether the probability varies, or was not logged.
+
     `points` are the decision points, with `failed_rule` and the probabilities.
     """
-    if not study.blinded:
-        return False
-    if _is_drawn_once(study):
-        return True
     probabilities = study.sources.decisions.probabilities
     is_eligible = points["failed_rule"].is_null()
     logged = [points[column].filter(is_eligible) for column, given in probabilities.items() if isinstance(given, str)]
