@@ -99,9 +99,7 @@ def _plan_of_one(comparison: PlanComparison, name: str) -> Study:
         return {key: value for key, value in section.items() if (*place, key) in used}
 
     sections = ("features", "eligibility", "outcomes", "proximal_outcomes", "analyses")
-    sources: dict[str, Any] = {
-        key: used_of(getattr(study.sources, key), "sources", key) for key in _GROUPS_OF_SOURCES
-    }
+    sources: dict[str, Any] = {key: used_of(getattr(study.sources, key), "sources", key) for key in _GROUPS_OF_SOURCES}
     update: dict[str, Any] = {key: used_of(getattr(study, key), key) for key in sections}
 
     # These declarations name columns too.
