@@ -5,8 +5,11 @@ from collections.abc import Iterator
 
 from dcee_pipeline.errors import suggestion
 from dcee_pipeline.estimation.estimators.known_kinds import KINDS
+from dcee_pipeline.study.component_problems import component_problems, naming_problems
+from dcee_pipeline.study.components import MAIN
+from dcee_pipeline.study.later_draws import late_through_components
 from dcee_pipeline.study.expressions import columns_in
-from dcee_pipeline.study.late_columns import Late, ingredients, is_settled_use, late_columns, settled_uses, survey_of
+from dcee_pipeline.study.late_columns import Late, ingredients, is_settled_use, late_columns, late_through_outcomes, settled_uses, survey_of
 from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
 from dcee_pipeline.study.plan_problems import Problem
 from dcee_pipeline.study.value_types import slug
@@ -18,18 +21,24 @@ _UNUSABLE_NAME = r"\*|\^.*\$|__(file|line|order|zone|first_day|outcome)|failed_r
 
 def plan_problems(study: Study) -> list[Problem]:
     """Return every fault that shows between the parts of a plan, each of which is valid by itself."""
-    return [
+    if problems := naming_problems(study):
+        return problems
+    views = [study.view(component) for component in study.components]
+    problems = [
         *_unknown_sources(study),
         *_unknown_outcomes(study),
         *_unusable_names(study),
         *_names_alike(study),
         *_feature_order(study),
-        *_uses_of_the_future(study),
+        *component_problems(study),
+        *(problem for view in views for problem in _uses_of_the_future(study, view)),
         *_uses_of_exit_surveys(study),
-        *_needs_of_time(study),
-        *_needs_of_analyses(study),
+        *(problem for view in views for problem in _needs_of_time(view)),
+        *(problem for view in views for problem in _needs_of_probability(view)),
+        *_needs_of_mediators(study),
         *_needs_of_monitoring(study),
     ]
+    return list(dict.fromkeys(problems))
 
 
 def _unknown_sources(study: Study) -> Iterator[Problem]:
@@ -95,8 +104,11 @@ def _feature_order(study: Study) -> Iterator[Problem]:
                 yield f"eligibility.{name}", "This rule depends on 'eligible', which the rules themselves decide."
 
 
-def _uses_of_the_future(study: Study) -> Iterator[Problem]:
-    late = late_columns(study)
+def _uses_of_the_future(whole: Study, study: Study) -> Iterator[Problem]:
+    """`study` is the view of one component. What any outcome of the `whole` plan is built from is late in each."""
+    of_outcomes = late_through_outcomes(whole.model_copy(update={"sources": study.sources}))
+    of_draws = late_through_components(whole, whole.components[study.viewed])
+    late = late_columns(study, also=of_outcomes | of_draws)
     for place, column in study.uses():
         if column not in late:
             continue
@@ -112,6 +124,7 @@ def _cannot_precede_treatment(study: Study, section: str, column: str, late: Lat
     """Return the fault of a late column in an analysis or an eligibility rule."""
     use = "a control, moderator or filter" if section == "analyses" else "used in an eligibility rule"
     remedy = "Remove it." if late.cause == "lead" else "Remove it, or use a lag or window feature of it."
+    remedy = late.remedy or remedy
     if late.cause == "outcome" and study.sources.participants:
         remedy += " If it is a participant's value from before day 1, list it under sources.participants.baseline."
     return f"'{column}' comes after the decision ({late.reason}), so it cannot be {use}. {remedy}"
@@ -119,16 +132,23 @@ def _cannot_precede_treatment(study: Study, section: str, column: str, late: Lat
 
 def _may_be_incomplete(study: Study, column: str, late: Late) -> str:
     """Return the fault of a lag or window of a late column whose delay is not known."""
+    log = _place_of_log(study)
     if late.cause == "lead":
-        remedy = "Use the logged column itself"
+        remedy = (late.remedy or "Use the logged column itself").removesuffix(".")
     elif study.sources.decisions.time:
-        remedy = f"Say when its value is complete: 'known_after: {{{column}: DURATION}}' under sources.decisions"
+        remedy = f"Say when its value is complete: 'known_after: {{{column}: DURATION}}' under {log}"
     else:
         remedy = (
             f"If it is complete before the next decision point, say: 'known_after: {{{column}: 0s}}' "
-            "under sources.decisions"
+            f"under {log}"
         )
     return f"This may see the future, as {late.reason}. {remedy}."
+
+
+def _place_of_log(study: Study) -> str:
+    """Return where the study file has the keys, such as `time`, of the log that holds a view's decision points."""
+    component = study.components[study.viewed]
+    return component.place if component.form == "log" else "sources.decisions"
 
 
 def _uses_of_exit_surveys(study: Study) -> Iterator[Problem]:
@@ -145,40 +165,46 @@ def _needs_of_time(study: Study) -> Iterator[Problem]:
     decisions = study.sources.decisions
     if decisions.time is not None:
         return
+    log = _place_of_log(study)
     for place, column in study.uses():
         if column in ("day", "time"):
             yield (
                 place,
-                f"'{column}' is a reserved name, computed from the decision point's time, and sources.decisions has "
+                f"'{column}' is a reserved name, computed from the decision point's time, and {log} has "
                 "no 'time' column. Use 'decision' for its number, or copy the log's own column under the source's "
                 f"'columns', as in {{logged_{column}: {column}}}.",
             )
     if any(decisions.known_after.values()):
         yield (
-            "sources.decisions.known_after",
+            f"{log}.known_after",
             "A delay needs a 'time' column. Without one, write 0s for a value complete by the next decision point.",
         )
     places = [place for place, _, variable in study.variables() if variable.needs_time]
+    if study.viewed != MAIN:  # distal outcomes are computed from the main component's decision points
+        places = [place for place in places if not place.startswith("outcomes.")]
     places += [f"analyses.{name}" for name, analysis in study.analyses.items() if analysis.days]
     if study.follow_up:
         places.append("follow_up")
     if decisions.per_day:
-        places.append("sources.decisions.per_day")
+        places.append(f"{log}.per_day")
     if study.sources.participants and study.sources.participants.withdrew:
         places.append("sources.participants.withdrew")
     for place in places:
-        yield place, "This needs each decision point's time and day, and sources.decisions has no 'time' column."
+        yield place, f"This needs each decision point's time and day, and {log} has no 'time' column."
 
 
-def _needs_of_analyses(study: Study) -> Iterator[Problem]:
+def _needs_of_probability(study: Study) -> Iterator[Problem]:
     analyses = study.analyses.values()
     all_estimate_probability = bool(analyses) and all(analysis.estimates_probability for analysis in analyses)
     if not study.sources.decisions.probabilities and not all_estimate_probability:
         yield (
-            "sources.decisions",
+            study.components[study.viewed].place,
             "The key 'probability' is missing. Give it or 'arms'; or, if none was logged, give every analysis "
             "'probability_controls'.",
         )
+
+
+def _needs_of_mediators(study: Study) -> Iterator[Problem]:
     for name, analysis in study.analyses.items():
         for column in sorted(analysis.outcome_columns().difference(study.proximal_outcomes)):
             hint = suggestion(column, study.proximal_outcomes)

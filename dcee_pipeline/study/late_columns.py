@@ -1,6 +1,6 @@
 """Which columns are known only after their own decision point, and how long after."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Literal
@@ -18,6 +18,7 @@ class Late:
     # "outcome" if an outcome is built from the column. "lead" if it tells of a later row or event, so that no delay
     # can make it safe.
     cause: Literal["outcome", "lead", "other"] = "other"
+    remedy: str | None = None  # if there is a better one than to remove the column or to lag it
 
 
 def survey_of(study: Study, column: str) -> str | None:
@@ -37,9 +38,13 @@ def known_at_baseline(study: Study, column: str) -> bool:
     return participants is not None and column in (participants.baseline or ())
 
 
-def late_columns(study: Study) -> dict[str, Late]:
-    """Return the columns that cannot be controls, moderators or part of a rule on their own row."""
-    late = _late_through_outcomes(study)
+def late_columns(study: Study, also: Mapping[str, Late] | None = None) -> dict[str, Late]:
+    """Return the columns that cannot be controls, moderators or part of a rule on their own row.
+
+    `also` has columns that are late for reasons which a view of one component does not show.
+    """
+    late = {**(also or {}), **late_through_outcomes(study)}
+    late |= {column: reason for column, reason in (also or {}).items() if reason.cause == "lead"}
 
     participants = study.sources.participants
     if participants:
@@ -65,7 +70,7 @@ def late_columns(study: Study) -> dict[str, Late]:
     return late
 
 
-def _late_through_outcomes(study: Study) -> dict[str, Late]:
+def late_through_outcomes(study: Study) -> dict[str, Late]:
     """Return the proximal outcomes, and the columns that any outcome is built from."""
     late: dict[str, Late] = {}
     for name, outcome in (*study.outcomes.items(), *study.proximal_outcomes.items()):
@@ -94,8 +99,9 @@ def _with_declared_delay(late: Late, declared_delay: timedelta) -> Late:
 def _late_through_inputs(feature: str, late_inputs: list[Late], declared_delay: timedelta | None) -> Late:
     """`declared_delay` is the feature's own under `known_after`, which stands in for its inputs' unknown ones."""
     reason = f"{late_inputs[0].reason}, and '{feature}' is computed from it"
-    if any(late.cause == "lead" for late in late_inputs):
-        return Late(reason, delay=None, cause="lead")
+    for late in late_inputs:
+        if late.cause == "lead":
+            return Late(reason, delay=None, cause="lead", remedy=late.remedy)
     known_delays = [late.delay for late in late_inputs if late.delay is not None]
     if declared_delay is not None:
         return Late(reason, delay=max([*known_delays, declared_delay]))
@@ -134,7 +140,8 @@ def is_settled_use(study: Study, place: str, column: str) -> bool:
     """Return whether this place in the study file takes the column to precede the treatment."""
     section, _, name = place.partition(".")
     if section == "analyses":
-        return column in study.analyses[name].settled_columns()
+        settled = study.analyses[name].settled_columns()
+        return any(column == study.analysed_columns(name)[written] for written in settled)
     return section == "eligibility"
 
 

@@ -12,7 +12,7 @@ from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.study.analysis_keys import Analysis
 from dcee_pipeline.study.components import MAIN, Component, components_of
 from dcee_pipeline.study.expressions import Expression, columns_in
-from dcee_pipeline.study.source_keys import ComponentLog, Randomization, Sources
+from dcee_pipeline.study.source_keys import ComponentLog, DecisionSource, Randomization, Sources
 from dcee_pipeline.study.value_types import MAX_DAYS, Duration, Name, Section
 from dcee_pipeline.study.variable_keys import (
     BaseOutcome,
@@ -173,23 +173,20 @@ class Study(Section):
     def view(self, component: str) -> "Study":
         """Return the plan as a study of one component: its log as `sources.decisions`, and its analyses alone.
 
-        The main view has every feature and proximal outcome but those that are needed only at other components' times.
+        The main view has every feature and proximal outcome but those that only other components need.
         Any other has just those that it needs. Ask the whole study for a view: a view has lost the rest of the plan.
         """
         if not self.sources.components or component == self.viewed != MAIN:
             return self
-        components = self.components
+        log = self.components[component].log
+        named = self._named_by([component]) | set(log.known_after)
         if component == MAIN:
-            with_own_times = [name for name, other in components.items() if not other.is_in_main_log]
-            elsewhere = self._needed_by(with_own_times)
-            places = ("eligibility.", "outcomes.")
-            named = {column for place, column in self.uses() if place.startswith(places)}
+            elsewhere = self._with_inputs(self._named_by(self.sources.components))
             named |= {*self.features, *self.proximal_outcomes} - elsewhere
-            kept = self._with_inputs(named) | self._needed_by(components.keys() - with_own_times)
-        else:
-            kept = self._needed_by([component])
+            named |= {column for place, column in self.uses() if place.startswith(("eligibility.", "outcomes."))}
+        kept = self._with_inputs(named)
         parts = {
-            "sources": self.sources.model_copy(update={"decisions": components[component].log}),
+            "sources": self.sources.model_copy(update={"decisions": log}),
             "features": {name: feature for name, feature in self.features.items() if name in kept},
             "proximal_outcomes": {name: outcome for name, outcome in self.proximal_outcomes.items() if name in kept},
             "eligibility": self.eligibility if component == MAIN else {},
@@ -197,13 +194,13 @@ class Study(Section):
         }
         return self.model_copy(update=parts)
 
-    def _needed_by(self, components: Collection[str]) -> set[str]:
-        """Return the columns, features and proximal outcomes that the analyses of these components need."""
+    def _named_by(self, components: Collection[str]) -> set[str]:
+        """Return the columns, features and proximal outcomes that the analyses of these components name."""
         named = set()
         for analysis in self.analyses.values():
             if analysis.component in components:
                 named |= analysis.columns() | ({analysis.outcome} - self.outcomes.keys())
-        return self._with_inputs(named)
+        return named
 
     def _with_inputs(self, names: set[str]) -> set[str]:
         """Return these names with all that the features and proximal outcomes among them are computed from."""
@@ -223,7 +220,7 @@ class Study(Section):
 
     def drawn_components(self) -> list[Component]:
         """Return the other components whose draws a view's plan reads, as a column or through `across`."""
-        used = {column for _, column in self.uses()}
+        used = {column for place, column in self.uses() if not place.startswith("sources.components.")}
         across = {name for analysis in self.analyses.values() for name in analysis.across}
         return [other for column, other in self.other_components.items() if column in used or other.name in across]
 
@@ -269,7 +266,10 @@ class Study(Section):
                 columns_at[place] = self.columns_of(name, variable)
         for name in self.analyses:
             columns_at[f"analyses.{name}"] = self.analysed_columns(name).values()
-        columns_at["sources.decisions.known_after"] = self.sources.decisions.known_after
+        log = self.sources.decisions
+        has_own_log = isinstance(self.sources.components.get(self.viewed), DecisionSource)
+        log_place = f"sources.components.{self.viewed}" if has_own_log else "sources.decisions"
+        columns_at[f"{log_place}.known_after"] = log.known_after
         for name, keys in self.sources.components.items():
             if isinstance(keys, Randomization) and self.viewed == MAIN:
                 columns_at[f"sources.components.{name}"] = self.components[name].logged_columns

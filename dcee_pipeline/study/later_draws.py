@@ -1,0 +1,155 @@
+"""Which of the other components' columns are known only after the viewed component's draw.
+
+A component's name holds its latest draw, so it is safe wherever that draw can have been made. The columns that log a
+draw have no such guard: a participant's column stands on all of their rows, however early.
+"""
+
+from collections.abc import Iterable
+from datetime import timedelta
+
+from dcee_pipeline.study.components import Component
+from dcee_pipeline.study.expressions import columns_in
+from dcee_pipeline.study.late_columns import Late, known_at_baseline
+from dcee_pipeline.study.plan import Study
+from dcee_pipeline.study.variable_keys import RowExpression
+
+
+def late_through_components(study: Study, viewed: Component) -> dict[str, Late]:
+    """Return the columns that tell of the viewed component's own draw, or of a draw that may come after it."""
+    own_draw = f"tells of the draw of '{viewed.name}' itself"
+    late = {column: Late(f"'{column}' {own_draw}", timedelta(0)) for column in columns_of_draw(study, viewed)}
+    known = _design_inputs(study, viewed)
+    for other in study.components.values():
+        if other.name != viewed.name:
+            late = _late_columns_of(study, other, viewed, known) | late
+    return late if study.sources.components else {}
+
+
+def _late_columns_of(study: Study, other: Component, viewed: Component, known: set[str]) -> dict[str, Late]:
+    """Return the columns of `other` that may follow the viewed draw. That draw rests on `known`, so those cannot."""
+    late = {}
+    if other.form == "once" and not is_at_baseline(study, other):
+        if other.is_at_enrolment:
+            why = f"'{other.name}' has no 'time' and may have been drawn after day 1"
+            remedy = f"Give {other.place} a 'time', or declare its columns as known at baseline."
+        elif precedes_day_1(study, viewed):
+            why = f"'{other.name}' is drawn after '{viewed.name}'"
+            remedy = f"Remove it. For the effect at each setting of '{other.name}', use 'across'."
+        else:
+            why = f"'{other.name}' is drawn during the trial"
+            remedy = f"Use 'across', or '{other.name}', which holds the draw only from its time onward."
+        for column in columns_of_draw(study, other) | _with_computed(study, other, _design_inputs(study, other) - known):
+            late[column] = Late(f"'{column}' tells of a draw, and {why}", None, "lead", remedy)
+        if not (other.is_at_enrolment or precedes_day_1(study, viewed)):
+            del late[other.column]
+    elif other.form != "once" and precedes_day_1(study, viewed):
+        why = f"'{viewed.name}' is drawn at the start of day 1, before any draw of '{other.name}'"
+        late[other.column] = Late(why, None, "lead", f"Remove it, or give {viewed.place} a 'time'.")
+    elif _follows_on_same_row(study, other, viewed):
+        why = f"the eligibility or probability of '{other.name}' depends on '{viewed.name}'"
+        for column in columns_of_draw(study, other):
+            late[column] = Late(f"'{column}' tells of a later draw, as {why}", timedelta(0))
+    return late
+
+
+def precedes_day_1(study: Study, component: Component) -> bool:
+    """Return whether a component's one decision point is at the start of day 1, and it was surely drawn by then."""
+    return component.is_at_enrolment and is_at_baseline(study, component)
+
+
+def is_at_baseline(study: Study, component: Component) -> bool:
+    """Return whether a component is drawn once, with no time and on nothing that may be learned during the trial.
+
+    A SMART's second stage may lack a time, but it has an eligibility or a probability that follows the response.
+    """
+    survey = study.sources.surveys.get(component.source.removeprefix("surveys."))
+    is_in_exit_survey = component.source.startswith("surveys.") and survey is not None and survey.measured == "after"
+    return component.is_at_enrolment and not is_in_exit_survey and not _design_inputs(study, component)
+
+
+def columns_of_draw(study: Study, component: Component) -> set[str]:
+    """Return a component's draw under each name: its own, its logged column, and those computed into or from that."""
+    logged = _with_inputs(study, component, [component.log.treatment])
+    # The eligibility and the probabilities precede the draw, even if it is computed from them.
+    logged -= set(component.logged_columns[1:])
+    if component.form == "once":
+        logged = {column for column in logged if column == component.log.treatment or not _is_early(study, column)}
+    return {component.column, *_with_computed(study, component, logged)}
+
+
+def _design_inputs(study: Study, component: Component) -> set[str]:
+    """Return the columns, not known at baseline, that decide whether, when and with what probability it is drawn."""
+    if component.form != "once":
+        return set()
+    named = [column for column in component.logged_columns[1:] if not _is_early(study, column)]
+    inputs = {column for column in _with_inputs(study, component, named) if not _is_early(study, column)}
+    # A column that is computed from baseline columns alone is one of them.
+    return {column for column in inputs if _logged_inputs(study, component, [column]) & inputs}
+
+
+def _is_early(study: Study, column: str) -> bool:
+    people = study.sources.participants
+    of_enrolment = (people.participant, people.enrolled) if people else ()
+    return known_at_baseline(study, column) or column in of_enrolment
+
+
+def _follows_on_same_row(study: Study, other: Component, viewed: Component) -> bool:
+    """Return whether the two share their decision points, and `other` is randomized only once `viewed` is drawn."""
+    if not (other.is_in_main_log and viewed.is_in_main_log):
+        return False
+    design = set(other.logged_columns[1:])
+    if other.is_main:
+        in_rules = [column for rule in study.eligibility.values() for column in columns_in(rule)]
+        design |= _same_row_inputs(study, in_rules)
+    return not columns_of_draw(study, viewed).isdisjoint(_with_inputs(study, other, design))
+
+
+def _same_row_inputs(study: Study, columns: Iterable[str]) -> set[str]:
+    """Return these columns and those that they are computed from, but for what a lag or a window reads."""
+    needed = set(columns)
+    for name, feature in reversed(study.features.items()):
+        if name in needed and isinstance(feature, RowExpression):
+            needed.update(feature.inputs)
+    return needed
+
+
+def _computed(study: Study, component: Component) -> dict[str, set[str]]:
+    """Return each computed column that the component's keys may name, with those that it reads, in the file's order."""
+    sources = study.sources.by_name()
+    tables = {"": sources.get(component.source)}
+    if component.form == "once":
+        tables = {"": study.sources.participants} | {f"{name}.": keys for name, keys in study.sources.surveys.items()}
+    computed = {}
+    for prefix, source in tables.items():
+        for name, sql in (source.columns if source else {}).items():
+            computed[prefix + name] = {prefix + column for column in columns_in(sql)}
+    return computed
+
+
+def _with_inputs(study: Study, component: Component, columns: Iterable[str]) -> set[str]:
+    """Return these columns of a component's source, and all that they are computed from."""
+    needed = set(columns)
+    for name, inputs in reversed(_computed(study, component).items()):
+        if _shares_a_name({name}, needed):
+            needed |= inputs
+    return needed
+
+
+def _logged_inputs(study: Study, component: Component, columns: Iterable[str]) -> set[str]:
+    """Return the file's own columns on which these rest."""
+    computed = {name for name, inputs in _computed(study, component).items() if name not in inputs}
+    return _with_inputs(study, component, columns) - computed
+
+
+def _with_computed(study: Study, component: Component, columns: set[str]) -> set[str]:
+    """Return these columns of a component's source, and all that are computed from them."""
+    reached = set(columns)
+    for name, inputs in _computed(study, component).items():
+        if _shares_a_name(inputs, reached):
+            reached.add(name)
+    return reached
+
+
+def _shares_a_name(first: set[str], second: set[str]) -> bool:
+    """A source's SQL ignores letter case."""
+    return not {name.casefold() for name in first}.isdisjoint(name.casefold() for name in second)
