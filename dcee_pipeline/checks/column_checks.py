@@ -7,6 +7,7 @@ from dcee_pipeline.checks.source_records import TableRecord
 from dcee_pipeline.errors import listing, suggestion
 from dcee_pipeline.messages import Message
 from dcee_pipeline.study.late_columns import ingredients, settled_uses
+from dcee_pipeline.study.later_draws import design_inputs
 from dcee_pipeline.study.plan import LOCAL_COLUMNS, RESERVED_COLUMNS, Study
 from dcee_pipeline.study.plan_problems import Problem
 from dcee_pipeline.study.variable_keys import ComputedOutcome, ParticipantOutcome, RowExpression
@@ -17,16 +18,35 @@ _BASELINE = "sources.participants.baseline"
 def column_problems(
     study: Study, decisions: TableRecord, participants: TableRecord | None, surveys: list[TableRecord]
 ) -> list[Problem]:
-    """Return the plan's uses of columns that are absent, spoiled by a word, undeclared or named twice."""
+    """Return the plan's uses of columns that are absent, spoiled by a word, undeclared or named twice.
+
+    `study` is the view of one component, and `decisions` is the table that holds that component's rows.
+    """
     participant_tables = [participants, *surveys] if participants else surveys
     problems = _unusable_columns(study, decisions, participant_tables)
     if participants:
         problems += _baseline_problems(study, decisions, participants)
     logged = {column for table in (decisions, *participant_tables) for column in table.columns}
     reused_names = study.computed_columns.intersection(logged).difference(RESERVED_COLUMNS, study.arm_columns)
-    for name in sorted(reused_names):
+    draws = {component.column for component in study.components.values()}
+    for name in sorted(reused_names - draws):
         section = "features" if name in study.features else "proximal_outcomes"
         problems.append((f"{section}.{name}", f"This may not reuse the name of the column '{name}'. Rename it."))
+    return problems + _components_named_as_columns(study, logged)
+
+
+def _components_named_as_columns(study: Study, logged: set[str]) -> list[Problem]:
+    """A component may be named after the column that logs its draw, and after no other."""
+    if not study.sources.components:
+        return []
+    problems: list[Problem] = []
+    for component in study.components.values():
+        name = component.column
+        is_named_after_draw = name.casefold() == component.log.treatment.casefold()
+        for column in sorted(logged):
+            if column.casefold() == name.casefold() and not is_named_after_draw:
+                fault = f"'{name}' is to hold this component's latest draw, and a log has a column '{column}'."
+                problems.append((component.place, f"{fault} Rename one."))
     return problems
 
 
@@ -38,8 +58,14 @@ def _unusable_columns(study: Study, decisions: TableRecord, participant_tables: 
         available.update(LOCAL_COLUMNS)
     spoiled = _spoiled_columns(study, tables)
     problems: list[Problem] = []
+    viewed = study.components[study.viewed]
+    in_main_log = {component.place for component in study.components.values() if component.form == "columns"}
     for place, column in study.uses():
-        if _needs_one_value_each(study, place):
+        if place in in_main_log:
+            if column not in decisions.found and decisions.columns:
+                hint = suggestion(column, decisions.columns)
+                problems.append((place, f"The decision log has no column '{column}'. {hint}"))
+        elif _needs_one_value_each(study, place):
             if not any(column in table.found for table in participant_tables):
                 hint = suggestion(column, (name for table in participant_tables for name in table.columns))
                 problems.append((place, f"The participant table has no column '{column}'. {hint}"))
@@ -47,6 +73,11 @@ def _unusable_columns(study: Study, decisions: TableRecord, participant_tables: 
             problems.append((place, spoiled_column(column, spoiled[column])))
         elif column not in available and decisions.columns:
             hint = suggestion(column, [*logged, *study.computed_columns])
+            if not viewed.is_in_main_log:
+                hint = (
+                    f"'{viewed.name}' has its own decision points. It cannot use the columns of sources.decisions, "
+                    f"which may be measured after its draw. Use a sensor's window in place of one. {hint}"
+                )
             problems.append((place, f"There is no column or feature '{column}'. {hint}"))
     return problems
 
@@ -56,7 +87,8 @@ def _needs_one_value_each(study: Study, place: str) -> bool:
     section, _, name = place.partition(".")
     if section == "outcomes":
         return isinstance(study.outcomes[name], ParticipantOutcome | ComputedOutcome)
-    return place == _BASELINE
+    drawn_once = {component.place for component in study.components.values() if component.form == "once"}
+    return place == _BASELINE or place in drawn_once
 
 
 def _spoiled_columns(study: Study, tables: list[TableRecord]) -> dict[str, Message]:
@@ -75,7 +107,11 @@ def _baseline_problems(study: Study, decisions: TableRecord, participants: Table
     if source is None or source.baseline is None:
         return []
     problems: list[Problem] = []
-    undeclared = set(participants.found).difference(source.baseline, decisions.found)
+    viewed = study.components[study.viewed]
+    # A single draw has no log. What decided it was known before it, although perhaps not before day 1.
+    logged = set() if viewed.form == "once" else set(decisions.found)
+    known = {*source.baseline, *logged, *design_inputs(study, viewed), *study.other_components}
+    undeclared = set(participants.found) - known
     for place, _, column in settled_uses(study):
         if column in undeclared:
             problems.append(
@@ -84,7 +120,7 @@ def _baseline_problems(study: Study, decisions: TableRecord, participants: Table
     outcomes = [*study.outcomes.values(), *study.proximal_outcomes.values()]
     outcome_inputs = ingredients(study, tuple(column for outcome in outcomes for column in outcome.inputs))
     for column in source.baseline:
-        if column in decisions.found and column in participants.found and column in outcome_inputs:
+        if viewed.is_main and column in logged and column in participants.found and column in outcome_inputs:
             problems.append((_BASELINE, f"The decision log has a column '{column}' too, which wins. Rename one."))
     return problems
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dcee_pipeline.errors import suggestion
 from dcee_pipeline.study.components import MAIN, MAIN_DRAW, Component
 from dcee_pipeline.study.late_columns import ingredients, survey_of
-from dcee_pipeline.study.later_draws import columns_of_draw, precedes_day_1
+from dcee_pipeline.study.later_draws import columns_of_draw, is_at_baseline
 from dcee_pipeline.study.plan import ARM, LOCAL_COLUMNS, RESERVED_COLUMNS, Study
 from dcee_pipeline.study.plan_problems import Problem
 from dcee_pipeline.study.source_keys import OnceComponent
@@ -78,7 +78,7 @@ def _unusable_keys(study: Study) -> Iterator[Problem]:
             continue
         for column in sorted(study.features.keys() & set(component.logged_columns)):
             yield component.place, f"'{column}' is a feature. Compute it under the 'columns' of its source."
-        if component.log.treatment in (component.log.eligible, *component.log.probabilities.values()):
+        if component.log.treatment in component.design_columns:
             yield component.place, f"'{component.log.treatment}' is the draw, so it cannot also decide the draw."
         if getattr(keys, "time", None) and not sources.decisions.time:
             yield (
@@ -121,8 +121,8 @@ def _fault_of_setting(study: Study, name: str, other: Component) -> str | None:
         )
     if compares_regimes and other.form != "once":
         return f"A regime is made of components that are drawn once, and '{other.name}' is not. Remove it."
-    if compares_regimes and not precedes_day_1(study, own):
-        if precedes_day_1(study, other) or other.name == analysis.across[0] != own.name:
+    if compares_regimes and not is_at_baseline(study, own):
+        if is_at_baseline(study, other) or other.name == analysis.across[0] != own.name:
             return f"A regime starts at its earliest draw. Write 'component: {other.name}', and list that one first."
     if own.is_at_enrolment and not other.is_at_enrolment and not (other.form == "once" and study.is_distal(name)):
         return (

@@ -62,12 +62,16 @@ class Component:
         return START_OF_DAY_1 in (self.log.time, self.log.order)
 
     @property
-    def logged_columns(self) -> list[str]:
-        """The logged columns of its treatment, probabilities and eligibility, and of a single draw's time."""
+    def design_columns(self) -> list[str]:
+        """The logged columns of its probabilities and eligibility, and of a single draw's time."""
         log = self.log
         time = log.time if self.form == "once" and not self.is_at_enrolment else None
-        named = (log.treatment, *log.probabilities.values(), log.eligible, time)
-        return list(dict.fromkeys(column for column in named if isinstance(column, str)))
+        return [column for column in (*log.probabilities.values(), log.eligible, time) if isinstance(column, str)]
+
+    @property
+    def logged_columns(self) -> list[str]:
+        """The logged column of its treatment, and then its `design_columns`."""
+        return list(dict.fromkeys([self.log.treatment, *self.design_columns]))
 
 
 def components_of(sources: Sources) -> dict[str, Component]:

@@ -7,9 +7,17 @@ from dcee_pipeline.errors import suggestion
 from dcee_pipeline.estimation.estimators.known_kinds import KINDS
 from dcee_pipeline.study.component_problems import component_problems, naming_problems
 from dcee_pipeline.study.components import MAIN
-from dcee_pipeline.study.later_draws import late_through_components
 from dcee_pipeline.study.expressions import columns_in
-from dcee_pipeline.study.late_columns import Late, ingredients, is_settled_use, late_columns, late_through_outcomes, settled_uses, survey_of
+from dcee_pipeline.study.late_columns import (
+    Late,
+    ingredients,
+    is_settled_use,
+    late_columns,
+    late_through_outcomes,
+    settled_uses,
+    survey_of,
+)
+from dcee_pipeline.study.later_draws import late_through_components
 from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
 from dcee_pipeline.study.plan_problems import Problem
 from dcee_pipeline.study.value_types import slug
@@ -138,10 +146,7 @@ def _may_be_incomplete(study: Study, column: str, late: Late) -> str:
     elif study.sources.decisions.time:
         remedy = f"Say when its value is complete: 'known_after: {{{column}: DURATION}}' under {log}"
     else:
-        remedy = (
-            f"If it is complete before the next decision point, say: 'known_after: {{{column}: 0s}}' "
-            f"under {log}"
-        )
+        remedy = f"If it is complete before the next decision point, say: 'known_after: {{{column}: 0s}}' under {log}"
     return f"This may see the future, as {late.reason}. {remedy}."
 
 

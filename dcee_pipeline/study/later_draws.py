@@ -16,33 +16,38 @@ from dcee_pipeline.study.variable_keys import RowExpression
 
 def late_through_components(study: Study, viewed: Component) -> dict[str, Late]:
     """Return the columns that tell of the viewed component's own draw, or of a draw that may come after it."""
-    own_draw = f"tells of the draw of '{viewed.name}' itself"
-    late = {column: Late(f"'{column}' {own_draw}", timedelta(0)) for column in columns_of_draw(study, viewed)}
-    known = _design_inputs(study, viewed)
-    for other in study.components.values():
-        if other.name != viewed.name:
-            late = _late_columns_of(study, other, viewed, known) | late
-    return late if study.sources.components else {}
+    if not study.sources.components:
+        return {}
+    others = [other for other in study.components.values() if other.name != viewed.name]
+    late = {}
+    # Two draws may be computed from one logged column, and neither then tells of the other.
+    for column in columns_of_draw(study, viewed) - {other.column for other in others}:
+        late[column] = Late(f"'{column}' tells of the row's own draw of '{viewed.name}'", timedelta(0))
+    for other in others:
+        late |= _late_columns_of(study, other, viewed)
+    return late
 
 
-def _late_columns_of(study: Study, other: Component, viewed: Component, known: set[str]) -> dict[str, Late]:
-    """Return the columns of `other` that may follow the viewed draw. That draw rests on `known`, so those cannot."""
+def _late_columns_of(study: Study, other: Component, viewed: Component) -> dict[str, Late]:
+    """Return the columns of `other` that may follow the viewed draw."""
     late = {}
     if other.form == "once" and not is_at_baseline(study, other):
         if other.is_at_enrolment:
-            why = f"'{other.name}' has no 'time' and may have been drawn after day 1"
+            why = "which has no 'time' and may have been drawn after day 1"
             remedy = f"Give {other.place} a 'time', or declare its columns as known at baseline."
-        elif precedes_day_1(study, viewed):
-            why = f"'{other.name}' is drawn after '{viewed.name}'"
+        elif viewed.is_at_enrolment:
+            why = f"which is drawn after '{viewed.name}'"
             remedy = f"Remove it. For the effect at each setting of '{other.name}', use 'across'."
         else:
-            why = f"'{other.name}' is drawn during the trial"
+            why = "which is drawn during the trial"
             remedy = f"Use 'across', or '{other.name}', which holds the draw only from its time onward."
-        for column in columns_of_draw(study, other) | _with_computed(study, other, _design_inputs(study, other) - known):
-            late[column] = Late(f"'{column}' tells of a draw, and {why}", None, "lead", remedy)
-        if not (other.is_at_enrolment or precedes_day_1(study, viewed)):
+        # What the viewed draw itself rests on cannot follow it.
+        tailoring = _with_computed(study, other, design_inputs(study, other) - design_inputs(study, viewed))
+        for column in columns_of_draw(study, other) | tailoring:
+            late[column] = Late(f"'{column}' bears on '{other.name}', {why}", None, "lead", remedy)
+        if not (other.is_at_enrolment or viewed.is_at_enrolment):
             del late[other.column]
-    elif other.form != "once" and precedes_day_1(study, viewed):
+    elif other.form != "once" and viewed.is_at_enrolment:
         why = f"'{viewed.name}' is drawn at the start of day 1, before any draw of '{other.name}'"
         late[other.column] = Late(why, None, "lead", f"Remove it, or give {viewed.place} a 'time'.")
     elif _follows_on_same_row(study, other, viewed):
@@ -52,11 +57,6 @@ def _late_columns_of(study: Study, other: Component, viewed: Component, known: s
     return late
 
 
-def precedes_day_1(study: Study, component: Component) -> bool:
-    """Return whether a component's one decision point is at the start of day 1, and it was surely drawn by then."""
-    return component.is_at_enrolment and is_at_baseline(study, component)
-
-
 def is_at_baseline(study: Study, component: Component) -> bool:
     """Return whether a component is drawn once, with no time and on nothing that may be learned during the trial.
 
@@ -64,24 +64,25 @@ def is_at_baseline(study: Study, component: Component) -> bool:
     """
     survey = study.sources.surveys.get(component.source.removeprefix("surveys."))
     is_in_exit_survey = component.source.startswith("surveys.") and survey is not None and survey.measured == "after"
-    return component.is_at_enrolment and not is_in_exit_survey and not _design_inputs(study, component)
+    return component.is_at_enrolment and not is_in_exit_survey and not design_inputs(study, component)
 
 
 def columns_of_draw(study: Study, component: Component) -> set[str]:
     """Return a component's draw under each name: its own, its logged column, and those computed into or from that."""
     logged = _with_inputs(study, component, [component.log.treatment])
     # The eligibility and the probabilities precede the draw, even if it is computed from them.
-    logged -= set(component.logged_columns[1:])
+    design = set(component.design_columns)
+    logged -= design
     if component.form == "once":
         logged = {column for column in logged if column == component.log.treatment or not _is_early(study, column)}
-    return {component.column, *_with_computed(study, component, logged)}
+    return {component.column} | _with_computed(study, component, logged) - design
 
 
-def _design_inputs(study: Study, component: Component) -> set[str]:
+def design_inputs(study: Study, component: Component) -> set[str]:
     """Return the columns, not known at baseline, that decide whether, when and with what probability it is drawn."""
     if component.form != "once":
         return set()
-    named = [column for column in component.logged_columns[1:] if not _is_early(study, column)]
+    named = [column for column in component.design_columns if not _is_early(study, column)]
     inputs = {column for column in _with_inputs(study, component, named) if not _is_early(study, column)}
     # A column that is computed from baseline columns alone is one of them.
     return {column for column in inputs if _logged_inputs(study, component, [column]) & inputs}
@@ -97,7 +98,7 @@ def _follows_on_same_row(study: Study, other: Component, viewed: Component) -> b
     """Return whether the two share their decision points, and `other` is randomized only once `viewed` is drawn."""
     if not (other.is_in_main_log and viewed.is_in_main_log):
         return False
-    design = set(other.logged_columns[1:])
+    design = set(other.design_columns)
     if other.is_main:
         in_rules = [column for rule in study.eligibility.values() for column in columns_in(rule)]
         design |= _same_row_inputs(study, in_rules)

@@ -181,10 +181,10 @@ class Study(Section):
         log = self.components[component].log
         named = self._named_by([component]) | set(log.known_after)
         if component == MAIN:
-            elsewhere = self._with_inputs(self._named_by(self.sources.components))
+            elsewhere = self.with_inputs(self._named_by(self.sources.components))
             named |= {*self.features, *self.proximal_outcomes} - elsewhere
             named |= {column for place, column in self.uses() if place.startswith(("eligibility.", "outcomes."))}
-        kept = self._with_inputs(named)
+        kept = self.with_inputs(named)
         parts = {
             "sources": self.sources.model_copy(update={"decisions": log}),
             "features": {name: feature for name, feature in self.features.items() if name in kept},
@@ -202,7 +202,7 @@ class Study(Section):
                 named |= analysis.columns() | ({analysis.outcome} - self.outcomes.keys())
         return named
 
-    def _with_inputs(self, names: set[str]) -> set[str]:
+    def with_inputs(self, names: set[str]) -> set[str]:
         """Return these names with all that the features and proximal outcomes among them are computed from."""
         needed: set[str] = set()
         while new := names - needed:

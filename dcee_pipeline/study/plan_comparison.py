@@ -268,7 +268,8 @@ class PlanComparison:
 
 def _section(place: Place, earlier_sources: dict[Place, Place]) -> Form:
     """Return the part of the plan within which an entry may be renamed: a section, or one source's columns."""
-    return earlier_sources.get(place[:-2]) if place[0] == "sources" else place[0]
+    is_column = place[0] == "sources" and place[-2] == "columns"
+    return earlier_sources.get(place[:-2]) if is_column else place[:-1]
 
 
 def _trace_sources(earlier: dict[Place, Source], later: dict[Place, Source]) -> dict[Place, Place]:
@@ -276,7 +277,7 @@ def _trace_sources(earlier: dict[Place, Source], later: dict[Place, Source]) -> 
 
     def data(place: Place, source: Source) -> Form:
         location = (source.patterns, source.database, source.sheet, source.records)
-        return place[1], location, source.where, source.roles.get("value")
+        return place[1], location, source.where, source.roles.get("value"), source.roles.get("treatment")
 
     traced: dict[Place, Place] = {}
     descriptions: list[Callable[[Place, Source], Form]] = [

@@ -17,9 +17,10 @@ from dcee_pipeline.estimation.formulas.formula_syntax import Node
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.options import listed
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
+from dcee_pipeline.study.components import MAIN, MAIN_DRAW
 from dcee_pipeline.study.late_columns import ingredients, survey_of
 from dcee_pipeline.study.plan import Study
-from dcee_pipeline.study.source_keys import Source
+from dcee_pipeline.study.source_keys import ColumnsComponent, Randomization, Source
 from dcee_pipeline.study.variable_keys import BaseFeature, ComputedOutcome, RowExpression, Variable
 
 Place = tuple[str, ...]  # the keys that lead to an entry, such as ("features", "dose")
@@ -87,6 +88,9 @@ def plan_entries(study: Study) -> dict[Place, PlanEntry]:
     entries: dict[Place, PlanEntry] = {}
     for place, source in sources_of(study).items():
         entries |= _source_entries(study, place, source)
+    for name, keys in study.sources.components.items():
+        if isinstance(keys, Randomization):
+            entries[_place_of(name)] = _component_entry(study, keys)
     if study.follow_up:
         entries[FOLLOW_UP] = PlanEntry(_settings(study.follow_up, lambda _, value: _plain(value)))
     for place_text, name, variable in study.variables():
@@ -97,7 +101,7 @@ def plan_entries(study: Study) -> dict[Place, PlanEntry]:
         settings = _settings(analysis, partial(_analysis_form, study, analysis))
         # Whichever option names a column, the analysis rests on that column's definition.
         columns = frozenset(map(partial(_analysed_column, study, analysis), analysis.options.columns()))
-        entries[("analyses", name)] = PlanEntry(settings, context=columns)
+        entries[("analyses", name)] = PlanEntry(settings, context=columns | _inputs_in_own_log(study, name))
     return entries
 
 
@@ -167,7 +171,8 @@ def _source_entries(study: Study, place: Place, source: Source) -> Iterator[tupl
         if key == "arms":  # the first is the reference arm
             return tuple((arm, _columns_form(probability, scope)) for arm, probability in value.items())
         if key == "known_after":
-            return frozenset((_column(study, column), delay) for column, delay in value.items())
+            component = place[-1] if place[1] == "components" else MAIN
+            return frozenset((_column(study, column, component), delay) for column, delay in value.items())
         if key == "prefer":
             return frozenset((scope(column), order) for column, order in value.items())
         return _columns_form(value, scope) if key in source.roles or key == "timezone" else _plain(value)
@@ -178,14 +183,63 @@ def _source_entries(study: Study, place: Place, source: Source) -> Iterator[tupl
     yield place, PlanEntry(settings)
 
 
+def _place_of(component: str) -> Place:
+    return DECISIONS if component == MAIN else ("sources", "components", component)
+
+
+def _component_entry(study: Study, keys: Randomization) -> PlanEntry:
+    """Return the entry of a component that is logged in the columns of another source."""
+    if isinstance(keys, ColumnsComponent):
+        scope = partial(_own_column, DECISIONS, list(study.sources.decisions.columns))
+    else:
+        scope = partial(_participant_column, study)
+
+    def form_of(key: str, value: Any) -> Form:
+        if key == "arms":
+            return tuple((arm, _columns_form(probability, scope)) for arm, probability in value.items())
+        return _columns_form(value, scope)
+
+    return PlanEntry(_settings(keys, form_of))
+
+
+def _inputs_in_own_log(study: Study, name: str) -> frozenset[Form]:
+    """Return the computed columns and the delays that an analysis takes from its component's own log.
+
+    Several components may share a feature, whose entry then says what its columns are in only one of their logs.
+    """
+    component = study.component_of(name)
+    if component.is_in_main_log:
+        return frozenset()
+    analysis = study.analyses[name]
+    inputs: set[Form] = set()
+    for column in study.with_inputs(analysis.columns() | ({analysis.outcome} - study.outcomes.keys())):
+        meaning = _column(study, column, component.name)
+        if column in component.log.columns:
+            inputs.add(meaning)
+        if delay := component.log.known_after.get(column):
+            inputs.add((meaning, delay))
+    return frozenset(inputs)
+
+
+def _first_user(study: Study, variable: str) -> str:
+    """Return the first component at whose decision points a feature or an outcome is computed."""
+    for component in study.components:
+        view = study.view(component)
+        if variable in view.features or variable in view.proximal_outcomes:
+            return component
+    return MAIN
+
+
 def _expression_entry(sql: str, scope: Scope) -> PlanEntry:
     return PlanEntry({"": KeyValue(_sql_form(sql, scope), sql)})
 
 
 def _variable_entry(study: Study, name: str, variable: Variable) -> PlanEntry:
+    component = _first_user(study, name)
+
     def scope(column: str) -> Form:
         is_outcome = isinstance(variable, ComputedOutcome) and column not in study.columns_of(name, variable)
-        return EntryLink(("outcomes", column)) if is_outcome else _column(study, column)
+        return EntryLink(("outcomes", column)) if is_outcome else _column(study, column, component)
 
     def form_of(key: str, value: Any) -> Form:
         if key == "expr":
@@ -200,7 +254,7 @@ def _variable_entry(study: Study, name: str, variable: Variable) -> PlanEntry:
     delays = None
     if isinstance(variable, BaseFeature) and not isinstance(variable, RowExpression):
         read = ingredients(study, variable.inputs)
-        known_after = study.sources.decisions.known_after.items()
+        known_after = study.components[component].log.known_after.items()
         delays = frozenset((scope(column), delay) for column, delay in known_after if delay and column in read)
     return PlanEntry(_settings(variable, form_of), context=delays)
 
@@ -209,6 +263,10 @@ def _analysis_form(study: Study, analysis: BaseAnalysis, key: str, value: Any) -
     scope = partial(_analysed_column, study, analysis)
     if key == "outcome":
         return EntryLink(("outcomes" if value in study.outcomes else "proximal_outcomes", value))
+    if key == "component":
+        return EntryLink(_place_of(value))
+    if key == "across":
+        return tuple(EntryLink(_place_of(component)) for component in value)
     if key == "where":
         return _sql_form(value, scope)
     if key in _FORMULA_KEYS:
@@ -217,7 +275,7 @@ def _analysis_form(study: Study, analysis: BaseAnalysis, key: str, value: Any) -
         return _columns_form(value, scope)
 
     # The names of contrasts, tests and policies are labels.
-    term = partial(_term_form, analysis.moderator_columns(), scope)
+    term = partial(_term_form, analysis.moderator_columns().union(analysis.across), scope)
     if key == "contrasts":
         return frozenset(
             frozenset(zip(map(term, weights), weights.values(), strict=True)) for weights in value.values()
@@ -231,24 +289,35 @@ def _analysis_form(study: Study, analysis: BaseAnalysis, key: str, value: Any) -
 
 def _analysed_column(study: Study, analysis: BaseAnalysis, column: str) -> Form:
     is_mediator = column in analysis.outcome_columns()
-    return EntryLink(("proximal_outcomes", column)) if is_mediator else _column(study, column)
+    if is_mediator:
+        return EntryLink(("proximal_outcomes", column))
+    is_main_draw = column == MAIN and analysis.component != MAIN
+    return _column(study, MAIN_DRAW if is_main_draw else column, analysis.component)
 
 
-def _column(study: Study, column: str) -> Form:
-    """Return what a column of the decision points is: an entry, or else a standard or a logged column."""
+def _column(study: Study, column: str, component: str = MAIN) -> Form:
+    """Return what a column of a component's decision points is: an entry, or else a standard or a logged column."""
     if column in study.features:
         return EntryLink(("features", column))
+    if column in study.sources.components:
+        return EntryLink(_place_of(column))
     if column in study.computed_columns:
         return EntryLink(("proximal_outcomes", column)) if column in study.proximal_outcomes else column
+    owner = study.components[component]
+    in_log = _own_column(DECISIONS if owner.is_in_main_log else _place_of(component), list(owner.log.columns), column)
+    if isinstance(in_log, EntryLink) and not survey_of(study, column):
+        return in_log
+    return _participant_column(study, column)
+
+
+def _participant_column(study: Study, column: str) -> Form:
+    """Return what a column of a survey or of the participant table is."""
     if survey := survey_of(study, column):
         place = ("sources", "surveys", survey)
         names = list(study.sources.surveys[survey].columns)
         return EntryLink(place), _own_column(place, names, column.removeprefix(f"{survey}."))
-    for table, source in ((DECISIONS, study.sources.decisions), (PARTICIPANTS, study.sources.participants)):
-        own = _own_column(table, list(source.columns) if source else [], column)
-        if isinstance(own, EntryLink):
-            return own
-    return column
+    people = study.sources.participants
+    return _own_column(PARTICIPANTS, list(people.columns) if people else [], column)
 
 
 def _own_column(source: Place, computed: list[str], column: str) -> Form:
