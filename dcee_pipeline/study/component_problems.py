@@ -121,9 +121,13 @@ def _fault_of_setting(study: Study, name: str, other: Component) -> str | None:
         )
     if compares_regimes and other.form != "once":
         return f"A regime is made of components that are drawn once, and '{other.name}' is not. Remove it."
-    if compares_regimes and not is_at_baseline(study, own):
-        if is_at_baseline(study, other) or other.name == analysis.across[0] != own.name:
-            return f"A regime starts at its earliest draw. Write 'component: {other.name}', and list that one first."
+    # Of two draws with times, the one that is listed first is taken for the earlier.
+    may_be_earlier = is_at_baseline(study, other) or other.name == analysis.across[0]
+    if compares_regimes and other.name != own.name and may_be_earlier and not is_at_baseline(study, own):
+        return (
+            f"A regime is analysed from its earliest draw, which '{other.name}' may be. Name the earliest as "
+            "'component', and list it first."
+        )
     if own.is_at_enrolment and not other.is_at_enrolment and not (other.form == "once" and study.is_distal(name)):
         return (
             f"'{own.name}' is drawn at the start of day 1, when '{other.name}' has no setting yet. For their "

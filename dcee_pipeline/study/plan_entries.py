@@ -235,7 +235,7 @@ def _expression_entry(sql: str, scope: Scope) -> PlanEntry:
 
 
 def _variable_entry(study: Study, name: str, variable: Variable) -> PlanEntry:
-    component = _first_user(study, name)
+    component = MAIN if variable is study.outcomes.get(name) else _first_user(study, name)
 
     def scope(column: str) -> Form:
         is_outcome = isinstance(variable, ComputedOutcome) and column not in study.columns_of(name, variable)
