@@ -15,7 +15,8 @@ from dcee_pipeline.checks.ready_table_checks import (
 )
 from dcee_pipeline.errors import PlanError, listing, warn
 from dcee_pipeline.estimation.analysis import Analysis, analysis_of, refuse_clashes, warn_of_ignored
-from dcee_pipeline.estimation.combinations import POLICY_GAIN
+from dcee_pipeline.estimation.combinations import ACROSS, POLICY_GAIN
+from dcee_pipeline.estimation.draws import draws_from_argument
 from dcee_pipeline.estimation.estimators.discovery_kind import Discovery
 from dcee_pipeline.estimation.estimators.distal import Distal
 from dcee_pipeline.estimation.estimators.effect_size import EffectSize
@@ -215,7 +216,7 @@ def discover(data: Any, *, candidates: str, **arguments: Any) -> Discovered:
     return Discovered(**vars(search), outcome=roles.outcome, level=analysis.options.level)
 
 
-@explains_options_of(Distal(), but=("moderators", "time_weights", "scale", "steps", "probability_controls"))
+@explains_options_of(Distal(), but=("moderators", "time_weights", "scale", "steps", "probability_controls", "across"))
 def policy_gain(
     data: Any, *, change: Change | Sequence[Change], where: str | Sequence[str] | None = None, **arguments: Any
 ) -> pl.DataFrame:
@@ -281,7 +282,7 @@ def inputs_of_change(changes: Sequence[Change]) -> set[str]:
         raise PlanError(f"change: {error}") from None
 
 
-@explains_options_of(Distal(), but=tuple(Distal.options.model_fields))
+@explains_options_of(Distal(), but=(*Distal.options.model_fields, "across"))
 def compare_dropout(data: Any, *, baseline: Sequence[str] = (), **columns: Any) -> pl.DataFrame:
     """Compare the participants with and without a distal outcome. No effect is computed.
 
@@ -303,7 +304,7 @@ def compare_dropout(data: Any, *, baseline: Sequence[str] = (), **columns: Any) 
     ['treatment', 'X']
     """
     analysis, roles = _plan(Distal(), data, columns)
-    unused = analysis.options.model_fields_set & columns.keys()
+    unused = (analysis.options.model_fields_set | {"across"}) & columns.keys()
     if unused:
         warn(f"compare_dropout() takes only columns, and ignores {listing(sorted(unused))}.")
     return dropout_table(data, roles, listed(baseline))
@@ -406,9 +407,15 @@ def _plan(
     `asked` are the features that the function itself stands for, such as "sensitivity".
     """
     columns: dict[str, Any] = {role: arguments.get(role) for role in estimator.roles}
-    options = checked_options(estimator, {name: value for name, value in arguments.items() if name not in columns})
+    columns["across"] = draws_from_argument(arguments.get("across"))
+    given = {name: value for name, value in arguments.items() if name not in columns and value is not None}
+    features = set(asked)
+    if columns["across"]:
+        given = estimator.options.defaults_with_across | given
+        features.add(ACROSS)
+    options = checked_options(estimator, given)
     analysis = analysis_of(options)
-    features = analysis.features() | set(asked)
+    features |= analysis.features()
     refuse_clashes(features)
     warn_of_ignored(features)
     has_probability = bool(listed(columns["probability"]))

@@ -21,6 +21,9 @@ _ROLES = {
     "due": 'For missing_outcome="sequential": a column with the last decision number that the calendar has let each '
     "participant reach, or a higher one once their outcome is due.",
     "overlap": "How many earlier outcomes are still being measured at each decision point, as a number or a column.",
+    "across": "Another randomized component, at each of whose settings the effect is estimated, as in "
+    '{"treatment": "b", "probability": "q", "eligible": "b_ok"}. Repeat each draw on the rows that it stands for. A '
+    "list of them gives every combination, such as a SMART's regimes.",
 }
 _OUTCOMES = {
     True: "The column of the outcome, which is the same on all of a participant's rows.",
@@ -56,7 +59,7 @@ def shows_options_of(estimator: Estimator[Any, Any], *, but: Sequence[str] = ())
 def explains_options_of(estimator: Estimator[Any, Any], *, but: Sequence[str] = ()) -> Callable[[Function], Function]:
     """Fill in a docstring's `{parameters}` with the estimator's columns and options, and its `{example_data}`."""
     descriptions = _ROLES | {"outcome": _OUTCOMES[estimator.outcome_per_participant]}
-    entries = {"data": _DATA} | {role: descriptions[role] for role in estimator.roles}
+    entries = {"data": _DATA} | {role: descriptions[role] for role in estimator.roles if role not in but}
     for name, field in estimator.options.model_fields.items():
         if name not in but:
             has_default = not field.is_required() and field.default not in (None, {})

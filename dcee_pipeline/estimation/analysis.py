@@ -12,7 +12,10 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import DceeError, PlanError, warn
+from dcee_pipeline.estimation.across import ACROSS_REFUSALS, across_assumptions, across_sentences, sets_own_treatment
 from dcee_pipeline.estimation.combinations import (
+    ACROSS,
+    ACROSS_ITSELF,
     KIND_NAMES,
     PLACEBO_CHECK,
     PROXIMAL_OUTCOME,
@@ -58,7 +61,7 @@ def _joined(clashes: list[Clash]) -> tuple[Clash, ...]:
 
 
 _OF_ANY_ANALYSIS = Clash("days", ("decisions",), "both choose the decision points, so give one")
-REFUSED = _joined([*(clash for part in _PARTS for clash in part.refusals), _OF_ANY_ANALYSIS])
+REFUSED = _joined([*(clash for part in _PARTS for clash in part.refusals), *ACROSS_REFUSALS, _OF_ANY_ANALYSIS])
 # Released plans may hold these, so they draw a warning and not an error.
 IGNORED = _joined([clash for part in _PARTS_THAT_IGNORE for clash in part.ignored])
 
@@ -86,6 +89,7 @@ class Analysis(Generic[Options]):
     variance: VarianceMethod
     options: Options
     keys: Any = None  # of the study file, which may ask for further tables; None in Python
+    across: tuple[str, ...] = ()  # the components that the plan sets, for its words; a fit takes them from its roles
 
     def features(self) -> set[str]:
         """Return what is asked for, as the tables of clashes name it."""
@@ -98,6 +102,10 @@ class Analysis(Generic[Options]):
         features = self.features()
         if trial.compared_arms:
             features.add(SEVERAL_ARMS)
+        if roles.across:
+            features.add(ACROSS)
+        if sets_own_treatment(trial):
+            features.add(ACROSS_ITSELF)
         if roles.due:
             features.add("due")
         if self.estimator.outcome_per_participant is None and not trial.never_varies(trial.outcome):
@@ -185,15 +193,22 @@ class Analysis(Generic[Options]):
             outcome_per_participant = self.estimator.outcome_per_participant
         per_participant = outcome_per_participant is not False
         scale = self.scale_of(done)
+        components = self.across if done is None else tuple(done.across)
+        missing = replace(self.missing, across=components)
         settings = [
             *self.estimator.settings(self.options, done, labels, per_participant),
+            *across_sentences(components, labels),
             *_imputed_controls(done, labels),
             *scale.describe(per_participant, done),
             *self._variance_sentences(done, labels),
-            *self.missing.describe(done, labels, per_participant),
+            *missing.describe(done, labels, per_participant),
             *([] if self.keys is None else self.estimator.table_sentences(self.keys)),
         ]
-        assumptions = self.estimator.assumptions(self, labels) + self.missing.assumptions(done, labels, per_participant)
+        assumptions = [
+            *self.estimator.assumptions(self, labels),
+            *across_assumptions(components, labels),
+            *missing.assumptions(done, labels, per_participant),
+        ]
         return MethodText(
             title=self.estimator.title,
             heading=self.estimator.heading(self.options, scale),

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Iterator, Set
 from dataclasses import dataclass
 
 SEVERAL_ARMS = "several arms"
+ACROSS = "across"
+ACROSS_ITSELF = "across that lists the analysed component"
 PROXIMAL_OUTCOME = "a proximal outcome"
 NOT_CROSS_FITTED = "a fit that is not cross-fitted"
 FOLD_COLUMN = "a column of folds"

@@ -16,6 +16,7 @@ from dcee_pipeline.estimation.inference.intervals import Inference
 from dcee_pipeline.estimation.inference.moderator_grids import EachDecision, Moderators
 from dcee_pipeline.estimation.input_tables import as_text
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
+from dcee_pipeline.estimation.linear_algebra import block_diagonal
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.estimation.scales import scale_named
 
@@ -43,6 +44,8 @@ class Effect:
     notes: Sequence[str] = ()  # what the fit counted on the way
     nuisance: Nuisance | None = None  # the first stage of a distal fit: `.summary`, `.predictions` and `.models`
     _moderators: Moderators | EachDecision
+    # With `across`, each setting's effects are averaged over its own rows, which the moderators here have as weights.
+    _populations: Sequence[Moderators] = ()
     _inference: Inference
     _ids: pl.Series  # of the units, whose influences are the first rows of the inference's
     _comparisons: Mapping[str, Sequence[float]] = field(default_factory=dict)  # of the parts, by name
@@ -126,7 +129,7 @@ class Effect:
         return self._table(self._for_each_part(["Average"]), weights, further_influence)
 
     def comparisons(self) -> pl.DataFrame | None:
-        """Compare the average effects, if there are several: each arm against each other, or direct plus indirect."""
+        """Compare the average effects, if there are several: each against each other, or direct plus indirect."""
         if not self._comparisons:
             return None
         weights, further_influence = self._averaging_weights(None)
@@ -203,12 +206,17 @@ class Effect:
 
         The moderators' distribution is itself estimated. The second array is what that adds to each unit's influence.
         """
-        effect_count = len(self.parts) or 1
+        populations = self._populations or [self._moderators]
         coefficients = self._inference.rotated(np.eye(len(self.terms))) @ self._inference.coefficients
-        rows, further_influence = self._moderators.averaged(grid, coefficients.reshape(effect_count, -1))
-        if further_influence is not None:
-            further_influence = further_influence.reshape(len(further_influence), -1)
-        return np.kron(np.eye(effect_count), rows), further_influence
+        by_population = coefficients.reshape(len(populations), -1, len(self.moderator_terms))
+        blocks = []
+        further_influences = []
+        for population, effects in zip(populations, by_population, strict=True):
+            rows, further_influence = population.averaged(grid, effects)
+            blocks += [rows] * len(effects)
+            if further_influence is not None:
+                further_influences.append(further_influence.reshape(len(further_influence), -1))
+        return block_diagonal(blocks), np.hstack(further_influences) if further_influences else None
 
     def _spellings(self) -> list[tuple[str, ...]]:
         """Return, for each coefficient, the names by which a test may ask for it."""

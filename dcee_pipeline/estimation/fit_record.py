@@ -24,6 +24,7 @@ class FitRecord:
     controls: str | None = None  # the formula that was adjusted for; None if the outcome was not modelled
     imputed_controls: list[str] = field(default_factory=list)  # the variables whose gaps were filled with their mean
     folds: int | None = None  # None without cross-fitting
+    across: dict[str, list[str]] = field(default_factory=dict)  # the other components that were set, and their arms
     figures: dict[str, float] = field(default_factory=dict)  # what only one part needs for its sentences
 
     def as_json(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Least-squares building blocks that keep their accuracy whatever the columns' units and origins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
@@ -172,3 +172,11 @@ def independent_columns(gram: np.ndarray) -> np.ndarray:
             kept.append(column)
             residual_gram -= np.outer(residual_gram[column], residual_gram[column] / pivot)
     return np.array(kept, dtype=int)
+
+
+def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Put arrays along the diagonal of their last two axes."""
+    grid = [[np.zeros((*left.shape[:-1], above.shape[-1])) for above in blocks] for left in blocks]
+    for index, block in enumerate(blocks):
+        grid[index][index] = block
+    return np.block(grid)

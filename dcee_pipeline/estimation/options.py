@@ -94,6 +94,8 @@ class EffectOptions(BaseModel):
     level: float = Field(0.95, gt=0, lt=1, description="Confidence level of intervals and bands.")
     cluster: str | None = Field(None, description="A column with each participant's team. Teams must be independent.")
 
+    defaults_with_across: ClassVar[dict[str, Any]] = {}  # those that differ for an effect at each of some settings
+
     def features(self) -> set[str]:
         """Return what is asked for, as the tables of clashes name it."""
         fields = type(self).model_fields
@@ -244,12 +246,17 @@ class TwoStageOptions(MissingOutcomeOptions):
     variance: Variance = Field(
         "sandwich",
         description="sandwich is the paper's and R's; small_sample is safer; guarded is that with an interval for "
-        "skewed or rare distal outcomes; jackknife is the default with a cluster.",
+        "skewed or rare distal outcomes; jackknife is the default with a cluster or across.",
     )
+
+    # A setting may rest on a small share of the participants, for whom the sandwich is too small.
+    defaults_with_across: ClassVar[dict[str, Any]] = {"variance": "jackknife"}
 
     @model_validator(mode="before")
     @classmethod
-    def _jackknife_for_teams(cls, given: Any) -> Any:
+    def _jackknife_for_few_units(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("across"):  # a study file's analysis has it among its keys
+            return cls.defaults_with_across | given
         if isinstance(given, dict) and given.get("cluster"):
             return {"variance": "jackknife"} | given
         return given

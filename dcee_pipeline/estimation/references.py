@@ -58,6 +58,13 @@ LAN_DEMETS_1983 = Reference(
     source="Biometrika 70(3), 659–663",
     doi="10.1093/biomet/70.3.659",
 )
+LI_2026 = Reference(
+    authors=("Li M", "Nahum-Shani I", "Dempsey W"),
+    year="2026",
+    title="Evaluating time-varying treatment effects in hybrid SMART-MRT designs",
+    source="arXiv:2602.21383",
+    doi="10.48550/arXiv.2602.21383",
+)
 LUERS_2019 = Reference(
     authors=("Luers B", "Klasnja P", "Murphy S"),
     year="2019",

@@ -5,10 +5,14 @@ With the moderators' columns f and the weights w, it solves Σ D r = 0 for the r
 D = w f, for each effect by itself;        or, with a regression on controls g,  D = w (g, (A − p̃) f)
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from dcee_pipeline.errors import CollinearError, TooFewParticipantsError
+from dcee_pipeline.estimation.across import Setting, Settings
 from dcee_pipeline.estimation.data_support import (
     degrees_of_freedom,
     no_root_error,
@@ -21,7 +25,7 @@ from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.formulas.design_matrix import Design, learn_design
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.inference.equations import Equations
-from dcee_pipeline.estimation.inference.intervals import Inference
+from dcee_pipeline.estimation.inference.intervals import Inference, Support
 from dcee_pipeline.estimation.inference.links import JointDesign, Link, NoRootError
 from dcee_pipeline.estimation.inference.moderator_grids import EachDecision, Moderators
 from dcee_pipeline.estimation.inference.spread import Spread
@@ -29,6 +33,7 @@ from dcee_pipeline.estimation.linear_algebra import Rotation, orthonormalize, tr
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.estimation.signal import Regression, Signal
 from dcee_pipeline.estimation.trial import Trial
+from dcee_pipeline.messages import Message
 
 
 @dataclass(frozen=True)
@@ -50,31 +55,131 @@ class _ControlTerms:
     ranges: np.ndarray  # (names,) of their columns
 
 
+@dataclass(frozen=True)
+class _Solution:
+    """What a signal's equations give under one set of weights."""
+
+    estimates: np.ndarray  # (repeats, terms)
+    influences: np.ndarray  # (repeats, units, terms)
+    spreads: list[Spread]  # of each set of equations
+    row_weights: np.ndarray | None  # (rows, one effect's terms); only for a guard
+    control_count: int
+    control_fit: Callable[[Inference], ControlFit] | None  # from the effect's inference
+
+
 def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None) -> Effect:
     """Solve a signal's equations, with the moderators and the level that `options` gives.
 
-    With `terms_of`, the result has that effect's terms, so that `add_effects` can add the two.
+    If its trial has other components' draws, they are solved at each setting of those, and the effects stand side by
+    side. With `terms_of`, the result has that effect's terms, so that `add_effects` can add the two.
     """
     trial = signal.trial
     weights = signal.weights / signal.recorded
     parts = trial.compared_arms if signal.parts is None else signal.parts
+    comparisons = arm_comparisons(trial.arms) if signal.comparisons is None else signal.comparisons
     # In a regression a weight of zero is chance, such as a treatment before a lagged outcome. Elsewhere it is planned.
     is_counted = np.ones(len(trial.ids), dtype=bool) if signal.regression else trial.totals(weights) > 0
     units = int(min(np.count_nonzero(trial.by_unit(is_counted)), signal.most_units or np.inf))
     design, matrix = _moderators_like(terms_of, trial) if terms_of else _moderators(trial, options.moderators)
     df = degrees_of_freedom(units, len(design.columns) * max(len(parts), 1), trial.unit_name)
     rotation = terms_of._inference.rotation if terms_of else rotate_moderators(matrix, weights, design)
-    control_terms = None
+    unit_ids = (signal.weighting or trial).units
+    population = trial.eligible / signal.recorded if signal.regression else weights
+    moderators = Moderators(design, trial.table, population, trial.starts, trial.place_among(unit_ids))
+
+    notes = list(signal.notes)
+    populations = []
+    support = None
+    if trial.draws:
+        settings = Settings(trial, is_in_population=population > 0)
+        settings.require_draws(is_used=weights > 0)
+        solutions = [_solve_at(setting, signal, design, matrix, rotation) for setting in settings.each]
+        support = Support(settings.has_weight, np.array([solution.control_count for solution in solutions]))
+        degrees_of_freedom(units, len(design.columns) * max(len(parts), 1) * len(solutions), trial.unit_name)
+        df = int((support.has_weight.sum(axis=1) - support.controls).min()) - solutions[0].estimates.shape[1]
+        populations = [replace(moderators, weights=population * setting.weights) for setting in settings.each]
+        comparisons = settings.comparisons(parts)
+        parts = settings.parts(parts)
+        notes += settings.notes()
+    else:
+        link, control_terms = _link(signal, weights, design, matrix, rotation, units)
+        del matrix  # a long log's is large, and the link has all that is still needed
+        solutions = [_solve_link(signal, link, control_terms, design)]
+        df -= solutions[0].control_count
+
+    coefficients, influence = _average_over_repeats(
+        np.concatenate([solution.estimates for solution in solutions], axis=-1),
+        np.concatenate([solution.influences for solution in solutions], axis=-1),
+    )
+    inference = Inference(
+        rotation,
+        coefficients,
+        influence,
+        df=df,
+        level=options.level,
+        spread=Spread.stacked([spread for solution in solutions for spread in solution.spreads]),
+        guard=_guard(signal, solutions),
+        most_df=df if signal.most_units else np.inf,
+        support=support,
+    )
+    done = FitRecord(
+        participants=int(is_counted.sum()),
+        scale=signal.scale.name,
+        variance=signal.variance.name,
+        controls=signal.controls,
+        imputed_controls=list(dict.fromkeys(signal.imputed_controls)),
+        folds=signal.folds,
+        across={draw.name: list(draw.arms) for draw in trial.draws},
+    )
+    control_fit = None if trial.draws else solutions[0].control_fit  # each setting has its own, and none is reported
+    effect = Effect(
+        outcome=trial.roles.outcome,
+        options=options,
+        decision_points=len(weights),
+        done=done,
+        parts=parts,
+        notes=notes,
+        _moderators=moderators,
+        _populations=populations,
+        _inference=inference,
+        _ids=unit_ids,
+        _comparisons=comparisons,
+        _controls=control_fit(inference) if control_fit else None,
+    )
+    if not terms_of:
+        warn_of_few_units(trial, inference, effect.terms)
+    return effect
+
+
+def _solve_at(setting: Setting, signal: Signal, design: Design, matrix: np.ndarray, rotation: Rotation) -> _Solution:
+    """Solve the equations with the weights of one setting. An error for too little data names the setting."""
+    weighted = replace(signal, weights=signal.weights * setting.weights)
+    weights = weighted.weights / weighted.recorded
+    units = int(np.count_nonzero(setting.has_weight))
+    effect_count = max(len(signal.trial.compared_arms if signal.parts is None else signal.parts), 1)
+    try:
+        degrees_of_freedom(units, len(design.columns) * effect_count, signal.trial.unit_name)
+        rotate_moderators(matrix, weights, design)  # they may be collinear on its rows alone
+        link, control_terms = _link(weighted, weights, design, matrix, rotation, units)
+        return _solve_link(weighted, link, control_terms, design)
+    except (TooFewParticipantsError, CollinearError) as error:
+        raise type(error)(Message("At {setting}: {fault}", setting=setting.name, fault=error.message)) from None
+
+
+def _link(
+    signal: Signal, weights: np.ndarray, design: Design, matrix: np.ndarray, rotation: Rotation, units: int
+) -> tuple[Link, _ControlTerms | None]:
+    """Return the signal's link and, for a regression, how to read its controls. `matrix` is the moderators'."""
     if signal.regression:
-        link, control_terms = _joint_link(
+        return _joint_link(
             signal, signal.regression, weights, terms=design.names, moderators=matrix, rotate=rotation, units=units
         )
-        df = units - link.contrast_matrix.shape[1]
-    else:
-        equations = Equations.least_squares(rotation(matrix), weights, trial.starts, trial.team_numbers)
-        link = signal.scale.projection_link(equations, signal.values)
-    del matrix  # a long log's is large, and the link has all that is still needed
+    equations = Equations.least_squares(rotation(matrix), weights, signal.trial.starts, signal.trial.team_numbers)
+    return signal.scale.projection_link(equations, signal.values), None
 
+
+def _solve_link(signal: Signal, link: Link, control_terms: _ControlTerms | None, design: Design) -> _Solution:
+    """Solve a link's equations for each repeat of the signal's values."""
     estimates = []
     influences = []
     for values in signal.values:
@@ -83,44 +188,27 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
         if signal.left_out_values is not None:
             roots = _roots(signal, link, signal.left_out_values[0], design)
         influences.append(np.hstack([_influence(signal, root, link.contrast_matrix) for root in roots]))
-    coefficients, influence = _average_over_repeats(np.array(estimates), np.array(influences))
-    spreads = [root.equations.spread(signal.variance.formula, link.contrast_matrix) for root in roots]
-    inference = Inference(
-        rotation,
-        coefficients,
-        influence,
-        df=df,
-        level=options.level,
-        spread=Spread.stacked(spreads),
-        guard=signal.guard(link.equations.row_weights(link.contrast_matrix)) if signal.guard else None,
-        most_df=df if signal.most_units else np.inf,
+    reported, coefficients = link.contrast_matrix.shape
+    return _Solution(
+        estimates=np.array(estimates),
+        influences=np.array(influences),
+        spreads=[root.equations.spread(signal.variance.formula, link.contrast_matrix) for root in roots],
+        row_weights=link.equations.row_weights(link.contrast_matrix) if signal.guard else None,
+        control_count=coefficients - reported,
+        control_fit=partial(_control_fit, signal, link, control_terms, roots[0]) if control_terms else None,
     )
-    unit_ids = (signal.weighting or trial).units
-    population = trial.eligible / signal.recorded if signal.regression else weights
-    done = FitRecord(
-        participants=int(is_counted.sum()),
-        scale=signal.scale.name,
-        variance=signal.variance.name,
-        controls=signal.controls,
-        imputed_controls=list(dict.fromkeys(signal.imputed_controls)),
-        folds=signal.folds,
-    )
-    effect = Effect(
-        outcome=trial.roles.outcome,
-        options=options,
-        decision_points=len(weights),
-        done=done,
-        parts=parts,
-        notes=signal.notes,
-        _moderators=Moderators(design, trial.table, population, trial.starts, trial.place_among(unit_ids)),
-        _inference=inference,
-        _ids=unit_ids,
-        _comparisons=arm_comparisons(trial.arms) if signal.comparisons is None else signal.comparisons,
-        _controls=_control_fit(signal, link, control_terms, roots[0], inference) if control_terms else None,
-    )
-    if not terms_of:
-        warn_of_few_units(trial, inference, effect.terms)
-    return effect
+
+
+def _guard(signal: Signal, solutions: list[_Solution]) -> Spread | None:
+    """Return the signal's second variance, if it has one. Settings that share rows are correlated in it."""
+    if signal.guard is None:
+        return None
+    row_weights = [solution.row_weights for solution in solutions if solution.row_weights is not None]
+    own = signal.guard(np.hstack(row_weights)).own
+    # Its terms are in order of arm and then of setting, and the effect's are the other way round.
+    positions = np.arange(own.shape[1]).reshape(-1, len(solutions), row_weights[0].shape[1])
+    order = positions.swapaxes(0, 1).ravel()
+    return Spread(own[:, order][:, :, order])
 
 
 def add_effects(effect: Effect, other: Effect, times: float, times_influence: np.ndarray | None = None) -> Effect:

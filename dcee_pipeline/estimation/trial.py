@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError, TooFewParticipantsError
-from dcee_pipeline.estimation.draws import Draw
+from dcee_pipeline.estimation.draws import Draw, Drawn
 from dcee_pipeline.estimation.formulas.formula_values import as_floats
 from dcee_pipeline.estimation.linear_algebra import by_parts
 from dcee_pipeline.estimation.options import listed
@@ -131,6 +131,7 @@ class Trial(Rows):
     probabilities: np.ndarray  # (arms − 1, rows) of each arm but the reference; a placeholder where ineligible
     outcome: np.ndarray  # (rows,) NaN where missing
     teams: pl.Series | None  # (participants,) as text
+    draws: Sequence[Drawn] = ()  # of the components in `roles.across`
 
     @property
     def arms(self) -> list[str]:
@@ -251,6 +252,7 @@ class Trial(Rows):
             probabilities=self.probabilities[..., rows],
             outcome=self.outcome[rows],
             teams=None if self.teams is None else self.teams.gather(present),
+            draws=[draw.keep(rows) for draw in self.draws],
         )
 
     def require_outcomes(self, among: np.ndarray | bool = True) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError, TooFewParticipantsError, listing
+from dcee_pipeline.estimation.draws import Draw, Drawn
 from dcee_pipeline.estimation.input_tables import as_text, select_columns
 from dcee_pipeline.estimation.linear_algebra import by_parts
 from dcee_pipeline.estimation.options import EffectOptions, listed
@@ -26,6 +27,12 @@ def read_trial(
                 f"The {role} '{name}' is not known before treatment, so it cannot be a moderator, control or weight. "
                 "Use a value from an earlier decision point."
             )
+    for draw in roles.across:
+        if not options.moderator_columns().isdisjoint((draw.name, draw.treatment)):
+            raise PlanError(
+                f"The effect is estimated at each setting of '{draw.name}', so that cannot be a moderator too. Leave "
+                "it out of the moderators."
+            )
     variables = options.columns() | set(also)
     table = _table(data, roles, roles.columns, variables)
     for name in sorted(options.columns()):
@@ -33,7 +40,7 @@ def read_trial(
             template = "The column '{column}' holds dates or times. Convert it to a number, such as days in study."
             raise DataError(Message(template, column=name))
     rows = _sorted_rows(table, roles)
-    eligible = _eligible(rows)
+    eligible = _eligible(rows, roles.eligible)
     probabilities = read_probabilities(rows, listed(roles.probability) or (0.5,), "probability", eligible)
     treatment = _whole_numbers(rows, roles.treatment, "treatment", len(probabilities), required=eligible)
     outcome = _outcome(rows, outcome_per_participant)
@@ -51,6 +58,7 @@ def read_trial(
         probabilities=probabilities,
         outcome=outcome,
         teams=teams,
+        draws=[_drawn(rows, draw) for draw in roles.across],
     )
 
 
@@ -64,7 +72,7 @@ def read_blinded_trial(data: Any, roles: Roles, variables: set[str]) -> Trial:
         table=rows.table,
         ids=rows.ids,
         member=rows.member,
-        eligible=_eligible(rows),
+        eligible=_eligible(rows, roles.eligible),
         treatment=np.broadcast_to(0.0, count),
         probabilities=np.broadcast_to(0.5, (1, count)),
         outcome=rows.numbers(roles.outcome, "outcome"),
@@ -124,11 +132,25 @@ def _order_by_values(table: pl.DataFrame, member: np.ndarray) -> np.ndarray:
     return keyed.select(pl.arg_sort_by(keyed.columns)).to_series().to_numpy()
 
 
-def _eligible(rows: Rows) -> np.ndarray:
+def _eligible(rows: Rows, name: str | None) -> np.ndarray:
     every_row = np.ones(len(rows.member), dtype=bool)
-    if rows.roles.eligible is None:
+    if name is None:
         return every_row
-    return np.asarray(_whole_numbers(rows, rows.roles.eligible, "eligibility column", 1, required=every_row) == 1)
+    return np.asarray(_whole_numbers(rows, name, "eligibility column", 1, required=every_row) == 1)
+
+
+def _drawn(rows: Rows, draw: Draw) -> Drawn:
+    """Check another component's columns, as the treatment's own are checked."""
+    eligible = _eligible(rows, draw.eligible)
+    probabilities = read_probabilities(rows, listed(draw.probability), "probability in across", eligible)
+    rows.refuse(
+        eligible & np.isnan(rows.numbers(draw.treatment, "treatment")),
+        f"The treatment '{draw.treatment}' is missing",
+        "Where nothing was drawn, or nothing yet, mark it with 0 in the `eligible` column of across.",
+    )
+    treatment = _whole_numbers(rows, draw.treatment, "treatment", len(probabilities), required=eligible)
+    arms = list(draw.arms) or [str(arm) for arm in range(len(probabilities) + 1)]
+    return Drawn(draw.name, arms, eligible, treatment, probabilities)
 
 
 def _whole_numbers(rows: Rows, name: str, role: str, last: int, required: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ class BaseAnalysis(Section, EffectOptions):
     @property
     def method(self) -> parts.Analysis[Any]:
         """Its estimator, scale, missing-outcome method and variance."""
-        return replace(parts.analysis_of(self.options), keys=self)
+        return replace(parts.analysis_of(self.options), keys=self, across=self.across)
 
 
 def _model_of(kind: Estimator[Any, Any]) -> type[BaseAnalysis]:

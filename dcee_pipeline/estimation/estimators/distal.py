@@ -63,7 +63,7 @@ class Distal(TwoStage[DistalOptions, DistalKeys]):
     options = DistalOptions
     keys = DistalKeys
     outcome_per_participant = True
-    roles = (*ROLES, "due")
+    roles = (*ROLES, "due", "across")
     refusals = (
         needs_two_arms("mu0", "probability_controls"),
         Clash("probability_controls", ("steps", "mu0"), "it would not be doubly robust"),

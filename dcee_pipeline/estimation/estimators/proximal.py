@@ -15,6 +15,7 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import LogsTooShortError, PlanError, counted, warn
+from dcee_pipeline.estimation.across import fewest_units
 from dcee_pipeline.estimation.combinations import Clash
 from dcee_pipeline.estimation.data_support import SparseDataError
 from dcee_pipeline.estimation.estimators.estimator import Estimator
@@ -27,7 +28,7 @@ from dcee_pipeline.estimation.options import ProximalOptions, listed
 from dcee_pipeline.estimation.scales import SCALES, Scale
 from dcee_pipeline.estimation.selection import Reason, Selection
 from dcee_pipeline.estimation.signal import Regression, Signal
-from dcee_pipeline.estimation.trial import Trial
+from dcee_pipeline.estimation.trial import ROLES, Trial
 from dcee_pipeline.estimation.trial_reading import read_probabilities
 from dcee_pipeline.estimation.variances import VARIANCES, ManclDeRouen, VarianceMethod
 
@@ -49,6 +50,7 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
     options = ProximalOptions
     keys = ProximalKeys
     outcome_per_participant = False
+    roles = (*ROLES, "across")
     refusals = (
         Clash("centred", ("numerator_probability",), "it centres on the logged probability"),
         Clash("lag: 0", ("between",), "no decision point comes before the outcome"),
@@ -101,7 +103,7 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
             trial,
             trial.outcome,
             weights,
-            variance=analysis.variance.for_units(len(trial.units)),
+            variance=analysis.variance.for_units(fewest_units(trial)),
             scale=analysis.scale.for_outcome(trial, trial.eligible, is_used=weights > 0),
             regression=Regression(controls, centred_treatment, exposure),
             controls=options.controls,

@@ -16,6 +16,25 @@ BAND_BATCHES = 20  # so that the draws are never all held at every point of a cu
 
 
 @dataclass(frozen=True)
+class Support:
+    """Which units each of several fits rests on. Their terms stand side by side, and each fit has equally many."""
+
+    has_weight: np.ndarray  # (fits, units) bool
+    controls: np.ndarray  # (fits,) how many coefficients each has besides its terms
+
+    def df(self, weights: np.ndarray) -> int:
+        """Return the degrees of freedom of some (combinations, terms), taken together.
+
+        They are the units with weight in any fit that is involved, less those fits' terms and one fit's controls.
+        """
+        by_fit = weights.reshape(len(weights), len(self.has_weight), -1)
+        is_involved = np.asarray(by_fit.any(axis=(0, 2)))
+        units = np.count_nonzero(self.has_weight[is_involved].any(axis=0))
+        terms = np.count_nonzero(is_involved) * by_fit.shape[2]
+        return int(max(units - terms - self.controls[is_involved].max(initial=0), 1))
+
+
+@dataclass(frozen=True)
 class Inference:
     """The estimate in orthonormal coordinates, so that a moderator's units or origin cause no rounding error.
 
@@ -31,6 +50,7 @@ class Inference:
     spread: Spread | None = None
     guard: Spread | None = None  # the variance over redrawn treatments, which may widen intervals
     most_df: float = np.inf  # a limit on Satterthwaite's degrees of freedom
+    support: Support | None = None  # if the effects rest on different units; `df` is then the least of any effect's
 
     def rotated(self, weights: np.ndarray) -> np.ndarray:
         """Return the weights in the orthonormal coordinates."""
@@ -84,9 +104,9 @@ class Inference:
         """
         count = len(weights)
         basis = np.linalg.qr(self.rotated(weights).T).Q  # (terms, count), orthonormal, with the same span
-        df: float = self.df
+        df: float = self.support.df(weights) if self.support else self.df
         if self._small_sample_spread:
-            df = min(self._small_sample_spread.degrees_of_freedom(basis.T), self.most_df)
+            df = min(self._small_sample_spread.degrees_of_freedom(basis.T), self._most_df(weights))
         denominator_df = df - count + 1
         if denominator_df <= 0:
             raise TooFewParticipantsError(f"{df:.3g} degrees of freedom are too few to test {count} terms at once.")
@@ -108,10 +128,16 @@ class Inference:
 
     def _df_of_each(self, weights: np.ndarray) -> np.ndarray:
         spread = self._small_sample_spread
+        if spread is None and self.support:
+            return np.array([self.support.df(row[None]) for row in weights])
         if spread is None:
             return np.full(len(weights), self.df)
         satterthwaite = [spread.degrees_of_freedom(row[None]) for row in self.rotated(weights)]
-        return np.minimum(satterthwaite, self.most_df)
+        return np.minimum(satterthwaite, [self._most_df(row[None]) for row in weights])
+
+    def _most_df(self, weights: np.ndarray) -> float:
+        """Return the limit on Satterthwaite's degrees of freedom, which count twice a unit that two fits share."""
+        return min(self.support.df(weights), self.most_df) if self.support else self.most_df
 
     def _limits(
         self, weights: np.ndarray, estimate: np.ndarray, std_error: np.ndarray, df: np.ndarray, tail: float

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcee_pipeline.estimation.linear_algebra import block_diagonal
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -22,12 +24,12 @@ class Spread:
     @classmethod
     def stacked(cls, parts: Sequence["Spread"]) -> "Spread":
         """Return the spread of several effects side by side, which are taken to have independent errors."""
-        own = _block_diagonal([part.own for part in parts])
+        own = block_diagonal([part.own for part in parts])
         moments = [part.moments for part in parts if part.moments is not None]
         cores = [part.core for part in parts if part.core is not None]
         if not cores:
             return cls(own)
-        return cls(own, _block_diagonal(moments), _block_diagonal(cores))
+        return cls(own, block_diagonal(moments), block_diagonal(cores))
 
     def effective_units(self, contrasts: np.ndarray) -> np.ndarray:
         """Return, for each combination, how many units of equal weight would carry it (Kish's effective size)."""
@@ -71,12 +73,3 @@ class Spread:
         total_variance += np.einsum("stab,stba", crossed, crossed) + np.einsum("stab,tsba", crossed, crossed)
         count = len(contrasts)
         return float(count * (count + 1) / total_variance)
-
-
-def _block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
-    """Put arrays of one shape along the diagonal of their last two axes."""
-    zeros = np.zeros_like(blocks[0])
-    grid = [[zeros] * len(blocks) for _ in blocks]
-    for index, block in enumerate(blocks):
-        grid[index][index] = block
-    return np.block(grid)

@@ -24,6 +24,7 @@ class MissingOutcomes:
     """A method for missing outcomes. Unless a subclass says otherwise, it analyses just the rows that have one."""
 
     options: Any  # of the analysis
+    across: tuple[str, ...] = ()  # the components that the analysis sets, for its words
 
     key: ClassVar[str]  # the value of the option `missing_outcome`
     is_complete_case: ClassVar[bool] = False  # whether nothing makes up for the rows that are left out

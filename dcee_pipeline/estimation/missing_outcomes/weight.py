@@ -16,7 +16,7 @@ from dcee_pipeline.estimation.learners.controls import build_controls
 from dcee_pipeline.estimation.learners.logistic import fit_logistic
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.linear_algebra import orthonormalize
-from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary
+from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary, and_list
 from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes
 from dcee_pipeline.estimation.selection import Selection, checked_time_weights
 from dcee_pipeline.estimation.signal import Signal
@@ -105,7 +105,10 @@ class Weight(MissingOutcomes):
         terms = labels.formula(self._formula)
         if per_participant and self.options.dropout_controls is not None:
             return terms or "a constant"
-        return f"the treatment and {terms}" if terms else "the treatment"
+        treatment = "the treatment"
+        if self.across:
+            treatment += f" (with the draws of {and_list(map(labels.name, self.across))})"
+        return f"{treatment} and {terms}" if terms else treatment
 
     def _weigh_participants(self, signal: Signal, everyone: Trial) -> Signal:
         """Model who has an outcome on the means of their decision points."""
@@ -115,7 +118,9 @@ class Weight(MissingOutcomes):
         controls = build_controls(everyone, self._formula)
         rows = controls.matrix
         if self.options.dropout_controls is None:
-            rows = np.column_stack([rows, *everyone.assigned[1:]])
+            # The draws are centred, since merely having reached one would show that a participant had not left by then.
+            other_flips = [flips for draw in everyone.draws for flips in draw.flips]
+            rows = np.column_stack([rows, *everyone.assigned[1:], *other_flips])
         means = everyone.totals(rows) / np.bincount(everyone.member)[:, None]
         design = _orthonormal_design(means, "participant")
         probability = _firth_probabilities(design, has_outcome)
@@ -131,13 +136,14 @@ class Weight(MissingOutcomes):
         return replace(signal, weighting=weighting, imputed_controls=[*signal.imputed_controls, *controls.imputed])
 
     def _weigh_decision_points(self, signal: Signal, everyone: Trial) -> Signal:
-        """Model which eligible rows have an outcome on the arm, the controls and their products."""
+        """Model which eligible rows have an outcome on the controls and any other draws, by arm."""
         if not np.isnan(everyone.outcome[everyone.eligible]).any():
             return signal
         eligible = everyone.keep(everyone.eligible)
         has_outcome = ~np.isnan(eligible.outcome)
         controls = build_controls(eligible, self._formula)
-        rows = controls.matrix
+        other_arms = [arm for draw in eligible.draws for arm in draw.assigned]
+        rows = np.column_stack([controls.matrix, *other_arms]) if other_arms else controls.matrix
         products = [rows * arm[:, None] for arm in eligible.assigned[1:]]
         design = _orthonormal_design(np.hstack([rows, *products]), "decision point")
         probability = scipy.special.expit(design @ fit_logistic(design, has_outcome, 0.0))
