@@ -34,7 +34,9 @@ ASKING = {
     "kind: discovery": {"call": discover, "candidates": "Z"},
     "kind: person_effects": {"call": person_effects, "outcome": "M"},
     "across": {"across": {"treatment": "Z", "probability": 0.5}},
-    "across that lists the analysed component": {"across": {"treatment": "A", "probability": "p", "eligible": "eligible"}},
+    "across that lists the analysed component": {
+        "across": {"treatment": "A", "probability": "p", "eligible": "eligible"}
+    },
     "a proximal outcome": {"call": discover, "candidates": "Z", "outcome": "M"},
     "the placebo check": {"call": placebo_check},
     "sensitivity": {"call": shift_sensitivity},
