@@ -170,7 +170,7 @@ def treatment_rate(
 
 def _are_repeated(rows: pl.DataFrame, coins: Sequence[Coin]) -> bool:
     """Return whether a participant's flips agree with the one before as if a draw stood on several rows."""
-    if not coins:
+    if not coins or "decision" not in rows.columns:  # without it, the rows need not be in order of time
         return False
     participants = rows.lazy().filter(_IS_FLIP).select(pl.col("participant").rle().struct.field("len")).collect()
     has_next = np.ones(len(coins[0].treated), dtype=bool)

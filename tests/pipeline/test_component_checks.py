@@ -86,8 +86,8 @@ def test_a_daily_draw_declared_as_columns_is_found_and_its_remedy_works(forms):
 
 
 def rate_check(treatment, probability):
-    people = np.indices(treatment.shape)[0].ravel()
-    rows = pl.DataFrame({"participant": people, "treatment": 1 * treatment.ravel()})
+    people, decisions = np.indices(treatment.shape).reshape(2, -1)
+    rows = pl.DataFrame({"participant": people, "decision": decisions, "treatment": 1 * treatment.ravel()})
     return randomization_checks(rows.with_columns(probability=probability, eligible=1), "p", None)[1]
 
 

@@ -116,7 +116,7 @@ def test_a_lock_keeps_copies_and_verifies_every_component_until_an_erasure(trial
     assert_same_tables(*({name: one.table(name) for name in COMPONENT_TABLES} for one in (locked, copy)))
     plans = (trial.folder / "plans.csv").read_bytes()
     (trial.folder / "plans.csv").unlink()
-    dcee("verify", trial.study, "--recompute", "final")
+    dcee("verify", trial.study, "--version", "final", "--strict")
     trial.write("plans.csv", plans)
 
     assert files_with(trial.store, "Svalbard")
