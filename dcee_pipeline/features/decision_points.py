@@ -9,6 +9,7 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.decision_log_checks import eligible_were_randomized, rules_match_log, treatment_checks
 from dcee_pipeline.checks.randomization_checks import randomization_checks, times_precede_treatment
 from dcee_pipeline.errors import PlanError, listing
+from dcee_pipeline.features.latest_draws import ComponentDraws
 from dcee_pipeline.features.gaps import NOT_LOGGED
 from dcee_pipeline.features.history_features import history_feature, require_numbers
 from dcee_pipeline.features.row_expressions import apply_transform, compare_with_duckdb, evaluate
@@ -55,25 +56,32 @@ def columns_by_row(study: Study) -> list[str]:
     for name, outcome in study.outcomes.items():
         if isinstance(outcome, ParticipantOutcome | ComputedOutcome):
             participant_places.add(f"outcomes.{name}")
+    # Another component's own columns reach the rows as its latest draw.
+    participant_places.update(component.place for component in study.components.values())
     needed = {column for place, column in study.uses() if place not in participant_places}
     return [column for column in study.logged_columns if column in needed]
 
 
 def build_decision_points(
-    draft: Draft, study: Study, logged: list[str], settled: list[str], timeline: Entry, sensors: list[Entry]
+    draft: Draft, study: Study, logged: list[str], settled: list[str], timeline: Entry, sensors: list[Entry], draws: list[ComponentDraws],
 ) -> DecisionPoints:
     """Save `rows`, which has the published columns, and each row's file and line for messages.
 
     `logged` comes from `columns_by_row`, and `settled` are the columns that analyses take to precede the treatment.
+    `draws` are those of the other components that the plan reads on these rows.
     """
     source = study.sources.decisions
     rows = _with_logged_columns(logged, timeline.table("log").rechunk(), timeline.table("roster"))
+    for other in draws:
+        rows = rows.with_columns(other.latest_on(rows, study.components[study.viewed]))
+    # Components with the same decision points share a sensor's step, which has the windows of them all.
+    variables = [*study.features, *study.proximal_outcomes]
     fills: dict[str, pl.Series] = {}
     for sensor in sensors:
         if sensor.has("fills"):
-            fills |= sensor.table("fills").to_dict()
+            fills |= sensor.table("fills", variables).to_dict()
         if sensor.has("windows"):
-            rows = rows.hstack(sensor.table("windows").rechunk())
+            rows = rows.hstack(sensor.table("windows", variables).rechunk())
 
     table = _GrowingTable(study, rows, fills)
     table.add_proximal_outcomes(ProximalSamples)

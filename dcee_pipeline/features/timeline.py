@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import timedelta
+from typing import Self
 
 import polars as pl
 
@@ -17,6 +18,9 @@ from dcee_pipeline.checks.decision_log_checks import (
 from dcee_pipeline.checks.identity_checks import UNKNOWN, ids_distinct
 from dcee_pipeline.checks.source_checks import decisions_in_trial
 from dcee_pipeline.checks.source_records import IdsSetAside, TableRecord
+from dcee_pipeline.errors import DataError
+from dcee_pipeline.messages import Message
+from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.features.gaps import with_gaps
 from dcee_pipeline.features.roster import build_roster, with_surveys
 from dcee_pipeline.ingest.lookups import looked_up
@@ -31,11 +35,11 @@ from dcee_pipeline.study.plan import LOCAL_COLUMNS, Study
 from dcee_pipeline.study.source_keys import DecisionSource
 from dcee_pipeline.study.value_types import microseconds
 
-SOURCE = "decisions"
 # These are reasons for setting a row aside.
 AFTER_AS_OF = "after the as-of time"
 AFTER_CLOSE = "after the close"
 AFTER_WITHDRAWAL = "after withdrawal"
+BEFORE_DAY_1 = "before day 1"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,56 +70,74 @@ def build_timeline(
     `columns` are the logged ones that the plan uses. `today`, an instant, is needed only to tell which days are over.
     The roster includes those who start after the as-of time, so that their ids are known in other sources.
     """
-    source = study.sources.decisions
     zones = people.zones()
-    identity = ["participant", ORDER if source.order else "time"]
     participant_table = people.table.table("rows") if people.table else None
 
-    log = _Log(decisions.table("rows").sort(identity, maintain_order=True))
+    log = _Log.of("decisions", study, decisions)
     in_trial_check = decisions_in_trial(log.rows, participant_table)
     if participant_table is not None:
         log.keep_participants(participant_table["participant"])
     roster = build_roster(study, log.rows, participant_table, zones)
-    too_early = 0
-    if source.time:
-        delays = {column: delay for column, delay in source.known_after.items() if column in columns}
-        log.keep_known_by(as_of, AFTER_CLOSE if is_closed else AFTER_AS_OF, roster, delays)
-        too_early = log.keep_from_day_one(roster, zones)
-    repeats, checks = log.collapse_repeats(identity, source)
-    rows = log.rows.with_columns(decision=pl.int_range(1, pl.len() + 1, dtype=pl.Int64).over("participant"))
+    log.settle(columns, roster, zones, as_of, is_closed)
+    log.checks.append(in_trial_check)
 
     # Whoever has a decision point has started. That matters in a log with no times, which no as-of time can cut.
-    has_started = pl.col("participant").is_in(rows["participant"].unique().cast(pl.String).implode())
+    has_started = pl.col("participant").is_in(log.rows["participant"].unique().cast(pl.String).implode())
     roster = roster.with_columns(pl.when(~has_started).then(STARTS).alias(STARTS))
-
-    checks += [from_day_one(too_early), in_trial_check]
     if participant_table is None:
-        checks.append(ids_distinct(roster["participant"].to_list()))
-    if source.time:
-        checks += _time_checks(source, rows, zones, has_offsets=bool(decisions.record.offsets))
-
-    full_log, gap_checks = with_gaps(study, rows.drop(ORDER, strict=False), roster, zones, today)
-    local_columns = set(LOCAL_COLUMNS).intersection(columns).difference(rows.columns, roster.columns)
-    if source.time and local_columns:
-        full_log = _with_local_columns(full_log, local_columns, zones)
+        log.checks.append(ids_distinct(roster["participant"].to_list()))
     roster, strangers = with_surveys(roster, surveys)
-    set_aside = combined(log.set_aside)
-    draft.save(log=full_log, roster=roster, zones=zones.spells, set_aside=set_aside)
-    return Timeline(
-        kept=rows.height,
-        repeats=repeats,
-        not_numbers=decisions.record.not_numbers,
-        ids=ids_set_aside(set_aside),
-        strangers=strangers,
-        checks=checks + gap_checks,
-    )
+    return log.save(draft, columns, roster, zones, today, strangers)
 
 
-def _time_checks(source: DecisionSource, rows: pl.DataFrame, zones: Zones, has_offsets: bool) -> list[Check]:
+def build_further_timeline(
+    draft: Draft,
+    name: str,
+    study: Study,
+    columns: list[str],
+    decisions: Entry[TableRecord],
+    main: Entry[Timeline],
+    upcoming: list[str],
+    as_of: int,
+    today: int | None,
+    is_closed: bool,
+) -> Timeline:
+    """Save the same tables for a further component's log, which takes its roster and days from the `main` timeline.
+
+    `name` is that of its source, and `upcoming` are the participants who have yet to start.
+    """
+    roster = main.table("roster")
+    zones = Zones(main.table("zones"))
+    log = _Log.of(name, study, decisions)
+    if roster.height:
+        log.keep_participants(roster["participant"])
+    else:
+        log.put_aside(pl.col("participant").is_not_null(), UNKNOWN)
+    log.put_aside(is_among(upcoming), BEFORE_DAY_1)
+    if study.sources.decisions.time and not study.sources.main_log.time:
+        _require_first_days(name, log.rows, roster)
+    log.settle(columns, roster, zones, as_of, is_closed)
+    return log.save(draft, columns, roster, zones, today, strangers={})
+
+
+def _require_first_days(name: str, rows: pl.DataFrame, roster: pl.DataFrame) -> None:
+    undated = rows["participant"].filter(looked_up(rows["participant"], roster["participant"], roster[FIRST_DAY]).is_null())
+    if len(undated):
+        raise DataError(
+            Message(
+                "sources.{source} has times, but sources.decisions has none, so day 1 is not known for {participants}. "
+                "Give their dates under sources.participants.enrolled, or replace this log's 'time' by 'order'.",
+                source=name,
+                participants=undated.unique().cast(pl.String).sort(),
+            )
+        )
+
+
+def _time_checks(name: str, source: DecisionSource, rows: pl.DataFrame, zones: Zones, has_offsets: bool) -> list[Check]:
     checks = [times_in_order(rows), times_logged(rows)] if source.order else [decisions_apart(rows)]
     may_be_on_wrong_clock = not has_offsets and (zones.spells["zone"] != "UTC").any()
     if may_be_on_wrong_clock:
-        checks.append(nights_quiet(SOURCE, source.clock, "decision points", night_decisions(rows, zones, source.clock)))
+        checks.append(nights_quiet(name, source.clock, "decision points", night_decisions(rows, zones, source.clock)))
     return checks
 
 
@@ -123,25 +145,74 @@ def _time_checks(source: DecisionSource, rows: pl.DataFrame, zones: Zones, has_o
 class _Log:
     """The decision log as it is narrowed down, sorted by participant and then in order."""
 
+    name: str  # of its source
+    study: Study
+    record: TableRecord
+    identity: list[str]  # the columns that tell decision points apart
     rows: pl.DataFrame
+    repeats: int = 0
     set_aside: list[pl.DataFrame] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, name: str, study: Study, decisions: Entry[TableRecord]) -> Self:
+        identity = ["participant", ORDER if study.sources.decisions.order else "time"]
+        return cls(name, study, decisions.record, identity, decisions.table("rows").sort(identity, maintain_order=True))
+
+    def settle(self, columns: list[str], roster: pl.DataFrame, zones: Zones, as_of: int, is_closed: bool) -> None:
+        """Keep one row for each decision point that is in the trial by the as-of time, and number them."""
+        source = self.study.sources.decisions
+        too_early = 0
+        if source.time:
+            delays = {column: delay for column, delay in source.known_after.items() if column in columns}
+            self.keep_known_by(as_of, AFTER_CLOSE if is_closed else AFTER_AS_OF, roster, delays)
+            too_early = self.keep_from_day_one(roster, zones)
+        self.collapse_repeats(source)
+        self.rows = self.rows.with_columns(decision=pl.int_range(1, pl.len() + 1, dtype=pl.Int64).over("participant"))
+        self.checks.append(from_day_one(too_early))
+
+    def save(
+        self,
+        draft: Draft,
+        columns: list[str],
+        roster: pl.DataFrame,
+        zones: Zones,
+        today: int | None,
+        strangers: dict[str, list[str]],
+    ) -> Timeline:
+        """Save the timeline's tables, with the log's gaps and local times, and return its record."""
+        source = self.study.sources.decisions
+        full_log, gap_checks = with_gaps(self.study, self.rows.drop(ORDER, strict=False), roster, zones, today)
+        if source.time:
+            self.checks += _time_checks(self.name, source, self.rows, zones, has_offsets=bool(self.record.offsets))
+            full_log = with_local_columns(full_log, columns, roster, zones)
+        set_aside = combined(self.set_aside)
+        draft.save(log=full_log, roster=roster, zones=zones.spells, set_aside=set_aside)
+        return Timeline(
+            kept=self.rows.height,
+            repeats=self.repeats,
+            not_numbers=self.record.not_numbers,
+            ids=ids_set_aside(set_aside),
+            strangers=strangers,
+            checks=self.checks + gap_checks,
+        )
 
     def keep_participants(self, participants: pl.Series) -> None:
         """Leave out the rows of any other id. If that is all of them, the ids must be of another kind."""
         unknown = ~pl.col("participant").is_in(participants.implode())
         if self.rows.height and self.rows.select(unknown.all()).item():
-            raise no_id_matches(SOURCE, self.rows["participant"], participants)
-        self._put_aside(unknown, UNKNOWN)
+            raise no_id_matches(self.name, self.rows["participant"], participants)
+        self.put_aside(unknown, UNKNOWN)
 
     def keep_known_by(self, as_of: int, reason: str, roster: pl.DataFrame, delays: dict[str, timedelta]) -> None:
         """Leave out the rows, and blank the values, that came after the as-of time or a withdrawal."""
         time = micros("time")
         # A row with an order and no time is as late as the last timed row before it.
         reached = time.forward_fill().over("participant", order_by=ORDER) if self.rows["time"].has_nulls() else time
-        self._put_aside(reached > as_of, reason)
+        self.put_aside(reached > as_of, reason)
         known_until = pl.lit(as_of)
         if roster[WITHDRAWN_AT].count():
-            self._put_aside(reached >= self._withdrawal_times(roster), AFTER_WITHDRAWAL)
+            self.put_aside(reached >= self._withdrawal_times(roster), AFTER_WITHDRAWAL)
             known_until = pl.min_horizontal(as_of, pl.lit(self._withdrawal_times(roster)))
         known_values = []
         for column, delay in delays.items():
@@ -157,17 +228,20 @@ class _Log:
         if self.rows["time"].has_nulls():
             nearest = pl.col("day").forward_fill().backward_fill().over("participant", order_by=ORDER)
             self.rows = self.rows.with_columns(nearest)
-        return self._put_aside(pl.col("day") < 1, "before day 1")
+        # A time has no day if the main log, whose first row would be day 1, has no row of that participant yet.
+        awaits_day_one = pl.col("day").is_null() & pl.col("time").is_not_null()
+        return self.put_aside((pl.col("day") < 1) | awaits_day_one, BEFORE_DAY_1)
 
-    def collapse_repeats(self, identity: list[str], source: DecisionSource) -> tuple[int, list[Check]]:
-        """Keep one row for each decision point. Return how many repeats agreed, and the checks of the others."""
+    def collapse_repeats(self, source: DecisionSource) -> None:
+        """Keep one row for each decision point. Count the repeats that agree, and check the others."""
         order = ", ".join(column for key, column in source.roles.items() if key.startswith("order"))
         labels = {ORDER: order, **source.roles, "participant": "participant"}
-        unique = collapse(self.rows, identity, source.on_conflict == "last", labels)
+        unique = collapse(self.rows, self.identity, source.on_conflict == "last", labels)
         overruled_share = unique.overruled.height / max(self.rows.height, 1)
         self.rows = unique.kept
-        self.set_aside.append(lines_set_aside(unique.overruled, SOURCE, "overruled by on_conflict"))
-        return unique.agreeing, [*conflict_checks(source, unique.conflicts, unique.description, overruled_share)]
+        self.set_aside.append(lines_set_aside(unique.overruled, self.name, "overruled by on_conflict"))
+        self.repeats = unique.agreeing
+        self.checks += conflict_checks(source, unique.conflicts, unique.description, overruled_share)
 
     def _withdrawal_times(self, roster: pl.DataFrame) -> pl.Series:
         return self._from_roster(roster, WITHDRAWN_AT).dt.epoch("us")
@@ -176,17 +250,20 @@ class _Log:
         """Return each row's participant's value of a column of the roster."""
         return looked_up(self.rows["participant"], roster["participant"], roster[column])
 
-    def _put_aside(self, unwanted: pl.Expr, reason: str) -> int:
+    def put_aside(self, unwanted: pl.Expr, reason: str) -> int:
         """Move these rows to `set_aside`, and return how many they are."""
         is_unwanted = self.rows.lazy().select(unwanted.fill_null(False)).collect().to_series()
         if is_unwanted.any():
-            self.set_aside.append(lines_set_aside(self.rows.filter(is_unwanted), SOURCE, reason))
+            self.set_aside.append(lines_set_aside(self.rows.filter(is_unwanted), self.name, reason))
             self.rows = self.rows.filter(~is_unwanted)
         return int(is_unwanted.sum())
 
 
-def _with_local_columns(rows: pl.DataFrame, wanted: set[str], zones: Zones) -> pl.DataFrame:
-    """Add those of LOCAL_COLUMNS that are wanted."""
+def with_local_columns(rows: pl.DataFrame, used: list[str], roster: pl.DataFrame, zones: Zones) -> pl.DataFrame:
+    """Add those of LOCAL_COLUMNS that the plan has `used`, and that neither the log nor the roster has."""
+    wanted = set(LOCAL_COLUMNS).intersection(used).difference(rows.columns, roster.columns)
+    if not wanted:
+        return rows
     local_time = pl.lit(wall_times(zones.at(rows["participant"], rows["time"]), rows["time"]))
     columns = {
         "local_time": local_time,

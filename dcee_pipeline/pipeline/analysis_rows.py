@@ -32,6 +32,10 @@ from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.expressions import columns_in
+from dcee_pipeline.estimation.draws import Draw
+from dcee_pipeline.features.latest_draws import ComponentDraws, latest_rows
+from dcee_pipeline.study.components import MAIN, Component
+from dcee_pipeline.study.value_types import counts_from_end
 from dcee_pipeline.study.plan import ARM
 from dcee_pipeline.study.source_keys import DecisionSource
 from dcee_pipeline.study.variable_keys import BaseOutcome, ColumnOutcome, SummaryOutcome
@@ -39,6 +43,7 @@ from dcee_pipeline.study.variable_keys import BaseOutcome, ColumnOutcome, Summar
 MODEL_COLUMNS = ("participant", "decision", "treatment", "probability", "eligible")
 _ANALYSED = "is analysed"
 _ARM_NUMBER = "arm number"
+_OWN_TREATMENT = "own treatment"
 _BEFORE, _DURING, _AFTER = range(3)
 
 # Reasons for leaving a decision point out, as the flow names them.
@@ -136,25 +141,39 @@ def select_rows(
     analysis: BaseAnalysis,
     definition: BaseOutcome,
     column_names: dict[str, str],
-    log: DecisionSource,
     decision_points: Entry,
     scope: Entry,
     outcomes: Entry | str,
     sensor: Entry | None,
     calendar: Calendar | None,
     open_for: timedelta | int | None,
+    component: Component,
+    across: list[ComponentDraws],
+    main_points: Entry,
 ) -> AnalysisRows:
     """Saves `rows`: just what the estimator reads, so that no other change refits the analysis.
 
     `column_names` comes from `Study.analysed_columns`. `outcomes` holds each participant's outcome, or names the column
     of the decision points that has theirs. `sensor` is the summary that a proximal outcome is from. `calendar` is for a
-    sequential analysis, and `open_for`, from `outcome_reach`, for one that adjusts for earlier outcomes.
+    sequential analysis, and `open_for`, from `outcome_reach`, for one that adjusts for earlier outcomes. `across` has
+    the draws of the components that the analysis lists, and `main_points` are the main component's decision points.
     """
     reasons, is_read = scope.table("scope")
     is_asked_for = ~reasons.is_in(_NOT_ASKED_FOR).fill_null(False)
-    timing_check = _timing_check(name, analysis, definition, decision_points, is_asked_for)
+    timing = _against_outcome(definition, component, decision_points, main_points).filter(is_asked_for)
+    during = int((timing == _DURING).sum())
+    after = int((timing == _AFTER).sum())
+    timing_check = decisions_precede_outcome(name, analysis.outcome, during, after, timing.len())
 
-    columns, roles = _columns_and_roles(analysis, column_names, log)
+    columns, roles = _columns_and_roles(analysis, column_names, component.log)
+    roles["across"] = []
+    for other in across:
+        if other.component.name == component.name:
+            roles["across"].append(_own_draw(component.name, roles))
+            continue
+        draw, draw_columns = other.for_estimator(decision_points, is_distal=isinstance(outcomes, Entry))
+        roles["across"].append(draw)
+        columns |= draw_columns
     if analysis.reach:
         roles["analysed"] = _ANALYSED
         columns[_ANALYSED] = pl.lit(is_asked_for)
@@ -308,6 +327,11 @@ def _columns_and_roles(
     names = [*MODEL_COLUMNS, *sorted(analysis.options.columns())]
     columns = {name: pl.col(column_names.get(name, name)) for name in names}
     columns |= {flag: pl.col(flag).cast(pl.Int8) for flag in ("treatment", "eligible")}
+    if MAIN in column_names and column_names[MAIN] != MAIN:
+        # The analysis means the main component by that name, so its own treatment needs another.
+        roles["treatment"] = _OWN_TREATMENT
+        columns[_OWN_TREATMENT] = columns["treatment"]
+        columns[MAIN] = pl.col(column_names[MAIN])
     arms = {} if analysis.pool_arms else dict(zip(log.arms, log.probabilities, strict=False))
     if arms:
         _, *probabilities = arms.values()  # the reference arm has what the others leave
@@ -318,6 +342,12 @@ def _columns_and_roles(
     elif analysis.estimates_probability:
         roles["probability"] = None
     return columns, roles
+
+
+def _own_draw(name: str, roles: dict[str, Any]) -> Draw:
+    """The analysed component as one of those that the analysis is across, given the fields of its `Roles`."""
+    own = Roles("", **roles)
+    return Draw(name, own.treatment, own.probability or "probability", own.eligible, own.arms)
 
 
 def _with_an_outcome(rows: pl.DataFrame, roles: Roles) -> pl.Series:
@@ -336,16 +366,20 @@ def _count_filled(sensor: Entry | None, outcome: str, is_asked_for: pl.Series) -
     return int((fills[outcome] & is_asked_for).sum()) if outcome in fills.columns else 0
 
 
-def _timing_check(
-    name: str, analysis: BaseAnalysis, definition: BaseOutcome, decision_points: Entry, is_asked_for: pl.Series
-) -> Check:
-    """Checks that the points that the analysis asks for come before its outcome is measured."""
-    when = pl.lit(_BEFORE) if _is_repeated_on_each_row(definition, decision_points) else _against_outcome(definition)
-    points = decision_points.table("rows", ["participant", "decision", "day"])
-    timing = points.with_columns(when=when)["when"].filter(is_asked_for)
-    during = int((timing == _DURING).sum())
-    after = int((timing == _AFTER).sum())
-    return decisions_precede_outcome(name, analysis.outcome, during, after, timing.len())
+def _against_outcome(outcome: BaseOutcome, component: Component, decision_points: Entry, main_points: Entry) -> pl.Series:
+    """Whether each decision point is before, during or after the range over which the outcome is measured."""
+    points = decision_points.table("rows", ["participant", "decision", "day", "time"])
+    if component.is_at_enrolment or _is_repeated_on_each_row(outcome, main_points):
+        return pl.repeat(_BEFORE, points.height, eager=True)
+    when = _against_range(outcome)
+    counts_main_rows = counts_from_end(outcome) or (isinstance(outcome, ColumnOutcome) and outcome.decisions)
+    if component.is_in_main_log or not counts_main_rows:
+        can_be_placed = set(when.meta.root_names()).issubset(points.columns)  # a log with no times has no days
+        return points.with_columns(when=when if can_be_placed else pl.lit(_BEFORE))["when"]
+    main = main_points.table("rows", ["participant", "decision", "day", "time"])
+    if "time" not in points.columns or "time" not in main.columns:
+        return pl.repeat(_BEFORE, points.height, eager=True)
+    return main.with_columns(when=when)["when"].gather(latest_rows(points, main))
 
 
 def _is_repeated_on_each_row(outcome: BaseOutcome, points: Entry) -> bool:
@@ -356,8 +390,8 @@ def _is_repeated_on_each_row(outcome: BaseOutcome, points: Entry) -> bool:
     return not values["participant"].is_duplicated().any()
 
 
-def _against_outcome(outcome: BaseOutcome) -> pl.Expr:
-    """Whether each decision point is before, during or after the range over which the outcome is measured."""
+def _against_range(outcome: BaseOutcome) -> pl.Expr:
+    """The same for the rows of a log whose days and decision numbers are those that the outcome counts."""
     if not isinstance(outcome, SummaryOutcome):
         return pl.lit(_BEFORE)
     days = outcome.days

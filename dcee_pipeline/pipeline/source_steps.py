@@ -18,7 +18,7 @@ from dcee_pipeline.ingest.formats.readers import SUFFIXES
 from dcee_pipeline.ingest.rows.row_account import FILTERED
 from dcee_pipeline.ingest.rows.text_files import has_columns, require_names_to_choose_by, text_rows
 from dcee_pipeline.ingest.tables.people import People
-from dcee_pipeline.ingest.tables.source_tables import read_rows
+from dcee_pipeline.ingest.tables.source_tables import read_rows, read_single_draws
 from dcee_pipeline.ingest.unread_files import unread_beside
 from dcee_pipeline.internal_columns import micros
 from dcee_pipeline.parallel import map_in_threads
@@ -81,6 +81,25 @@ class SourceSteps:
     def surveys(self) -> dict[str, Entry[TableRecord]]:
         """Return the entry of each survey."""
         return {name: self.table(name) for name in self._sources if name.startswith("surveys.")}
+
+    @once
+    def log_of(self, name: str) -> Entry[TableRecord]:
+        """Return a component's typed log. If another source holds it, that one's cells are typed again as its own."""
+        component = self._study.components[name]
+        holder = self.table(component.source)
+        if component.form == "log":
+            return holder
+        inputs = {
+            "files": self.files(component.source),
+            "people": self.people(),
+            "excluded": sorted(self._study.exclude),
+        }
+        step = f"log of {component.subject}"
+        if component.form == "once":
+            source = self._sources[component.source]
+            return self._steps.run(step, read_single_draws, component=component, source=source, **inputs)
+        columns = self._study.view(name).logged_columns
+        return self._steps.run(step, read_rows, name=component.source, source=component.log, columns=columns, **inputs)
 
     @once
     def answers_before(self) -> list[Answers]:
@@ -183,9 +202,16 @@ class SourceSteps:
             source=source,
             files=files,
             people=people,
-            columns=self._study.logged_columns,
+            columns=self._columns_wanted(name),
             excluded=sorted(self._study.exclude),
         )
+
+    def _columns_wanted(self, name: str) -> list[str]:
+        """Return the columns to look for in a source. A log serves its own component, and other tables serve all."""
+        for component in self._study.components.values():
+            if component.form == "log" and component.source == name:
+                return self._study.view(component.name).logged_columns
+        return self._study.logged_columns
 
     def _list(self, name: str) -> list[InputFile]:
         database = self._sources[name].database

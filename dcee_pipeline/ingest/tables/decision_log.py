@@ -1,5 +1,7 @@
 """Gives the decision log its types. Repeated rows are left in it."""
 
+from datetime import time
+
 import polars as pl
 
 from dcee_pipeline.checks.source_records import LoggedOffset
@@ -33,6 +35,30 @@ def type_decisions(text: TextSource, source: DecisionSource, columns: list[str],
     raise_if_any(text.problems)
     same_as_table = _same_in_both(rows, people.table.table("rows"), columns) if people.table else []
     return TypedRows(rows, last_time=last_time, offsets=offsets, same_as_table=same_as_table)
+
+
+def type_single_draws(text: TextSource, log: DecisionSource, people: People) -> TypedRows:
+    """Return a participants' table as the log of a component that is drawn once. Any cell may be empty as yet."""
+    rows = _with_treatment(text, log)
+    if log.eligible:
+        rows = rows.with_columns(eligible=text.indicator(log.eligible, required=False))
+    last_time = None
+    if log.time:
+        times = text.times(log.time, required=False)
+        # Spreadsheets and databases write a date as its midnight.
+        is_midnight = (pl.col("wall").dt.time() == time(0)) & pl.col("offset_seconds").is_null()
+        times = times.with_columns(is_date=(pl.col("is_date") | is_midnight).fill_null(True))
+        clock = clock_zone(text.name, text.source.clock)
+        rows = rows.with_columns(time=_instants(rows, times, clock, people.zones()))
+        last_time = rows.select(micros("time").max()).item()
+        is_undated = rows["treatment"].is_not_null() & rows["time"].is_null()
+        if log.eligible:
+            is_undated &= (rows["eligible"] == 1).fill_null(False)
+        fault = f"is a draw, but '{log.time}' has no time for it. Give the time, or empty this cell."
+        text.complain(is_undated, log.treatment, text.text(log.treatment), fault)
+    raise_if_any(text.problems)
+    # The table's own step has made sure that a participant's repeated rows agree.
+    return TypedRows(rows.unique("participant", keep="first", maintain_order=True), last_time=last_time)
 
 
 def _with_treatment(text: TextSource, source: DecisionSource) -> pl.DataFrame:

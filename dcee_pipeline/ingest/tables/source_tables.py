@@ -1,4 +1,4 @@
-"""Holds the step that reads any source but a sensor."""
+"""Holds the steps that read any source but a sensor."""
 
 from dcee_pipeline.checks.source_records import TableRecord
 from dcee_pipeline.ingest.files.input_files import InputFile
@@ -6,10 +6,12 @@ from dcee_pipeline.ingest.rows.row_account import ids_set_aside
 from dcee_pipeline.ingest.rows.text_files import TextFile, parse_text_files, text_rows
 from dcee_pipeline.ingest.rows.text_source import TextSource
 from dcee_pipeline.ingest.sql_runner import connect
-from dcee_pipeline.ingest.tables.decision_log import type_decisions
+from dcee_pipeline.ingest.tables.decision_log import type_decisions, type_single_draws
 from dcee_pipeline.ingest.tables.distinct_rows import TypedRows, distinct_rows
 from dcee_pipeline.ingest.tables.participant_table import device_owners, type_moves, type_participants
 from dcee_pipeline.ingest.tables.people import People
+from dcee_pipeline.errors import PlanError
+from dcee_pipeline.study.components import Component
 from dcee_pipeline.store.cache import Draft
 from dcee_pipeline.study.source_keys import DecisionSource, ParticipantSource, Source, SurveySource, TimeZoneSource
 
@@ -24,7 +26,7 @@ def read_rows(
     excluded: list[str],
 ) -> TableRecord:
     """Save the source's `rows`, with those of the plan's `columns` that it has, and the rows `set_aside`."""
-    prefix = f"{name.partition('.')[2]}." if isinstance(source, SurveySource) else ""
+    prefix = _prefix(name, source)
     if isinstance(source, ParticipantSource | DecisionSource | SurveySource):
         columns = [column.removeprefix(prefix) for column in columns if column.startswith(prefix)]
     else:
@@ -41,6 +43,54 @@ def read_rows(
         found = list(filter(text.has, columns))
         typed = _typed(text, found, prefix, people)
     draft.save(rows=typed.rows, set_aside=text.set_aside)
+    return _record(text, typed, found, prefix)
+
+
+def read_single_draws(
+    draft: Draft, component: Component, source: Source, files: list[InputFile], people: People, excluded: list[str]
+) -> TableRecord:
+    """Save the `rows` of a component that is drawn once, from the participant table or survey that is its `source`."""
+    prefix = _prefix(component.source, source)
+    columns = [column.removeprefix(prefix) for column in component.logged_columns]
+    parsed = _parsed_files(draft, component.source, source, files, columns)
+    with connect() as connection:
+        text = TextSource(component.source, source, files, parsed, columns, connection, people.devices())
+        text.exclude(excluded)
+        for written, column in zip(component.logged_columns, columns, strict=True):
+            if not written.startswith(prefix) or (text.columns and not text.has(column)):
+                raise PlanError(
+                    f"{component.place}: sources.{component.source} has no column '{written}'. A draw's probability, "
+                    "eligibility and time must be in the same table as the draw."
+                )
+        typed = type_single_draws(text, _as_in_its_table(component, prefix), people)
+    draft.save(rows=typed.rows)
+    return _record(text, typed, found=[], prefix=prefix)
+
+
+def _as_in_its_table(component: Component, prefix: str) -> DecisionSource:
+    """Return the log of a component that is drawn once, with its columns named as its files name them."""
+
+    def unprefixed(given: str | float | None) -> str | float | None:
+        return given.removeprefix(prefix) if isinstance(given, str) else given
+
+    log = component.log
+    return log.model_copy(
+        update={
+            "treatment": unprefixed(log.treatment),
+            "probability": unprefixed(log.probability),
+            "arms": {arm: unprefixed(probability) for arm, probability in log.arms.items()},
+            "eligible": unprefixed(log.eligible),
+            "time": None if component.is_at_enrolment else unprefixed(log.time),
+        }
+    )
+
+
+def _prefix(name: str, source: Source) -> str:
+    """Return what the plan puts before the names of this source's columns."""
+    return f"{name.partition('.')[2]}." if isinstance(source, SurveySource) else ""
+
+
+def _record(text: TextSource, typed: TypedRows, found: list[str], prefix: str) -> TableRecord:
     return TableRecord(
         rows_read=text.rows_read,
         rows_kept=typed.rows.height,
