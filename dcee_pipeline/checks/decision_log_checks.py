@@ -50,7 +50,7 @@ def conflict_checks(source: DecisionSource, conflicts: int, description: Text, s
     description="Repeats of a decision point agree.",
     remedy=_CONFLICT_REMEDY.format(place="sources.decisions"),
     applies=lambda study: study.sources.decisions.on_conflict == "stop",
-    forms=("log",),
+    forms=("log", "columns"),
 )
 def decisions_agree(source: DecisionSource, conflicts: int, description: Text, remedy: str | None) -> Faults:
     """Report the conflicts that stop the run. `description` shows the first few."""
@@ -188,6 +188,22 @@ def eligible_were_randomized(others: pl.DataFrame) -> Faults:
     """Report the decision points that passed the rules and have no probability."""
     template = "Counted as ineligible: {points} that passed the rules, but had no probability ({places})."
     return Faults(others.height, Message(template, points=_points(others), places=_places(others)))
+
+
+@declare(
+    stage="component",
+    description="Everyone whose single draw is due has one.",
+    remedy="They count as not randomized. Fill in the draw, or 0 under the component's 'eligible' if none was made.",
+    forms=("once",),
+)
+def draws_logged(source: DecisionSource, undrawn: pl.Series) -> Faults:
+    """Report the participants who lack the draw of a component that is drawn once, or its eligibility."""
+    columns = Message.join(
+        " or ", (Message("'{column}'", column=name) for name in (source.treatment, source.eligible) if name)
+    )
+    template = "{columns} is empty for {count} ({participants})."
+    count = counted(len(undrawn), "participant")
+    return Faults(len(undrawn), Message(template, columns=columns, count=count, participants=undrawn))
 
 
 def treatment_checks(

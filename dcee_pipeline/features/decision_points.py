@@ -9,9 +9,9 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.decision_log_checks import eligible_were_randomized, rules_match_log, treatment_checks
 from dcee_pipeline.checks.randomization_checks import randomization_checks, times_precede_treatment
 from dcee_pipeline.errors import PlanError, listing
-from dcee_pipeline.features.latest_draws import ComponentDraws
 from dcee_pipeline.features.gaps import NOT_LOGGED
 from dcee_pipeline.features.history_features import history_feature, require_numbers
+from dcee_pipeline.features.latest_draws import ComponentDraws
 from dcee_pipeline.features.row_expressions import apply_transform, compare_with_duckdb, evaluate
 from dcee_pipeline.ingest.lookups import for_each_row
 from dcee_pipeline.internal_columns import FILE, LINE
@@ -63,7 +63,13 @@ def columns_by_row(study: Study) -> list[str]:
 
 
 def build_decision_points(
-    draft: Draft, study: Study, logged: list[str], settled: list[str], timeline: Entry, sensors: list[Entry], draws: list[ComponentDraws],
+    draft: Draft,
+    study: Study,
+    logged: list[str],
+    settled: list[str],
+    timeline: Entry,
+    sensors: list[Entry],
+    draws: list[ComponentDraws],
 ) -> DecisionPoints:
     """Save `rows`, which has the published columns, and each row's file and line for messages.
 
@@ -74,14 +80,12 @@ def build_decision_points(
     rows = _with_logged_columns(logged, timeline.table("log").rechunk(), timeline.table("roster"))
     for other in draws:
         rows = rows.with_columns(other.latest_on(rows, study.components[study.viewed]))
-    # Components with the same decision points share a sensor's step, which has the windows of them all.
-    variables = [*study.features, *study.proximal_outcomes]
     fills: dict[str, pl.Series] = {}
     for sensor in sensors:
         if sensor.has("fills"):
-            fills |= sensor.table("fills", variables).to_dict()
+            fills |= sensor.table("fills").to_dict()
         if sensor.has("windows"):
-            rows = rows.hstack(sensor.table("windows", variables).rechunk())
+            rows = rows.hstack(sensor.table("windows").rechunk())
 
     table = _GrowingTable(study, rows, fills)
     table.add_proximal_outcomes(ProximalSamples)

@@ -27,7 +27,7 @@ class ComponentDraws:
     def latest_on(self, rows: pl.DataFrame, owner: Component) -> pl.DataFrame:
         """Return the latest draw, its eligibility and its probabilities, for each of the `owner`'s decision points."""
         log = self._log()
-        if self.component.is_in_main_log and owner.is_in_main_log:
+        if self.component.name == owner.name or (self.component.is_in_main_log and owner.is_in_main_log):
             return self._columns(log)
         if self.component.is_at_enrolment:
             return self._columns(log, _own_rows(rows, log))
@@ -62,7 +62,7 @@ class ComponentDraws:
         return draw, columns | {draw.treatment: numbers.fill_null(0).cast(pl.Int64)}
 
     def _named(self, column: str) -> str:
-        return f"{self.component.column}:{column}"
+        return f"{self.component.column}.{column}"
 
     def _log(self) -> pl.DataFrame:
         design = ("treatment", ARM, "eligible", "probability", *self.component.log.probabilities)

@@ -33,7 +33,9 @@ def build_single_draws(
     roster = main.table("roster")
     zones = Zones(main.table("zones"))
     people = standing.without_upcoming(roster).sort("participant")
-    rows = people.select("participant").join(with_text_ids(draws.table("rows")), "participant", "left", maintain_order="left")
+    rows = people.select("participant").join(
+        with_text_ids(draws.table("rows")), "participant", "left", maintain_order="left"
+    )
 
     is_hidden = pl.lit(False)
     is_due = pl.lit(True)

@@ -19,16 +19,16 @@ from dcee_pipeline.checks.identity_checks import UNKNOWN, ids_distinct
 from dcee_pipeline.checks.source_checks import decisions_in_trial
 from dcee_pipeline.checks.source_records import IdsSetAside, TableRecord
 from dcee_pipeline.errors import DataError
-from dcee_pipeline.messages import Message
-from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.features.gaps import with_gaps
 from dcee_pipeline.features.roster import build_roster, with_surveys
+from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.ingest.lookups import looked_up
 from dcee_pipeline.ingest.rows.row_account import combined, ids_set_aside, lines_set_aside, no_id_matches
 from dcee_pipeline.ingest.tables.people import People
 from dcee_pipeline.ingest.tables.repeated_rows import collapse
 from dcee_pipeline.ingest.times.time_zones import Zones, wall_times
 from dcee_pipeline.internal_columns import FIRST_DAY, ORDER, STARTS, WITHDRAWN_AT, micros
+from dcee_pipeline.messages import Message
 from dcee_pipeline.samples.night_activity import night_decisions
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.plan import LOCAL_COLUMNS, Study
@@ -121,7 +121,9 @@ def build_further_timeline(
 
 
 def _require_first_days(name: str, rows: pl.DataFrame, roster: pl.DataFrame) -> None:
-    undated = rows["participant"].filter(looked_up(rows["participant"], roster["participant"], roster[FIRST_DAY]).is_null())
+    undated = rows["participant"].filter(
+        looked_up(rows["participant"], roster["participant"], roster[FIRST_DAY]).is_null()
+    )
     if len(undated):
         raise DataError(
             Message(

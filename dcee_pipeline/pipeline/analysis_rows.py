@@ -17,11 +17,13 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.describing.analysis_description import OUTCOME
 from dcee_pipeline.describing.flow_table import INELIGIBLE, OUTCOME_MISSING, REASON, failed_rules
 from dcee_pipeline.estimation.analysis import analysis_of
+from dcee_pipeline.estimation.draws import Draw
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.estimation.selection import Reason
 from dcee_pipeline.estimation.trial import Roles
 from dcee_pipeline.features.decision_points import Checked
 from dcee_pipeline.features.due_decisions import DUE, LOG_COLUMNS, Calendar, with_due, without_trailing_gaps
+from dcee_pipeline.features.latest_draws import ComponentDraws, latest_rows
 from dcee_pipeline.features.open_outcomes import OVERLAP, with_overlap
 from dcee_pipeline.features.outcomes import within
 from dcee_pipeline.features.row_expressions import compare_with_duckdb, evaluate
@@ -31,13 +33,11 @@ from dcee_pipeline.internal_columns import FILE
 from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
-from dcee_pipeline.study.expressions import columns_in
-from dcee_pipeline.estimation.draws import Draw
-from dcee_pipeline.features.latest_draws import ComponentDraws, latest_rows
 from dcee_pipeline.study.components import MAIN, Component
-from dcee_pipeline.study.value_types import counts_from_end
+from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.plan import ARM
 from dcee_pipeline.study.source_keys import DecisionSource
+from dcee_pipeline.study.value_types import counts_from_end
 from dcee_pipeline.study.variable_keys import BaseOutcome, ColumnOutcome, SummaryOutcome
 
 MODEL_COLUMNS = ("participant", "decision", "treatment", "probability", "eligible")
@@ -366,7 +366,9 @@ def _count_filled(sensor: Entry | None, outcome: str, is_asked_for: pl.Series) -
     return int((fills[outcome] & is_asked_for).sum()) if outcome in fills.columns else 0
 
 
-def _against_outcome(outcome: BaseOutcome, component: Component, decision_points: Entry, main_points: Entry) -> pl.Series:
+def _against_outcome(
+    outcome: BaseOutcome, component: Component, decision_points: Entry, main_points: Entry
+) -> pl.Series:
     """Whether each decision point is before, during or after the range over which the outcome is measured."""
     points = decision_points.table("rows", ["participant", "decision", "day", "time"])
     if component.is_at_enrolment or _is_repeated_on_each_row(outcome, main_points):

@@ -1,18 +1,27 @@
 """The steps from one randomized component's log to its decision points."""
 
 from datetime import timedelta
+from functools import cached_property
+from typing import Any
 
 import polars as pl
 
-from dcee_pipeline.checks.catalogue import require_passed
+from dcee_pipeline.checks.catalogue import Check, require_passed
 from dcee_pipeline.checks.column_checks import column_problems
+from dcee_pipeline.checks.component_checks import checks_of
+from dcee_pipeline.checks.source_records import TableRecord
 from dcee_pipeline.features.decision_points import DecisionPoints, build_decision_points, columns_by_row
-from dcee_pipeline.features.timeline import Timeline, build_timeline
+from dcee_pipeline.features.latest_draws import ComponentDraws
+from dcee_pipeline.features.single_draws import build_single_draws
+from dcee_pipeline.features.standing import Standing
+from dcee_pipeline.features.timeline import Timeline, build_further_timeline, build_timeline
 from dcee_pipeline.ingest.times.time_zones import QUARTER_HOUR, Zones, local_dates
+from dcee_pipeline.internal_columns import micros
 from dcee_pipeline.pipeline.source_steps import SourceSteps
 from dcee_pipeline.pipeline.step_runner import Steps, once
 from dcee_pipeline.samples.sensor_windows import SensorNeeds, SensorSummary, summarize_sensor
 from dcee_pipeline.store.cache import Entry
+from dcee_pipeline.study.components import MAIN, Component
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.plan_problems import Problem
 from dcee_pipeline.study.source_keys import Sources
@@ -24,87 +33,171 @@ VARIABLES = ("features", "outcomes", "proximal_outcomes")
 
 
 class ComponentSteps:
-    """Gives one component's timeline, sensor windows and decision points, from the cache where it can."""
+    """Gives one component's timeline, sensor windows and decision points, from the cache where it can.
 
-    def __init__(self, steps: Steps, sources: SourceSteps, study: Study, now: int, is_closed: bool) -> None:
-        self.steps = steps
-        self.sources = sources
-        self.study = study
-        self.now = now  # in microseconds; no later event is seen
-        self.is_closed = is_closed
+    `study` is that component's view of the plan. The roster, the days and the standing are the main component's.
+    """
+
+    def __init__(self, trial: "AllComponents", component: Component) -> None:
+        self.component = component
+        self.study = trial.steps.study.view(component.name)
+        self._trial = trial
+        self._steps = trial.steps
+        self._sources = trial.sources
+
+    def log(self) -> Entry[TableRecord]:
+        """The component's rows as they were read."""
+        return self._sources.log_of(self.component.name)
 
     @once
     def timeline(self) -> Entry[Timeline]:
-        """The decision log on each participant's calendar."""
-        source = self.study.sources.decisions
-        log = self.sources.table("decisions")
-        people = self.sources.people()
+        """The log on each participant's calendar."""
+        trial = self._trial
+        source = self.component.log
+        if self.component.form != "log":
+            trial.main.require_columns()  # it says best what another component's source lacks
+        log = self.log()
+        people = self._sources.people()
         longest_delay = microseconds(max(source.known_after.values(), default=timedelta(0)))
-        return self.steps.run(
-            "timeline",
-            build_timeline,
-            study=self.study.only("follow_up", sources=self.study.sources.only("decisions")),
-            columns=self.study.logged_columns,
-            decisions=log,
-            people=people,
-            surveys=self.sources.surveys(),
-            as_of=min(self.now, (log.record.last_time or 0) + longest_delay),
-            today=last_change_of_date(people.zones(), self.now) if source.per_day else None,
-            is_closed=self.is_closed,
+        as_of = min(trial.now, (log.record.last_time or 0) + longest_delay)
+        step = self._step("timeline")
+        if self.component.form == "once":
+            return self._steps.run(
+                step,
+                build_single_draws,
+                component=self.component,
+                columns=self.study.logged_columns,
+                draws=log,
+                main=trial.main.timeline(),
+                standing=trial.standing,
+                as_of=as_of,
+                is_over=trial.is_closed or self.study.follow_up is not None,
+            )
+        inputs: dict[str, Any] = {
+            "study": self.study.only("follow_up", sources=self.study.sources.only("decisions")),
+            "columns": self.study.logged_columns,
+            "decisions": log,
+            "as_of": as_of,
+            "today": last_change_of_date(people.zones(), trial.now) if source.per_day else None,
+            "is_closed": trial.is_closed,
+        }
+        if self.component.is_main:
+            return self._steps.run(step, build_timeline, people=people, surveys=self._sources.surveys(), **inputs)
+        return self._steps.run(
+            step,
+            build_further_timeline,
+            name=self.component.source,
+            main=trial.main.timeline(),
+            upcoming=trial.standing.upcoming,
+            **inputs,
         )
+
+    @property
+    def sensors(self) -> list[str]:
+        """The sensors to summarize: all for the main component, and for any other those that it has windows of."""
+        sensors = self.study.sources.sensors
+        return [name for name in sensors if self.component.is_main or SensorNeeds.of(self.study, name).variables]
 
     @once
     def sensor_summary(self, sensor: str) -> Entry[SensorSummary]:
         """A sensor's totals for each day, and in each window that the plan uses."""
         needs = SensorNeeds.of(self.study, sensor)
-        index = self.sources.entry(needs.name)
+        index = self._sources.entry(needs.name)
         timeline = self.timeline()
-        last_decision = self.sources.entry("decisions").record.last_time or 0
+        last_decision = self.log().record.last_time or 0
+        if self.component.is_at_enrolment:
+            last_decision = timeline.scan("log").select(micros("time").max()).collect().item() or 0
         last_needed = max(index.record.last_time or 0, last_decision + needs.reach)
-        return self.steps.run(
-            f"windows of {needs.name}",
+        return self._steps.run(
+            self._step(f"windows of {needs.name}"),
             summarize_sensor,
             needs=needs,
             index=index,
-            inputs=self.sources.files(needs.name),
-            deletions=self.sources.optional(f"deleted.{sensor}"),
+            inputs=self._sources.files(needs.name),
+            deletions=self._sources.optional(f"deleted.{sensor}"),
             timeline=timeline,
-            as_of=min(self.now, last_needed),
+            as_of=min(self._trial.now, last_needed),
         )
 
     def require_columns(self) -> None:
         """Raises if the sources lack a column. One that only a secondary analysis needs stops that analysis alone."""
-        secondary = {f"analyses.{name}" for name in self.study.analyses if self.study.is_secondary(name)}
+        whole = self._steps.study
+        secondary = {f"analyses.{name}" for name in whole.analyses if whole.is_secondary(name)}
         if any(place not in secondary for place, _ in self.column_problems()):
-            raise StudyFileError(self.steps.study_file, self.column_problems())
+            raise StudyFileError(self._steps.study_file, self.column_problems())
 
     @once
     def column_problems(self) -> list[Problem]:
-        people = self.sources.optional("participants")
-        log = self.sources.table("decisions")
-        surveys = [entry.record for entry in self.sources.surveys().values()]
+        """The faults in the columns that the component's view of the plan names."""
+        people = self._sources.optional("participants")
+        surveys = [entry.record for entry in self._sources.surveys().values()]
+        log = self.log() if self.component.form == "columns" else self._sources.table(self.component.source)
         return column_problems(self.study, log.record, people.record if people else None, surveys)
 
     @once
     def decision_points(self) -> Entry[DecisionPoints]:
         """The log with its features and eligibility. Its checks may have failed: see `sound_decision_points`."""
         study = self.study
+        self._trial.main.require_columns()
         self.require_columns()
-        settled = {column for analysis in study.analyses.values() for column in analysis.settled_columns()}
-        return self.steps.run(
-            "decision_points",
+        settled = set()
+        for name, analysis in study.analyses.items():
+            column_names = study.analysed_columns(name)
+            settled.update(column_names.get(column, column) for column in analysis.settled_columns())
+        drawn = study.drawn_components()
+        if not self.component.is_main and any(column == self.component.column for _, column in study.uses()):
+            drawn.append(self.component)
+        return self._steps.run(
+            self.component.table,
             build_decision_points,
             study=study.only(*VARIABLES, "eligibility", "blinded", sources=declarations(study)),
             logged=columns_by_row(study),
             settled=sorted(settled),
             timeline=self.timeline(),
-            sensors=[self.sensor_summary(sensor) for sensor in study.sources.sensors],
+            sensors=[self.sensor_summary(sensor) for sensor in self.sensors],
+            draws=[self._trial.by_name[other.name].draws() for other in drawn],
         )
+
+    def draws(self) -> ComponentDraws:
+        """What was drawn at each decision point, for another component's rows."""
+        return ComponentDraws(self.component, self.decision_points() if self.component.is_main else self.timeline())
+
+    @once
+    def checks(self) -> list[Check]:
+        """The checks from its timeline to its decision points. A further component has only those that are its own."""
+        timeline = self.timeline().record
+        of_sensors = [check for sensor in self.sensors for check in self.sensor_summary(sensor).record.checks]
+        checks = [*timeline.checks, *of_sensors, *self.decision_points().record.checks]
+        return checks if self.component.is_main else checks_of(self.component, checks, self._trial.main.checks())
 
     def sound_decision_points(self) -> Entry[DecisionPoints]:
         """The decision points, for a step that builds on them. Raises if a check of theirs stops the run."""
-        require_passed([*self.timeline().record.checks, *self.decision_points().record.checks])
+        checks = [*self.timeline().record.checks, *self.decision_points().record.checks]
+        require_passed(checks_of(self.component, checks))
         return self.decision_points()
+
+    def _step(self, name: str) -> str:
+        return name if self.component.is_main else f"{name} for {self.component.subject}"
+
+
+class AllComponents:
+    """Holds the steps of each component, and what they share: the sources, the time, and where participants stand."""
+
+    def __init__(self, steps: Steps, sources: SourceSteps, now: int, is_closed: bool) -> None:
+        self.steps = steps
+        self.sources = sources
+        self.now = now  # in microseconds; no later event is seen
+        self.is_closed = is_closed
+        self.by_name = {name: ComponentSteps(self, component) for name, component in steps.study.components.items()}
+        self.main = self.by_name[MAIN]
+
+    @cached_property
+    def zones(self) -> Zones:
+        return Zones(self.main.timeline().table("zones"))
+
+    @cached_property
+    def standing(self) -> Standing:
+        return Standing.of(self.steps.study, self.main.timeline().table("roster"), self.zones, self.now, self.is_closed)
 
 
 def last_change_of_date(zones: Zones, now: int) -> int:

@@ -27,13 +27,15 @@ from dcee_pipeline.study.source_keys import EventSource
 from dcee_pipeline.study.variable_keys import ProximalColumn
 
 
-def id_checks(study: Study, sources: SourceSteps, timeline: Timeline, sensors: list[SensorSummary]) -> list[Check]:
-    """Return the checks of the ids that any step set aside."""
-    tables = [sources.optional("participants"), sources.table("decisions"), *sources.surveys().values()]
-    tallies = [timeline.ids]
+def id_checks(
+    study: Study, sources: SourceSteps, timelines: dict[str, Timeline], sensors: list[SensorSummary]
+) -> list[Check]:
+    """Return the checks of the ids that any step set aside. `timelines` has each log's, by its source."""
+    tables = [sources.optional("participants"), *map(sources.table, timelines), *sources.surveys().values()]
+    tallies = [timeline.ids for timeline in timelines.values()]
     tallies += [table.record.ids for table in tables if table]
     tallies += [sensor.ids for sensor in sensors]
-    tallies += [{UNKNOWN: dict.fromkeys(ids, 1), EXCLUDED: {}} for ids in timeline.strangers.values()]
+    tallies += [{UNKNOWN: dict.fromkeys(ids, 1), EXCLUDED: {}} for ids in timelines["decisions"].strangers.values()]
     return identity_checks(study, tallies)
 
 

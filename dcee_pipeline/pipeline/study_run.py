@@ -42,7 +42,7 @@ from dcee_pipeline.pipeline.analysis_rows import (
     select_rows,
 )
 from dcee_pipeline.pipeline.analysis_steps import Fitted
-from dcee_pipeline.pipeline.component_steps import VARIABLES, ComponentSteps, declarations
+from dcee_pipeline.pipeline.component_steps import VARIABLES, AllComponents, ComponentSteps, declarations
 from dcee_pipeline.pipeline.earlier_looks import EarlierLooks
 from dcee_pipeline.pipeline.formal_looks import FormalLooks
 from dcee_pipeline.pipeline.outcome_step import baseline_columns, build_outcomes, undeclared_columns
@@ -122,8 +122,29 @@ class Run:
         self.now = steps.now  # in microseconds; no later event is seen
         if self.study.closes_at and self.is_closed:
             self.now -= microseconds(steps.as_of - self.study.closes_at)
-        self.main = ComponentSteps(steps, self.sources, self.study, self.now, self.is_closed)
+        self._components = AllComponents(steps, self.sources, self.now, self.is_closed)
+        self.main = self._components.main
         self._failures: dict[str, Message] = {}
+
+    def component(self, name: str) -> ComponentSteps:
+        """The steps from a component's log to its decision points. This class's own methods give the main one's."""
+        return self._components.by_name[name]
+
+    def component_of(self, analysis: str) -> ComponentSteps:
+        """The steps of the component whose effect an analysis estimates."""
+        return self.component(self.study.analyses[analysis].component)
+
+    @property
+    def further_components(self) -> list[ComponentSteps]:
+        """The steps of every component but the main one."""
+        return [steps for steps in self._components.by_name.values() if steps is not self.main]
+
+    def log_in(self, source: str) -> ComponentSteps | None:
+        """The steps of the component whose own log this source is, if it is one."""
+        for steps in self._components.by_name.values():
+            if steps.component.form == "log" and steps.component.source == source:
+                return steps
+        return None
 
     def timeline(self) -> Entry[Timeline]:
         """The decision log on each participant's calendar."""
@@ -135,7 +156,8 @@ class Run:
 
     def require_columns(self) -> None:
         """Raises if the sources lack a column. One that only a secondary analysis needs stops that analysis alone."""
-        self.main.require_columns()
+        for steps in (self.main, *self.further_components):
+            steps.require_columns()
 
     def decision_points(self) -> Entry[DecisionPoints]:
         """The log with its features and eligibility. Its checks may have failed: see `sound_decision_points`."""
@@ -143,20 +165,18 @@ class Run:
 
     @once
     def decision_point_checks(self) -> list[Check]:
-        """The checks of everything from the timeline to the decision points."""
+        """The checks of the whole study and the main component, from the timeline to the decision points."""
         study = self.study
         sources = self.sources
-        timeline = self.timeline().record
+        timelines = {name: log.timeline().record for name in study.sources.by_name() if (log := self.log_in(name))}
         people = sources.optional("participants")
         sensors = [self.sensor_summary(sensor).record for sensor in study.sources.sensors]
         files = {name: sources.files(name) for name in study.sources.by_name()}
         checks = [
             choices_confirmed(self.steps.study_file.unconfirmed),
-            ambiguous_names(study, sources.table("decisions").record, people.record if people else None),
-            *id_checks(study, sources, timeline, sensors),
-            *timeline.checks,
-            *(check for sensor in sensors for check in sensor.checks),
-            *self.decision_points().record.checks,
+            ambiguous_names(self.main.study, sources.table("decisions").record, people.record if people else None),
+            *id_checks(study, sources, timelines, sensors),
+            *self.main.checks(),
         ]
         if not self.is_closed:
             still_expected = self.roster.filter(~is_among(self.standing.withdrawn))
@@ -171,13 +191,13 @@ class Run:
         """The decision points, for a step that builds on them. Raises if a check of theirs stops the run."""
         return self.main.sound_decision_points()
 
-    @cached_property
+    @property
     def zones(self) -> Zones:
-        return Zones(self.timeline().table("zones"))
+        return self._components.zones
 
-    @cached_property
+    @property
     def standing(self) -> Standing:
-        return Standing.of(self.study, self.timeline().table("roster"), self.zones, self.now, self.is_closed)
+        return self._components.standing
 
     @cached_property
     def roster(self) -> pl.DataFrame:
@@ -201,7 +221,7 @@ class Run:
     @once
     def outcomes(self) -> Entry[Checked]:
         """Each participant's distal outcomes."""
-        study = self.study
+        study = self.main.study
         points = self.sound_decision_points()
         people = self.sources.optional("participants")
         logged = self.sources.entry("decisions").record.found
@@ -211,7 +231,7 @@ class Run:
             build_outcomes,
             study=study.only(*VARIABLES, "follow_up", "blinded", sources=declarations(study)),
             baselines=baseline_columns(study),
-            undeclared=undeclared_columns(study, own_columns),
+            undeclared=undeclared_columns(self.study, own_columns),
             timeline=self.timeline(),
             points=points,
             sensors={sensor: self.sensor_summary(sensor) for sensor in study.sources.sensors},
@@ -224,7 +244,7 @@ class Run:
         return self.steps.run(
             "variables",
             build_variables,
-            plan=Profiled.of(self.study),
+            plan=Profiled.of(self.main.study),
             outcomes=self.outcomes(),
             points=self.sound_decision_points(),
             timeline=self.timeline(),
@@ -264,10 +284,11 @@ class Run:
         return self._choose_rows(name, described_analysis(self.study, name), step_prefix="described ")
 
     def _choose_rows(self, name: str, analysis: BaseAnalysis, step_prefix: str = "") -> "_ChosenRows":
-        study = self.study
-        points = self.sound_decision_points()
+        component = self.component_of(name)
+        study = component.study
+        points = self._sound_points_of(name)
         outcomes = self.outcomes() if study.is_distal(name) else None
-        problems = [problem for problem in self.main.column_problems() if problem[0] == f"analyses.{name}"]
+        problems = [problem for problem in component.column_problems() if problem[0] == f"analyses.{name}"]
         if problems:
             raise StudyFileError(self.steps.study_file, problems)
         scope = self.steps.run(
@@ -286,15 +307,27 @@ class Run:
             analysis=analysis,
             definition=definition,
             column_names=study.analysed_columns(name),
-            log=study.sources.decisions.only("probability", "arms"),
             decision_points=points,
             scope=scope,
             outcomes=outcomes or study.proximal_column(analysis.outcome),
-            sensor=self.sensor_summary(definition.sensor) if isinstance(definition, ProximalSamples) else None,
-            calendar=Calendar(self.timeline(), self.standing) if analysis.method.missing.uses_unfinished else None,
+            sensor=component.sensor_summary(definition.sensor) if isinstance(definition, ProximalSamples) else None,
+            calendar=Calendar(component.timeline(), self.standing) if analysis.method.missing.uses_unfinished else None,
             open_for=outcome_reach(study, analysis.outcome) if "overlap" in analysis.estimator.roles else None,
+            component=replace(
+                component.component, log=study.sources.decisions.only("probability", "arms", "time", "order")
+            ),
+            across=[self.component(other).draws() for other in analysis.across],
+            main_points=self.sound_decision_points(),
         )
         return _ChosenRows(scope, rows)
+
+    def _sound_points_of(self, analysis: str) -> Entry[DecisionPoints]:
+        """The decision points of an analysis's component. Raises if they, or any draws that they read, are unsound."""
+        component = self.component_of(analysis)
+        self.sound_decision_points()
+        for other in component.study.drawn_components():
+            self.component(other.name).sound_decision_points()
+        return component.sound_decision_points()
 
     def _record_selection(
         self, step: str, name: str, chosen: "_ChosenRows", unfinished: list[str]
@@ -304,8 +337,8 @@ class Run:
             record_selection,
             options=_counted_options(self.study, name),
             is_distal=self.study.is_distal(name),
-            rules=list(self.study.eligibility),
-            decision_points=self.sound_decision_points(),
+            rules=list(self.component_of(name).study.eligibility),
+            decision_points=self._sound_points_of(name),
             scope=chosen.scope,
             rows=chosen.rows,
             unfinished=unfinished,
@@ -335,7 +368,7 @@ class Run:
 
     def _unless_failed(self, name: str, step: Callable[[str], Entry[Fitted] | None]) -> Entry[Fitted] | None:
         # A fault in what the analyses share stops them all, so it is raised first.
-        self.sound_decision_points()
+        self._sound_points_of(name)
         if self.study.is_distal(name):
             self.outcomes()
         try:
@@ -417,7 +450,7 @@ class Run:
             return selection.record.participants
         time = min(self.steps.now - microseconds(self.steps.as_of - finished_by), self.now)
         then = Standing.of(self.study, self.roster, self.zones, time, is_closed=False)
-        points = self.sound_decision_points().table("rows", ["participant"])
+        points = self._sound_points_of(name).table("rows", ["participant"])
         analysed = points.filter(selection.table("selection", [REASON])[REASON].is_null()).unique()
         return analysed.filter(~is_among([*then.upcoming, *then.pending])).height
 
@@ -482,6 +515,7 @@ class Run:
         return [
             *(check for name in self.study.sources.by_name() for check in self.sources.checks(name)),
             *self.decision_point_checks(),
+            *(check for steps in self.further_components for check in steps.checks()),
             *self.outcomes().record.checks,
             *self.variables().record.checks,
             *(check for name in self.study.analyses for check in self.analysis_checks(name)),
@@ -489,8 +523,8 @@ class Run:
 
     def _rows_of(self, source: str) -> pl.DataFrame:
         """What a source holds now, to be compared with what an earlier version had from it."""
-        if source == "decisions":
-            rows = with_text_ids(self.decision_points().table("rows", ["participant", "decision", "time"]))
+        if log := self.log_in(source):
+            rows = with_text_ids(log.timeline().table("log", ["participant", "decision", "time"]))
             return rows.with_columns(pl.selectors.datetime().dt.replace_time_zone("UTC"))
         if source.startswith("sensors."):
             return self.sensor_summary(source.removeprefix("sensors.")).table("days")

@@ -27,7 +27,8 @@ def version_tables(run: Run) -> dict[str, pl.DataFrame]:
 
 def lazy_tables(run: Run) -> dict[str, pl.LazyFrame]:
     """The same, but lazy, so that millions of decision points can go from the cache to a file without being held."""
-    points = published(run.sound_decision_points().scan("rows"))
+    components = [run.main, *run.further_components]
+    points = {steps.component.table: published(steps.sound_decision_points().scan("rows")) for steps in components}
     statuses = [analysis_status(run, name) for name in run.study.analyses]
     tables = {
         "sensor_days": _sensor_days(run),
@@ -42,7 +43,7 @@ def lazy_tables(run: Run) -> dict[str, pl.LazyFrame]:
     }
     tables |= description_tables(run, tables)
     tables["outcomes"] = without_hidden_values(run.study, tables["outcomes"])
-    return {"decision_points": points} | {name: table.lazy() for name, table in tables.items()}
+    return points | {name: table.lazy() for name, table in tables.items()}
 
 
 def _sensor_days(run: Run) -> pl.DataFrame:
@@ -154,12 +155,12 @@ def account_tables(run: Run) -> dict[str, pl.DataFrame]:
 
 def _account(run: Run, source: str) -> tuple[int, int, pl.DataFrame]:
     """How many of a source's rows were kept and how many were repeats, and those that were set aside."""
-    timeline = run.timeline()
     if source.startswith("sensors."):
         summary = run.sensor_summary(source.removeprefix("sensors."))
         return summary.record.rows_kept, summary.record.repeats, summary.table("set_aside")
     table = run.sources.table(source)
-    if source == "decisions":
+    if log := run.log_in(source):
+        timeline = log.timeline()
         rows_set_aside = combined([table.table("set_aside"), timeline.table("set_aside")])
         return timeline.record.kept, timeline.record.repeats, rows_set_aside
 
@@ -168,7 +169,7 @@ def _account(run: Run, source: str) -> tuple[int, int, pl.DataFrame]:
         ids = run.standing.upcoming
         reason = AFTER_CLOSE if run.is_closed else AFTER_AS_OF
     else:
-        ids = timeline.record.strangers.get(source, [])
+        ids = run.timeline().record.strangers.get(source, [])
         reason = UNKNOWN
     people = pl.DataFrame({"participant": ids}, {"participant": pl.String})
     people = people.with_columns(file=pl.lit(None, pl.String), line=pl.lit(None, pl.Int64))

@@ -1,6 +1,7 @@
 """Holds the steps that read any source but a sensor."""
 
 from dcee_pipeline.checks.source_records import TableRecord
+from dcee_pipeline.errors import PlanError
 from dcee_pipeline.ingest.files.input_files import InputFile
 from dcee_pipeline.ingest.rows.row_account import ids_set_aside
 from dcee_pipeline.ingest.rows.text_files import TextFile, parse_text_files, text_rows
@@ -10,9 +11,8 @@ from dcee_pipeline.ingest.tables.decision_log import type_decisions, type_single
 from dcee_pipeline.ingest.tables.distinct_rows import TypedRows, distinct_rows
 from dcee_pipeline.ingest.tables.participant_table import device_owners, type_moves, type_participants
 from dcee_pipeline.ingest.tables.people import People
-from dcee_pipeline.errors import PlanError
-from dcee_pipeline.study.components import Component
 from dcee_pipeline.store.cache import Draft
+from dcee_pipeline.study.components import Component
 from dcee_pipeline.study.source_keys import DecisionSource, ParticipantSource, Source, SurveySource, TimeZoneSource
 
 
