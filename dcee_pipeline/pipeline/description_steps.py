@@ -30,7 +30,7 @@ def description_tables(run: Run, tables: dict[str, pl.DataFrame]) -> dict[str, p
             f"description of {name}",
             describe_analysis,
             plan=Described.of(run.study, name),
-            decision_points=run.sound_decision_points(),
+            decision_points=run.component_of(name).sound_decision_points(),
             selection=run.deciding_selection(name),
             enrolled=enrolled.height,
         )
