@@ -216,7 +216,7 @@ class Analysis(Generic[Options]):
             method=self.estimator.method(scale),
             settings=settings,
             assumptions=assumptions,
-            basis=", and ".join(filter(None, (self.estimator.basis(self.options), self.missing.basis))),
+            basis=", and ".join(filter(None, (self.estimator.basis(self.options, done), self.missing.basis))),
             unit=scale.unit,
         )
 

@@ -27,6 +27,11 @@ class FitRecord:
     across: dict[str, list[str]] = field(default_factory=dict)  # the other components that were set, and their arms
     figures: dict[str, float] = field(default_factory=dict)  # what only one part needs for its sentences
 
+    @property
+    def has_one_draw_each(self) -> bool:
+        """Whether every participant has a single analysed decision point, as for a component that is drawn once."""
+        return self.decision_points == self.participants
+
     def as_json(self) -> dict[str, Any]:
         """Return the record as a version's manifest holds it."""
         return asdict(self)

@@ -122,7 +122,7 @@ class Discovery(TwoStage[DiscoveryOptions, DiscoveryOptions]):
         )
         return Sentence(text, (WAGER_2024,))
 
-    def basis(self, options: DiscoveryOptions) -> str:
+    def basis(self, options: DiscoveryOptions, done: FitRecord | None) -> str:
         return "the effect is among the eligible ones"
 
     def settings(

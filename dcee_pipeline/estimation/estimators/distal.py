@@ -110,6 +110,8 @@ class Distal(TwoStage[DistalOptions, DistalKeys]):
         if options.steps > 1:
             weights = weights * _starts_a_whole_run(signal.trial, selection.trial, options.steps)
             notes.append(_count_runs(modelled, options.steps, weights))
+        if len(signal.trial.member) == len(signal.trial.ids) and not signal.trial.eligible.all():
+            notes.append(_count_ineligible(signal.trial))
         if options.probability_formula is not None:
             notes.append(_count_clipped(nuisance))
             _warn_of_unprotected(options)
@@ -175,6 +177,14 @@ class Distal(TwoStage[DistalOptions, DistalKeys]):
         if options.steps == 1:
             return super().subject(options, part, labels)
         return f"a run of {options.steps} {arm_in_words(part, labels)}{labels.treatments}, against none,"
+
+    def basis(self, options: DistalOptions, done: FitRecord | None) -> str:
+        if done is None or not done.has_one_draw_each or options.has_time_weights:
+            return super().basis(options, done)
+        ineligible = done.participants - done.eligible_points
+        if not ineligible:
+            return ""
+        return f"the effect is diluted, since it counts as zero for the {ineligible:,} not eligible for the draw"
 
     def planned_controls(self, options: DistalOptions, per_participant: bool) -> str:
         return with_effect_terms(options.controls, options, "decision")
@@ -268,6 +278,15 @@ def _count_runs(trial: Trial, steps: int, weights: np.ndarray) -> str:
     if min(counts) < FEWEST_RUNS:
         warn(f"{note} That is too few to trust the estimate or its interval. Use fewer steps.")
     return note
+
+
+def _count_ineligible(trial: Trial) -> str:
+    """Return the fit's note on how far those who were not eligible dilute the effect of a single draw."""
+    return (
+        f"The effect is over all {len(trial.ids):,} participants, and counts as zero for the "
+        f"{np.count_nonzero(~trial.eligible):,} not eligible for the draw. For the effect among the eligible, analyse "
+        "only their rows: in a study file, with `where: eligible`."
+    )
 
 
 def _count_clipped(nuisance: Nuisance) -> str:

@@ -117,7 +117,7 @@ class EffectSize(Estimator[EffectSizeOptions, EffectSizeOptions]):
     def method(self, scale: Scale) -> Sentence:
         return Sentence(f"Standardized effect sizes follow {LUERS_2019.citation}.", (LUERS_2019,))
 
-    def basis(self, options: EffectSizeOptions) -> str:
+    def basis(self, options: EffectSizeOptions, done: FitRecord | None) -> str:
         return "the effect is worked out at each decision point of the schedule, and then averaged"
 
     def settings(

@@ -124,7 +124,7 @@ class Estimator(Generic[Options, Keys]):
         """Return the words for what has the effect. `part` names one of several effects."""
         return f"one {arm_in_words(part, labels)}{labels.treatment}"
 
-    def basis(self, options: Options) -> str:
+    def basis(self, options: Options, done: FitRecord | None) -> str:
         """Return a clause on which of the analysed decision points the effect averages over, if one is needed."""
         return ""
 

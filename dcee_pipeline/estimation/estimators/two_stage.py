@@ -122,7 +122,7 @@ class TwoStage(Estimator[StagedOptions, StagedKeys]):
         if self.outcome_per_participant and np.count_nonzero(modelled.has_outcome) >= FEWEST_TO_JUDGE_OUTCOME:
             _warn_of_distribution(analysis, modelled)
 
-    def basis(self, options: StagedOptions) -> str:
+    def basis(self, options: StagedOptions, done: FitRecord | None) -> str:
         weighted = ", with the plan's time weights" if options.has_time_weights else ""
         return f"ineligible ones count as an effect of zero{weighted}"
 

@@ -64,6 +64,8 @@ def run_arm_tasks(tasks: list[ArmTask], map_tasks: MapTasks) -> list[tuple[np.nd
     _import_regressors(tasks[0].all_rows)
     # Threads share these settings, and each saves and restores them. Set here too, they are right again at the end.
     with warnings.catch_warnings(), one_thread():
+        # With few rows, a forest would give this advice about our own default once for every model.
+        warnings.filterwarnings("ignore", "Using the fractional value max_samples")
         return list(map_tasks(run_arm_task, tasks))
 
 

@@ -19,6 +19,7 @@ from dcee_pipeline.estimation.learners.controls import Controls, build_controls
 from dcee_pipeline.estimation.learners.folds import assign_folds, require_every_arm, shuffled_ranks
 from dcee_pipeline.estimation.learners.history_learner import fit_history
 from dcee_pipeline.estimation.learners.logistic import predict_logistic
+from dcee_pipeline.estimation.learners.regressors import warn_of_too_few_rows
 from dcee_pipeline.estimation.linear_algebra import by_parts
 from dcee_pipeline.estimation.options import TwoStageOptions
 from dcee_pipeline.estimation.trial import Trial
@@ -213,6 +214,8 @@ def _outcome_controls(trial: Trial, options: TwoStageOptions, formula: str) -> C
     """Return the controls of the outcome's model, and warn of their faults."""
     controls = build_controls(trial, formula, knots_of(options))
     controls.warn_if_imputed()
+    if len(controls.names) > 1:
+        warn_of_too_few_rows(options.learner, options.learner_options, len(trial.member) / len(trial.arms))
     if not options.cross_fits:
         _warn_of_memorizing(trial, options, controls)
     return controls

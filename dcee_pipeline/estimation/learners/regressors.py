@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dcee_pipeline.errors import DataError, PlanError, suggestion
+from dcee_pipeline.errors import DataError, PlanError, suggestion, warn
 from dcee_pipeline.estimation.learner_names import SKLEARN_NAME
 from dcee_pipeline.estimation.learners.controls import Controls
 from dcee_pipeline.messages import Message
@@ -82,6 +82,19 @@ def fit_regressor(
         message = Message("{regressor} could not be fitted: {quote}", regressor=type(regressor).__name__, quote=error)
         raise error_class(message) from error
     return model
+
+
+def warn_of_too_few_rows(learner: Any, options: dict[str, Any], rows_per_arm: float) -> None:
+    """Warn if an arm is too small to fill two leaves, as it may be with one row for each participant."""
+    if not isinstance(learner, str) or learner not in TREE_LEARNERS:
+        return
+    _, defaults = TREE_LEARNERS[learner]
+    leaf = (defaults | options)["min_samples_leaf"]
+    if isinstance(leaf, int) and rows_per_arm < 2 * leaf:
+        warn(
+            f"The learner '{learner}' needs {2 * leaf:,} rows of an arm to use the controls, and there are about "
+            f"{rows_per_arm:.0f}. This costs precision but adds no bias. Use gam, or a smaller min_samples_leaf."
+        )
 
 
 def make_regressor(learner: Any, options: dict[str, Any], seed: int) -> Any:
