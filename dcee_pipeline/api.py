@@ -409,12 +409,12 @@ def _plan(
     columns: dict[str, Any] = {role: arguments.get(role) for role in estimator.roles}
     columns["across"] = draws_from_argument(arguments.get("across"))
     given = {name: value for name, value in arguments.items() if name not in columns and value is not None}
-    features = set(asked)
+    features = set()
     if columns["across"]:
         given = estimator.options.defaults_with_across | given
         features.add(ACROSS)
     options = checked_options(estimator, given)
-    analysis = analysis_of(options)
+    analysis = replace(analysis_of(options), asked=asked)
     features |= analysis.features()
     refuse_clashes(features)
     warn_of_ignored(features)

@@ -16,7 +16,7 @@ from itertools import combinations, product
 import numpy as np
 
 from dcee_pipeline.errors import warn
-from dcee_pipeline.estimation.combinations import ACROSS, ACROSS_ITSELF, Clash
+from dcee_pipeline.estimation.combinations import ACROSS, ACROSS_ITSELF, PLACEBO_CHECK, Clash
 from dcee_pipeline.estimation.data_support import SparseDataError
 from dcee_pipeline.estimation.method_text import UNREVIEWED, Sentence, Vocabulary, and_list
 from dcee_pipeline.estimation.references import LI_2026
@@ -37,6 +37,12 @@ ACROSS_REFUSALS = (
         "its forecasts would have to be weighted by the draws that were never made for those who left, so use weight",
     ),
     Clash(ACROSS_ITSELF, ("kind: proximal",), "a setting would leave it only one arm, so list the other components"),
+    Clash(ACROSS_ITSELF, ("scale: ratio",), "only differences of the regimes' adjusted means are estimated"),
+    Clash(
+        ACROSS_ITSELF,
+        ("steps", "sensitivity", "variance: guarded", PLACEBO_CHECK),
+        "that is for the effect of one component, and not for regimes",
+    ),
 )
 
 

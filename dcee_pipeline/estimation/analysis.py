@@ -27,6 +27,7 @@ from dcee_pipeline.estimation.combinations import (
 from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.estimators.estimator import Estimator, Options
 from dcee_pipeline.estimation.estimators.known_kinds import KINDS, kind_of
+from dcee_pipeline.estimation.estimators.regimes import Regimes
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.formulas.design_matrix import warn_of_idle_powers
 from dcee_pipeline.estimation.formulas.terms import read_formula
@@ -90,10 +91,16 @@ class Analysis(Generic[Options]):
     options: Options
     keys: Any = None  # of the study file, which may ask for further tables; None in Python
     across: tuple[str, ...] = ()  # the components that the plan sets, for its words; a fit takes them from its roles
+    asked: tuple[str, ...] = ()  # the features that a function itself stands for, such as "sensitivity"
 
     def features(self) -> set[str]:
         """Return what is asked for, as the tables of clashes name it."""
-        return self.options.features() | {f"kind: {self.estimator.name}"}
+        return self.options.features() | {f"kind: {self.estimator.name}", *self.asked}
+
+    def of_regimes(self) -> "Analysis[Any]":
+        """Return what this analysis becomes if `across` lists its own component."""
+        estimator: Estimator[Any, Any] = Regimes()
+        return replace(self, estimator=estimator)
 
     def read(self, data: Any, roles: Roles) -> Trial:
         """Check a table and return it as a trial. Some clashes show only now, such as that with several arms."""
@@ -165,7 +172,8 @@ class Analysis(Generic[Options]):
     def estimate_once(self, trial: Trial, nuisance: Nuisance | None) -> Effect:
         """Estimate the effect from the outcomes as they stand. A missing-outcome method may do so several times."""
         selection = self.select(trial)
-        effect = self.estimator.estimate(self, selection, nuisance)
+        analysis = self.of_regimes() if sets_own_treatment(trial) else self
+        effect = analysis.estimator.estimate(analysis, selection, nuisance)
         return replace(effect, nuisance=nuisance, done=selection.with_counts(effect.done))
 
     def further_tables(self, trial: Trial, nuisance: Nuisance | None) -> dict[str, pl.DataFrame]:
@@ -187,6 +195,9 @@ class Analysis(Generic[Options]):
 
         `outcome_per_participant` matters only without a record, for an estimator that takes either kind of outcome.
         """
+        is_of_regimes = isinstance(self.estimator, Regimes)
+        if done is not None and done.compares_regimes and not is_of_regimes:
+            return self.of_regimes().describe(done, labels)
         if done is not None:
             outcome_per_participant = done.outcome_per_participant
         elif self.estimator.outcome_per_participant is not None:
@@ -197,7 +208,7 @@ class Analysis(Generic[Options]):
         missing = replace(self.missing, across=components)
         settings = [
             *self.estimator.settings(self.options, done, labels, per_participant),
-            *across_sentences(components, labels),
+            *([] if is_of_regimes else across_sentences(components, labels)),
             *_imputed_controls(done, labels),
             *scale.describe(per_participant, done),
             *self._variance_sentences(done, labels),

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Discriminator, FiniteFloat, Tag, create_model, model_validator
 
 from dcee_pipeline.estimation import analysis as parts
+from dcee_pipeline.estimation.combinations import ACROSS_ITSELF
 from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.estimation.estimators.known_kinds import DEFAULT_KIND, KINDS, own_keys
 from dcee_pipeline.estimation.method_text import and_list
@@ -66,6 +67,14 @@ class BaseAnalysis(Section, EffectOptions):
                 raise ValueError(f"A curve along '{column}' needs it among the moderators.")
         return self
 
+    @property
+    def compares_regimes(self) -> bool:
+        """Whether it is a distal analysis whose `across` lists its own component."""
+        return self.kind == DEFAULT_KIND and self.component in self.across
+
+    def features(self) -> set[str]:
+        return super().features() | ({ACROSS_ITSELF} if self.compares_regimes else set())
+
     def pre_treatment_columns(self) -> set[str]:
         expressions = filter(None, (self.where, *self.estimator.expressions(self).values()))
         return super().pre_treatment_columns().union(*map(columns_in, expressions))
@@ -84,7 +93,8 @@ class BaseAnalysis(Section, EffectOptions):
     @property
     def method(self) -> parts.Analysis[Any]:
         """Its estimator, scale, missing-outcome method and variance."""
-        return replace(parts.analysis_of(self.options), keys=self, across=self.across)
+        method = replace(parts.analysis_of(self.options), keys=self, across=self.across)
+        return method.of_regimes() if self.compares_regimes else method
 
 
 def _model_of(kind: Estimator[Any, Any]) -> type[BaseAnalysis]:

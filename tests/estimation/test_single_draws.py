@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.component_models import hybrid_smart
 from benchmarks.components import FIRST, SECOND
-from dcee_pipeline import DceeWarning, dcee
+from dcee_pipeline import DataError, DceeWarning, PlanError, dcee, placebo_check, shift_sensitivity
 from dcee_pipeline.report.result import Result
 
 fit = partial(dcee, participant="id", decision="t", outcome="final", controls="base")
@@ -58,3 +58,71 @@ def test_a_forest_that_cannot_split_says_so_once(people):
     assert len(caught) == 1
     split = forest(learner_options={"n_estimators": 5, "min_samples_leaf": 2})
     assert unsplit.nuisance.predictions["mu1"].n_unique() <= 5 < split.nuisance.predictions["mu1"].n_unique()
+
+
+REGIMES = [(0, 0), (0, 1), (1, 0), (1, 1)]
+regimes = partial(fit, **FIRST, across=[FIRST, SECOND], folds="fold")
+
+
+def regime_weights(people, regime):
+    first, second, not_responding = people["first", "second", "not_responding"].to_numpy().T
+    return 2 * (first == regime[0]) * np.where(not_responding, 2 * (second == regime[1]), 1)
+
+
+@pytest.mark.parametrize(("unit", "moderators"), [("id", "1"), ("team", "1"), ("id", "base")])
+def test_regimes_equal_weighted_regressions_refitted_without_each_unit(people, unit, moderators):
+    first, base, final, units = people["first", "base", "final", unit].to_numpy().T
+    residuals = final - (out_of_fold(people, first == 0) + out_of_fold(people, first == 1)) / 2
+    weights = np.array([regime_weights(people, regime) for regime in REGIMES])
+    degree = int(moderators == "base")
+
+    def differences(kept):
+        means = np.array([np.polyfit(base, residuals, degree, w=np.sqrt(rho * kept))[::-1] for rho in weights])
+        return (means[1:] - means[0]).ravel()
+
+    estimates = differences(True)
+    influences = np.array([estimates - differences(units != one) for one in np.unique(units)])
+    result = regimes(people, moderators=moderators, cluster=None if unit == "id" else unit)
+    assert result.parts == ["first[0]:second[1]", "first[1]:second[0]", "first[1]:second[1]"]
+    assert result.estimates["estimate"].to_numpy() == pytest.approx(estimates)
+    assert result.vcov == pytest.approx(influences.T @ influences)
+    with_weight = [len(set(units[rho + weights[0] > 0])) for rho in weights[1:]]
+    assert result.average()["df"].to_list() == [count - 2 * (1 + degree) for count in with_weight]
+    averages = estimates.reshape(3, -1) @ [1, base.mean()][: 1 + degree]
+    assert result.average()["estimate"].to_numpy() == pytest.approx(averages)
+    compared = dict(result.comparisons()["term", "estimate"].rows())
+    assert len(compared) == 3
+    assert compared["first[1]:second[1] against first[1]:second[0]"] == pytest.approx(averages[2] - averages[1])
+
+
+def test_regimes_with_the_small_sample_variance_and_their_words(people):
+    usual = regimes(people)
+    corrected = regimes(people, variance="small_sample")
+    assert corrected.estimates["estimate"].to_list() == pytest.approx(usual.estimates["estimate"].to_list())
+    assert (corrected.estimates["std_error"] < usual.estimates["std_error"]).all()
+    assert (corrected.estimates["df"] <= usual.estimates["df"]).all()
+    text = Result.of_fit(usual).text
+    prose = " ".join(sentence.text for sentence in (text.method, *text.settings))
+    assert "Regimes are compared" in prose and "decision point" not in prose
+
+
+@pytest.mark.parametrize(
+    ("options", "error"),
+    [
+        ({"outcome": "success", "scale": "ratio"}, "scale: ratio does not go with across that lists"),
+        ({"variance": "guarded"}, "variance: guarded does not go with across that lists"),
+        ({"controls": "not_responding"}, "'not_responding' follows the first draw"),
+        ({"controls": "base + second"}, "'second' follows the first draw"),
+    ],
+)
+def test_regimes_refuse_what_has_no_method(people, options, error):
+    with pytest.raises(PlanError, match=error):
+        regimes(people, **options)
+
+
+def test_regimes_need_one_row_each_and_have_no_shifts_or_placebo(people):
+    with pytest.raises(DataError, match="one row for each participant"):
+        regimes(pl.concat([people, people.with_columns(pl.col("t") + 1)]))
+    for function in (shift_sensitivity, placebo_check):
+        with pytest.raises(PlanError, match="not for regimes"):
+            function(people, **regimes.keywords | {"outcome": "final_seen"})

@@ -73,8 +73,8 @@ def _placebo_estimates(
     """Stack the estimates of every draw that could be fitted."""
     if draws < 2 or seed < 0:
         raise PlanError("The placebo check needs at least 2 draws, and a seed of 0 or more.")
-    analysis = analysis_of(options)
-    refuse_clashes(analysis.features() | {PLACEBO_CHECK})
+    analysis = replace(analysis_of(options), asked=(PLACEBO_CHECK,))
+    refuse_clashes(analysis.features())
     trial = analysis.read(data, Roles.of(outcome))
     batches = [
         _Batch(trial, options, seed, range(first, min(first + DRAWS_PER_TASK, draws)))
