@@ -10,6 +10,7 @@ from dcee_cli.terminal import print_table, printable
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT
 from dcee_pipeline.report.result import AverageEffect, Estimate, Result, Sample, randomization_notes
 from dcee_pipeline.report.words import digits
+from dcee_pipeline.report.words.component_words import randomized_name, reference_regime_notes
 from dcee_pipeline.report.words.digits import TERMINAL
 from dcee_pipeline.report.words.phrases import capitalized
 from dcee_pipeline.study.plan import Study
@@ -36,7 +37,7 @@ _Line = tuple[str, _Numbers | None]  # a heading has no numbers
 
 
 def print_estimates(results: Sequence[Result], study: Study, truths: Truths) -> None:
-    """Print each result's average effects, then its terms if it has moderators, and then its named contrasts."""
+    """Print each result's average effects, then its terms if it has moderators, and then its contrasts."""
     levels_differ = len({result.level for result in results}) > 1
     lines = [
         (name, _cells(numbers, levels_differ) if numbers else {})
@@ -69,6 +70,7 @@ def table_notes(results: Sequence[Result]) -> list[str]:
         notes.append("The primary analyses are not those of the first lock. The report says what was changed.")
     if "anytime-valid" in kinds:
         notes.append("The trial is still running, so rely on the anytime-valid interval where there is one.")
+    notes += reference_regime_notes(result.labels for result in results)
     if doubts := randomization_notes(results):
         notes.append(" ".join(doubts))
     return notes
@@ -78,6 +80,8 @@ def _lines(result: Result, contrast_names: list[str], truths: Truths) -> Iterato
     """An analysis with one term has its numbers beside its name. Any other has a heading, with lines under it."""
     labels = result.labels
     heading = capitalized(labels.name(result.name))
+    if result.names_component:
+        heading += f" (effect of {randomized_name(labels)})"
     if result.scale.is_logarithmic:
         heading += f" ({result.scale.noun})"
     heading = result.marked(heading)
@@ -104,6 +108,7 @@ def _lines(result: Result, contrast_names: list[str], truths: Truths) -> Iterato
                 truth=truths.get((result.name, row["term"])),
             )
             yield f"  {labels.term(row['term'], result.options.moderators)}", numbers
+    contrast_names = [*contrast_names, *result.setting_contrasts["contrast"]]
     for row in result.table("contrasts").filter(pl.col("contrast").is_in(contrast_names)).iter_rows(named=True):
         numbers = _Numbers(estimate=result.estimate(row), sample=result.all_data, level=result.level)
         yield f"  Contrast: {labels.contrast(row['contrast'])}", numbers

@@ -108,7 +108,8 @@ def _explorations(result: Result) -> Iterator[str]:
     level = result.options.level
     for p_value, rule in result.table("discoveries")["p_value", "rule"].rows():
         verdict = f"{result.title} (exploratory): {phrases.search_verdict(p_value, level)}"
-        yield f"{verdict} Prompt more where {result.labels.sql(rule)}." if p_value < 1 - level else verdict
+        advice = f"Give more {result.labels.treatments}" if result.names_component else "Prompt more"
+        yield f"{verdict} {advice} where {result.labels.sql(rule)}." if p_value < 1 - level else verdict
 
 
 def print_version(publication: Publication, store: Store) -> None:

@@ -14,11 +14,13 @@ from dcee_pipeline.estimation.method_text import MethodText
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.estimation.scales import Scale, scale_named
 from dcee_pipeline.report.words import digits
+from dcee_pipeline.report.words.component_words import effect_kind, effect_subject, method_text
 from dcee_pipeline.report.words.digits import ABSENT, PROSE, NumberFormat, Row
 from dcee_pipeline.report.words.effect_names import outcome_unit
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.store.plan_revisions import Registration
 from dcee_pipeline.store.table_schemas import conformed
+from dcee_pipeline.study.components import MAIN
 from dcee_pipeline.study.plan import Study
 
 IntervalKind = Literal["ordinary", "anytime-valid", "repeated"]
@@ -152,6 +154,7 @@ class Result:
     done: FitRecord | None  # of the fit that decides; a version from an earlier release has none
     table: Callable[[str], pl.DataFrame]  # gives this analysis's rows of a table, by the table's name
     labels: Labels = field(default_factory=Labels)
+    names_component: bool = False  # whether the study has several, so that the effect's must be said
     outcome_unit: str | None = None
     is_distal: bool = True  # whether each participant has one outcome
     is_primary: bool = False
@@ -197,9 +200,6 @@ class Result:
         name = status["analysis"]
         analysis = study.analyses[name]
         failed = [check for check in checks if not check["passed"]]
-        failed_names = {check["check"] for check in failed}
-        if not analysis.settled_columns():
-            failed_names.discard("controls_precede_treatment")
         missing = [
             str(check["message"])
             for check in failed
@@ -213,13 +213,14 @@ class Result:
             all_data=Sample(status["participants"]),
             done=done,
             table=table,
-            labels=Labels.of(study),
+            labels=Labels.of_analysis(study, name),
+            names_component=bool(study.sources.components),
             outcome_unit=outcome_unit(study, analysis.outcome),
             is_distal=study.is_distal(name),
             is_primary=analysis.primary,
             is_interim=is_interim,
             registration=registration or Registration(prespecified=status.get("prespecified")),
-            randomization_doubts=tuple(text for check, text in _RANDOMIZATION_DOUBTS.items() if check in failed_names),
+            randomization_doubts=_randomization_doubts(study, name, failed),
             missing_outcome_warning=missing[0] if missing else None,
         )
 
@@ -231,7 +232,16 @@ class Result:
     @cached_property
     def text(self) -> MethodText:
         """What is said of how it was estimated."""
-        return self.analysis.describe(self.done, self.labels, self.is_distal)
+        return method_text(self.analysis, self.done, self.labels, self.is_distal)
+
+    @property
+    def kind(self) -> str:
+        """What is estimated, such as "distal effect" or "proximal effect of planning"."""
+        return effect_kind(self.text, self.labels, self.names_component)
+
+    def subject(self, part: str | None) -> str:
+        """Return the words for what has one of its effects, such as "one prompt" or "with planning, one prompt"."""
+        return effect_subject(self.analysis, part, self.labels)
 
     @property
     def title(self) -> str:
@@ -274,6 +284,13 @@ class Result:
     def effects(self) -> list[AverageEffect]:
         """The average effect, or that of each arm or path."""
         return [self._average_effect(row) for row in self.table("averages").iter_rows(named=True)]
+
+    @property
+    def setting_contrasts(self) -> pl.DataFrame:
+        """The rows of `contrasts` that compare the average effects of an analysis with `across`."""
+        contrasts = self.table("contrasts")
+        is_comparison = [self.labels.compares_settings(name) for name in contrasts["contrast"]]
+        return contrasts.filter(pl.Series(is_comparison, dtype=pl.Boolean))
 
     @cached_property
     def spread(self) -> Estimate | None:
@@ -340,6 +357,26 @@ class Result:
             pl.col("effect").eq_missing(row["effect"]), pl.col("estimate").eq_missing(row["repeated_estimate"])
         )
         return looks.row(-1, named=True) if looks.height else None
+
+
+def component_checked(study: Study, check: Row) -> str:
+    """Return the name of the component that a check of the randomization is about."""
+    names = {component.subject: name for name, component in study.components.items()}
+    return names.get(check["subject"], MAIN)
+
+
+def _randomization_doubts(study: Study, name: str, failed: list[Row]) -> tuple[str, ...]:
+    """Return what each failed check of the analysis's component, or of one that it is weighted by, means for it."""
+    analysis = study.analyses[name]
+    faults = {(check["check"], component_checked(study, check)) for check in failed}
+    doubts = []
+    for component in dict.fromkeys((analysis.component, *analysis.across)):
+        uses_controls = component == analysis.component and analysis.settled_columns()
+        of_component = f"For {Labels.of(study, component).component_name}: " if study.sources.components else ""
+        for check, doubt in _RANDOMIZATION_DOUBTS.items():
+            if (check, component) in faults and (uses_controls or check != "controls_precede_treatment"):
+                doubts.append(f"{of_component}{doubt}")
+    return tuple(doubts)
 
 
 def trial_is_interim(study: Study, *, is_closed: bool, looks: pl.DataFrame, enrolled: int, finished: int) -> bool:

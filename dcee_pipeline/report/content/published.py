@@ -11,12 +11,14 @@ from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.method_text import MethodText
 from dcee_pipeline.report.outcome_values import are_binary, values_of_outcome
 from dcee_pipeline.report.result import Result, trial_is_interim
+from dcee_pipeline.report.words.component_words import method_text
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import span
 from dcee_pipeline.store.plan_revisions import Revisions
 from dcee_pipeline.store.stored_messages import read_message
 from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.store.version import Version
+from dcee_pipeline.study.components import MAIN
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.plan_comparison import same_analyses
 
@@ -24,16 +26,50 @@ _POINT_COLUMNS = ("participant", "day", "decision", "treatment", "probability", 
 
 
 class Published:
-    """A version, read with the plan that made it."""
+    """A version, read with the plan that made it. Its `view`, `labels` and `points` are those of one component."""
 
-    def __init__(self, version: Version, study: Study) -> None:
+    def __init__(self, version: Version, study: Study, component: str = MAIN) -> None:
         self.version = version
         self.study = study
-        self.labels = Labels.of(study)
+        self.component = study.components[component]
+        self.view = study.view(component)
+        self.labels = Labels.of(study, component)
         self.is_blinded = bool(version.manifest["blinded"])
         self.is_closed = study.is_closed(version.as_of)
         self.data_end = min(version.as_of, study.closes_at or version.as_of).astimezone(UTC)
         self._tables: dict[str, pl.DataFrame] = {}
+        self._by_component = {component: self}
+
+    def of_component(self, name: str) -> "Published":
+        """Return the same version as one component sees it. Each table is still read only once."""
+        if name not in self._by_component:
+            other = Published(self.version, self.study, name)
+            other._tables = self._tables
+            other._by_component = self._by_component
+            self._by_component[name] = other
+        return self._by_component[name]
+
+    def of_analysis(self, analysis: str) -> "Published":
+        """Return the same version as the component of this analysis sees it."""
+        return self.of_component(self.study.analyses[analysis].component)
+
+    @property
+    def components(self) -> list["Published"]:
+        """The version as each component sees it, the main one first."""
+        return [self.of_component(name) for name in self.study.components]
+
+    @property
+    def component_title(self) -> str:
+        """The words for the component, which are empty if the study has no other."""
+        return self.labels.component_name if self.study.sources.components else ""
+
+    def titled(self, caption: str) -> str:
+        """Return a caption that says which component it is of, if the study has several."""
+        return f"{caption}: {self.component_title}" if self.component_title else caption
+
+    def plot_name(self, name: str) -> str:
+        """Return the name of the files of one of the component's plots."""
+        return name if self.component.is_main else f"{self.component.name}_{name}"
 
     def table(self, name: str, analysis: str | None = None) -> pl.DataFrame:
         """A table with today's columns. What an earlier release did not publish is null, or has no rows."""
@@ -115,9 +151,9 @@ class Published:
 
     @cached_property
     def points(self) -> pl.DataFrame:
-        """The standard columns and proximal outcomes of `decision_points`, which may be very long."""
-        outcomes = map(self.study.proximal_column, self.study.proximal_outcomes)
-        return self.version.table("decision_points", {*_POINT_COLUMNS, *self.study.arm_columns, *outcomes})
+        """The standard columns and proximal outcomes of the component's decision points, which may be very many."""
+        outcomes = map(self.view.proximal_column, self.view.proximal_outcomes)
+        return self.version.table(self.component.table, {*_POINT_COLUMNS, *self.view.arm_columns, *outcomes})
 
     def outcome_values(self, outcome: str) -> pl.Series:
         """The outcome of each participant who has finished, or of each eligible decision point. It may be null."""
@@ -153,17 +189,23 @@ class Published:
             points = counted(result.table("analyses")["decision_points"][0], "decision point")
             return f"{people} and {points}, eligible or not"
         flow_end = result.table("flow").row(-1, named=True)
+        of_component = f" for {result.labels.component_name}" if result.names_component else ""
         if result.is_distal:
             with_outcome = self.with_distal_outcome(analysis)
             if with_outcome < analysed.participants:
                 people += f" ({with_outcome:,} with the outcome)"
             count = result.done.decision_points if result.done else result.table("analyses")["decision_points"][0]
             eligible = result.done.eligible_points if result.done else randomized["decision_points"].sum()
-            return f"{people} and {counted(count, 'decision point')} ({eligible:,} of them eligible)"
+            if result.labels.is_drawn_once:
+                return people if eligible == count else f"{people}, of whom {eligible:,} were eligible for the draw"
+            return f"{people} and {counted(count, 'decision point')}{of_component} ({eligible:,} of them eligible)"
         # An earlier release counted among the participants those who had no eligible decision point.
         if idle := analysed.participants - flow_end["participants"]:
             people += f" ({idle:,} of whom contributed nothing)"
-        return f"{people} and {counted(flow_end['decision_points'], 'eligible decision point')} with the outcome"
+        if result.labels.is_drawn_once:
+            return f"{people} with the outcome"
+        points = counted(flow_end["decision_points"], "eligible decision point")
+        return f"{people} and {points}{of_component} with the outcome"
 
     def with_distal_outcome(self, analysis: str) -> int:
         """How many of an analysis's participants have the outcome. Some methods also use those who lack it."""
@@ -195,10 +237,11 @@ class Published:
 
     def arm(self, analysis: str, arm: str) -> str:
         """The words for an `arm` in one of that analysis's tables."""
-        return self.labels.arm(arm, is_pooled=self.study.analyses[analysis].pool_arms)
+        return self.of_analysis(analysis).labels.arm(arm, is_pooled=self.study.analyses[analysis].pool_arms)
 
     def method_text(self, analysis: str) -> MethodText:
         """What is said of how an analysis was estimated, or will be if it has no result."""
         if analysis in self.results:
             return self.results[analysis].text
-        return self.study.analyses[analysis].method.describe(None, self.labels, self.study.is_distal(analysis))
+        labels = Labels.of_analysis(self.study, analysis)
+        return method_text(self.study.analyses[analysis].method, None, labels, self.study.is_distal(analysis))

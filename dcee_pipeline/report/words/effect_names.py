@@ -1,6 +1,7 @@
 """What an analysis's effect is called, and its unit."""
 
 from dcee_pipeline.estimation.scales import Scale
+from dcee_pipeline.report.words.component_words import randomized_name
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import capitalized, shortened
 from dcee_pipeline.study.plan import Study
@@ -24,8 +25,10 @@ def effect_unit(study: Study, analysis: str) -> str | None:
 
 def effect_label(study: Study, analysis: str, width: int = 200, separator: str = " ") -> str:
     """What an axis of effects measures."""
-    outcome = Labels.of(study).name(study.analyses[analysis].outcome)
-    label = f"Effect on {shortened(outcome, width - 10)}"
+    labels = Labels.of_analysis(study, analysis)
+    outcome = labels.name(study.analyses[analysis].outcome)
+    of_component = f" of {shortened(randomized_name(labels), width // 2)}" if study.sources.components else ""
+    label = f"Effect{of_component}{separator if of_component else ' '}on {shortened(outcome, width - 10)}"
     unit = effect_unit(study, analysis)
     return f"{label}{separator}({shortened(unit, 30)})" if unit else label
 

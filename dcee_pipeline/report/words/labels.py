@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from itertools import permutations
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import permutations, product
 
 from dcee_pipeline.estimation.formulas.formula_syntax import Node
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT, read_formula
 from dcee_pipeline.report.words.phrases import and_list, capitalized
 from dcee_pipeline.study.analysis_keys import ALL_EFFECTS, ALL_MODERATORS
+from dcee_pipeline.study.components import MAIN, MAIN_DRAW
 from dcee_pipeline.study.plan import ARM, Study
 from dcee_pipeline.study.variable_keys import BaseOutcome, ParticipantOutcome, ProximalColumn
 
@@ -39,13 +41,19 @@ _SQL_TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Labels:
-    """The words that a study gives its analyses, columns, outcomes, rules, arms and levels."""
+    """The words that a study gives its analyses, columns, outcomes, rules, arms and levels.
+
+    The words for a treatment and its arms are those of one component.
+    """
 
     texts: Mapping[str, str] = field(default_factory=dict)
     arms: tuple[str, ...] = ()  # of a trial that lists them, the reference arm first
+    component: str = MAIN
+    is_drawn_once: bool = False
+    across: tuple["Labels", ...] = ()  # of each component at whose settings an analysis is estimated
 
     @classmethod
-    def of(cls, study: Study) -> "Labels":
+    def of(cls, study: Study, component: str = MAIN) -> "Labels":
         """Gather the study's `labels`, each outcome's own `label`, and that of a column which an outcome copies."""
         outcome_labels = {}
         for name, outcome in (study.outcomes | study.proximal_outcomes).items():
@@ -54,10 +62,19 @@ class Labels:
             label = outcome.label or inherited
             if label:
                 outcome_labels[name] = label
-        return cls(outcome_labels | study.labels, tuple(study.sources.decisions.arms))
+        own = study.components[component]
+        return cls(outcome_labels | study.labels, tuple(own.log.arms), component, is_drawn_once=own.form == "once")
+
+    @classmethod
+    def of_analysis(cls, study: Study, analysis: str) -> "Labels":
+        """Return the words for an analysis's own component, and for the settings at which it is estimated."""
+        keys = study.analyses[analysis]
+        return replace(cls.of(study, keys.component), across=tuple(cls.of(study, name) for name in keys.across))
 
     def name(self, name: str) -> str:
         """Return the words for an analysis, column, outcome, rule, sensor, policy, contrast or test."""
+        if name == MAIN_DRAW and self.component != MAIN:
+            name = MAIN
         return self.texts.get(name) or STANDARD_WORDS.get(name, name)
 
     def heading(self, name: str) -> str:
@@ -67,7 +84,24 @@ class Labels:
     @property
     def treatment(self) -> str:
         """Return the word for one treatment, such as "prompt"."""
-        return self.name("treatment")
+        if self.component == MAIN or self.component in self.texts:
+            return self.component_name
+        return f"“{self.component}” treatment"  # a bare name, such as "planning", may not be something to count
+
+    @property
+    def component_name(self) -> str:
+        """Return the words for the component, as a title or a cell gives them."""
+        return self.name(self.component)
+
+    @property
+    def point(self) -> str:
+        """Return the word for what is randomized. A component that is drawn once has one point for each person."""
+        return "participant" if self.is_drawn_once else "decision point"
+
+    @property
+    def compares_regimes(self) -> bool:
+        """Return whether each effect is a regime's mean outcome against that of the reference regime."""
+        return any(other.component == self.component for other in self.across)
 
     @property
     def treatments(self) -> str:
@@ -86,18 +120,60 @@ class Labels:
     def arm(self, arm: str, is_pooled: bool = False) -> str:
         """Return the words for a listed arm. `arm` is "0" or "1" if the trial lists none or the analysis pools them."""
         if not self.arms:
-            usual = f"no {self.treatment}" if arm == "0" else self.treatment
-            return self.texts.get(f"{ARM}[{arm}]") or self.texts.get(arm, usual)
-        if not is_pooled:
-            return self.level(ARM, arm)
-        if arm == "0" or len(self.arms) == 2:
-            return self.level(ARM, self.arms[int(arm)])
-        return "any other arm"
+            return self._arm_label(arm) or (f"no {self.component_name}" if arm == "0" else self.component_name)
+        if is_pooled and arm != "0" and len(self.arms) > 2:
+            return "any other arm"
+        listed = self.arms[int(arm)] if is_pooled else arm
+        return self._arm_label(listed) or listed
+
+    def _arm_label(self, arm: str) -> str | None:
+        """Return an arm's label, if it has one. Its key is `arm[walk]`, or for a further component `planning[walk]`."""
+        column = ARM if self.component == MAIN else self.component
+        return self.texts.get(f"{column}[{arm}]") or self.texts.get(arm)
+
+    def _given(self, arm: str) -> str:
+        """Return the words for an arm as a setting, such as "with planning" or "without planning"."""
+        if label := self._arm_label(arm):
+            return f"with {label}"
+        if self.arms:
+            return f"with {self.component_name} “{arm}”"
+        return f"without {self.component_name}" if arm == "0" else f"with {self.component_name}"
+
+    @cached_property
+    def settings(self) -> dict[str, str]:
+        """Return the words for each setting of `across`, by its name in the tables. The reference setting is first."""
+        if not self.across:
+            return {}
+        settings = {}
+        for arms in product(*(other.arms or ("0", "1") for other in self.across)):
+            pairs = list(zip(self.across, arms, strict=True))
+            name = ":".join(f"{other.component}[{arm}]" for other, arm in pairs)
+            settings[name] = and_list(other._given(arm) for other, arm in pairs)
+        return settings
+
+    def setting_and_rest(self, part: str | None) -> tuple[str | None, str | None]:
+        """Split an effect's name into the words for its setting, and the name of its arm. Either may be absent."""
+        for name, words in self.settings.items():
+            if part == name:
+                return words, None
+            if part and part.startswith(f"{name}:"):
+                return words, part.removeprefix(f"{name}:")
+        return None, part
+
+    @cached_property
+    def _parts(self) -> list[str]:
+        """Return every name that one of an analysis's several effects may have, each before any that starts it."""
+        own = [f"{ARM}[{arm}]" for arm in self.arms] + ["direct", "indirect"]
+        return [*(f"{setting}:{part}" for setting in self.settings for part in own), *self.settings, *own]
 
     def part(self, part: str) -> str:
-        """Return the words for one of an analysis's several effects, such as `arm[walk]` or `direct`."""
+        """Return the words for one of an analysis's several effects, such as `arm[walk]`, `direct` or `planning[1]`."""
+        setting, rest = self.setting_and_rest(part)
+        if setting:
+            return f"{self.part(rest)} {setting}" if rest else setting
         if part.startswith(f"{ARM}["):
-            return self.level(ARM, part.removeprefix(f"{ARM}[").removesuffix("]"))
+            arm = part.removeprefix(f"{ARM}[").removesuffix("]")
+            return self._arm_label(arm) or arm
         return self.name(part)
 
     def effect(self, analysis: str, part: str | None = None) -> str:
@@ -119,8 +195,21 @@ class Labels:
         is_standard = name in (ALL_MODERATORS, ALL_EFFECTS)
         return self.texts.get(name) or (capitalized(name) if is_standard else name)
 
+    @cached_property
+    def _comparisons(self) -> dict[str, tuple[str, str]]:
+        """Return each pair of effects at settings, by the name of their contrast."""
+        parts = [part for part in self._parts if self.setting_and_rest(part)[0]]
+        return {f"{first} against {second}": (first, second) for first, second in permutations(parts, 2)}
+
+    def compares_settings(self, contrast: str) -> bool:
+        """Return whether a contrast is one of those that `across` adds."""
+        return contrast in self._comparisons
+
     def contrast(self, name: str) -> str:
-        """Return the words for a contrast. One between two arms takes the arms' labels, unless it has its own."""
+        """Return the words for a contrast. One between two arms or settings takes their words, unless it has a label."""
+        if self.compares_settings(name):
+            first, second = self._comparisons[name]
+            return self.texts.get(name) or f"{self.part(first)}, against {self.part(second)}"
         for first, second in permutations(self.arms, 2):
             if name == f"{first} against {second}":
                 return self.texts.get(name) or f"{self.arm(first)} against {self.arm(second)}"
@@ -128,8 +217,7 @@ class Labels:
 
     def term(self, term: str, formula: str = "1", intercept: str | None = None) -> str:
         """Return the words for a term of a fit with this formula: `arm[walk]:Intercept` is "walk: average effect"."""
-        parts = [f"{ARM}[{arm}]" for arm in self.arms] + ["direct", "indirect"]
-        for part in parts:
+        for part in self._parts:
             if term.startswith(f"{part}:") and part not in read_formula(formula).columns:
                 words = self._term(term.removeprefix(f"{part}:"), formula, intercept)
                 return f"{self.part(part)}: {words}"

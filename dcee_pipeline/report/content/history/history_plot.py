@@ -53,7 +53,8 @@ def _history_plot(study: Study, key: EffectKey, versions: Sequence[PastVersion])
     if not effects:
         return None
 
-    title = Labels.of(study).effect(analysis, part)
+    labels = Labels.of_analysis(study, analysis)
+    title = labels.effect(analysis, part)
     unit = effect_unit(study, analysis)
     scale = next(iter(effects.values())).ordinary.scale
     table = marks_table((effect.ordinary, effect.anytime) for effect in effects.values())
@@ -68,11 +69,13 @@ def _history_plot(study: Study, key: EffectKey, versions: Sequence[PastVersion])
         symbols += _draw_plan_changes(ax, versions)
         figure = labelled(ax, symbols, "Version", f"Effect ({shortened(unit, 18)})" if unit else "Effect")
 
-    caption = f"{effect_label(study, analysis)}, on average, in each version that has an estimate."
+    setting = f", {labels.part(part)}" if part and labels.across else ""
+    caption = f"{effect_label(study, analysis)}{setting}, on average, in each version that has an estimate."
     if limits.cuts_an_interval:
         caption += " Intervals that reach the edge go on beyond it."
     if len(effects) < len(estimated):
-        caption += f" Left out: {counted(len(estimated) - len(effects), 'version')} in which it had another outcome."
+        other = "another outcome or component" if study.sources.components else "another outcome"
+        caption += f" Left out: {counted(len(estimated) - len(effects), 'version')} in which it had {other}."
     first_and_last = sorted({min(effects), max(effects)})
     values = " and ".join(f"{effects[number].ordinary.text()} in version {number}" for number in first_and_last)
     name = slug(f"{analysis}: {part}" if part else analysis)

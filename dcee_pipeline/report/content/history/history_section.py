@@ -15,6 +15,7 @@ from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import file_name, moment, shortened
 from dcee_pipeline.store.version import Version
 from dcee_pipeline.store.version_changes import revised_outcomes
+from dcee_pipeline.study.plan import Study
 
 LATEST_LISTED = 10
 MOST_PLAN_CHANGES = 40
@@ -44,7 +45,7 @@ def history(published: Published, earlier: Sequence[Version], changes: pl.DataFr
     readable = {version.number for version in versions}
     tables = []
     if len(versions) > 1:
-        tables.append(_effects_table(versions[-2], versions[-1], published.labels))
+        tables.append(_effects_table(versions[-2], versions[-1], published.study))
     if changes is not None:
         tables += [_plan_changes_table(changes), _revised_outcomes_table(changes)]
     return History(
@@ -126,14 +127,18 @@ def _revised_outcomes_table(changes: pl.DataFrame) -> Table:
     return table_of("Outcomes that changed after being final", revised_outcomes(changes), columns, source="dcee diff")
 
 
-def _effects_table(before: PastVersion, now: PastVersion, labels: Labels) -> Table:
+def _effects_table(before: PastVersion, now: PastVersion, study: Study) -> Table:
     """Return each average effect in two versions."""
     rows = []
     for analysis, part in now.effects | before.effects:
         old = before.effects.get((analysis, part))
         new = now.effects.get((analysis, part))
+        is_as_planned = analysis in study.analyses and before.component(analysis) == now.component(analysis)
+        labels = Labels.of_analysis(study, analysis) if new or is_as_planned else Labels.of(study)
         title = labels.effect(analysis, part)
-        if old and new and before.measure(analysis) != now.measure(analysis):
+        if old and new and not is_as_planned:
+            title += " (its component changed)"
+        elif old and new and before.measure(analysis) != now.measure(analysis):
             title += " (its outcome changed)"
         rows.append([title, _estimate_text(old), _estimate_text(new), f"{_size_text(old)} → {_size_text(new)}"])
     headings = ["Analysis", f"Version {before.number}", f"Version {now.number}", "Participants"]

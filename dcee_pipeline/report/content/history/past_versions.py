@@ -10,6 +10,7 @@ from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.scales import DIFFERENCE, Scale, scale_named
 from dcee_pipeline.report.result import Estimate
 from dcee_pipeline.store.version import Version
+from dcee_pipeline.study.components import MAIN
 
 EffectKey = tuple[str, str | None]  # an analysis, and its arm or path if it has several
 
@@ -60,6 +61,10 @@ class PastVersion:
             changes.append(f"Changed: {listing(self.changed_sections)}")
         return "; ".join(changes)
 
+    def component(self, name: str) -> str:
+        """Return the component whose effect the analysis estimated."""
+        return str(_entry(self.plan, "analyses", name).get("component", MAIN)).strip()
+
     def measure(self, name: str) -> tuple[Any, ...]:
         """Return what the analysis's effect is an effect on. Estimates with different measures cannot be compared."""
         analysis = _entry(self.plan, "analyses", name)
@@ -67,7 +72,7 @@ class PastVersion:
         definition = _entry(self.plan, "outcomes", outcome) or _entry(self.plan, "proximal_outcomes", outcome)
         estimand = [analysis.get(key, default) for key, default in _ESTIMAND_KEYS.items()]
         unit = [definition.get(key) for key in _MEASURE_KEYS]
-        return (*estimand, outcome, *unit)
+        return (self.component(name), *estimand, outcome, *unit)
 
 
 def read_versions(stored: Sequence[Version], with_effects: bool) -> list[PastVersion]:

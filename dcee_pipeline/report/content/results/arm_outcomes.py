@@ -7,7 +7,9 @@ from itertools import groupby
 from dcee_pipeline.report.content.blocks import Table
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.results.headlines import Headline, interval_heading, interval_suffix, mark_notes
+from dcee_pipeline.report.result import Result
 from dcee_pipeline.report.words import digits
+from dcee_pipeline.report.words.component_words import reference_regime_notes
 from dcee_pipeline.report.words.digits import Row
 from dcee_pipeline.report.words.phrases import and_list, unit_in_brackets, with_unit
 from dcee_pipeline.study.plan import ARM
@@ -16,10 +18,10 @@ SHORT_UNITS = {"standard deviations": "SD"}
 
 
 def arm_outcomes_sentence(published: Published, headline: Headline) -> str:
-    """The outcome's mean in each arm. A distal outcome gets none, since each participant is in every arm."""
+    """The outcome's mean in each arm. A distal outcome has none if each participant is in every arm."""
     result = headline.result
     arms = result.table("arm_means").drop_nulls(["arm", "mean"]).to_dicts()
-    if len(arms) < 2:
+    if len(arms) < 2 or result.labels.compares_regimes:
         return ""
 
     def mean_in(arm: Row) -> str:
@@ -31,6 +33,8 @@ def arm_outcomes_sentence(published: Published, headline: Headline) -> str:
 
     reference, *others = map(mean_in, arms)
     subject = "Its rate was" if headline.is_binary else "Its mean was"
+    if result.labels.across:
+        subject = f"Over all settings, {subject.lower()}"
     return f"{subject} {and_list(others)}, against {reference}."
 
 
@@ -46,12 +50,17 @@ def arm_outcomes_table(published: Published, listed: list[Headline]) -> Table:
         if title.lower() != result.outcome_label.lower():
             title += f": {result.outcome_label}"
         rows.append([result.marked(unit_in_brackets(title, result.outcome_unit))])
-        if result.is_distal:
+        if _has_one_mean(result):
             rows += _distal_rows(published, own, listed)
         else:
             rows += _arm_rows(published, own, listed)
     headings = ["Arm", "Number", "Mean (SD) or share", f"Effect ({interval_heading(listed).lower()})"]
     return Table("The outcome in each arm, and the effect", headings, rows, note=" ".join(_notes(listed)))
+
+
+def _has_one_mean(result: Result) -> bool:
+    """Whether its outcome is given for all participants together, because they do not fall into separate arms."""
+    return result.table("arm_means")["arm"].has_nulls()
 
 
 def _distal_rows(published: Published, own: list[Headline], listed: list[Headline]) -> list[list[str]]:
@@ -67,7 +76,7 @@ def _distal_rows(published: Published, own: list[Headline], listed: list[Headlin
 
 
 def _arm_rows(published: Published, own: list[Headline], listed: list[Headline]) -> list[list[str]]:
-    """A row for each arm, the reference first."""
+    """A row for each arm, the reference first. An effect at a setting has its own row, as the means pool those."""
     result = own[0].result
     arms = result.table("arm_means").to_dicts()
     by_part = {headline.effect.part: headline for headline in own}
@@ -75,13 +84,19 @@ def _arm_rows(published: Published, own: list[Headline], listed: list[Headline])
     for arm in arms:
         headline = by_part.get(f"{ARM}[{arm['arm']}]") or by_part.get(None)
         effect = _effect_cell(headline, listed) if headline and arm is not arms[0] else "Reference"
+        if result.labels.across and arm is not arms[0]:
+            effect = ""
         outcome = _outcome_cell(arm, own[0].is_binary, _precision(arms))
         rows.append([published.arm(result.name, arm["arm"]), f"{arm['decision_points']:,}", outcome, effect])
+    if result.labels.across:
+        rows += [[f"Effect: {headline.part}", "", "", _effect_cell(headline, listed)] for headline in own]
     return rows
 
 
 def _notes(listed: list[Headline]) -> list[str]:
-    is_distal = [headline.result.is_distal for headline in listed]
+    results = [headline.result for headline in listed]
+    drawn_once = [result for result in results if result.labels.is_drawn_once and not _has_one_mean(result)]
+    is_distal = [result.is_distal for result in results if not result.labels.is_drawn_once]
     notes = []
     if not all(is_distal):
         notes.append(
@@ -91,6 +106,14 @@ def _notes(listed: list[Headline]) -> list[str]:
         )
     if any(is_distal):
         notes.append("A distal outcome has one value for each participant, who is in every arm.")
+    if drawn_once:
+        notes.append(
+            "For a component that is drawn once, an arm's number counts its eligible participants with an outcome, and "
+            "its mean is weighted by the inverse of the arm's probability."
+        )
+    if any(result.labels.across for result in results):
+        notes.append("The numbers and means are over all settings of the other components.")
+    notes += reference_regime_notes(result.labels for result in results)
     if any(headline.result.analysed.is_upper_bound for headline in listed):
         notes.append("The numbers and means are of all the data, as the release that made this version counted them.")
     return [*notes, *mark_notes(listed)]

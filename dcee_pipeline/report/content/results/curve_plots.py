@@ -49,7 +49,7 @@ def curve_preview(study: Study, name: str, curve: pl.DataFrame) -> bytes:
 def _labelled_curve(study: Study, name: str, curve: pl.DataFrame) -> pl.DataFrame:
     """The curve with labels for its arms and levels, unless two of them share one."""
     analysis = study.analyses[name]
-    labels = Labels.of(study)
+    labels = Labels.of_analysis(study, name)
     label_for: dict[str, Callable[[str], str]] = {
         "effect": labels.part,
         "by": partial(labels.level, analysis.curve_by or ""),
@@ -122,7 +122,7 @@ def _place(row: Row) -> str:
 
 
 def paired_plot(study: Study, curves: dict[str, pl.DataFrame]) -> Plot | None:
-    """The first curves of a proximal and of a distal outcome that run along the same number, if there are any."""
+    """One component's first curves of a proximal and of a distal outcome along the same number, if there are any."""
     pair = _first_pair(study, [name for name, curve in curves.items() if _is_one_line(curve)])
     if pair is None:
         return None
@@ -143,7 +143,9 @@ def _first_pair(study: Study, names: list[str]) -> tuple[str, str] | None:
     proximal_names = [name for name in names if study.analyses[name].outcome in study.proximal_outcomes]
     distal_names = [name for name in names if study.analyses[name].outcome in study.outcomes]
     for proximal, distal in product(proximal_names, distal_names):
-        if study.analyses[proximal].curve == study.analyses[distal].curve:
+        near = study.analyses[proximal]
+        far = study.analyses[distal]
+        if near.curve == far.curve and near.component == far.component:
             return proximal, distal
     return None
 

@@ -11,6 +11,7 @@ from dcee_pipeline.report.content.blocks import Columns, Table, table_of
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.result import Estimate, Result
 from dcee_pipeline.report.words import digits
+from dcee_pipeline.report.words.component_words import reference_regime_notes
 from dcee_pipeline.report.words.digits import Row, number
 from dcee_pipeline.report.words.effect_names import estimate_heading
 from dcee_pipeline.report.words.phrases import and_list, capitalized, unit_in_brackets, with_unit
@@ -74,6 +75,7 @@ def _estimates(result: Result) -> Table:
             notes.append("At the reference values every other term is 0, as it is at a category's first level.")
         if result.scale.is_logarithmic:
             notes.append(f"A moderator's {result.scale.noun} multiplies the effect's.")
+    notes += reference_regime_notes([result.labels])
     if result.is_at_look:
         notes.append(_all_data_note(result))
     notes.append(f"The t distribution has {digits.freedom_range(rows['df'])}.")
@@ -82,12 +84,17 @@ def _estimates(result: Result) -> Table:
 
 def _contrasts(result: Result) -> Table:
     name: Columns = {"Contrast": lambda row: result.labels.contrast(row["contrast"])}
+    notes = [_all_data_note(result)]
+    if result.setting_contrasts.height:
+        compared = "mean outcome under the first regime" if result.labels.compares_regimes else "first average effect"
+        operation = "divided by" if result.scale.is_logarithmic else "minus"
+        notes.append(f"A contrast with “against” is the {compared}, {operation} the second.")
     return table_of(
         "Contrasts",
         result.table("contrasts"),
         name | _inference_columns(result) | P_VALUE,
         source="the contrasts table",
-        note=_all_data_note(result),
+        note=" ".join(notes),
     )
 
 

@@ -34,6 +34,7 @@ class Exploration:
 
     title: str
     outcome: str
+    treatments: str  # the plural word for its component's
     basis: str  # whom and what it is from
     is_found: bool
     verdict: str
@@ -66,6 +67,7 @@ def exploration(published: Published, headline: Headline) -> Exploration:
     return Exploration(
         title=headline.full_title,
         outcome=result.outcome_label,
+        treatments=result.labels.treatments,
         basis=published.basis(result.name),
         is_found=is_found,
         verdict=" ".join([*verdict, *randomization_notes([result])]),

@@ -15,6 +15,7 @@ from dcee_pipeline.report.drawing.effect_marks import marks_table, on_axis
 from dcee_pipeline.report.drawing.phone_layout import PHONE_WIDTH
 from dcee_pipeline.report.drawing.plot_style import COLOURS, GREY, WIDTH, new_figure, place_axes, write
 from dcee_pipeline.report.result import Estimate
+from dcee_pipeline.report.words.component_words import reference_regime_notes
 from dcee_pipeline.report.words.effect_names import effect_label
 from dcee_pipeline.report.words.phrases import shortened
 from dcee_pipeline.study.plan import Study
@@ -33,16 +34,21 @@ THIN = 1.0
 
 
 def forest_plot(study: Study, listed: Sequence[Headline]) -> Plot:
-    """A panel for each outcome and unit, with a row for each of its effects."""
-    by_outcome: dict[tuple[str, str | None], list[Headline]] = {}
+    """A panel for each component, outcome and unit, and one for each analysis that has settings."""
+    by_outcome: dict[tuple[str | None, ...], list[Headline]] = {}
     for headline in listed[:MOST_ANALYSES]:
-        by_outcome.setdefault((headline.result.outcome, headline.result.unit), []).append(headline)
+        result = headline.result
+        key = (result.labels.component, result.outcome, result.unit, result.name if result.labels.across else None)
+        by_outcome.setdefault(key, []).append(headline)
     panels = list(by_outcome.values())[:MOST_OUTCOMES]
     shown = [headline for panel in panels for headline in panel]
     kinds = {headline.mark_kind for headline in shown}
 
     treatment = shown[0].result.labels.treatment
     caption = f"The average effect of one {treatment} in each analysis. Each outcome has its own axis."
+    if shown[0].result.names_component:
+        caption = "The average effect of one draw of each analysis's component. Each panel has its own axis."
+    caption = " ".join([caption, *reference_regime_notes(headline.result.labels for headline in shown)])
     if "left over" in kinds:
         caption += " A primary effect has its repeated interval, which cannot allow for its being chosen after a look."
     elif "repeated" in kinds:
@@ -68,7 +74,8 @@ def _lacks_a_look(headline: Headline) -> bool:
 def _row_title(headline: Headline, width: int) -> str:
     """Return the title in about that many letters. The words "post hoc" are never what is cut."""
     mark = headline.result.marked("")
-    return shortened(headline.plain_title, width - len(mark)) + mark
+    title = headline.part if headline.result.labels.across else headline.plain_title
+    return shortened(title, width - len(mark)) + mark
 
 
 def _draw(study: Study, panels: list[list[Headline]], for_phone: bool) -> Figure:
@@ -148,7 +155,10 @@ def _draw_intervals(ax: Axes, panel: list[Headline]) -> None:
 def _title(study: Study, panel: list[Headline]) -> str:
     first = panel[0].result
     kind = "Distal effect" if first.is_distal else "Proximal effect"
-    return effect_label(study, first.name, width=50).replace("Effect", kind, 1)
+    label = effect_label(study, first.name, width=50)
+    if first.labels.across:
+        return f"{first.labels.name(first.name)}: {label.replace('Effect', 'effect', 1)}"
+    return label.replace("Effect", kind, 1)
 
 
 def _levels_differ(panel: list[Headline]) -> bool:

@@ -7,6 +7,7 @@ from dcee_pipeline.report.content.blocks import Table
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.result import AverageEffect, Estimate, Result, randomization_notes
 from dcee_pipeline.report.words import digits
+from dcee_pipeline.report.words.component_words import randomized_name, reference_regime_notes
 from dcee_pipeline.report.words.effect_names import estimate_heading, no_effect_in_words
 from dcee_pipeline.report.words.phrases import capitalized, unit_in_brackets, with_unit
 
@@ -129,8 +130,7 @@ class Headline:
             finding = self._multiplied()
         else:
             finding = self._added()
-        subject = self.result.analysis.subject(self.effect.part, self.result.labels)
-        return f"On average, {subject} {finding}."
+        return f"On average, {self.result.subject(self.effect.part)} {finding}."
 
     def _multiplied(self) -> str:
         estimate = self.estimate
@@ -202,16 +202,16 @@ def _sizes_of_ends(estimate: Estimate) -> list[float]:
 
 def headlines(published: Published, result: Result) -> list[Headline]:
     """The headline of each of the result's average effects."""
-    is_binary = published.is_binary(result.outcome)
+    is_binary = published.of_analysis(result.name).is_binary(result.outcome)
     return [Headline(result=result, effect=effect, is_binary=is_binary) for effect in result.effects]
 
 
 def summary_table(listed: list[Headline], with_verdicts: bool) -> Table:
     """One table of all the average effects. A paper's has each one's N in place of its verdict."""
-    columns: dict[str, Callable[[Headline], str]] = {
-        "Analysis": _marked_title,
-        "Outcome": lambda headline: unit_in_brackets(headline.result.outcome_label, headline.result.unit),
-    }
+    columns: dict[str, Callable[[Headline], str]] = {"Analysis": _marked_title}
+    if any(headline.result.names_component for headline in listed):
+        columns["Component"] = lambda headline: randomized_name(headline.result.labels)
+    columns["Outcome"] = lambda headline: unit_in_brackets(headline.result.outcome_label, headline.result.unit)
     if with_verdicts:
         columns["Verdict"] = lambda headline: headline.verdict
     text_columns = len(columns)
@@ -244,8 +244,10 @@ def _marked_title(headline: Headline) -> str:
 
 
 def _summary_notes(listed: list[Headline], headings: list[str]) -> list[str]:
-    treatment = listed[0].result.labels.treatment
-    notes = [f"Each is the average effect of one {treatment}, unless the methods say otherwise."]
+    first = listed[0].result
+    cause = "one draw of its component" if first.names_component else f"one {first.labels.treatment}"
+    notes = [f"Each is the average effect of {cause}, unless the methods say otherwise."]
+    notes += reference_regime_notes(headline.result.labels for headline in listed)
     if "N" in headings:
         notes.append("N counts the participants who were analysed.")
     if any(headline.result.text.assumptions for headline in listed):

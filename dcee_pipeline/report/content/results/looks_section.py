@@ -50,7 +50,7 @@ def _present_effects(published: Published) -> Iterator[_EffectLooks]:
     for name in study.analyses:
         result = published.results.get(name)
         for (part,), rows in published.looks_of(name).group_by("effect", maintain_order=True):
-            title = published.labels.effect(name, part)
+            title = Labels.of_analysis(study, name).effect(name, part)
             yield _EffectLooks(
                 rows=rows.sort("look"),
                 title=result.marked(title) if result else title,
@@ -73,9 +73,10 @@ def _former_effects(published: Published, present: list[_EffectLooks]) -> Iterat
             study = comparison.earlier if comparison else None
             own_rows = of_effect.filter(pl.col("label").is_in(labels))
             last_look = own_rows["look"][-1]
+            words = Labels.of_analysis(study, name) if study else published.labels
             yield _EffectLooks(
                 rows=own_rows,
-                title=f"{Labels.of(study or published.study).effect(name, part)}, as defined at look {last_look}",
+                title=f"{words.effect(name, part)}, as defined at look {last_look}",
                 stem=f"{file_stem(name, part)}_looks_until_{last_look}",
                 scale=effect_scale(study, name) if study else DIFFERENCE,
                 unit=effect_unit(study, name) if study else None,

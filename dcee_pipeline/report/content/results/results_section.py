@@ -29,7 +29,7 @@ from dcee_pipeline.report.content.results.revised_plan import (
 )
 from dcee_pipeline.report.result import Result, randomization_notes
 from dcee_pipeline.report.words import digits
-from dcee_pipeline.report.words.phrases import and_list
+from dcee_pipeline.report.words.phrases import and_list, with_unit
 from dcee_pipeline.study.analysis_keys import ALL_MODERATORS
 
 
@@ -117,6 +117,7 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
     remarks = [
         looks_sentence(published, result),
         arm_outcomes_sentence(published, own_headlines[0]),
+        settings_sentence(result),
         moderation_sentence(result, tests=published.study.analyses[result.name].tests),
         heterogeneity_sentence(result),
     ]
@@ -127,7 +128,7 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
     return AnalysisSection(
         result=result,
         title=result.title,
-        kind=result.text.title,
+        kind=result.kind,
         leads=leads,
         headlines=own_headlines,
         cautions=_cautions(published, result),
@@ -156,6 +157,30 @@ def _cautions(published: Published, result: Result) -> list[str]:
     if result.missing_outcome_warning:
         cautions.append(published.in_words(result.missing_outcome_warning))
     return cautions
+
+
+def settings_sentence(result: Result) -> str:
+    """How the effect differs between the settings of other components, which is their interaction."""
+    labels = result.labels
+    contrasts = result.setting_contrasts
+    if contrasts.is_empty() or labels.compares_regimes:
+        return ""
+    if contrasts.height > 1:
+        return "To judge whether the effect differs between the settings, read the table of contrasts."
+    contrast = contrasts.row(0, named=True)
+    estimate = result.estimate(contrast)
+    evidence = "evidence" if estimate.is_clear else "no clear evidence"
+    if result.scale.is_logarithmic:
+        gap = f"the ratio of the two effects is {estimate.text()}"
+    else:
+        gap = f"the difference is {with_unit(estimate.text(), result.unit)}"
+    interval = f"{result.level} interval {estimate.interval_text()}"
+    if result.is_interim or result.is_at_look:
+        interval += ", from all the data and not allowing for repeated looks"
+    return (
+        f"There is {evidence} that the effect differs between the settings: "
+        f"{labels.contrast(contrast['contrast'])}, {gap} ({interval})."
+    )
 
 
 def moderation_sentence(result: Result, tests: Collection[str]) -> str:

@@ -51,11 +51,11 @@ def locked_primaries(published: Published) -> list[LockedPrimary]:
     locked = comparison.earlier
     # Today's label of an analysis may describe another one that has taken its name.
     present_labels = {name: text for name, text in published.labels.texts.items() if name not in locked.analyses}
-    locked_labels = Labels.of(locked)
-    labels = Labels(present_labels | dict(locked_labels.texts), locked_labels.arms)
+    relabelled = locked.model_copy(update={"labels": present_labels | dict(Labels.of(locked).texts)})
 
     primaries = []
     for name, present_name in published.revisions.displaced_primaries.items():
+        labels = Labels.of_analysis(relabelled, name)
         scale = effect_scale(locked, name)
         if present_name in published.results:
             estimates = _present_estimates(published.results[present_name])

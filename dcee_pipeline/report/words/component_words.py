@@ -1,0 +1,82 @@
+"""The words that tell one component's effects from another's, and those of an effect at other components' settings."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from dcee_pipeline.estimation.analysis import Analysis
+from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.method_text import UNREVIEWED, MethodText, Sentence, and_list
+from dcee_pipeline.report.words.labels import Labels
+from dcee_pipeline.study.plan import ARM
+
+
+def randomized_name(labels: Labels) -> str:
+    """Return the name of an analysis's component, or of all those that make up its regimes."""
+    return _across_names(labels) if labels.compares_regimes else labels.component_name
+
+
+def _across_names(labels: Labels) -> str:
+    return and_list(other.component_name for other in labels.across)
+
+
+def effect_kind(text: MethodText, labels: Labels, names_component: bool) -> str:
+    """Return what an analysis estimates, such as "proximal effect of planning"."""
+    return f"{text.title} of {randomized_name(labels)}" if names_component else text.title
+
+
+def _reference_regime(labels: Labels) -> str:
+    return f"the regime {next(iter(labels.settings.values()))}"
+
+
+def effect_subject(analysis: Analysis[Any], part: str | None, labels: Labels) -> str:
+    """Return the words for what has one of an analysis's effects, as the subject of a sentence."""
+    setting, arm = labels.setting_and_rest(part)
+    if labels.compares_regimes:
+        return f"the regime {setting}, against {_reference_regime(labels)},"
+    if labels.is_drawn_once and (arm is None or arm.startswith(f"{ARM}[")):
+        given = labels.part(arm) if arm else labels.arm("1", is_pooled=True)
+        subject = f"being assigned {given}, against {labels.arm('0', is_pooled=True)},"
+    else:
+        subject = analysis.subject(arm, labels)
+    return f"{setting}, {subject}" if setting else subject
+
+
+def reference_regime_notes(analyses: Iterable[Labels]) -> list[str]:
+    """Return what the effects of regimes are measured from, if any of these analyses compares regimes."""
+    references = dict.fromkeys(_reference_regime(labels) for labels in analyses if labels.compares_regimes)
+    if not references:
+        return []
+    return [f"A regime's effect compares its mean outcome with that of {and_list(references, 'or of')}."]
+
+
+def method_text(analysis: Analysis[Any], done: FitRecord | None, labels: Labels, is_distal: bool) -> MethodText:
+    """Return what the analysis says of itself, with what follows from its component's form and from `across`."""
+    text = analysis.describe(done, labels, is_distal)
+    if labels.compares_regimes:
+        meaning = "A regime gives one arm of each of its components to everyone who is eligible for that draw."
+        return replace(text, meaning=meaning, settings=[*_settings_sentences(labels), *text.settings])
+    if labels.is_drawn_once and is_distal:
+        meaning = (
+            "The effect of a component that is drawn once is what an arm does to the outcome, against the reference "
+            "arm. It is averaged over all analysed participants, and those who were not eligible count as zero."
+        )
+        text = replace(text, meaning=meaning)
+    return replace(text, settings=[*_settings_sentences(labels), *text.settings])
+
+
+def _settings_sentences(labels: Labels) -> list[Sentence]:
+    if not labels.across:
+        return []
+    names = _across_names(labels)
+    if labels.compares_regimes:
+        opening = f"It compares the mean outcome under each regime of {names} with that of {_reference_regime(labels)}."
+    else:
+        opening = f"It is estimated at each setting of {names} ({'; '.join(labels.settings.values())})."
+    sentences = [
+        opening,
+        f"For a setting, each {labels.point} whose draws agree with it is weighted by the inverse of their "
+        f"probability, and the others are left out ({UNREVIEWED}).",
+        "A draw that was not made, being ineligible or still to come, agrees with every setting.",
+    ]
+    return [Sentence(sentence) for sentence in sentences]
