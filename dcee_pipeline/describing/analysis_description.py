@@ -14,6 +14,7 @@ from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.study.blinded_view import hides_outcome, is_hidden
+from dcee_pipeline.study.components import MAIN
 from dcee_pipeline.study.plan import ARM, Study
 
 OUTCOME = "__outcome"  # the column of the value that the estimator pairs with each decision point
@@ -25,7 +26,7 @@ _WEIGHT = "__weight"
 class Described:
     """What the description needs of the plan."""
 
-    is_distal: bool
+    pools_arms: bool  # the outcome is a participant's, who has many decision points and so is in every arm
     arms: dict[str, str]  # with several arms, the column of each one's probability
     variables: list[str]  # of the moderators and controls
     rules: list[str]
@@ -35,15 +36,19 @@ class Described:
     @classmethod
     def of(cls, study: Study, name: str) -> "Described":
         analysis = study.analyses[name]
-        log = study.sources.decisions
-        used = {*read_formula(analysis.moderators).columns, *read_formula(analysis.controls).columns}
+        component = study.component_of(name)
+        log = component.log
+        view = study.view_of(name)
+        named = {*read_formula(analysis.moderators).columns, *read_formula(analysis.controls).columns}
+        columns = study.analysed_columns(name)
+        used = {columns[variable] if variable == MAIN else variable for variable in named}
         return cls(
-            is_distal=study.is_distal(name),
+            pools_arms=study.is_distal(name) and component.form != "once",
             arms={} if analysis.pool_arms else dict(zip(log.arms, log.probabilities, strict=False)),
-            variables=[variable for variable in sorted(used - {"participant"}) if not is_hidden(study, [variable])],
-            rules=list(study.eligibility),
+            variables=[variable for variable in sorted(used - {"participant"}) if not is_hidden(view, [variable])],
+            rules=list(view.eligibility),
             blinded=study.blinded,
-            hides_outcome=hides_outcome(study, analysis.outcome),
+            hides_outcome=hides_outcome(study if study.is_distal(name) else view, analysis.outcome),
         )
 
     @property
@@ -60,7 +65,7 @@ def describe_analysis(draft: Draft, plan: Described, decision_points: Entry, sel
     # A filter copies its columns, and a log may be very long, so each keeps only those that it needs.
     is_analysed = points[REASON].is_null()
     is_randomized = is_analysed & (points["eligible"] == 1)
-    if plan.is_distal:
+    if plan.pools_arms:
         analysed_rows = is_analysed.arg_true()
         first_rows = analysed_rows.filter(points["participant"].gather(analysed_rows).is_first_distinct())
         means = _moments(points[first_rows], pl.col(OUTCOME), arms=[]).with_columns(decision_points=len(analysed_rows))

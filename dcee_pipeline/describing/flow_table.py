@@ -40,14 +40,21 @@ def enrolment_flow(
     return _flow(screened, exits, enrolled)
 
 
-def analysis_flow(points: pl.DataFrame, enrolled: int) -> pl.DataFrame:
+def component_flow(points: pl.DataFrame, enrolled: int) -> pl.DataFrame:
+    """The flow of a further component, from its decision points' `participant` and `failed_rule` to the randomized."""
+    steps = [f"{INELIGIBLE}{rule}" for rule in failed_rules(points["failed_rule"], [])]
+    reason = (INELIGIBLE + pl.col("failed_rule").cast(pl.String)).cast(pl.Enum(steps))
+    return analysis_flow(points.with_columns(reason.alias(REASON)), enrolled, last_step="randomized")
+
+
+def analysis_flow(points: pl.DataFrame, enrolled: int, last_step: str = "analysed") -> pl.DataFrame:
     """The flow of one analysis, from each decision point's `participant`, `failed_rule` and REASON.
 
     A participant leaves with the last of their decision points.
     """
     reasons = points.schema[REASON]
     assert isinstance(reasons, pl.Enum)
-    steps = [*reasons.categories, "analysed"]
+    steps = [*reasons.categories, last_step]
     exits = points.select("participant", place=pl.col(REASON).to_physical().fill_null(len(steps) - 1))
     last_exits = exits.group_by("participant").agg(pl.max("place"))
     points_by_place = dict(exits["place"].value_counts().rows())

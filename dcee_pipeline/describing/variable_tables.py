@@ -35,6 +35,8 @@ Row = dict[str, Any]
 class Profiled:
     """The variables of a plan that a version may show."""
 
+    log_source: str | None  # the source of its log, unless that is another component's, which profiles it
+    prefix: str  # of the `source` of its features and proximal outcomes, which are taken at its own decision points
     design_columns: list[str]  # the log's treatment, probabilities and eligibility, under their standard names
     logged_columns: dict[str, str]  # each with its source if the roster has it: `participants` or a survey
     measured_at_end: list[str]  # those of them that an outcome is built from
@@ -42,10 +44,12 @@ class Profiled:
     features: list[str]
     proximal_outcomes: dict[str, str]  # each with its column of the decision points
     outcomes: list[str]
+    hidden_answers: list[str]  # the surveys' columns that hold a draw, in a blinded study
 
     @classmethod
     def of(cls, study: Study) -> Self:
-        """Return the plan's variables, but for those that blinding hides."""
+        """Return the variables of one component's view, but for those that blinding hides."""
+        component = study.components[study.viewed]
         log = study.sources.decisions
         design_columns = [ARM if log.arms else "treatment"]
         design_columns += [column for column, given in log.probabilities.items() if isinstance(given, str)]
@@ -67,7 +71,10 @@ class Profiled:
             repeats_logged_column = name == column and column in logged_columns
             if name not in hidden_outcomes and not repeats_logged_column:
                 proximal_outcomes[name] = column
+        of_draws = [column for other in study.components.values() for column in other.logged_columns]
         return cls(
+            log_source=component.source if component.form == "log" else None,
+            prefix="" if component.is_main else f"{component.subject}.",
             design_columns=[column for column in design_columns if is_shown(column)],
             logged_columns=logged_columns,
             measured_at_end=sorted(column for column, late in late_columns(study).items() if late.cause == "outcome"),
@@ -75,6 +82,7 @@ class Profiled:
             features=[name for name in study.features if is_shown(name)],
             proximal_outcomes=proximal_outcomes,
             outcomes=[name for name in study.outcomes if name not in hidden_outcomes],
+            hidden_answers=[column for column in of_draws if is_hidden(study, [column])],
         )
 
 
@@ -87,13 +95,23 @@ def build_variables(
     points: Entry[DecisionPoints],
     outcomes: Entry,
     standing: Standing,
+    components: list[tuple[Profiled, Entry, Entry[DecisionPoints]]],
 ) -> Checked:
-    """Save `variables` and `variable_values`. `answers` has the surveys' columns for Table 1, each by its source."""
+    """Save `variables` and `variable_values`.
+
+    `answers` has the surveys' columns for Table 1, each by its source. `components` has each further component's
+    variables, timeline and decision points.
+    """
     roster = standing.without_upcoming(timeline.table("roster"))
     columns = [*_log_profiles(plan, timeline), *_roster_profiles(plan, roster, answers, standing)]
+    for own_plan, own_timeline, _ in components:
+        columns += _log_profiles(own_plan, own_timeline)
     # These are made one at a time, so that a long log's features are not all held at once.
     others = chain(
-        _sensor_profiles(sensors, standing), _point_profiles(plan, points), _outcome_profiles(plan, outcomes)
+        _sensor_profiles(sensors, standing),
+        _point_profiles(plan, points),
+        *(_point_profiles(own_plan, own_points) for own_plan, _, own_points in components),
+        _outcome_profiles(plan, outcomes),
     )
     summaries = []
     value_rows = []
@@ -108,11 +126,13 @@ def build_variables(
 
 
 def _log_profiles(plan: Profiled, timeline: Entry) -> Iterator[VariableProfile]:
+    if plan.log_source is None:
+        return
     schema, _ = timeline.shape("log")
     participants = timeline.table("log", ["participant"]).to_series()
     for column in (*plan.design_columns, *plan.logged_columns):
         if column in schema:
-            yield VariableProfile.of(column, "decisions", participants, timeline.table("log", [column]).to_series())
+            yield VariableProfile.of(column, plan.log_source, participants, timeline.table("log", [column]).to_series())
 
 
 def _roster_profiles(
@@ -124,6 +144,7 @@ def _roster_profiles(
         rows = entry.table("rows")
         # Text that the plan does not use is left to Table 1, which lists no names or comments.
         unused = [column for column in rows.select(pl.selectors.numeric()).columns if column not in roster.columns]
+        unused = [column for column in unused if column not in plan.hidden_answers]
         roster = roster.join(rows.select("participant", *unused), on="participant", how="left", maintain_order="left")
         sources |= dict.fromkeys(unused, source)
 
@@ -148,7 +169,9 @@ def _point_profiles(plan: Profiled, points: Entry[DecisionPoints]) -> Iterator[V
     for section, columns in sections.items():
         for name, column in columns.items():
             values = points.table("rows", [column]).to_series()
-            yield VariableProfile.of(name, section, participants, values, filled=points.record.filled.get(column, 0))
+            yield VariableProfile.of(
+                name, plan.prefix + section, participants, values, filled=points.record.filled.get(column, 0)
+            )
 
 
 def _outcome_profiles(plan: Profiled, outcomes: Entry) -> Iterator[VariableProfile]:

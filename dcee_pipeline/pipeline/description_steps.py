@@ -6,9 +6,10 @@ import polars as pl
 
 from dcee_pipeline.describing.analysis_description import Described, describe_analysis
 from dcee_pipeline.describing.baseline_table import baseline_by_outcome, baseline_table
-from dcee_pipeline.describing.flow_table import enrolment_flow
+from dcee_pipeline.describing.flow_table import component_flow, enrolment_flow
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.table_schemas import conformed
+from dcee_pipeline.study.blinded_view import is_hidden
 from dcee_pipeline.study.late_columns import settled_uses
 
 DESCRIPTION_TABLES = ("flow", "allocation", "arm_means", "balance")  # each analysis has its own rows of these
@@ -25,6 +26,9 @@ def description_tables(run: Run, tables: dict[str, pl.DataFrame]) -> dict[str, p
     set_aside = tables["set_aside"].filter(source="decisions")
     parts: dict[str, list[pl.DataFrame]] = {name: [] for name in DESCRIPTION_TABLES}
     parts["flow"].append(enrolment_flow(run.study.not_enrolled, participants, log, set_aside))
+    for component in run.study.other_components.values():
+        points = run.component(component.name).sound_decision_points().table("rows", ["participant", "failed_rule"])
+        parts["flow"].append(component_flow(points, enrolled.height).with_columns(analysis=pl.lit(component.subject)))
     for name in tables["analyses"].filter(pl.col("status") != "failed")["analysis"]:
         description = run.steps.run(
             f"description of {name}",
@@ -45,7 +49,8 @@ def _baseline_tables(run: Run, enrolled: pl.DataFrame, outcomes: pl.DataFrame) -
     people = enrolled
     for columns in (own_columns, *_answers_before(run)):
         people = people.join(columns, on="participant", how="left", maintain_order="left")
-    variables = people.drop("participant")
+    # A draw for each participant may be among these columns, and its counts would be those of the arms.
+    variables = people.drop("participant", *(column for column in people.columns if is_hidden(run.study, [column])))
     return {
         "baseline": baseline_table(variables),
         "baseline_by_outcome": baseline_by_outcome(variables, people["participant"], outcomes),

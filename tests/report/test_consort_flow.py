@@ -3,7 +3,7 @@
 import polars as pl
 
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.content.trial.participant_flow import flow, flow_table
+from dcee_pipeline.report.content.trial.participant_flow import flow_table, flows
 from dcee_pipeline.report.content.trial.trial_section import conduct
 from dcee_pipeline.study.study_file import load_study
 from tests.pipeline.staggered_trial import DAYS, WITHDRAWALS, day, save, staggered_trial, withdrawn
@@ -17,7 +17,7 @@ def test_exclusions_follow_randomization(trial, no_reports):
     trial.edit(WITHDRAWALS | {"not_enrolled": {"declined": 7}, "exclude": {"P05": "device failed", "P06": "no phone"}})
     published = Published(trial.publish().version, load_study(trial.study).study)
 
-    table = flow_table(flow(published))
+    table = flow_table(flows(published)[0])
     assert table.rows[1:10] == [
         ["Screened", "37", ""],
         ["Not enrolled: declined", "−7", ""],

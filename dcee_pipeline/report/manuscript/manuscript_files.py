@@ -15,7 +15,7 @@ from dcee_pipeline.report.content.methods.methods_text import Methods, methods
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.results.results_section import Results, results
 from dcee_pipeline.report.content.trial.flow_diagram import flow_diagrams
-from dcee_pipeline.report.content.trial.participant_flow import Flow, flow, flow_table, withdrawals
+from dcee_pipeline.report.content.trial.participant_flow import Flow, flow_table, flows, withdrawals
 from dcee_pipeline.report.content.trial.pooled_outcomes import pooled_outcomes
 from dcee_pipeline.report.content.trial.table_one import balance_table, baseline_tables
 from dcee_pipeline.report.drawing.plot_style import image_file
@@ -53,9 +53,9 @@ def write_manuscript(version: Version, study: Study, earlier: Sequence[Version],
     """Write a version's tables, figures and methods in the folder. `earlier` are the versions that led up to it."""
     published = Published(version, study)
     effects = results(published)
-    participant_flow = flow(published)
-    tables = _tables(published, effects, participant_flow)
-    plots = _figures(effects, participant_flow)
+    participant_flows = flows(published)
+    tables = _tables(published, effects, participant_flows)
+    plots = _figures(effects, participant_flows)
     title = _title(published)
     running_head = CLOSED_REPORT if version.manifest.get("unblinded") and published.is_interim else ""
     text = methods(published, read_versions([*earlier, version], with_effects=False))
@@ -97,7 +97,7 @@ def _title(published: Published) -> str:
     return ", ".join(parts)
 
 
-def _tables(published: Published, effects: Results, participant_flow: Flow) -> list[Table]:
+def _tables(published: Published, effects: Results, participant_flows: list[Flow]) -> list[Table]:
     """Return the tables that have rows, in a paper's order."""
     table_one, *baseline_by_outcome = baseline_tables(published)
     tables = [table_one, effects.paper_summary, effects.locked_primaries, effects.arms]
@@ -108,8 +108,9 @@ def _tables(published: Published, effects: Results, participant_flow: Flow) -> l
         thirds, *others = search.tables
         thirds = replace(thirds, note=f"{search.verdict} {search.rule}")
         tables += _under_title(f"{search.title} (exploratory)", [thirds, *others])
-    tables += [effects.deviations, pooled_outcomes(published), balance_table(published), *baseline_by_outcome]
-    tables += [flow_table(participant_flow), withdrawals(published)]
+    tables += [effects.deviations, pooled_outcomes(published), *map(balance_table, published.components)]
+    tables += baseline_by_outcome
+    tables += [*map(flow_table, participant_flows), withdrawals(published)]
     return [table for table in tables if table.rows]
 
 
@@ -118,8 +119,9 @@ def _under_title(title: str, tables: list[Table]) -> list[Table]:
     return [replace(table, caption=f"{title}. {table.caption}") for table in tables]
 
 
-def _figures(effects: Results, participant_flow: Flow) -> list[Plot]:
-    plots = [*flow_diagrams(participant_flow), *effects.plots]
+def _figures(effects: Results, participant_flows: list[Flow]) -> list[Plot]:
+    plots = [plot for flow in participant_flows for plot in flow_diagrams(flow)]
+    plots += effects.plots
     plots += [plot for _, plot in effects.looks]
     for analysis in effects.analyses:
         plots += analysis.plots
@@ -187,5 +189,7 @@ def _unlabelled_names(published: Published) -> list[str]:
         modelled_columns.update(read_formula(analysis.moderators).columns)
         modelled_columns.update(read_formula(analysis.controls).columns)
     names = [*study.analyses, *study.outcomes, *study.proximal_outcomes]
+    if study.sources.components:
+        names += study.components
     names += [*published.table("baseline")["variable"], *sorted(modelled_columns)]
     return [name for name in dict.fromkeys(names) if published.labels.name(name) == name]

@@ -206,7 +206,7 @@ class Labels:
         return contrast in self._comparisons
 
     def contrast(self, name: str) -> str:
-        """Return the words for a contrast. One between two arms or settings takes their words, unless it has a label."""
+        """Return the words for a contrast. One between two arms or settings takes theirs, unless it has a label."""
         if self.compares_settings(name):
             first, second = self._comparisons[name]
             return self.texts.get(name) or f"{self.part(first)}, against {self.part(second)}"

@@ -10,10 +10,17 @@ from dcee_pipeline.report.content.history.past_versions import PastVersion
 from dcee_pipeline.report.content.methods.anytime_sentences import anytime_sentences
 from dcee_pipeline.report.content.methods.outcome_definitions import outcome_sentence
 from dcee_pipeline.report.content.methods.record_sentences import monitoring_sentences, revision_sentences
-from dcee_pipeline.report.content.methods.trial_sentences import blinding_sentences, design_sentences, sample_sentences
+from dcee_pipeline.report.content.methods.trial_sentences import (
+    blinding_sentences,
+    component_sentences,
+    design_sentences,
+    sample_sentences,
+)
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.result import Result
 from dcee_pipeline.report.words import digits
+from dcee_pipeline.report.words.component_words import effect_kind
+from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import and_list, span
 
 # A plain string is a sentence that cites nothing.
@@ -55,6 +62,7 @@ def methods(published: Published, versions: Sequence[PastVersion]) -> Methods:
 
     paragraphs: list[Paragraph] = [
         design_sentences(published),
+        *map(component_sentences, published.components[1:]),
         sample_sentences(published) + blinding_sentences(published, versions),
         [outcome_sentence(name, outcome, labels) for name, outcome in outcomes.items()],
     ]
@@ -100,8 +108,9 @@ def _estimation_sentences(published: Published, names: list[str]) -> Paragraph:
 def _analysis_sentences(published: Published, name: str, versions: Sequence[PastVersion]) -> Paragraph:
     """Say what one analysis estimates and from whom, and then give its parts' own sentences."""
     analysis = published.study.analyses[name]
-    labels = published.labels
+    labels = Labels.of_analysis(published.study, name)
     text = published.method_text(name)
+    kind = effect_kind(text, labels, names_component=bool(published.study.sources.components))
     role = "primary analysis" if analysis.primary else "analysis"
     registration = published.revisions.registration(name)
     if registration.prespecified is False:
@@ -110,14 +119,14 @@ def _analysis_sentences(published: Published, name: str, versions: Sequence[Past
     moderators = f"moderated by {terms}, with" if terms else "with no moderators and"
     extent = f" over {span(analysis.days, analysis.decisions)}" if analysis.days or analysis.decisions else ""
     sentences = [
-        f"The {role} “{labels.name(name)}” estimates the {text.title} on “{labels.name(analysis.outcome)}”{extent}, "
+        f"The {role} “{labels.name(name)}” estimates the {kind} on “{labels.name(analysis.outcome)}”{extent}, "
         f"{moderators} {digits.level(analysis.level)} intervals."
     ]
     if registration.prespecified and registration.is_new_primary:
         sentences.append("It was made primary after the first lock.")
     if analysis.where:
-        sentences.append(f"It uses only the decision points where {labels.sql(analysis.where)}.")
-    if len(labels.arms) > 2:
+        sentences.append(f"It uses only the {labels.point}s where {labels.sql(analysis.where)}.")
+    if len(labels.arms) > 2 and not labels.compares_regimes:
         compared = "the other arms, pooled," if analysis.pool_arms else "each other arm"
         sentences.append(f"It compares {compared} with the reference arm.")
     if name in published.results:

@@ -12,33 +12,88 @@ from dcee_pipeline.report.content.methods.outcome_definitions import duration
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.trial.participant_flow import EnrolmentCounts
 from dcee_pipeline.report.words.phrases import and_list
+from dcee_pipeline.study.components import MAIN
+from dcee_pipeline.study.late_columns import ingredients
 
 MOST_RULES = 12
 
 
 def design_sentences(published: Published) -> list[str]:
     """Say what was randomized and how, which decision points were eligible, and how long follow-up lasts."""
-    log = published.study.sources.decisions
     follow_up = published.study.follow_up
     sentences = [
         f"In this micro-randomized trial, the {published.labels.treatment} was randomized at each eligible decision "
         f"point {_how_randomized(published)}."
     ]
-    if log.per_day:
-        gaps = "; those absent from the log count as ineligible" if log.gaps == "ineligible" else ""
-        sentences.append(f"The design has {counted(log.per_day, 'decision point')} a day{gaps}.")
-    sentences.append(_eligibility_sentence(published))
+    sentences += [*_per_day_sentences(published), _eligibility_sentence(published)]
     if follow_up:
         grace = f"{duration(follow_up.grace)} after " if follow_up.grace else ""
         sentences.append(
             f"Follow-up lasts until {grace}the end of study day {follow_up.days} in each participant's time zone."
         )
+    if others := [component.labels.component_name for component in published.components[1:]]:
+        count = counted(len(others), "further component")
+        sentences.append(f"The trial also randomized {count}: {and_list(others)}.")
     return sentences
+
+
+def component_sentences(published: Published) -> list[str]:
+    """Say who was drawn for a further component, when, with what probability, and how many draws there were."""
+    component = published.component
+    labels = published.labels
+    log = component.log
+    if component.form == "once":
+        who = "each eligible participant" if log.eligible else "each participant"
+        when = "at enrolment" if component.is_at_enrolment else f"at the time given by {labels.name(log.time or '')}"
+        occasion = f"once for {who}, {when},"
+    elif component.form == "columns":
+        main = published.of_component(MAIN).labels.treatment
+        occasion = f"at each of the {main}'s decision points that was eligible for it,"
+    else:
+        occasion = "at each eligible one of its own decision points,"
+    sentences = [f"The component “{labels.component_name}” was randomized {occasion} {_how_randomized(published)}."]
+    if component.form == "log":
+        sentences += _per_day_sentences(published)
+    if component.form != "once":
+        sentences.append(_eligibility_sentence(published))
+    elif log.eligible:
+        sentences.append(f"A participant is eligible where {labels.name(log.eligible)} is 1.")
+
+    first, *_, last = published.table("flow", component.subject).to_dicts()
+    if component.form == "once":
+        sentences.append(
+            f"It was drawn for {last['participants']:,} of {counted(first['participants'], 'participant')}."
+        )
+    else:
+        points = counted(first["decision_points"], "decision point")
+        people = counted(last["participants"], "participant")
+        sentences.append(f"It has {points}, of which {last['decision_points']:,} were eligible, in {people}.")
+    return sentences + _own_feature_sentences(published)
+
+
+def _own_feature_sentences(published: Published) -> list[str]:
+    """Say where a further component's features are taken, and that the treatment in them is its own."""
+    view = published.view
+    if not view.features:
+        return []
+    text = "Its features are taken at its own decision points"
+    of_treatment = [published.labels.name(name) for name in view.features if MAIN in ingredients(view, (name,))]
+    if of_treatment:
+        text += f", and the earlier treatments in {and_list(of_treatment)} are its own"
+    return [f"{text}."]
+
+
+def _per_day_sentences(published: Published) -> list[str]:
+    log = published.component.log
+    if not log.per_day:
+        return []
+    gaps = "; those absent from the log count as ineligible" if log.gaps == "ineligible" else ""
+    return [f"The design has {counted(log.per_day, 'decision point')} a day{gaps}."]
 
 
 def _how_randomized(published: Published) -> str:
     """Return the words for the probability of treatment, or for the arms and their probabilities."""
-    log = published.study.sources.decisions
+    log = published.component.log
     probabilities = [_probability_in_words(probability) for probability in log.probabilities.values()]
     if not probabilities:
         return "with a probability that was not logged"
@@ -60,7 +115,7 @@ def _probability_in_words(number_or_column: float | str) -> str:
 
 
 def _eligibility_sentence(published: Published) -> str:
-    study = published.study
+    study = published.view
     labels = published.labels
     if study.sources.decisions.eligible:
         return "Eligibility is as the app logged it."
@@ -88,7 +143,8 @@ def sample_sentences(published: Published) -> list[str]:
     sentences = [f"{opening} and {counts.randomized:,} randomized at least once."]
 
     eligible = published.points["failed_rule"].null_count()
-    points = f"{counted(published.points.height, 'decision point')} ({eligible:,} eligible)"
+    of_component = f" for {published.component_title}" if published.component_title else ""
+    points = f"{counted(published.points.height, 'decision point')}{of_component} ({eligible:,} eligible)"
     if followed_up < enrolled:
         sentences.append(f"The plan excludes {enrolled - followed_up:,} of those enrolled from every analysis.")
         sentences.append(f"That leaves {counted(followed_up, 'participant')}, with {points}.")

@@ -97,7 +97,7 @@ def flow_diagrams(flow: Flow) -> list[Plot]:
     first_branches = range(0, max(len(flow.branches), 1), MOST_BRANCHES)[:MOST_FIGURES]
     plots = []
     for number, first in enumerate(first_branches, 1):
-        name = "flow" if number == 1 else f"flow_{number}"
+        name = flow.name if number == 1 else f"{flow.name}_{number}"
         plots.append(_figure(name, flow, flow.branches[first : first + MOST_BRANCHES]))
     return plots
 
@@ -125,7 +125,7 @@ def _figure(name: str, flow: Flow, branches: list[Branch]) -> Plot:
             ax.vlines(WIDTH / 2, trunk_end, fork, color=GREY, linewidth=0.8)
             ax.hlines(fork, lefts[0] + width / 2, lefts[-1] + width / 2, color=GREY, linewidth=0.8)
         diagram.draw(ax)
-    caption = f"Flow of participants and decision points. {flow.note}"
+    caption = f"{flow.caption}. {flow.note}"
     return Plot(name, caption, caption, figure)
 
 

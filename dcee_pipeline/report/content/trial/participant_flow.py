@@ -5,7 +5,7 @@ box are those of the participants in it, so other rows of the log, such as repea
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
@@ -53,29 +53,77 @@ class Branch:
 
 @dataclass(frozen=True)
 class Flow:
-    """The stages that all analyses share, and then each one's own."""
+    """The stages that all of a component's analyses share, and then each one's own."""
 
+    name: str  # of its figure's files
+    caption: str
     trunk: list[Stage]
     branches: list[Branch]
     note: str  # how to read the counts, and which rows of the log are in none of them
 
 
-def flow(published: Published) -> Flow:
-    """The flow of a version, with the primary analyses first. Analyses with the same counts share a branch."""
-    enrolment = EnrolmentCounts.of(published)
-    trunk = _trunk(published, enrolment)
-    analyses = published.table("analyses").drop_nulls("participants")
+def flows(published: Published) -> list[Flow]:
+    """The flow of each component. The main one's starts at screening, and the others' at those followed up."""
+    main, *others = published.components
+    enrolment = EnrolmentCounts.of(main)
+    trunk = _trunk(main, enrolment)
+    return [_flow(main, trunk, enrolment.randomized, _note(enrolment)), *map(_component_flow, others)]
+
+
+def _component_flow(published: Published) -> Flow:
+    first, *exits, last = published.table("flow", published.component.subject).to_dicts()
+    randomized = Count("Randomized", last["participants"], last["decision_points"])
+    followed_up = Count("Followed up", first["participants"], first["decision_points"])
+    trunk = [Stage(followed_up, parts=[randomized, *(_left_out(published, step) for step in exits)])]
+    if published.labels.is_drawn_once:
+        return _in_participants(_flow(published, trunk, last["participants"], "Each participant has one draw at most."))
+    sentences = ["A participant is left out with the last of their decision points."]
+    if published.component.form == "log":
+        sentences += _uncounted_rows_sentences(_rows_not_kept(published))
+    return _flow(published, trunk, last["participants"], " ".join(sentences))
+
+
+def _rows_not_kept(published: Published) -> dict[str, int]:
+    """The rows of a component's own log that are not among its decision points, by reason."""
+    source = published.component.source
+    set_aside = published.table("set_aside").filter(source=source).group_by("reason").agg(pl.sum("rows"))
+    rows = {"repeated": published.table("sources").filter(source=source)["repeats"][0]}
+    rows |= dict(set_aside.sort("reason").rows())
+    return {reason: count for reason, count in rows.items() if count}
+
+
+def _in_participants(flow: Flow) -> Flow:
+    """The flow of a component that is drawn once, where each decision point is a participant."""
+
+    def people(count: Count) -> Count:
+        return Count(count.label, count.points if count.participants is None else count.participants)
+
+    def stages(counted_stages: list[Stage]) -> list[Stage]:
+        return [
+            Stage(people(stage.total), list(map(people, stage.left_out)), list(map(people, stage.parts)))
+            for stage in counted_stages
+        ]
+
+    branches = [Branch(branch.analyses, stages(branch.stages)) for branch in flow.branches]
+    return replace(flow, trunk=stages(flow.trunk), branches=branches)
+
+
+def _flow(published: Published, trunk: list[Stage], randomized: int, note: str) -> Flow:
+    """A component's flow, with the primary analyses first. Analyses with the same counts share a branch."""
+    is_own = pl.col("analysis").is_in(list(published.view.analyses))
+    analyses = published.table("analyses").filter(is_own).drop_nulls("participants")
     primary_first = analyses.sort(pl.col("primary").fill_null(False), descending=True, maintain_order=True)
     branches: list[Branch] = []
     for analysis in primary_first.to_dicts():
-        stages = _analysis_stages(published, analysis, start=trunk[-1].total, randomized=enrolment.randomized)
+        stages = _analysis_stages(published, analysis, start=trunk[-1].total, randomized=randomized)
         title = published.labels.name(analysis["analysis"])
         twin = next((branch for branch in branches if branch.stages == stages), None)
         if twin:
             twin.analyses.append(title)
         else:
             branches.append(Branch([title], stages))
-    return Flow(trunk, branches, _note(enrolment))
+    caption = "Flow of participants" if published.labels.is_drawn_once else "Flow of participants and decision points"
+    return Flow(published.plot_name("flow"), published.titled(caption), trunk, branches, note)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,11 +224,13 @@ def _exclusion(reason: str, participants: int, points_of_each: pl.Series) -> Cou
 
 
 def _never_eligible(published: Published, participants: pl.Series) -> int:
-    """How many of these participants have no eligible decision point."""
-    # A lazy query streams, which keeps a long log from being copied.
-    eligible_points = published.points.lazy().filter(pl.col("failed_rule").is_null())
-    ever_eligible = eligible_points.select(pl.col("participant").unique()).collect().to_series()
-    return len(set(participants).difference(ever_eligible))
+    """How many of these participants have no eligible decision point, in any component."""
+    never_eligible = set(participants)
+    for component in published.components:
+        # A lazy query streams, which keeps a long log from being copied.
+        eligible_points = component.points.lazy().filter(pl.col("failed_rule").is_null())
+        never_eligible -= set(eligible_points.select(pl.col("participant").unique()).collect().to_series())
+    return len(never_eligible)
 
 
 def _trunk(published: Published, enrolment: EnrolmentCounts) -> list[Stage]:
@@ -208,11 +258,15 @@ def _note(enrolment: EnrolmentCounts) -> str:
     sentences = ["A participant is left out with the last of their decision points."]
     if enrolment.has_excluded_rows:
         sentences.append("Each row that an excluded participant has in the log counts as a randomized decision point.")
-    if enrolment.uncounted_rows:
-        total = counted(sum(enrolment.uncounted_rows.values()), "other row")
-        reasons = and_list([f"{reason} ({rows:,})" for reason, rows in enrolment.uncounted_rows.items()])
-        sentences.append(f"The counts leave out {total} of the log: {reasons}.")
-    return " ".join(sentences)
+    return " ".join([*sentences, *_uncounted_rows_sentences(enrolment.uncounted_rows)])
+
+
+def _uncounted_rows_sentences(rows_by_reason: dict[str, int]) -> list[str]:
+    if not rows_by_reason:
+        return []
+    total = counted(sum(rows_by_reason.values()), "other row")
+    reasons = and_list([f"{reason} ({rows:,})" for reason, rows in rows_by_reason.items()])
+    return [f"The counts leave out {total} of the log: {reasons}."]
 
 
 def _analysis_stages(published: Published, analysis: Row, start: Count, randomized: int) -> list[Stage]:
@@ -249,7 +303,7 @@ def _distal_stage(published: Published, name: str, analysed: Count, exits: Seque
     parts = []
     for rule, arm, points in allocation["rule", "arm", "decision_points"].rows():
         if rule is not None:
-            label = capitalized(published.labels.ineligible(rule, rule in published.study.eligibility))
+            label = capitalized(published.labels.ineligible(rule, rule in published.view.eligibility))
         elif arm is not None:
             label = f"Randomized to {published.arm(name, arm)}"
         else:
@@ -282,7 +336,9 @@ def _left_out(published: Published, step: Row) -> Count:
     kind, _, rule = step["step"].partition(": ")
     label = step["step"]
     if kind == "ineligible":
-        label = published.labels.ineligible(rule, is_planned=rule in published.study.eligibility)
+        label = published.labels.ineligible(rule, is_planned=rule in published.view.eligibility)
+    elif kind == "no decision point" and published.labels.is_drawn_once:
+        label = "not drawn"
     elif kind == "outcome missing" and published.study.analyses[step["analysis"]].reach:
         label = "outcome missing, or due after the log's end"
     elif kind == "condition not met":
@@ -310,12 +366,9 @@ def flow_table(trial_flow: Flow) -> Table:
             rows += [_cells(count.label, count, sign="−") for count in stage.left_out]
             rows.append(_cells(stage.total.label, stage.total))
             rows += [_cells(f"of which {part.label[0].lower()}{part.label[1:]}", part) for part in stage.parts]
-    return Table(
-        "Flow of participants and decision points",
-        ["Step", "Participants", "Decision points"],
-        rows,
-        note=f"A minus sign marks what is left out. {trial_flow.note}",
-    )
+    headings = ["Step", "Participants"] + ([] if start.total.points is None else ["Decision points"])
+    rows = [row[: len(headings)] for row in rows]
+    return Table(trial_flow.caption, headings, rows, note=f"A minus sign marks what is left out. {trial_flow.note}")
 
 
 def _cells(label: str, count: Count, sign: str = "") -> list[str]:

@@ -6,29 +6,16 @@ from dcee_pipeline.report.content.blocks import Table, table_of
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.digits import Row
+from dcee_pipeline.report.words.effect_names import outcome_unit
 from dcee_pipeline.report.words.phrases import unit_in_brackets
 from dcee_pipeline.study.blinded_view import hides_outcome
 
 
 def pooled_outcomes(published: Published) -> Table:
     """How many values each outcome has and lacks, with their mean and SD."""
-    study = published.study
-    rows = []
-    for name, outcome in (study.outcomes | study.proximal_outcomes).items():
-        values = published.outcome_values(name)
-        missing = values.null_count()
-        if name in study.outcomes:  # a hidden outcome has a status and no value
-            missing = published.table("outcomes").filter(outcome=name, status="missing").height
-        mean, sd = values.to_frame("value").select(mean=pl.mean("value"), sd=pl.std("value")).row(0)
-        rows.append(
-            [
-                unit_in_brackets(published.labels.name(name), outcome.unit),
-                "participants" if name in study.outcomes else "decision points",
-                f"{len(values) - missing:,}",
-                digits.count_and_percent(missing, len(values)),
-                "blinded" if published.is_blinded and hides_outcome(study, name) else digits.mean_and_sd(mean, sd),
-            ]
-        )
+    rows = [_outcome_row(published, name) for name in published.study.outcomes]
+    for component in published.components:
+        rows += [_outcome_row(component, name) for name in component.view.proximal_outcomes]
     return Table(
         "The outcomes, pooled over the arms",
         ["Outcome", "Counted in", "Observed", "Missing", "Mean (SD)"],
@@ -36,6 +23,27 @@ def pooled_outcomes(published: Published) -> Table:
         text_columns=2,
         note="Over all participants whose follow-up has ended, or all eligible decision points.",
     )
+
+
+def _outcome_row(published: Published, name: str) -> list[str]:
+    """The cells of a distal outcome, or of a proximal one at this component's decision points."""
+    study = published.view
+    values = published.outcome_values(name)
+    if name in study.outcomes:
+        counted_in = "participants"
+        # A hidden outcome has a status and no value.
+        missing = published.table("outcomes").filter(outcome=name, status="missing").height
+    else:
+        counted_in = published.titled(f"{published.labels.point}s")
+        missing = values.null_count()
+    mean, sd = values.to_frame("value").select(mean=pl.mean("value"), sd=pl.std("value")).row(0)
+    return [
+        unit_in_brackets(published.labels.name(name), outcome_unit(study, name)),
+        counted_in,
+        f"{len(values) - missing:,}",
+        digits.count_and_percent(missing, len(values)),
+        "blinded" if published.is_blinded and hides_outcome(study, name) else digits.mean_and_sd(mean, sd),
+    ]
 
 
 def dropout_comparison(published: Published) -> Table:

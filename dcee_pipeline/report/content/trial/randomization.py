@@ -10,9 +10,11 @@ from matplotlib.figure import Figure
 from dcee_pipeline.errors import counted
 from dcee_pipeline.report.content.blocks import Columns, Plot, Table, table_of
 from dcee_pipeline.report.content.published import Published
+from dcee_pipeline.report.content.trial.table_one import balance_table
 from dcee_pipeline.report.drawing.drawings import Drawing
 from dcee_pipeline.report.drawing.monitoring_axes import draw_boxes, key_columns, labelled, monitoring_axes, show_shares
 from dcee_pipeline.report.drawing.plot_style import COLOURS, PALE_BLUE
+from dcee_pipeline.report.result import component_checked
 from dcee_pipeline.report.words.digits import percent
 from dcee_pipeline.report.words.labels import STANDARD_WORDS
 from dcee_pipeline.report.words.phrases import shortened
@@ -25,15 +27,20 @@ HEIGHT = 1.5  # inches
 RULE_COLOURS = (COLOURS[0], COLOURS[4], "#000000", COLOURS[3], "#8a8a8a")  # neighbours differ in lightness too
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Randomization:
-    """A sentence and a plot each on eligibility and on the treatment rate, and the rules that failed."""
+    """A sentence and a plot each on a component's eligibility and treatment rate, with its failed rules and balance.
 
+    One with no decision point yet has only the first sentence, and one that is drawn once has no plots.
+    """
+
+    title: str  # empty if the study has one component
     eligibility: str
-    eligibility_plot: Plot
-    failed_rules: Table
-    treatment: str
-    treatment_plot: Plot | None
+    eligibility_plot: Plot | None = None
+    failed_rules: Table | None = None
+    treatment: str = ""
+    treatment_plot: Plot | None = None
+    balance: Table | None = None
 
 
 @dataclass(frozen=True)
@@ -58,12 +65,14 @@ class _Bars:
         return 0.5, math.ceil(self.last / self.width) * self.width + 0.5
 
 
-def randomization(published: Published) -> Randomization | None:
-    """How the randomization went, or None if the log has no decision point yet."""
+def randomization(published: Published) -> Randomization:
+    """How one component's randomization went."""
     points = published.points
     if points.is_empty():
-        return None
-    along = "day" if "day" in points.columns else "decision"
+        return Randomization(title=published.component_title, eligibility="No decision point has been logged yet.")
+    point = published.labels.point
+    has_plots = not published.labels.is_drawn_once
+    along = "day" if "day" in points.columns and has_plots else "decision"
     last = points.select(pl.max(along)).item()
     bars = _Bars(along, last, width=math.ceil(last / MOST_BARS))
     counts = _counts_by_bar(points, bars)
@@ -74,35 +83,37 @@ def randomization(published: Published) -> Randomization | None:
 
     total = points.height
     randomized = int(eligible["points"].sum())
-    eligibility = f"Eligible: {randomized:,} of {counted(total, 'decision point')} ({percent(randomized, total)})."
-    treatment = "No decision point has been randomized."
+    eligibility = f"Eligible: {randomized:,} of {counted(total, point)} ({percent(randomized, total)})."
+    treatment = f"No {point} has been randomized."
     treatment_plot = None
-    is_rate_hidden = published.is_blinded and hides_rate(published.study, points)
+    is_rate_hidden = published.is_blinded and hides_rate(published.view, points)
     if randomized and is_rate_hidden:
         treatment = _hidden_rate_words(published)
     elif randomized:
         treatment = _treatment_words(published, eligible)
-        if published.study.sources.decisions.probabilities:
-            treatment_plot = _treatment_plot(bars, eligible, treatment)
+        if published.component.log.probabilities and has_plots:
+            treatment_plot = _treatment_plot(published, bars, eligible, treatment)
     columns: Columns = {
         "Rule": lambda row: rule_labels[row["failed_rule"]],
-        "Decision points": lambda row: row["points"],
+        f"{point.capitalize()}s": lambda row: row["points"],
         "Share of all": lambda row: percent(row["points"], total),
     }
     if not is_rate_hidden:
         columns["Treated anyway"] = lambda row: row["treated"]
     failed_rules = table_of(
-        "Ineligible decision points, by the first rule that failed",
+        published.titled(f"Ineligible {point}s, by the first rule that failed"),
         rules,
         columns,
-        "failed_rule in the decision_points table",
+        f"failed_rule in the {published.component.table} table",
     )
     return Randomization(
+        title=published.component_title,
         eligibility=eligibility,
-        eligibility_plot=_eligibility_plot(bars, counts, rule_labels, eligibility),
+        eligibility_plot=_eligibility_plot(published, bars, counts, rule_labels, eligibility) if has_plots else None,
         failed_rules=failed_rules,
         treatment=treatment,
         treatment_plot=treatment_plot,
+        balance=balance_table(published),
     )
 
 
@@ -129,20 +140,25 @@ def _hidden_rate_words(published: Published) -> str:
     Even the gap between the treated and the planned is left out. Where the app sent nothing, it is the probability.
     """
     why = "and may follow the outcomes, so a blinded report does not say how many decision points were treated."
-    if not published.study.sources.decisions.probabilities:
+    if not published.component.log.probabilities:
         return f"The probability was not logged, {why}"
-    has_passed = published.table("checks").filter(check="treatment_rate")["passed"].all()
+    checks = published.table("checks").filter(check="treatment_rate").to_dicts()
+    own_checks = [check for check in checks if component_checked(published.study, check) == published.component.name]
+    has_passed = all(check["passed"] for check in own_checks)
     verdict = "found no fault" if has_passed else "found a fault, which is among the warnings"
-    return f"The probability varies, {why} The check of the treatments against their probabilities {verdict}."
+    reason = f"The probability varies, {why}"
+    if published.labels.is_drawn_once:
+        reason = "A blinded report does not say how many participants are in each arm."
+    return f"{reason} The check of the treatments against their probabilities {verdict}."
 
 
 def _treatment_words(published: Published, eligible: pl.DataFrame) -> str:
     """How many were treated, against the plan. `eligible` has the eligible rows of `_counts_by_bar`."""
-    log = published.study.sources.decisions
+    log = published.component.log
     randomized = int(eligible["points"].sum())
     treated = int(eligible["treated"].sum())
     expected = float(eligible["expected"].sum())
-    among = counted(randomized, "eligible decision point")
+    among = counted(randomized, f"eligible {published.labels.point}")
     text = f"Treated: {treated:,} of {among} ({percent(treated, randomized)})"
     text += f", against {percent(expected, randomized)} planned." if log.probabilities else "."
     for arm, column in list(zip(log.arms, log.probabilities, strict=False))[1:]:
@@ -152,7 +168,9 @@ def _treatment_words(published: Published, eligible: pl.DataFrame) -> str:
     return text
 
 
-def _eligibility_plot(bars: _Bars, counts: pl.DataFrame, rules: dict[str, str], summary: str) -> Plot:
+def _eligibility_plot(
+    published: Published, bars: _Bars, counts: pl.DataFrame, rules: dict[str, str], summary: str
+) -> Plot:
     """Stacked bars of the eligible share and each rule's. `rules` has each rule's label, the commonest first."""
     labels = ["Eligible", *(f"Failed: {shortened(rule, 34)}" for rule in list(rules.values())[:MOST_RULES])]
     if len(rules) > MOST_RULES:
@@ -165,7 +183,8 @@ def _eligibility_plot(bars: _Bars, counts: pl.DataFrame, rules: dict[str, str], 
     fewest, most = stacked.select(fewest=pl.min("total"), most=pl.max("total")).row(0)
     sizes = counted(most, "decision point") if fewest == most else f"{fewest:,} to {most:,} decision points"
     caption = f"Eligibility at each {bars.name}, over all participants. A bar holds {sizes}."
-    return Plot("eligibility", f"Stacked bars of eligibility at each {bars.name}. {summary}", caption, drawing)
+    description = f"Stacked bars of eligibility at each {bars.name}. {summary}"
+    return Plot(published.plot_name("eligibility"), description, caption, drawing)
 
 
 def _draw_eligibility(bars: _Bars, stacked: pl.DataFrame, labels: list[str]) -> Figure:
@@ -186,14 +205,15 @@ def _draw_eligibility(bars: _Bars, stacked: pl.DataFrame, labels: list[str]) -> 
         return labelled(ax, key, STANDARD_WORDS[bars.along].capitalize(), "Share of decision points")
 
 
-def _treatment_plot(bars: _Bars, eligible: pl.DataFrame, summary: str) -> Plot:
+def _treatment_plot(published: Published, bars: _Bars, eligible: pl.DataFrame, summary: str) -> Plot:
     """The share treated in each bar, against the planned share and the range that chance allows."""
     drawing = Drawing.of(_draw_treatment, bars=bars, eligible=eligible)
     caption = (
         f"The treatment rate at each {bars.name}, among eligible decision points. The planned rate is their mean "
         "probability. If the randomization works, about 19 dots in 20, or more, fall within the shading."
     )
-    return Plot("treatment_rate", f"Observed against planned treatment rate. {summary}", caption, drawing)
+    description = f"Observed against planned treatment rate. {summary}"
+    return Plot(published.plot_name("treatment_rate"), description, caption, drawing)
 
 
 def _draw_treatment(bars: _Bars, eligible: pl.DataFrame) -> Figure:

@@ -94,9 +94,9 @@ def _quartiles(row: Row, precision: float | None) -> str:
 
 
 def balance_table(published: Published) -> Table:
-    """The means of the controls and moderators in each arm. Analyses with the same means share their rows."""
+    """The controls' and moderators' means in a component's arms. Analyses with the same means share their rows."""
     labels = published.labels
-    balance = published.table("balance")
+    balance = published.table("balance").filter(pl.col("analysis").is_in(list(published.view.analyses)))
     arm_names = [arm and published.arm(analysis, arm) for analysis, arm in balance["analysis", "arm"].rows()]
     balance = balance.with_columns(arm=pl.Series(arm_names, dtype=pl.String))
     arms = balance["arm"].unique(maintain_order=True).to_list()
@@ -112,16 +112,16 @@ def balance_table(published: Published) -> Table:
         rows += own_rows
 
     if arms == [None]:
-        note = "Over the eligible decision points of each analysis, pooled over the arms."
-        return Table("Means of the controls and moderators", ["Variable", "Mean"], rows, note=note)
+        note = f"Over the eligible {labels.point}s of each analysis, pooled over the arms."
+        return Table(published.titled("Means of the controls and moderators"), ["Variable", "Mean"], rows, note=note)
     note = (
-        "Means over the eligible decision points of each analysis, weighted by the inverse of the arm's probability. A "
-        "category's mean is its share."
+        f"Means over the eligible {labels.point}s of each analysis, weighted by the inverse of the arm's probability. "
+        "A category's mean is its share."
     )
     if len(arms) > 2:
         note += " The difference is the largest of any arm from the reference arm."
     headings = ["Variable", *arms, "Standardized difference"]
-    return Table("Balance of the controls and moderators between the arms", headings, rows, note=note)
+    return Table(published.titled("Balance of the controls and moderators between the arms"), headings, rows, note=note)
 
 
 def _balance_row(labels: Labels, variable: pl.DataFrame, arms: list[str | None]) -> tuple[str, ...]:

@@ -10,11 +10,11 @@ from dcee_pipeline.ingest.times.time_zones import local_dates
 from dcee_pipeline.report.content.blocks import Table
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.trial.enrolment import Enrolment, enrolment
-from dcee_pipeline.report.content.trial.participant_flow import Flow, flow, withdrawals
+from dcee_pipeline.report.content.trial.participant_flow import Flow, flows, withdrawals
 from dcee_pipeline.report.content.trial.pooled_outcomes import dropout_comparison, pooled_outcomes
 from dcee_pipeline.report.content.trial.randomization import Randomization, randomization
 from dcee_pipeline.report.content.trial.sensor_coverage import Coverage, coverage
-from dcee_pipeline.report.content.trial.table_one import balance_table, baseline_tables
+from dcee_pipeline.report.content.trial.table_one import baseline_tables
 from dcee_pipeline.report.content.trial.variable_overview import VariableOverview, variable_overview
 from dcee_pipeline.report.content.trial.weekly_tables import weekly_tables
 from dcee_pipeline.report.words.phrases import and_list
@@ -29,14 +29,13 @@ class Conduct:
     last_finish: datetime | None
     enrolment: Enrolment | None
     withdrawals: Table
-    flow: Flow
+    flows: list[Flow]
     baseline: list[Table]
     variables: VariableOverview
     outcomes: Table
     weekly: list[Table]
     dropout: Table
-    randomization: Randomization | None
-    balance: Table
+    randomization: list[Randomization]  # of each component
     coverage: list[Coverage]
 
 
@@ -50,14 +49,13 @@ def conduct(published: Published) -> Conduct:
         last_finish=ends["last"][0],
         enrolment=enrolment(published, people),
         withdrawals=withdrawals(published),
-        flow=flow(published),
+        flows=flows(published),
         baseline=baseline_tables(published),
         variables=variable_overview(published),
         outcomes=pooled_outcomes(published),
-        weekly=weekly_tables(published, people),
+        weekly=[table for component in published.components for table in weekly_tables(component, people)],
         dropout=dropout_comparison(published),
-        randomization=randomization(published),
-        balance=balance_table(published),
+        randomization=[randomization(component) for component in published.components],
         coverage=coverage(published, people),
     )
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.words.digits import VALUES, Row
 from dcee_pipeline.store.variable_figures import BAR, COMMONEST, QUANTILES, VARIABLE, figure_rows, value_text
+from dcee_pipeline.study.components import MAIN
 
 FIGURES = ("Values", "Missing", "Filled", "Min", "Q1", "Median", "Q3", "Max")
 # A bar is measured in percent of its histogram. The lowest is still seen, since a rare value is often a wrong one.
@@ -60,7 +61,7 @@ def variable_overview(published: Published) -> VariableOverview:
         key = (row["source"], row["variable"])
         counts = [f"{row[column]:,}" for column in ("count", "missing", "filled")]
         line = VariableLine(
-            name=published.labels.column_or_level(row["variable"]),
+            name=_name(published, row["source"], row["variable"]),
             figures=counts + [VALUES.number(row[figure]) for figure in QUANTILES],
             commonest=[_common_value(published, row["variable"], value) for value in commonest.get(key, [])],
             bars=_histogram(bars.get(key, [])),
@@ -69,9 +70,22 @@ def variable_overview(published: Published) -> VariableOverview:
     return VariableOverview(groups, _note(published))
 
 
+def _name(published: Published, source: str, variable: str) -> str:
+    """Return a variable's words. In a component's own log, `treatment` is that component's."""
+    kind, _, component = source.partition(".")
+    if kind == "components" and variable == MAIN:
+        return published.labels.name(component)
+    return published.labels.column_or_level(variable)
+
+
 def _title(published: Published, source: str) -> str:
     kind, _, name = source.partition(".")
-    return f"Survey “{published.labels.name(name)}”, by participant" if kind == "surveys" else _TITLES[kind]
+    if kind == "surveys":
+        return f"Survey “{published.labels.name(name)}”, by participant"
+    if kind == "components":
+        component, _, section = name.partition(".")
+        return published.of_component(component).titled(_TITLES[section or "decisions"])
+    return published.titled(_TITLES[kind]) if kind in ("features", "proximal_outcomes") else _TITLES[kind]
 
 
 def _common_value(published: Published, variable: str, row: Row) -> str:

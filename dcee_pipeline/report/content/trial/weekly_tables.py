@@ -1,6 +1,6 @@
 """Adherence and the completeness of the data in each study week, pooled over the arms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -28,11 +28,11 @@ class _Share:
 def weekly_tables(published: Published, people: pl.DataFrame) -> list[Table]:
     """The tables of adherence and of completeness. `people` is the `participants` table with each one's `days_over`.
 
-    Only study days that are over count, so logs without times give no tables.
+    Only study days that are over count, so logs without times give no tables. Nor does a component that is drawn once.
     """
-    study = published.study
+    study = published.view
     points = published.points
-    if "day" not in points.columns or not points["day"].count():
+    if published.labels.is_drawn_once or "day" not in points.columns or not points["day"].count():
         return []
     outcomes = [name for name in study.proximal_outcomes if study.proximal_column(name) in points]
     logged = _daily_counts(published, outcomes)
@@ -47,7 +47,7 @@ def weekly_tables(published: Published, people: pl.DataFrame) -> list[Table]:
         pl.sum("logged", "eligible", *(f"outcome {name}" for name in outcomes)),
     ]
     shares = []
-    for sensor in study.sources.sensors:
+    for sensor in study.sources.sensors if published.component.is_main else ():
         share = _Share(f"Days with samples: {published.labels.name(sensor)}", f"sensor {sensor}", f"due {sensor}")
         sampled = published.table("sensor_days").filter(pl.col("samples") > 0, sensor=sensor)
         flagged = sampled.select("participant", "day", pl.lit(True).alias(share.part))
@@ -59,7 +59,8 @@ def weekly_tables(published: Published, people: pl.DataFrame) -> list[Table]:
     for name in outcomes:
         shares.append(_Share(f"Observed: {published.labels.name(name)}", f"outcome {name}", "eligible"))
     weeks = days.group_by(WEEK).agg(counts).sort("week")
-    return [_adherence(weeks, study.sources.decisions.per_day), *_completeness(weeks, shares)]
+    tables = [_adherence(weeks, study.sources.decisions.per_day), *_completeness(weeks, shares)]
+    return [replace(table, caption=published.titled(table.caption)) for table in tables]
 
 
 def _daily_counts(published: Published, outcomes: list[str]) -> pl.DataFrame:
