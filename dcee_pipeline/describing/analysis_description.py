@@ -26,7 +26,7 @@ _WEIGHT = "__weight"
 class Described:
     """What the description needs of the plan."""
 
-    pools_arms: bool  # the outcome is a participant's, who has many decision points and so is in every arm
+    pools_arms: bool  # the outcome is a participant's, who is in every arm or counts in several regimes
     arms: dict[str, str]  # with several arms, the column of each one's probability
     variables: list[str]  # of the moderators and controls
     rules: list[str]
@@ -42,8 +42,9 @@ class Described:
         named = {*read_formula(analysis.moderators).columns, *read_formula(analysis.controls).columns}
         columns = study.analysed_columns(name)
         used = {columns[variable] if variable == MAIN else variable for variable in named}
+        has_parallel_arms = component.form == "once" and component.name not in analysis.across
         return cls(
-            pools_arms=study.is_distal(name) and component.form != "once",
+            pools_arms=study.is_distal(name) and not has_parallel_arms,
             arms={} if analysis.pool_arms else dict(zip(log.arms, log.probabilities, strict=False)),
             variables=[variable for variable in sorted(used - {"participant"}) if not is_hidden(view, [variable])],
             rules=list(view.eligibility),

@@ -6,18 +6,16 @@ from typing import Any
 
 from dcee_pipeline.estimation.analysis import Analysis
 from dcee_pipeline.estimation.fit_record import FitRecord
-from dcee_pipeline.estimation.method_text import UNREVIEWED, MethodText, Sentence, and_list
+from dcee_pipeline.estimation.method_text import MethodText, Sentence, and_list
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.study.plan import ARM
 
 
 def randomized_name(labels: Labels) -> str:
     """Return the name of an analysis's component, or of all those that make up its regimes."""
-    return _across_names(labels) if labels.compares_regimes else labels.component_name
-
-
-def _across_names(labels: Labels) -> str:
-    return and_list(other.component_name for other in labels.across)
+    if labels.compares_regimes:
+        return and_list(other.component_name for other in labels.across)
+    return labels.component_name
 
 
 def effect_kind(text: MethodText, labels: Labels, names_component: bool) -> str:
@@ -51,32 +49,19 @@ def reference_regime_notes(analyses: Iterable[Labels]) -> list[str]:
 
 
 def method_text(analysis: Analysis[Any], done: FitRecord | None, labels: Labels, is_distal: bool) -> MethodText:
-    """Return what the analysis says of itself, with what follows from its component's form and from `across`."""
+    """Return what the analysis says of itself, with what follows from its component's form, and its settings."""
     text = analysis.describe(done, labels, is_distal)
-    if labels.compares_regimes:
-        meaning = "A regime gives one arm of each of its components to everyone who is eligible for that draw."
-        return replace(text, meaning=meaning, settings=[*_settings_sentences(labels), *text.settings])
-    if labels.is_drawn_once and is_distal:
+    if labels.is_drawn_once and is_distal and not labels.compares_regimes:
         meaning = (
             "The effect of a component that is drawn once is what an arm does to the outcome, against the reference "
-            "arm. It is averaged over all analysed participants, and those who were not eligible count as zero."
+            "arm. It is averaged over all analysed participants, and any who were not eligible count as zero."
         )
         text = replace(text, meaning=meaning)
-    return replace(text, settings=[*_settings_sentences(labels), *text.settings])
-
-
-def _settings_sentences(labels: Labels) -> list[Sentence]:
     if not labels.across:
-        return []
-    names = _across_names(labels)
+        return text
+    settings = "; ".join(labels.settings.values())
     if labels.compares_regimes:
-        opening = f"It compares the mean outcome under each regime of {names} with that of {_reference_regime(labels)}."
+        listed = f"The regimes are these, and the first is the reference: {settings}."
     else:
-        opening = f"It is estimated at each setting of {names} ({'; '.join(labels.settings.values())})."
-    sentences = [
-        opening,
-        f"For a setting, each {labels.point} whose draws agree with it is weighted by the inverse of their "
-        f"probability, and the others are left out ({UNREVIEWED}).",
-        "A draw that was not made, being ineligible or still to come, agrees with every setting.",
-    ]
-    return [Sentence(sentence) for sentence in sentences]
+        listed = f"It gives the effect at each of these settings: {settings}."
+    return replace(text, settings=[Sentence(listed), *text.settings])
