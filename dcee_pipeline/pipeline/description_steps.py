@@ -26,9 +26,10 @@ def description_tables(run: Run, tables: dict[str, pl.DataFrame]) -> dict[str, p
     set_aside = tables["set_aside"].filter(source="decisions")
     parts: dict[str, list[pl.DataFrame]] = {name: [] for name in DESCRIPTION_TABLES}
     parts["flow"].append(enrolment_flow(run.study.not_enrolled, participants, log, set_aside))
-    for component in run.study.other_components.values():
-        points = run.component(component.name).sound_decision_points().table("rows", ["participant", "failed_rule"])
-        parts["flow"].append(component_flow(points, enrolled.height).with_columns(analysis=pl.lit(component.subject)))
+    for steps in run.further_components:
+        points = steps.sound_decision_points().table("rows", ["participant", "failed_rule"])
+        flow = component_flow(points, enrolled.height)
+        parts["flow"].append(flow.with_columns(analysis=pl.lit(steps.component.subject)))
     for name in tables["analyses"].filter(pl.col("status") != "failed")["analysis"]:
         description = run.steps.run(
             f"description of {name}",

@@ -251,6 +251,10 @@ class Run:
             answers=[(source, entry) for source, _, entry in self.sources.answers_before() if entry],
             sensors={sensor: self.sensor_summary(sensor) for sensor in self.study.sources.sensors},
             standing=self.standing,
+            components=[
+                (Profiled.of(steps.study), steps.timeline(), steps.sound_decision_points())
+                for steps in self.further_components
+            ],
         )
 
     def analysis_rows(self, name: str) -> Entry[AnalysisRows]:

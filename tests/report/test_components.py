@@ -165,7 +165,11 @@ def test_the_outputs_agree_on_each_effect_and_contrast(factorial, paper, capsys)
 
 
 def test_regimes_are_told_apart_and_read_against_the_reference(smart):
-    regimes = ["without coaching and with booster", "with coaching and without booster", "with coaching and with booster"]
+    regimes = [
+        "without coaching and with booster",
+        "with coaching and without booster",
+        "with coaching and with booster",
+    ]
     reference = "the regime without coaching and without booster"
     for sentence, regime in zip(smart.report.sentences[-3:], regimes, strict=True):
         assert sentence.startswith(f"On average, the regime {regime}, against {reference}, ")

@@ -8,6 +8,7 @@ from itertools import permutations, product
 
 from dcee_pipeline.estimation.formulas.formula_syntax import Node
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT, read_formula
+from dcee_pipeline.features.gaps import NOT_LOGGED
 from dcee_pipeline.report.words.phrases import and_list, capitalized
 from dcee_pipeline.study.analysis_keys import ALL_EFFECTS, ALL_MODERATORS
 from dcee_pipeline.study.components import MAIN, MAIN_DRAW
@@ -186,6 +187,8 @@ class Labels:
         """Return why decision points with this `failed_rule` are left out. `is_planned` says the plan has the rule."""
         if is_planned:  # it is named for what must hold, so "ineligible: not driving" would say the opposite
             return f"ineligible, failed “{self.name(rule)}”"
+        if rule == NOT_LOGGED and self.is_drawn_once:
+            return "with no draw on record"
         if "ineligible" in rule:
             return self.name(rule)
         return f"ineligible: {self.name(rule)}"
