@@ -57,6 +57,8 @@ def write_logs(trial):
         site=pl.lit("Malmö"),
         team=pl.int_range(pl.len()) // 2,
         device="watch-" + pl.col("id"),
+        cash=pl.int_range(pl.len()) % 2,
+        coach=pl.int_range(pl.len()) // 2 % 2,
         left=pl.when(id="e").then(pl.lit("2026-10-02")),
         why=pl.when(id="e").then(pl.lit("moved")),
     )
@@ -124,6 +126,12 @@ THREE_ARMS = {f"{LOG}.probability": None, f"{LOG}.treatment": "arm3", f"{LOG}.ar
 SECOND_SENSOR = {"sources.sensors.other": {"path": "steps.csv", "participant": "id", "time": "at", "value": "x"}}
 MEDIATION = {FAR: {"kind": "mediation", "outcome": "y", "mediator": "today", "controls": "n", "learner": "lm"}}
 OWN_PREDICTIONS = {f"{FAR}.mu0": "x", f"{FAR}.mu1": "x"}
+OTHER = "sources.components.other"
+IN_COLUMNS = {OTHER: {"treatment": "x", "probability": 0.5}, f"{FAR}.moderators": "n"}
+IN_OWN_LOG = IN_COLUMNS | {OTHER: {"path": "decisions.csv", "participant": "id", "time": "at"} | IN_COLUMNS[OTHER]}
+DRAWN_ONCE = {OTHER: {"participant_column": "cash", "probability": 0.5}, f"{FAR}.moderators": "1"}
+OF_OTHER = {f"{FAR}.component": "other"}
+ACROSS_OTHER = {f"{FAR}.across": "other"}
 
 CHANGES = [
     Change("exclude", {"b": "moved"}),
@@ -182,6 +190,12 @@ CHANGES = [
     ),
     Change(f"{LOG}.per_day", 4),
     Change(f"{LOG}.gaps", "ineligible", {f"{FAR}.moderators": "1"}),
+    # Further components
+    Change(f"{OTHER}.treatment", "ok", IN_COLUMNS | OF_OTHER),
+    Change(f"{OTHER}.eligible", "ok", IN_COLUMNS | ACROSS_OTHER),
+    Change(f"{OTHER}.probability", 0.4, IN_OWN_LOG | ACROSS_OTHER),
+    Change(f"{OTHER}.where", "mood > 0", IN_OWN_LOG | OF_OTHER),
+    Change(f"{OTHER}.participant_column", "coach", DRAWN_ONCE | OF_OTHER),
     # Sensors
     Change(f"{STEPS}.time", "until"),
     Change(f"{STEPS}.value", "x"),
@@ -238,6 +252,8 @@ CHANGES = [
     Change(f"{FAR}.kind", "discovery", {FAR: {"outcome": "y", "folds": 2}}, {f"{FAR}.candidates": "x + n"}),
     Change(f"{FAR}.candidates", "x + n", {FAR: {"kind": "discovery", "outcome": "y", "folds": 2, "candidates": "n"}}),
     Change(f"{FAR}.outcome", "exit"),
+    Change(f"{FAR}.component", "other", IN_COLUMNS),
+    Change(f"{FAR}.across", "other", IN_COLUMNS),
     Change(f"{FAR}.moderators", "x"),
     Change(f"{FAR}.controls", "x"),
     Change(f"{FAR}.level", 0.8),
