@@ -17,7 +17,7 @@ from dcee_pipeline.study.late_columns import (
     settled_uses,
     survey_of,
 )
-from dcee_pipeline.study.later_draws import late_through_components
+from dcee_pipeline.study.later_draws import design_inputs, late_through_components
 from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
 from dcee_pipeline.study.plan_problems import Problem
 from dcee_pipeline.study.value_types import slug
@@ -40,7 +40,7 @@ def plan_problems(study: Study) -> list[Problem]:
         *_feature_order(study),
         *component_problems(study),
         *(problem for view in views for problem in _uses_of_the_future(study, view)),
-        *_uses_of_exit_surveys(study),
+        *(problem for view in views for problem in _uses_of_exit_surveys(view)),
         *(problem for view in views for problem in _needs_of_time(view)),
         *(problem for view in views for problem in _needs_of_probability(view)),
         *_needs_of_mediators(study),
@@ -115,7 +115,7 @@ def _feature_order(study: Study) -> Iterator[Problem]:
 def _uses_of_the_future(whole: Study, study: Study) -> Iterator[Problem]:
     """`study` is the view of one component. What any outcome of the `whole` plan is built from is late in each."""
     of_outcomes = late_through_outcomes(whole.model_copy(update={"sources": study.sources}))
-    of_draws = late_through_components(whole, whole.components[study.viewed])
+    of_draws = late_through_components(whole, whole.components[study.viewed], of_outcomes)
     late = late_columns(study, also=of_outcomes | of_draws)
     for place, column in study.uses():
         if column not in late:
@@ -157,9 +157,11 @@ def _place_of_log(study: Study) -> str:
 
 
 def _uses_of_exit_surveys(study: Study) -> Iterator[Problem]:
+    # What decided a single draw was known before it, whenever the rest of its survey was measured.
+    known = design_inputs(study, study.components[study.viewed])
     for place, column, ingredient in settled_uses(study):
         survey = survey_of(study, ingredient)
-        if survey and study.sources.surveys[survey].measured == "after":
+        if survey and study.sources.surveys[survey].measured == "after" and ingredient not in known:
             through = "" if ingredient == column else f" (through '{column}')"
             fault = f"'{ingredient}'{through} was measured after the trial, so it can only be an outcome. Remove it."
             yield place, fault

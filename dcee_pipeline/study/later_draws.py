@@ -4,7 +4,7 @@ A component's name holds its latest draw, so it is safe wherever that draw can h
 draw have no such guard: a participant's column stands on all of their rows, however early.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import timedelta
 
 from dcee_pipeline.study.components import Component
@@ -14,8 +14,11 @@ from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.variable_keys import RowExpression
 
 
-def late_through_components(study: Study, viewed: Component) -> dict[str, Late]:
-    """Return the columns that tell of the viewed component's own draw, or of a draw that may come after it."""
+def late_through_components(study: Study, viewed: Component, of_outcomes: Mapping[str, Late]) -> dict[str, Late]:
+    """Return the columns that tell of the viewed component's own draw, or of a draw that may come after it.
+
+    `of_outcomes` has the columns that are late because an outcome is built from them.
+    """
     if not study.sources.components:
         return {}
     others = [other for other in study.components.values() if other.name != viewed.name]
@@ -23,38 +26,50 @@ def late_through_components(study: Study, viewed: Component) -> dict[str, Late]:
     # Two draws may be computed from one logged column, and neither then tells of the other.
     for column in columns_of_draw(study, viewed) - {other.column for other in others}:
         late[column] = Late(f"'{column}' tells of the row's own draw of '{viewed.name}'", timedelta(0))
-    for other in others:
-        late |= _late_columns_of(study, other, viewed)
-    return late
-
-
-def _late_columns_of(study: Study, other: Component, viewed: Component) -> dict[str, Late]:
-    """Return the columns of `other` that may follow the viewed draw."""
-    late = {}
-    if other.form == "once" and not is_at_baseline(study, other):
-        if other.is_at_enrolment:
-            why = "which has no 'time' and may have been drawn after day 1"
-            remedy = f"Give {other.place} a 'time', or declare its columns as known at baseline."
-        elif viewed.is_at_enrolment:
-            why = f"which is drawn after '{viewed.name}'"
-            remedy = f"Remove it. For the effect at each setting of '{other.name}', use 'across'."
-        else:
-            why = "which is drawn during the trial"
-            remedy = f"Use 'across', or '{other.name}', which holds the draw only from its time onward."
-        # What the viewed draw itself rests on cannot follow it.
-        tailoring = _with_computed(study, other, design_inputs(study, other) - design_inputs(study, viewed))
-        for column in columns_of_draw(study, other) | tailoring:
-            late[column] = Late(f"'{column}' bears on '{other.name}', {why}", None, "lead", remedy)
-        if not (other.is_at_enrolment or viewed.is_at_enrolment):
-            del late[other.column]
-    elif other.form != "once" and viewed.is_at_enrolment:
-        why = f"'{viewed.name}' is drawn at the start of day 1, before any draw of '{other.name}'"
-        late[other.column] = Late(why, None, "lead", f"Remove it, or give {viewed.place} a 'time'.")
-    elif _follows_on_same_row(study, other, viewed):
+    for other in _followers(study, viewed):
         why = f"the eligibility or probability of '{other.name}' depends on '{viewed.name}'"
         for column in columns_of_draw(study, other):
             late[column] = Late(f"'{column}' tells of a later draw, as {why}", timedelta(0))
+    for other in others:
+        if other.form == "once":
+            late |= _late_through_single_draw(study, other, viewed)
+        elif viewed.is_at_enrolment:
+            why = f"'{viewed.name}' is drawn at the start of day 1, before any draw of '{other.name}'"
+            late[other.column] = Late(why, None, "lead", f"Remove it, or give {viewed.place} a 'time'.")
+        else:
+            late |= _late_through_delay(study, other, of_outcomes)
     return late
+
+
+def _late_through_single_draw(study: Study, other: Component, viewed: Component) -> dict[str, Late]:
+    """Return the columns of a component that is drawn once, if that may be after the viewed draw."""
+    if is_at_baseline(study, other):
+        return {}
+    # What the viewed draw itself rests on cannot follow it.
+    tailoring = design_inputs(study, other) - design_inputs(study, viewed)
+    columns = columns_of_draw(study, other) | _with_computed(study, other, tailoring)
+    if other.is_at_enrolment:
+        when = "has no 'time' and may have been drawn after day 1"
+        remedy = f"Give {other.place} a 'time', or declare what decides its draw as known at baseline."
+    elif viewed.is_at_enrolment:
+        when = f"is drawn after '{viewed.name}'"
+        remedy = f"Remove it. For the effect at each setting of '{other.name}', use 'across'."
+    else:
+        when = "is drawn during the trial"
+        remedy = f"Use 'across', or '{other.name}', which holds the draw only from its time onward."
+        columns.remove(other.column)
+    return {column: Late(f"it bears on '{other.name}', which {when}", None, "lead", remedy) for column in columns}
+
+
+def _late_through_delay(study: Study, other: Component, of_outcomes: Mapping[str, Late]) -> dict[str, Late]:
+    """Return the columns of a repeated draw that rests on something which is known only after its row's time."""
+    delayed = {column for column, delay in other.log.known_after.items() if delay}
+    causes = _with_inputs(study, other, other.logged_columns) & delayed
+    causes |= _with_inputs(study, other, other.design_columns) & of_outcomes.keys()
+    if not causes:
+        return {}
+    why = f"the draw of '{other.name}' rests on '{min(causes)}', which is known only later"
+    return {column: Late(why, None) for column in columns_of_draw(study, other) - delayed}
 
 
 def is_at_baseline(study: Study, component: Component) -> bool:
@@ -94,15 +109,25 @@ def _is_early(study: Study, column: str) -> bool:
     return known_at_baseline(study, column) or column in of_enrolment
 
 
-def _follows_on_same_row(study: Study, other: Component, viewed: Component) -> bool:
-    """Return whether the two share their decision points, and `other` is randomized only once `viewed` is drawn."""
-    if not (other.is_in_main_log and viewed.is_in_main_log):
+def _followers(study: Study, viewed: Component) -> list[Component]:
+    """Return the components on the same rows that are randomized only once the viewed one has been drawn."""
+    chain = [viewed]
+    for earlier in chain:  # which grows as followers are found
+        for other in study.components.values():
+            if other not in chain and _depends_on(study, other, earlier):
+                chain.append(other)
+    return chain[1:]
+
+
+def _depends_on(study: Study, component: Component, earlier: Component) -> bool:
+    """Return whether a component's eligibility or probability is computed from another's draw on the same row."""
+    if component.source != earlier.source:
         return False
-    design = set(other.design_columns)
-    if other.is_main:
+    design = set(component.design_columns)
+    if component.is_main:
         in_rules = [column for rule in study.eligibility.values() for column in columns_in(rule)]
         design |= _same_row_inputs(study, in_rules)
-    return not columns_of_draw(study, viewed).isdisjoint(_with_inputs(study, other, design))
+    return not columns_of_draw(study, earlier).isdisjoint(_with_inputs(study, component, design))
 
 
 def _same_row_inputs(study: Study, columns: Iterable[str]) -> set[str]:

@@ -6,6 +6,7 @@ import pytest
 
 from dcee_pipeline import DceeWarning, PlanError, dcee, wcls
 from tests import support
+from tests.component_trials import PLAIN_FIT, hybrid, three_forms
 from tests.support import STEPS, failed, warnings_in
 
 HOUR = np.timedelta64(60, "m")
@@ -165,3 +166,29 @@ def test_the_functions_and_the_command_check_a_table_as_a_study_does(table, tmp_
         "from 'after'"
         in support.dcee("fit", tmp_path / "t.csv", *options, "--outcome", "final", "--controls", "after").stderr
     )
+
+
+@pytest.mark.parametrize(
+    ("changes", "fault"),
+    [
+        ({"analyses.plans.controls": "p_fb"}, "analyses.plans.*'planning' has its own decision points"),
+        ({"analyses.cash_effect.controls": "sent"}, "analyses.cash_effect.*'incentive' has its own decision points"),
+        ({"sources.components.feedback.eligible": "fb_okay"}, "components.feedback.*Did you mean 'fb_ok'"),
+        ({"sources.components.incentive.participant_column": "sent"}, "incentive.*participant table has no column"),
+        ({"sources.components.Available": {"treatment": "fb_ok", "probability": 0.7}}, "has a column 'available'"),
+    ],
+)
+def test_a_component_sees_only_the_columns_of_its_own_rows(trial, changes, fault):
+    with pytest.raises(PlanError, match=fault):
+        three_forms(trial, people=12, days=3).edit(changes).tables()
+
+
+def test_a_later_stage_is_missing_before_its_draw_even_if_it_is_named_after_its_column(trial):
+    second = hybrid(trial).plan["sources"]["components"]["second"]
+    trial.edit({"sources.components": {"step_up": second}})
+    analyses = {
+        "stepped_up": {"kind": "proximal", "outcome": "soon", "where": "step_up = 1"},
+        "stage_two": {"component": "step_up", "outcome": "final_score", "where": "no_response = 1", **PLAIN_FIT},
+    }
+    points = trial.tables(analyses=analyses)["decision_points"]
+    assert points["step_up"].is_null().to_list() == (points["day"] <= 4).to_list()

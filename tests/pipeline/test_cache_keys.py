@@ -62,7 +62,7 @@ REACH = {
     EXIT: ("survey", ["samples"]),
     f"{LOG}.per_day": ("timeline", ["samples"]),
     LOG: ("decision points", ["samples"]),
-    "sources.components": ("far", ["samples"]),
+    "sources.components": ("far", []),
     STEPS: ("windows", ["timeline"]),
     "features": ("decision points", ["samples"]),
     "outcomes": ("outcomes", ["near"]),

@@ -174,6 +174,21 @@ def using(analysis, column, key="controls"):
         (using("prompts", "fb") | {"sources.decisions.columns": {"p_fb": "0.3 + 0.2 * sent"}}, "depends on"),
         (using("prompts", "fb_ok") | {"sources.decisions.columns": {"fb_ok": "1 - sent"}}, "own draw"),
         (using("fed", "treatment") | {"eligibility.quiet": "feedback = 0"}, "depends on 'feedback'"),
+        (
+            using("prompts", "third")
+            | {f"{FEEDBACK}.eligible": "sent"}
+            | {"sources.components.third": {"treatment": "z", "probability": 0.5, "eligible": "fb"}},
+            "depends on 'treatment'",
+        ),
+        (
+            using("stage1", "second")
+            | UNTIMED_SECOND
+            | {f"{SECOND}.eligible": "coaching", "sources.participants.baseline": ["coaching"]},
+            "depends on 'first'",
+        ),
+        # A draw that waits for what follows its row
+        (using("prompts", "feedback") | {"sources.decisions.known_after": {"fb": "1h"}}, "rests on 'fb'"),
+        (using("plans", "feedback") | {"sources.decisions.columns": {"fb_ok": "mood < 3"}}, "rests on 'mood'"),
         # Outcomes, whichever component they are of
         (using("fed", "mood"), "'felt' is built from"),
         (using("plans", "soon"), "proximal outcome"),
