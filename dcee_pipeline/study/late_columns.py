@@ -43,8 +43,7 @@ def late_columns(study: Study, also: Mapping[str, Late] | None = None) -> dict[s
 
     `also` has columns that are late for reasons which a view of one component does not show.
     """
-    late = {**(also or {}), **late_through_outcomes(study)}
-    late |= {column: reason for column, reason in (also or {}).items() if reason.cause == "lead"}
+    late = late_through_outcomes(study) | dict(also or {})
 
     participants = study.sources.participants
     if participants:
@@ -140,8 +139,8 @@ def is_settled_use(study: Study, place: str, column: str) -> bool:
     """Return whether this place in the study file takes the column to precede the treatment."""
     section, _, name = place.partition(".")
     if section == "analyses":
-        settled = study.analyses[name].settled_columns()
-        return any(column == study.analysed_columns(name)[written] for written in settled)
+        column_of = study.analysed_columns(name)
+        return any(column == column_of[written] for written in study.analyses[name].settled_columns())
     return section == "eligibility"
 
 

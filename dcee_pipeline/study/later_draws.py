@@ -64,12 +64,12 @@ def _late_through_single_draw(study: Study, other: Component, viewed: Component)
 def _late_through_delay(study: Study, other: Component, of_outcomes: Mapping[str, Late]) -> dict[str, Late]:
     """Return the columns of a repeated draw that rests on something which is known only after its row's time."""
     delayed = {column for column, delay in other.log.known_after.items() if delay}
-    causes = _with_inputs(study, other, other.logged_columns) & delayed
+    causes = _with_inputs(study, other, [other.column, *other.logged_columns]) & delayed
     causes |= _with_inputs(study, other, other.design_columns) & of_outcomes.keys()
     if not causes:
         return {}
     why = f"the draw of '{other.name}' rests on '{min(causes)}', which is known only later"
-    return {column: Late(why, None) for column in columns_of_draw(study, other) - delayed}
+    return {column: Late(why, None) for column in columns_of_draw(study, other)}
 
 
 def is_at_baseline(study: Study, component: Component) -> bool:

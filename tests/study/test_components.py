@@ -189,6 +189,7 @@ def using(analysis, column, key="controls"):
         # A draw that waits for what follows its row
         (using("prompts", "feedback") | {"sources.decisions.known_after": {"fb": "1h"}}, "rests on 'fb'"),
         (using("plans", "feedback") | {"sources.decisions.columns": {"fb_ok": "mood < 3"}}, "rests on 'mood'"),
+        (using("prompts", "fb") | {"sources.decisions.known_after": {"feedback": "1s"}}, "rests on 'feedback'"),
         # Outcomes, whichever component they are of
         (using("fed", "mood"), "'felt' is built from"),
         (using("plans", "soon"), "proximal outcome"),
