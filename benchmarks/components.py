@@ -44,15 +44,16 @@ class Case:
     is_drawn_once: bool = False
 
     def intervals(self, table: pl.DataFrame) -> np.ndarray:
-        """Return each effect's estimate, interval and standard error, which are NaN if the fit is refused."""
+        """Return each effect's estimate and interval, and whether the fit warned. All are NaN if it is refused."""
         rows = table.filter(self.where)
         if self.is_drawn_once:
-            rows = rows.filter(t=1)
+            rows = rows.filter(t=1).drop("eligible", strict=False)
         try:
-            fit = self.function(rows, participant="id", decision="t", **self.arguments)
+            fit, warned = mc.warns(partial(self.function, rows, participant="id", decision="t", **self.arguments), "")
         except TooFewParticipantsError:
             return np.full((len(self.effects), 4), np.nan)
-        return fit.contrast(list(self.effects.values()))["estimate", "conf_low", "conf_high", "std_error"].to_numpy()
+        contrasts = fit.contrast(list(self.effects.values()))
+        return contrasts.select("estimate", "conf_low", "conf_high", warned=warned).to_numpy()
 
     def truth(self, model: Model, term: str) -> float:
         """Return the true value of a term such as `plan[1]:arm[2]:x`."""
@@ -106,12 +107,13 @@ def print_cases(title: str, model: Model, cases: list[Case], count: int) -> None
             " / ".join(f"{(trials[:, 0].mean() - truth) / trials[:, 0].std():z.2f}" for trials in fitted),
             " / ".join(f"{trials[:, 0].std():.3f}" for trials in fitted),
             " / ".join(mc.coverage(trials, truth) for trials in fitted),
+            " / ".join(f"{trials[:, 3].mean():.0%}" for trials in fitted),
             " / ".join(str(len(trials)) for trials in fitted),
         )
 
 
 def print_header() -> None:
-    mc.print_header("Model", "Effect", "Truth", "Bias ÷ SD, n = 40 / 100", "SD", "Coverage", "Trials fitted")
+    mc.print_header("Model", "Effect", "Truth", "Bias ÷ SD, n = 40 / 100", "SD", "Coverage", "Warns", "Trials fitted")
 
 
 def _once(name: str, effects: Mapping[str, Weights] = EFFECT, where: pl.Expr | bool = True, **arguments: Any) -> Case:
@@ -204,4 +206,4 @@ def regimes(count: int) -> None:
 
 
 if __name__ == "__main__":
-    mc.run_tables(__doc__, {drawn_once: 1_000, factorial: 1_000, regimes: 1_000})
+    mc.run_tables(__doc__, {drawn_once: 1_000, factorial: 600, regimes: 1_000})

@@ -60,6 +60,13 @@ def test_a_forest_that_cannot_split_says_so_once(people):
     assert unsplit.nuisance.predictions["mu1"].n_unique() <= 5 < split.nuisance.predictions["mu1"].n_unique()
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_smooth_with_too_few_rows_warns_and_its_remedy_does_not(people):
+    with pytest.warns(DceeWarning, match=r"too few for s\(base\)"):
+        fit(people, **FIRST, controls="s(base)")
+    fit(people, **FIRST, controls="s(base, k=4)")
+
+
 REGIMES = [(0, 0), (0, 1), (1, 0), (1, 1)]
 regimes = partial(fit, **FIRST, across=[FIRST, SECOND], folds="fold")
 
@@ -69,6 +76,7 @@ def regime_weights(people, regime):
     return 2 * (first == regime[0]) * np.where(not_responding, 2 * (second == regime[1]), 1)
 
 
+@pytest.mark.filterwarnings("ignore:Part of the effect rests")
 @pytest.mark.parametrize(("unit", "moderators"), [("id", "1"), ("team", "1"), ("id", "base")])
 def test_regimes_equal_weighted_regressions_refitted_without_each_unit(people, unit, moderators):
     first, base, final, units = people["first", "base", "final", unit].to_numpy().T

@@ -10,6 +10,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from dcee_pipeline.errors import listing, warn
 from dcee_pipeline.estimation.learners.controls import Controls
 from dcee_pipeline.estimation.learners.smoothing import PenalizedProblem, minimize_gcv
 from dcee_pipeline.estimation.linear_algebra import BLOCK_ROWS, CHUNK_ROWS, Rotation, independent_columns, standardize
@@ -20,6 +21,7 @@ KNOTS = 10  # of a smooth, by default
 # A smooth of a participant-level column sees only one outcome for each participant. GCV counts rows, and so would
 # undersmooth it, unless each degree of freedom costs more.
 PARTICIPANT_LEVEL_COST = 3
+ROWS_PER_COLUMN = 4  # with fewer in an arm, GCV sometimes lets a smooth run through every outcome
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,17 @@ class AdditiveLearner:
         """Return the linear columns, each smooth's and the outcome, as (columns, rows)."""
         smooth_columns = [smooth.columns(rows).T for smooth in self._controls.smooths]
         return np.vstack([self._linear_columns(rows), *smooth_columns, self._outcome[rows] - self._outcome_mean])
+
+
+def warn_of_loose_smooths(controls: Controls, rows_per_arm: float) -> None:
+    """Warn if an arm has too few rows for its smooths, as it may with one row for each participant."""
+    columns = len(controls.names) + sum(len(smooth.penalty) for smooth in controls.smooths)
+    if controls.smooths and rows_per_arm < ROWS_PER_COLUMN * columns:
+        warn(
+            f"An arm has about {rows_per_arm:.0f} rows, which is too few for "
+            f"{listing(smooth.name for smooth in controls.smooths)}. The predictions may be wild, and the interval "
+            "needlessly wide. Write such a control without s(), or give it fewer knots, as in s(x, k=4)."
+        )
 
 
 def predict_additive(

@@ -13,7 +13,7 @@ from dcee_pipeline.errors import DataError, PlanError, listing, warn
 from dcee_pipeline.estimation.formulas.formula_values import as_floats
 from dcee_pipeline.estimation.formulas.terms import joined
 from dcee_pipeline.estimation.learner_names import stack_members
-from dcee_pipeline.estimation.learners.additive import KNOTS, predict_additive
+from dcee_pipeline.estimation.learners.additive import KNOTS, predict_additive, warn_of_loose_smooths
 from dcee_pipeline.estimation.learners.arm_models import ArmTask, Training, run_arm_tasks
 from dcee_pipeline.estimation.learners.controls import Controls, build_controls
 from dcee_pipeline.estimation.learners.folds import assign_folds, require_every_arm, shuffled_ranks
@@ -214,8 +214,10 @@ def _outcome_controls(trial: Trial, options: TwoStageOptions, formula: str) -> C
     """Return the controls of the outcome's model, and warn of their faults."""
     controls = build_controls(trial, formula, knots_of(options))
     controls.warn_if_imputed()
+    rows_per_arm = len(trial.member) / len(trial.arms)
     if len(controls.names) > 1:
-        warn_of_too_few_rows(options.learner, options.learner_options, len(trial.member) / len(trial.arms))
+        warn_of_too_few_rows(options.learner, options.learner_options, rows_per_arm)
+    warn_of_loose_smooths(controls, rows_per_arm)
     if not options.cross_fits:
         _warn_of_memorizing(trial, options, controls)
     return controls
