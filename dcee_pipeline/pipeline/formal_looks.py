@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
+from itertools import product
 
 import polars as pl
 
@@ -194,13 +195,11 @@ class FormalLooks:
 
     @cached_property
     def _shares(self) -> dict[EffectName, AlphaShare]:
-        """The equal share of alpha of each primary effect. An analysis that waits keeps one for each of its arms."""
+        """The equal share of alpha of each primary effect. An analysis that waits keeps one for each of its own."""
         study = self.study
         effects: list[EffectName] = []
         for name in study.primary_analyses:
-            arms = [f"arm[{arm}]" for arm in list(study.component_of(name).log.arms)[1:]]
-            expected = arms if len(arms) > 1 and not study.analyses[name].pool_arms else [None]
-            effects += [(name, effect) for effect in self._effects(name) or expected]
+            effects += [(name, effect) for effect in self._effects(name) or planned_effects(study, name)]
         shares = {}
         for name, effect in effects:
             own_looks = self._own_looks.get((name, effect), [])
@@ -283,3 +282,17 @@ class FormalLooks:
         planned = round(original["participants"] / original["fraction"])
         kept = {column: original[column] for column in ("look", "final", "alpha", "plan_changes")}
         return kept | {"fraction": self.finished / planned}
+
+
+def planned_effects(study: Study, name: str) -> list[str | None]:
+    """Return the names that an analysis's average effects will have: one for each setting and arm, or else None."""
+    analysis = study.analyses[name]
+    labels = []
+    for other in analysis.across:
+        labels.append([f"{other}[{arm}]" for arm in study.components[other].log.arms or (0, 1)])
+    if analysis.component in analysis.across:
+        return [":".join(regime) for regime in product(*labels)][1:]  # each is compared with the first
+    arms = [f"arm[{arm}]" for arm in list(study.component_of(name).log.arms)[1:]]
+    if len(arms) > 1 and not analysis.pool_arms:
+        labels.append(arms)
+    return [":".join(parts) or None for parts in product(*labels)]

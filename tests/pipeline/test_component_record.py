@@ -9,6 +9,7 @@ from polars.testing import assert_frame_equal
 from dcee_cli.export_command import TABLES
 from dcee_pipeline import PlanError, open_version
 from dcee_pipeline.pipeline.anytime_intervals import planned_points
+from dcee_pipeline.pipeline.formal_looks import planned_effects
 from dcee_pipeline.pipeline.input_watching import inputs_of, look
 from dcee_pipeline.pipeline.placebo_and_pilot import pilot_noise
 from dcee_pipeline.pipeline.publish_step import finish_if_unchanged
@@ -178,6 +179,15 @@ def test_a_look_shares_alpha_among_the_effects_of_every_component(trial, no_repo
     assert looks["analysis", "effect", "estimate"].rows() == averages["analysis", "effect", "estimate"].rows()
     assert looks["alpha"].to_list() == pytest.approx([0.05 / averages.height] * averages.height)
     assert averages["anytime_low"].null_count() == 0
+
+
+def test_an_analysis_that_waits_keeps_a_share_for_each_effect_that_it_will_have(trial):
+    hybrid(trial).edit(
+        {"sources.components.first.probability": None, "sources.components.first.arms": {"1": 0.5, "0": 0.5}}
+    )
+    with trial.run() as run:
+        for name in run.study.analyses:
+            assert planned_effects(run.study, name) == run.estimates(name).table("averages")["effect"].to_list()
 
 
 def test_a_pilot_has_the_noise_of_its_own_component(trial):
