@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import polars as pl
@@ -17,6 +18,7 @@ from dcee_pipeline.features.standing import Standing
 from dcee_pipeline.features.timeline import Timeline, build_further_timeline, build_timeline
 from dcee_pipeline.ingest.times.time_zones import QUARTER_HOUR, Zones, local_dates
 from dcee_pipeline.internal_columns import micros
+from dcee_pipeline.pipeline.component_pairs import compare_draws, shared_keys
 from dcee_pipeline.pipeline.source_steps import SourceSteps
 from dcee_pipeline.pipeline.step_runner import Steps, once
 from dcee_pipeline.samples.sensor_windows import SensorNeeds, SensorSummary, summarize_sensor
@@ -168,7 +170,16 @@ class ComponentSteps:
         timeline = self.timeline().record
         of_sensors = [check for sensor in self.sensors for check in self.sensor_summary(sensor).record.checks]
         checks = [*timeline.checks, *of_sensors, *self.decision_points().record.checks]
-        return checks if self.component.is_main else checks_of(self.component, checks, self._trial.main.checks())
+        if self.component.is_main:
+            return checks
+        return checks_of(self.component, [*checks, *self._copied_draws()], self._trial.main.checks())
+
+    def _copied_draws(self) -> list[Check]:
+        """Compares its draws with those of each component above it in the plan that is drawn together with it."""
+        above = takewhile(lambda steps: steps is not self, self._trial.by_name.values())
+        others = [steps.draws() for steps in above if shared_keys(self.component, steps.component)]
+        entry = self._steps.run(self._step("comparison of draws"), compare_draws, own=self.draws(), others=others)
+        return entry.record.checks
 
     def sound_decision_points(self) -> Entry[DecisionPoints]:
         """The decision points, for a step that builds on them. Raises if a check of theirs stops the run."""

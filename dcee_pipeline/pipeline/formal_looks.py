@@ -290,7 +290,7 @@ def planned_effects(study: Study, name: str) -> list[str | None]:
     labels = []
     for other in analysis.across:
         labels.append([f"{other}[{arm}]" for arm in study.components[other].log.arms or (0, 1)])
-    if analysis.component in analysis.across:
+    if analysis.compares_regimes:
         return [":".join(regime) for regime in product(*labels)][1:]  # each is compared with the first
     arms = [f"arm[{arm}]" for arm in list(study.component_of(name).log.arms)[1:]]
     if len(arms) > 1 and not analysis.pool_arms:

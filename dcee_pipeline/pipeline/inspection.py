@@ -88,6 +88,9 @@ def _try_the_rest(run: Run, inspection: Inspection) -> None:
     """Analyses are fitted unless the study is blinded, as some faults show only then."""
     with inspection.noting_faults():
         inspection.add_checks(run.decision_point_checks())
+    for steps in run.further_components:
+        with inspection.noting_faults():
+            inspection.add_checks(steps.checks())
     with inspection.noting_faults():
         inspection.add_checks(run.outcomes().record.checks)
         inspection.add_checks(run.variables().record.checks)

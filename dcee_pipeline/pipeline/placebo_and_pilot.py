@@ -61,7 +61,7 @@ def _placebo_inputs(run: Run, name: str, options: EffectOptions) -> tuple[pl.Dat
     """What the placebo draws are fitted to. Where the rate is hidden, it does not tell which arm is favoured."""
     study = run.study.view_of(name)
     analysis = study.analyses[name]
-    if analysis.component in analysis.across:
+    if analysis.compares_regimes:
         raise NoPlaceboError(
             f"The analysis {name} compares regimes, which differ in more than the one draw that a placebo replaces. "
             "Name an analysis of one component with --analysis."

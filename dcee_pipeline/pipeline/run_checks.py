@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import polars as pl
 
 from dcee_pipeline.checks.analysis_checks import outcome_observed
 from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.clock_checks import calendar_is_local, local_times_declared, offsets_match_zone
+from dcee_pipeline.checks.component_checks import checks_of
 from dcee_pipeline.checks.conduct_checks import no_open_versions
+from dcee_pipeline.checks.dropout_checks import dropout_check, leaving_p_value
 from dcee_pipeline.checks.identity_checks import EXCLUDED, UNKNOWN, identity_checks
 from dcee_pipeline.checks.source_checks import freshness, keeps_up_with_log
 from dcee_pipeline.checks.source_records import LoggedOffset
@@ -17,7 +19,8 @@ from dcee_pipeline.errors import StoreError
 from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.features.timeline import Timeline
 from dcee_pipeline.ingest.times.time_zones import Zones
-from dcee_pipeline.pipeline.analysis_rows import AnalysisRows
+from dcee_pipeline.internal_columns import FILE, micros
+from dcee_pipeline.pipeline.analysis_rows import MODEL_COLUMNS, AnalysisRows
 from dcee_pipeline.pipeline.source_steps import SourceSteps
 from dcee_pipeline.samples.sensor_windows import SensorSummary
 from dcee_pipeline.store.cache import Entry
@@ -25,6 +28,8 @@ from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.source_keys import EventSource
 from dcee_pipeline.study.variable_keys import ProximalColumn
+
+_USUAL_INTERVALS = 1.5  # how many of them a component's log may be quiet for, so that a weekly one need not say so
 
 
 def id_checks(
@@ -45,13 +50,24 @@ def freshness_checks(study: Study, sources: SourceSteps, expected: pl.DataFrame,
         if not isinstance(source, EventSource) or "time" not in source.roles:
             continue
         newest = sources.newest_row(name, now)
-        if study.follow_up or "quiet_after" in source.model_fields_set:
+        states_limit = "quiet_after" in source.model_fields_set
+        if name.startswith("components.") and not states_limit:
+            longest_pause = _USUAL_INTERVALS * _usual_interval(sources.table(name), now)
+            source = source.model_copy(update={"quiet_after": max(source.quiet_after, longest_pause)})
+        if study.follow_up or states_limit:
             yield freshness(study, name, source, newest, roster=expected, now=now)
             continue
         # Only the decision log says that the trial went on. It can show that a sensor died, but not that it is alive.
         behind = keeps_up_with_log(name, source, newest, sources.newest_row("decisions", now))
         if not behind["passed"]:
             yield behind
+
+
+def _usual_interval(log: Entry, now: int) -> timedelta:
+    """Return the median time from one of a participant's rows to the next, up to `now`. It is 0 if there is none."""
+    times = log.scan("rows").select("participant", time=micros("time")).filter(pl.col("time") <= now).unique()
+    intervals = times.sort("participant", "time").select(pl.col("time").diff().over("participant"))
+    return timedelta(microseconds=intervals.median().collect().item() or 0)
 
 
 def end_of_logs(study: Study, sources: SourceSteps, now: int) -> datetime | None:
@@ -95,6 +111,25 @@ def blinding_check(store: Store) -> Check:
             if not version.manifest["blinded"] and version.table("estimates").height:
                 with_estimates.append(version.number)
     return no_open_versions(with_estimates)
+
+
+def component_dropout_checks(study: Study, name: str, points: Entry, outcomes: Entry) -> list[Check]:
+    """Test whether lacking a distal analysis's outcome follows its own component's treatment.
+
+    The outcome's own step has made this test of the main component. Only the first analysis that needs it makes it.
+    """
+    outcome = study.analyses[name].outcome
+    if name != next(other for other, keys in study.view_of(name).analyses.items() if keys.outcome == outcome):
+        return []
+    statuses = outcomes.table("outcomes").filter(outcome=outcome)
+    finished = statuses.filter(pl.col("status") != "pending")["participant"].to_list()
+    missing = statuses.filter(status="missing")["participant"].to_list()
+    p_value = None
+    if 0 < len(missing) < len(finished):
+        logged = points.table("rows", [*MODEL_COLUMNS, FILE]).drop_nulls(FILE).filter(is_among(finished))
+        p_value = leaving_p_value(logged, missing)
+    result = dropout_check(outcome, pl.DataFrame({"p_value": [p_value]}), len(missing))
+    return checks_of(study.component_of(name), [result])
 
 
 def missing_outcome_check(study: Study, name: str, rows: Entry[AnalysisRows], pending: list[str]) -> Check:

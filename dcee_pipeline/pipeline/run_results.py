@@ -18,19 +18,26 @@ def result_of_run(run: Run, name: str) -> Result | None:
         return None
     looks = run.looks.table if run.looks else conformed("looks")
     tables = effect_tables(run, name) | {"looks": run.looks.table_of(name) if run.looks else looks}
+    further_checks = [check for other in run.further_components for check in other.checks()]
     return Result.of_study(
         run.study,
         status,
         table=tables.__getitem__,
         done=fit.record.done,
-        checks=[*run.decision_point_checks(), *run.outcomes().record.checks, *run.analysis_checks(name)],
+        checks=[
+            *run.decision_point_checks(),
+            *further_checks,
+            *run.outcomes().record.checks,
+            *run.analysis_checks(name),
+        ],
         is_interim=_is_interim(run, looks),
     )
 
 
-def outcome_is_binary(run: Run, outcome: str) -> bool:
-    """Whether the outcome has values, and all are 0 or 1."""
-    points = published(run.sound_decision_points().scan("rows"))
+def outcome_is_binary(run: Run, analysis: str) -> bool:
+    """Whether the analysis's outcome has values, and all are 0 or 1."""
+    outcome = run.study.analyses[analysis].outcome
+    points = published(run.component_of(analysis).sound_decision_points().scan("rows"))
     return are_binary(values_of_outcome(run.study, outcome, run.outcomes().scan("outcomes"), points))
 
 

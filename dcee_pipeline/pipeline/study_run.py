@@ -51,6 +51,7 @@ from dcee_pipeline.pipeline.preview_step import PREVIEW, draw_preview
 from dcee_pipeline.pipeline.run_checks import (
     blinding_check,
     clock_checks,
+    component_dropout_checks,
     end_of_logs,
     freshness_checks,
     id_checks,
@@ -500,6 +501,9 @@ class Run:
         checks = [*chosen.rows.record.checks, *chosen.scope.record.checks]
         if self.study.analyses[name].primary:
             checks.append(missing_outcome_check(self.study, name, chosen.rows, self.standing.pending))
+        steps = self.component_of(name)
+        if self.study.is_distal(name) and not steps.component.is_main and not self.study.blinded:
+            checks += component_dropout_checks(self.study, name, steps.sound_decision_points(), self.outcomes())
         if fit := self.estimates(name):
             checks.append(model_fit(name, [*fit.record.fit_warnings, *fit.record.unknown_terms]))
         elif self.study.blinded:

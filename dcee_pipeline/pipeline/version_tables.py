@@ -16,7 +16,7 @@ from dcee_pipeline.pipeline.description_steps import description_tables
 from dcee_pipeline.pipeline.locked_primaries import revisions_of
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.table_schemas import EFFECT_SCHEMAS, SCHEMAS, conformed
-from dcee_pipeline.study.blinded_view import ignores_where, without_hidden_values
+from dcee_pipeline.study.blinded_view import ignores_where, without_allocations, without_hidden_values
 from dcee_pipeline.study.plan import Study
 
 
@@ -27,8 +27,10 @@ def version_tables(run: Run) -> dict[str, pl.DataFrame]:
 
 def lazy_tables(run: Run) -> dict[str, pl.LazyFrame]:
     """The same, but lazy, so that millions of decision points can go from the cache to a file without being held."""
-    components = [run.main, *run.further_components]
-    points = {steps.component.table: published(steps.sound_decision_points().scan("rows")) for steps in components}
+    points = {}
+    for steps in (run.main, *run.further_components):
+        rows = published(steps.sound_decision_points().scan("rows"))
+        points[steps.component.table] = without_allocations(steps.study, rows)
     statuses = [analysis_status(run, name) for name in run.study.analyses]
     tables = {
         "sensor_days": _sensor_days(run),

@@ -19,7 +19,7 @@ from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.components import Component
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.late_columns import ingredients, survey_of, treatment_columns
-from dcee_pipeline.study.plan import Study
+from dcee_pipeline.study.plan import ARM, Study
 from dcee_pipeline.study.source_keys import DecisionSource
 from dcee_pipeline.study.variable_keys import ComputedOutcome
 
@@ -35,18 +35,19 @@ def is_hidden(study: Study, columns: Iterable[str]) -> bool:
     revealing = {*treatment_columns(study), "probability", *source.probabilities}
     logged = _logged_probabilities(source)
     revealing.update(logged, source.rests_on(logged))
-    for component in study.other_components.values():
-        revealing |= _columns_of_draws(study, component)
+    if study.sources.components:
+        for component in study.components.values():
+            revealing |= _columns_of_draws(study, component)
+            # A feature is taken at each component's own decision points, where these are the standard names.
+            revealing.update(component.log.probabilities, [ARM] if component.log.arms else [])
     return not revealing.isdisjoint(_all_inputs(study, columns))
 
 
 def _all_inputs(study: Study, columns: Iterable[str]) -> set[str]:
     """Return these columns with all that the features, and the sources' own `columns`, compute them from."""
     used = ingredients(study, tuple(columns))
-    used.update(study.sources.decisions.rests_on(used))
     for component in study.components.values():
-        if component.form == "once":
-            used.update(_inputs_in_source(study, component, used))
+        used.update(_inputs_in_source(study, component, used))
     return used
 
 

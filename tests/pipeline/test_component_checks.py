@@ -41,7 +41,7 @@ def test_a_sound_trial_passes_the_checks_that_suit_each_form(forms):
         assert own.count("treatment_rate") == own.count("probability_in_range") == own.count("treatment_logged") == 1
     assert {"decisions_agree", "decisions_apart", "times_precede_treatment", "files_complete"} <= set(of["planning"])
     assert "times_precede_treatment" in of["feedback"]
-    assert "decisions_agree" not in of["feedback"]
+    assert "decisions_apart" not in of["feedback"]
     assert {"decisions_agree", "decisions_apart", "times_precede_treatment"}.isdisjoint(of["incentive"])
 
 
@@ -65,10 +65,18 @@ def test_a_fault_in_a_components_log_stops_the_run_and_gives_its_keys(forms):
         forms.publish()
 
 
-def test_a_missing_single_draw_stops_the_run(forms):
+def test_a_missing_single_draw_is_reported(forms):
     rewrite(forms, "people.csv", lambda rows: rows.with_columns(pl.when(pl.col("id") != "P003").then("cash")))
-    with pytest.raises(DataError, match=r"In sources.components.incentive: .*'cash'.* is missing .*people.csv"):
-        forms.publish()
+    message = failures(forms)["draws_logged", "components.incentive"]["message"]
+    assert message == "In sources.components.incentive: 'cash' is empty for 1 participant (P003)."
+
+
+def test_dropout_that_follows_a_single_draw_is_found(trial):
+    keep_analyses(three_forms(trial, people=60), "cash_effect")
+    stays = (pl.col("cash") == 1) | (pl.int_range(pl.len()) % 2 == 0)
+    rewrite(trial, "people.csv", lambda rows: rows.with_columns(pl.when(stays).then("final")))
+    assert ("dropout_unrelated", "components.incentive") in failures(trial)
+    assert failures(trial.edit({"blinded": True})) == {}
 
 
 def test_a_daily_draw_declared_as_columns_is_found_and_its_remedy_works(forms):
