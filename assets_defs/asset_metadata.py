@@ -143,7 +143,7 @@ def _headline_metadata(result: Result, run: Run) -> dict[str, Any]:
 
     if result.analysis.estimator.exploratory:
         return {"result": "This search for moderators is exploratory, and confirms nothing. See the report."}
-    is_binary = outcome_is_binary(run, result.outcome)
+    is_binary = outcome_is_binary(run, result.name)
     sentences = []
     intervals = []
     for effect in result.effects:
