@@ -116,7 +116,9 @@ def _uses_of_the_future(whole: Study, study: Study) -> Iterator[Problem]:
     """`study` is the view of one component. What any outcome of the `whole` plan is built from is late in each."""
     of_outcomes = late_through_outcomes(whole.model_copy(update={"sources": study.sources}))
     of_draws = late_through_components(whole, whole.components[study.viewed], of_outcomes)
-    late = late_columns(study, also=of_outcomes | of_draws)
+    # An outcome's column may be computed from a draw. It is then complete only when the outcome is.
+    never_safe = {column: late for column, late in of_draws.items() if late.cause == "lead"}
+    late = late_columns(study, also=of_draws | of_outcomes | never_safe)
     for place, column in study.uses():
         if column not in late:
             continue

@@ -192,6 +192,11 @@ def using(analysis, column, key="controls"):
         (using("prompts", "fb") | {"sources.decisions.known_after": {"feedback": "1s"}}, "rests on 'feedback'"),
         # Outcomes, whichever component they are of
         (using("fed", "mood"), "'felt' is built from"),
+        (
+            {"sources.decisions.columns": {"mood": "rating * sent"}, "sources.decisions.known_after": None}
+            | {"features.last": {"lag": "mood"}},
+            "may see the future",
+        ),
         (using("plans", "soon"), "proximal outcome"),
         (using("prompts", "tomorrow"), "proximal outcome"),
         (using("stage2", "score"), "'final' is built from"),
