@@ -80,7 +80,77 @@ def mood(folder: Path, random: np.random.Generator) -> None:
     save(pl.concat(records).sort("record_id", maintain_order=True), folder / "redcap.csv")
 
 
-TRIALS = {"walking": walking, "app_openings": app_openings, "mood": mood}
+def factorial(folder: Path, random: np.random.Generator) -> None:
+    """A suggestion adds 40 steps, or 80 on the day after a plan. A tip adds 20, and a plan 300 to the next day."""
+    plans = schedule([21], random, 0.5).rename({"sent": "planned"})
+    last_night = plans.select("id", pl.col("study_day") + 1, "planned")
+    log = schedule([8, 12, 17], random, 0.5).join(last_night, on=["id", "study_day"], how="left", maintain_order="left")
+    tip_chance = np.where(log["slot"] == 1, 0.6, 0.3)
+    log = log.with_columns(
+        pl.col("planned").fill_null(0), p_tip=tip_chance, tip=1 * (random.random(log.height) < tip_chance)
+    )
+    added = (log["sent"] * (40 + 40 * log["planned"]) + 20 * log["tip"]).to_numpy()
+    # The suggestions add 60 more steps on the day after a plan, on average. The plan's other 240 come at midday.
+    at_midday = log.filter(slot=2)
+    midday_steps = random.gamma(25, 80, at_midday.height) + 240 * at_midday["planned"].to_numpy()
+    samples = [
+        log.select("id", start=pl.col("at").dt.offset_by("10m"), steps=random.gamma(10, 15, log.height) + added),
+        at_midday.select("id", start=pl.col("at").dt.offset_by("2h"), steps=midday_steps),
+    ]
+    save(pl.concat(samples).with_columns(pl.col("steps").round().cast(int)).sort("id", "start"), folder / "steps.csv")
+    save(log.select("id", "at", "sent", "p_tip", "tip"), folder / "suggestions.csv")
+    save(plans.filter(pl.col("study_day") < DAYS).select("id", "at", "planned"), folder / "plans.csv")
+
+
+def hybrid(folder: Path, random: np.random.Generator) -> None:
+    """Coaching adds 4 to the final score, and calls add 6 for those who do not respond. A prompt adds 0.5 to mood."""
+    intake = random.normal(50, 3, PEOPLE).round()
+    coached = 1 * (random.random(PEOPLE) < 0.5)
+    no_response = 1 * (intake + random.normal(0, 3, PEOPLE) < 50)
+    called = no_response * (random.random(PEOPLE) < 0.5)
+    final = intake + 4 * coached + 6 * called + random.normal(0, 1, PEOPLE)
+    people = {
+        "id": range(1, PEOPLE + 1),
+        "intake": intake,
+        "coached": coached,
+        "reviewed": np.full(PEOPLE, FIRST_DAY + np.timedelta64(7, "D")),
+        "no_response": no_response,
+        "called": called,
+        "final": final.round(1),
+    }
+    save(pl.DataFrame(people), folder / "people.csv")
+    log = schedule([10, 18], random, 0.5)
+    later_mood = 5 + 0.5 * log["sent"].to_numpy() + random.normal(size=log.height)
+    save(log.select("id", "at", "sent", mood=later_mood.round()), folder / "prompts.csv")
+
+
+def rates(folder: Path, random: np.random.Generator) -> None:
+    """A prompt adds 10 minutes of activity that day, but each one takes 1 from the final score."""
+    arm = random.integers(3, size=PEOPLE)
+    log = schedule([12], random, 0.5)
+    chance = np.array([0, 0.4, 0.8])[arm][log["id"] - 1]
+    sent = 1 * (random.random(log.height) < chance)
+    minutes = random.poisson(30 + 10 * sent)
+    save(log.select("id", "at", p=chance, sent=sent, minutes=minutes), folder / "prompts.csv")
+    intake = random.normal(50, 5, PEOPLE).round()
+    final = intake - sent.reshape(PEOPLE, -1).sum(axis=1) + random.normal(0, 2, PEOPLE)
+    people = {
+        "id": range(1, PEOPLE + 1),
+        "intake": intake,
+        "group": np.array(["none", "low", "high"])[arm],
+        "final": final.round(1),
+    }
+    save(pl.DataFrame(people), folder / "people.csv")
+
+
+TRIALS = {
+    "walking": walking,
+    "app_openings": app_openings,
+    "mood": mood,
+    "factorial": factorial,
+    "hybrid": hybrid,
+    "rates": rates,
+}
 
 if __name__ == "__main__":
     for name, write in TRIALS.items():
