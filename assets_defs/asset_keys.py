@@ -7,6 +7,7 @@ from pathlib import Path
 import dagster as dg
 
 from dcee_pipeline.store.cache_keys import content_hash
+from dcee_pipeline.study.components import Component
 from dcee_pipeline.study.value_types import slug
 
 STORE_TAG = "dcee/store"
@@ -66,9 +67,13 @@ class Keys:
         # Dagster's graph shows only the last step of a key, so that step holds the analysis's name too.
         return self.asset("analyses", f"{slug(name)}_{part}")
 
+    def points_of(self, component: Component) -> dg.AssetKey:
+        """Return the key of a component's decision points, which ends in the name of their table."""
+        return self.asset(component.table)
+
     @property
     def decision_points(self) -> dg.AssetKey:
-        """The key of the table of decision points."""
+        """The key of the main component's decision points."""
         return self.asset("decision_points")
 
     @property

@@ -19,6 +19,7 @@ from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.pipeline.version_tables import analysis_status, effect_tables
 from dcee_pipeline.report.result import Result, randomization_notes
 from dcee_pipeline.store.cache import Entry
+from dcee_pipeline.study.components import MAIN
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,16 @@ def _time_text(microseconds: int) -> str:
 def decision_points(run: Run, keys: Keys) -> AssetOutput:
     """Build the decision points, and describe their table."""
     entry = run.decision_points()
-    metadata = _cached_table_metadata(entry, "rows", Lineage(run, keys).decision_points())
+    metadata = _cached_table_metadata(entry, "rows", Lineage(run, keys).decision_points(MAIN))
     return AssetOutput(entry.digest, metadata, run.decision_point_checks())
+
+
+def component_points(name: str, run: Run, keys: Keys) -> AssetOutput:
+    """Build a further component's decision points, and describe their table."""
+    steps = run.component(name)
+    entry = steps.decision_points()
+    metadata = _cached_table_metadata(entry, "rows", Lineage(run, keys).decision_points(name))
+    return AssetOutput(entry.digest, metadata, steps.checks())
 
 
 def outcomes(run: Run, keys: Keys) -> AssetOutput:

@@ -7,8 +7,10 @@ import dagster as dg
 from assets_defs.asset_keys import Keys
 from dcee_pipeline.pipeline.analysis_rows import MODEL_COLUMNS
 from dcee_pipeline.pipeline.study_run import Run
+from dcee_pipeline.study.components import MAIN, START_OF_DAY_1, Component
 from dcee_pipeline.study.expressions import columns_in
-from dcee_pipeline.study.plan import ARM, LOCAL_COLUMNS, RESERVED_COLUMNS
+from dcee_pipeline.study.plan import ARM, LOCAL_COLUMNS, RESERVED_COLUMNS, Study
+from dcee_pipeline.study.source_keys import DecisionSource
 from dcee_pipeline.study.variable_keys import (
     ColumnOutcome,
     ProximalColumn,
@@ -20,6 +22,7 @@ Origin = tuple[dg.AssetKey, str]  # an asset, and one of its columns
 Origins = dict[str, set[Origin]]  # for each column of a table, the columns that it is computed from
 
 _INTERVAL_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
+_DRAW_COLUMNS = ("treatment", "probability", "eligible")
 _PREDICTION_COLUMNS = ("mu0", "mu1")
 
 
@@ -46,16 +49,19 @@ class Lineage:
         named_by_plan = self._run.sources.entry(name).record.found
         return list(dict.fromkeys([*source.roles.values(), *named_by_plan, *self._zone_column(name)]))
 
-    def decision_points(self) -> Origins:
-        """Return the origins of the design's columns, the features, the proximal outcomes and the eligibility."""
-        study = self._study
-        origins = self._design_columns() | self._logged_columns()
-        logged_eligible = self._role_columns("decisions", "eligible")
+    def decision_points(self, component_name: str) -> Origins:
+        """Return the origins of a component's design, features, proximal outcomes and eligibility."""
+        study = self._study.view(component_name)
+        component = study.components[component_name]
+        origins = self._design_columns(study, component) | self._logged_columns(component)
+        for other in study.drawn_components():
+            origins[other.column] = self._draw_columns(other, on_rows_of=component)
+        logged_eligible = self._log_columns(component, "eligible")
         for _ in range(2):  # twice, as a feature may use eligibility, which may use features
             for name, variable in (study.proximal_outcomes | study.features).items():
                 inputs = _origins_of(variable.inputs, origins)
                 if sensor := getattr(variable, "sensor", None):
-                    inputs |= self._sensor_columns(sensor) | self._role_columns("decisions", "time")
+                    inputs |= self._sensor_columns(sensor) | self._log_columns(component, "time")
                 if not isinstance(variable, RowExpression | ProximalColumn):
                     inputs |= origins["decision"]  # it depends on the order of a participant's rows
                 origins[name] = inputs
@@ -68,30 +74,35 @@ class Lineage:
 
     def outcomes(self) -> Origins:
         """Return the origins of the distal outcomes, which all share the column `value`."""
+        main = self._study.components[MAIN]
         value: set[Origin] = set()
         for outcome in self._study.outcomes.values():
             if isinstance(outcome, SensorOutcome):
                 value |= self._sensor_columns(outcome.sensor) | self._calendar_columns()
             elif isinstance(outcome, ColumnOutcome):
-                value |= self._point_columns(outcome.inputs)
+                value |= self._point_columns(main, outcome.inputs)
             else:
-                value |= _origins_of(outcome.inputs, self._logged_columns())
-        participant = self._role_columns("participants", "participant") or self._point_columns(["participant"])
+                value |= _origins_of(outcome.inputs, self._logged_columns(main))
+        participant = self._role_columns("participants", "participant") or self._point_columns(main, ["participant"])
         return {"participant": participant, "value": value, "status": value | self._calendar_columns()}
 
     def nuisance(self, name: str) -> Origins:
         """Return the origins of an analysis's predictions."""
-        inputs = self._point_columns(["treatment", *self._study.analysed_columns(name).values()])
+        component = self._study.component_of(name)
+        inputs = self._point_columns(component, ["treatment", *self._study.analysed_columns(name).values()])
         inputs |= self._outcome_column(name)
         origins = dict.fromkeys(_PREDICTION_COLUMNS, inputs)
         for column in ("participant", "decision"):
-            origins[column] = self._point_columns([column])
+            origins[column] = self._point_columns(component, [column])
         return origins
 
     def estimates(self, name: str) -> Origins:
         """Return the origins of an analysis's estimates."""
         analysis = self._study.analyses[name]
-        inputs = self._point_columns([*MODEL_COLUMNS, *self._study.analysed_columns(name).values()])
+        component = self._study.component_of(name)
+        inputs = self._point_columns(component, [*MODEL_COLUMNS, *self._study.analysed_columns(name).values()])
+        for other in analysis.across:
+            inputs |= self._point_columns(self._study.components[other], _DRAW_COLUMNS)
         if analysis.estimator.has_nuisance:
             inputs |= {(self._keys.analysis(name, "nuisance"), column) for column in _PREDICTION_COLUMNS}
         inputs |= self._outcome_column(name)
@@ -102,24 +113,34 @@ class Lineage:
         estimates = self._keys.analysis(name, "estimates")
         return {column: {(estimates, column)} for column in _INTERVAL_COLUMNS}
 
-    def _design_columns(self) -> Origins:
+    def _design_columns(self, study: Study, component: Component) -> Origins:
         """Return the origins of the columns that every table of decision points has, and of the local times."""
-        study = self._study
-        time = self._role_columns("decisions", "time")
-        origins = {column: self._role_columns("decisions", column) for column in RESERVED_COLUMNS}
+        time = self._log_columns(component, "time")
+        origins = {column: self._log_columns(component, column) for column in RESERVED_COLUMNS}
         for column in study.arm_columns:
-            origins[column] = self._role_columns("decisions", "treatment" if column == ARM else column)
-        origins["probability"] = self._role_columns("decisions", *study.sources.decisions.probabilities)
+            origins[column] = self._log_columns(component, "treatment" if column == ARM else column)
+        origins["probability"] = self._log_columns(component, *study.sources.decisions.probabilities)
         origins["day"] = time | self._calendar_columns()
-        origins["decision"] = self._role_columns("decisions", "order") or time
+        if not component.is_in_main_log and not self._role_columns("participants", "enrolled"):
+            origins["day"].add((self._keys.decision_points, "day"))  # day 1 is that of the first of those points
+        origins["decision"] = self._log_columns(component, "order") or time
         for column in set(LOCAL_COLUMNS).intersection(study.logged_columns):
             origins[column] = origins["day"]
         return origins
 
-    def _logged_columns(self) -> Origins:
-        """Return the origins of the columns that the plan takes from its sources as they are."""
+    def _draw_columns(self, drawn: Component, on_rows_of: Component) -> set[Origin]:
+        """Return the raw columns that give one component's latest draw at another's decision points."""
+        columns = self._log_columns(drawn, "treatment", "eligible")
+        if drawn.is_in_main_log and on_rows_of.is_in_main_log:
+            return columns
+        return columns | self._log_columns(drawn, "time") | self._log_columns(on_rows_of, "time")
+
+    def _logged_columns(self, component: Component) -> Origins:
+        """Return the origins of the columns that a component's rows take from the sources as they are."""
         origins = {}
-        for name in self._study.sources.by_name():
+        for name, source in self._study.sources.by_name().items():
+            if isinstance(source, DecisionSource) and name != component.source:
+                continue  # another component's log, which may have columns of the same names
             for column in self._run.sources.entry(name).record.found:
                 origins[column] = {(self._keys.source(name), column)}
         return origins
@@ -129,11 +150,20 @@ class Lineage:
         if self._study.is_distal(name):
             return {(self._keys.outcomes, "value")}
         outcome = self._study.analyses[name].outcome
-        return self._point_columns([self._study.proximal_column(outcome)])
+        return self._point_columns(self._study.component_of(name), [self._study.proximal_column(outcome)])
 
-    def _point_columns(self, columns: Iterable[str]) -> set[Origin]:
-        """Return these columns of the decision points."""
-        return {(self._keys.decision_points, column) for column in columns}
+    def _point_columns(self, component: Component, columns: Iterable[str]) -> set[Origin]:
+        """Return these columns of a component's decision points."""
+        return {(self._keys.points_of(component), column) for column in columns}
+
+    def _log_columns(self, component: Component, *roles: str) -> set[Origin]:
+        """Return the raw columns that have these roles for a component, as far as it has them."""
+        # A component that is drawn once names no ids of its own. It has those of the table that holds it.
+        declared = self._study.sources.by_name()[component.source].roles.get("participant")
+        column_of = {"participant": declared} | component.log.roles
+        columns = {column for role in roles if (column := column_of.get(role))}
+        origins = {(self._keys.source(component.source), column) for column in columns - {START_OF_DAY_1}}
+        return origins | self._calendar_columns() if START_OF_DAY_1 in columns else origins
 
     def _role_columns(self, name: str, *roles: str) -> set[Origin]:
         """Return the raw columns that have these roles in a source, as far as the study has them."""

@@ -48,8 +48,8 @@ def build_definitions(
     store
         The result store; by default `.dcee` beside the study file.
     upstream
-        For a source (`participants`, `decisions` or `sensors.NAME`), your own assets that write its files: an asset,
-        its key or a list of them.
+        For a source (`participants`, `decisions`, `components.NAME` or `sensors.NAME`), your own assets that write its
+        files: an asset, its key or a list of them.
     as_of
         Stops the clock at this time.
     scheduler

@@ -12,8 +12,9 @@ from assets_defs.asset_keys import Keys, as_code
 from assets_defs.schedules import freshness_policy, schedule_fault
 from dcee_pipeline.checks.catalogue import Stage, all_checks
 from dcee_pipeline.pipeline.study_run import Run
+from dcee_pipeline.study.components import MAIN, Component
 from dcee_pipeline.study.plan import DAILY, Study
-from dcee_pipeline.study.source_keys import SensorSource
+from dcee_pipeline.study.source_keys import DecisionSource, SensorSource
 
 
 @dataclass(frozen=True)
@@ -53,27 +54,29 @@ class Part:
 def study_parts(study: Study, placement: Placement) -> dict[dg.AssetKey, Part]:
     """Return the sources, the decision points, the outcomes and each analysis's assets, in the order of a run."""
     keys = placement.keys
-    source_keys = [keys.source(name) for name in study.sources.by_name()]
-    sources_but_the_log = [key for key in source_keys if key != keys.source("decisions")]
+    main = study.view(MAIN)
+    further = [component for component in study.components.values() if not component.is_main]
     decision_points = Part(
         key=keys.decision_points,
         compute=metadata.decision_points,
         description="Every decision point, with its study day, history features and eligibility.",
-        deps=source_keys,
+        deps=[keys.source(name) for name in study.sources.by_name()],  # its checks of the whole study read them all
         kinds={"polars"},
-        plan=(study.features, study.eligibility, study.proximal_outcomes),
+        plan=(main.features, main.eligibility, main.proximal_outcomes, *_drawn_keys(main)),
         checks=_check_names(study, "component", "decision_points"),
     )
     outcomes = Part(
         key=keys.outcomes,
         compute=metadata.outcomes,
         description="Each participant's distal outcomes: observed, missing, or pending until follow-up ends.",
-        deps=[keys.decision_points, *sources_but_the_log],
+        deps=[keys.decision_points, *map(keys.source, _sources_but_logs(study))],
         kinds={"polars"},
         plan=(study.outcomes, study.follow_up),
         checks=_check_names(study, "outcome"),
     )
-    parts = [*_source_parts(study, placement), decision_points, outcomes]
+    parts = [*_source_parts(study, placement), decision_points]
+    parts += [_component_part(study, keys, component) for component in further]
+    parts.append(outcomes)
     for name in study.analyses:
         parts += _analysis_parts(study, keys, name)
     return {part.key: part for part in parts}
@@ -84,7 +87,7 @@ def version_part(study: Study | None, placement: Placement, fault: str = "") -> 
     keys = placement.keys
     description = "The numbered, immutable version: Arrow tables, plots, report and manifest."
     if study:
-        deps = [keys.decision_points, keys.outcomes, *_result_keys(study, keys)]
+        deps = [*map(keys.points_of, study.components.values()), keys.outcomes, *_result_keys(study, keys)]
     else:
         deps = sorted(placement.upstream_assets)
         description += f" **The study cannot be loaded:** {as_code(fault)}"
@@ -138,11 +141,42 @@ def _source_parts(study: Study, placement: Placement) -> Iterator[Part]:
         )
 
 
+def _sources_but_logs(study: Study) -> list[str]:
+    """Return the names of the sources that are no component's log of decision points."""
+    return [name for name, source in study.sources.by_name().items() if not isinstance(source, DecisionSource)]
+
+
+def _drawn_keys(view: Study) -> list[DecisionSource]:
+    """Return the declarations of the other components whose draws stand on a view's rows."""
+    return [other.log for other in view.drawn_components()]
+
+
+def _component_part(study: Study, keys: Keys, component: Component) -> Part:
+    """Return the asset of a further component's decision points."""
+    view = study.view(component.name)
+    sources = [component.source, *(other.source for other in view.drawn_components()), *_sources_but_logs(study)]
+    return Part(
+        key=keys.points_of(component),
+        compute=partial(metadata.component_points, component.name),
+        description=f"The decision points of the component {as_code(component.name)}, with their features and "
+        "eligibility.",
+        # The main component's decision points settle who takes part, and when their day 1 is.
+        deps=[keys.decision_points, *map(keys.source, dict.fromkeys(sources))],
+        kinds={"polars"},
+        plan=(component.log, view.features, view.proximal_outcomes, *_drawn_keys(view)),
+        checks=_check_names(view, "component"),
+    )
+
+
 def _analysis_parts(study: Study, keys: Keys, name: str) -> Iterator[Part]:
     """Yield an analysis's assets: its estimates, and its nuisance predictions and curve if it has them."""
     analysis = study.analyses[name]
     estimator = analysis.estimator
-    inputs = [keys.decision_points]
+    component = study.component_of(name)
+    treatment = "one prompt" if component.is_main else f"the component {as_code(component.name)}"
+    across = f", across {', '.join(map(as_code, analysis.across))}" if analysis.across else ""
+    components = dict.fromkeys([component.name, *analysis.across])
+    inputs = [keys.points_of(study.components[each]) for each in components]
     if study.is_distal(name):
         inputs.append(keys.outcomes)
     if estimator.has_nuisance:
@@ -159,8 +193,8 @@ def _analysis_parts(study: Study, keys: Keys, name: str) -> Iterator[Part]:
     yield Part(
         key=keys.analysis(name, "estimates"),
         compute=partial(metadata.estimates, name),
-        description=f"The {estimator.title} of one prompt on {as_code(analysis.outcome)}, with moderators "
-        f"{as_code(analysis.moderators)}.",
+        description=f"The {estimator.title} of {treatment} on {as_code(analysis.outcome)}, with moderators "
+        f"{as_code(analysis.moderators)}{across}.",
         deps=inputs,
         kinds={"numpy"},
         plan=analysis,
