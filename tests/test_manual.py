@@ -142,6 +142,26 @@ RECIPE_TRUTHS = {
         ("tomorrow", "Intercept"): 0,
     },
     "mood": {("mood", "Intercept"): 0.5, ("mood", "stress"): 0, ("depression", "Intercept"): -0.3},
+    "factorial": {
+        ("suggestion", "Intercept"): 40 + 40 * 0.5 * 13 / 14,  # day 1 follows no plan
+        ("one_tip", "Intercept"): 20,
+        ("one_plan", "Intercept"): 300,
+        ("by_plan", "planning[0]:Intercept"): 40,
+        ("by_plan", "planning[1]:Intercept"): 80,
+    },
+    "hybrid": {
+        ("first_stage", "Intercept"): 4,
+        ("regimes", "coaching[0]:calls[1]:Intercept"): 3,
+        ("regimes", "coaching[1]:calls[0]:Intercept"): 4,
+        ("regimes", "coaching[1]:calls[1]:Intercept"): 7,
+        ("prompts_by_regime", "coaching[0]:calls[0]:Intercept"): 0.5,
+        ("prompts_by_regime", "coaching[1]:calls[1]:Intercept"): 0.5,
+    },
+    "rates": {
+        ("total", "arm[low]:Intercept"): -0.4 * 14,
+        ("total", "arm[high]:Intercept"): -0.8 * 14,
+        ("one_prompt", "Intercept"): 10,
+    },
 }
 
 
