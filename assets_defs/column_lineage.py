@@ -55,7 +55,7 @@ class Lineage:
         component = study.components[component_name]
         origins = self._design_columns(study, component) | self._logged_columns(component)
         for other in study.drawn_components():
-            origins[other.column] = self._draw_columns(other, on_rows_of=component)
+            origins |= self._draw_columns(other, on_rows_of=component)
         logged_eligible = self._log_columns(component, "eligible")
         for _ in range(2):  # twice, as a feature may use eligibility, which may use features
             for name, variable in (study.proximal_outcomes | study.features).items():
@@ -101,8 +101,10 @@ class Lineage:
         analysis = self._study.analyses[name]
         component = self._study.component_of(name)
         inputs = self._point_columns(component, [*MODEL_COLUMNS, *self._study.analysed_columns(name).values()])
-        for other in analysis.across:
-            inputs |= self._point_columns(self._study.components[other], _DRAW_COLUMNS)
+        for other in self._study.view_of(name).other_components.values():
+            if other.name in analysis.across:
+                inputs |= self._point_columns(component, [other.column])
+                inputs |= self._point_columns(other, _DRAW_COLUMNS)
         if analysis.estimator.has_nuisance:
             inputs |= {(self._keys.analysis(name, "nuisance"), column) for column in _PREDICTION_COLUMNS}
         inputs |= self._outcome_column(name)
@@ -128,12 +130,21 @@ class Lineage:
             origins[column] = origins["day"]
         return origins
 
-    def _draw_columns(self, drawn: Component, on_rows_of: Component) -> set[Origin]:
-        """Return the raw columns that give one component's latest draw at another's decision points."""
-        columns = self._log_columns(drawn, "treatment", "eligible")
-        if drawn.is_in_main_log and on_rows_of.is_in_main_log:
-            return columns
-        return columns | self._log_columns(drawn, "time") | self._log_columns(on_rows_of, "time")
+    def _draw_columns(self, drawn: Component, on_rows_of: Component) -> Origins:
+        """Return the origins of the columns that hold one component's latest draw at another's decision points."""
+
+        def origins_of(*columns: str) -> set[Origin]:
+            # The main component's draws come from its table, since rules may decide its eligibility.
+            return self._point_columns(drawn, columns) if drawn.is_main else self._log_columns(drawn, *columns)
+
+        eligible = origins_of("eligible")
+        shares_rows = drawn.is_in_main_log and on_rows_of.is_in_main_log
+        if not shares_rows and not drawn.is_at_enrolment:
+            eligible |= origins_of("time") | self._log_columns(on_rows_of, "time")
+        origins = {drawn.column: eligible | origins_of("treatment"), f"{drawn.column}.eligible": eligible}
+        for probability in drawn.log.probabilities:
+            origins[f"{drawn.column}.{probability}"] = eligible | origins_of(probability)
+        return origins
 
     def _logged_columns(self, component: Component) -> Origins:
         """Return the origins of the columns that a component's rows take from the sources as they are."""

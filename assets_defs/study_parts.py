@@ -11,10 +11,12 @@ from assets_defs import asset_metadata as metadata
 from assets_defs.asset_keys import Keys, as_code
 from assets_defs.schedules import freshness_policy, schedule_fault
 from dcee_pipeline.checks.catalogue import Stage, all_checks
+from dcee_pipeline.checks.component_checks import is_made_for
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.study.components import MAIN, Component
 from dcee_pipeline.study.plan import DAILY, Study
 from dcee_pipeline.study.source_keys import DecisionSource, SensorSource
+from dcee_pipeline.study.variable_keys import SensorVariable
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def study_parts(study: Study, placement: Placement) -> dict[dg.AssetKey, Part]:
         deps=[keys.source(name) for name in study.sources.by_name()],  # its checks of the whole study read them all
         kinds={"polars"},
         plan=(main.features, main.eligibility, main.proximal_outcomes, *_drawn_keys(main)),
-        checks=_check_names(study, "component", "decision_points"),
+        checks=sorted([*_component_checks(main), *_check_names(study, "decision_points")]),
     )
     outcomes = Part(
         key=keys.outcomes,
@@ -113,6 +115,12 @@ def _check_names(study: Study, *stages: Stage) -> list[str]:
     return names
 
 
+def _component_checks(view: Study) -> list[str]:
+    """Return the checks of a component's own decision points, given its view of the plan."""
+    component = view.components[view.viewed]
+    return [name for name in _check_names(view, "component") if is_made_for(component, all_checks()[name])]
+
+
 def _result_keys(study: Study, keys: Keys) -> Iterator[dg.AssetKey]:
     for name, analysis in study.analyses.items():
         yield keys.analysis(name, "estimates")
@@ -154,7 +162,12 @@ def _drawn_keys(view: Study) -> list[DecisionSource]:
 def _component_part(study: Study, keys: Keys, component: Component) -> Part:
     """Return the asset of a further component's decision points."""
     view = study.view(component.name)
-    sources = [component.source, *(other.source for other in view.drawn_components()), *_sources_but_logs(study)]
+    sources = [component.source]
+    sources += [other.source for other in view.drawn_components() if not other.is_main]
+    sources += [name for name in _sources_but_logs(study) if not name.startswith(("sensors.", "deleted."))]
+    for variable in (*view.features.values(), *view.proximal_outcomes.values()):
+        if isinstance(variable, SensorVariable):
+            sources.append(f"sensors.{variable.sensor}")
     return Part(
         key=keys.points_of(component),
         compute=partial(metadata.component_points, component.name),
@@ -164,7 +177,7 @@ def _component_part(study: Study, keys: Keys, component: Component) -> Part:
         deps=[keys.decision_points, *map(keys.source, dict.fromkeys(sources))],
         kinds={"polars"},
         plan=(component.log, view.features, view.proximal_outcomes, *_drawn_keys(view)),
-        checks=_check_names(view, "component"),
+        checks=_component_checks(view),
     )
 
 

@@ -65,9 +65,9 @@ def assert_components_agree(trial, shown):
         for prefix in ("decision_points_", "sources/components/"):
             if asset.startswith(prefix):
                 on_assets[asset.removeprefix(prefix), check] = verdict.passed
-    of_whole_study = {check for asset, check in shown if asset == "decision_points"}
     assert on_assets.items() <= expected.items()
-    assert {check for _, check in expected.keys() - on_assets.keys()} <= of_whole_study
+    # As for the main component, Dagster does not list the passes of checks that this plan cannot fail.
+    assert all(expected[unlisted] for unlisted in expected.keys() - on_assets.keys())
     failed = {check for (asset, check), verdict in shown.items() if not verdict.passed and asset != "version"}
     assert failed == set(rows.filter(~pl.col("passed"))["check"])
 
@@ -94,6 +94,7 @@ def test_an_analysis_depends_on_its_component_and_those_it_is_across(finished, t
     shared = {"decision_points", "sources/participants", "sources/sensors/steps"}
     assert graph["decision_points_planning"] == shared | {"sources/components/planning"}
     assert graph["decision_points_feedback"] == shared | {"sources/decisions"}
+    assert graph["decision_points_incentive"] == {"decision_points", "sources/participants"}
     assert graph["outcomes"] == shared
 
     graph = parents(build_definitions(keep_analyses(hybrid(trial), "first_stage").study))
@@ -128,7 +129,7 @@ def test_column_lineage_leads_to_each_components_own_columns(finished):
     for asset, metadata in made.items():
         if "dagster/column_lineage" in metadata:
             for column in metadata["dagster/column_lineage"].column_lineage.deps_by_column:
-                assert raw_columns(asset, column) is not None
+                raw_columns(asset, column)  # it asserts that each origin is a column of a parent
 
 
 def test_each_components_checks_are_the_versions(finished):
