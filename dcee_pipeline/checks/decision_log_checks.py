@@ -193,7 +193,7 @@ def eligible_were_randomized(others: pl.DataFrame) -> Faults:
 @declare(
     stage="component",
     description="Everyone whose single draw is due has one.",
-    remedy="They count as not randomized. Fill in the draw, or 0 under the component's 'eligible' if none was made.",
+    remedy="Its analyses leave them out. Fill in the draw, or 0 under the component's 'eligible' if they get none.",
     forms=("once",),
 )
 def draws_logged(source: DecisionSource, undrawn: pl.Series) -> Faults:

@@ -78,8 +78,6 @@ class ComponentDraws:
             drawn = pl.when(is_eligible).then(ARM).otherwise(pl.lit(next(iter(keys.arms))))
         else:
             drawn = pl.when(is_eligible).then("treatment").otherwise(0).cast(pl.Int64)
-        if self.component.form == "once":
-            drawn = pl.when(pl.col(FILE).is_not_null()).then(drawn)  # the row only stands in for an absent draw
         eligible = self._named("eligible")
         draws = log.select(
             drawn.alias(self.component.column),

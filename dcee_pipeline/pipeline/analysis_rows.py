@@ -5,7 +5,7 @@
 They are separate steps because a fit depends on its table alone, so a change to rows outside it refits nothing.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -33,7 +33,7 @@ from dcee_pipeline.internal_columns import FILE
 from dcee_pipeline.parallel import map_in_threads
 from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
-from dcee_pipeline.study.components import MAIN, Component
+from dcee_pipeline.study.components import MAIN, MAIN_DRAW, Component
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.plan import ARM
 from dcee_pipeline.study.source_keys import DecisionSource
@@ -88,7 +88,7 @@ def find_scope(
     """
     expressions = analysis.estimator.expressions(analysis)
     used = [column for sql in (analysis.where, *expressions.values()) if sql for column in columns_in(sql)]
-    points = decision_points.table("rows", {"participant", "decision", "day", *used})
+    points = _inputs_of_sql(analysis, decision_points, used)
     is_in_range = points.with_columns(is_in=within(analysis.days, analysis.decisions))["is_in"].fill_null(False)
     conditions = {OUTSIDE_DAYS if analysis.days else OUTSIDE_DECISIONS: ~is_in_range}
     is_asked_for = is_in_range
@@ -116,6 +116,14 @@ def find_scope(
     reason = _first_that_holds({step: pl.col(step) for step in conditions}, _SCOPE_REASONS)
     draft.save(scope=pl.DataFrame(conditions).select(reason, is_read=is_read))
     return Checked(checks)
+
+
+def _inputs_of_sql(analysis: BaseAnalysis, decision_points: Entry, used: Collection[str]) -> pl.DataFrame:
+    """The columns for an analysis's SQL. Whatever its component, `treatment` there is the main one's latest draw."""
+    points = decision_points.table("rows", {"participant", "decision", "day", *used})
+    if analysis.component == MAIN or MAIN not in used:
+        return points
+    return points.with_columns(decision_points.table("rows", [MAIN_DRAW]).to_series().alias(MAIN))
 
 
 def _is_within_reach(points: pl.DataFrame, is_asked_for: pl.Series, reach: int) -> pl.Series:
@@ -178,7 +186,7 @@ def select_rows(
         roles["analysed"] = _ANALYSED
         columns[_ANALYSED] = pl.lit(is_asked_for)
     for key, sql in analysis.estimator.expressions(analysis).items():
-        inputs = decision_points.table("rows", {"participant", "decision", "day", *columns_in(sql)})
+        inputs = _inputs_of_sql(analysis, decision_points, columns_in(sql))
         columns[key] = pl.lit(evaluate(sql, inputs, f"analyses.{name}.{key}"))
     if isinstance(outcomes, str):
         columns[analysis.outcome] = pl.col(outcomes).cast(pl.Float64)
@@ -370,7 +378,7 @@ def _against_outcome(
     outcome: BaseOutcome, component: Component, decision_points: Entry, main_points: Entry
 ) -> pl.Series:
     """Whether each decision point is before, during or after the range over which the outcome is measured."""
-    points = decision_points.table("rows", ["participant", "decision", "day", "time"])
+    points = decision_points.table("rows", ["participant", "decision", "day"])
     if component.is_at_enrolment or _is_repeated_on_each_row(outcome, main_points):
         return pl.repeat(_BEFORE, points.height, eager=True)
     when = _against_range(outcome)
@@ -379,6 +387,7 @@ def _against_outcome(
         can_be_placed = set(when.meta.root_names()).issubset(points.columns)  # a log with no times has no days
         return points.with_columns(when=when if can_be_placed else pl.lit(_BEFORE))["when"]
     main = main_points.table("rows", ["participant", "decision", "day", "time"])
+    points = decision_points.table("rows", ["participant", "time"])
     if "time" not in points.columns or "time" not in main.columns:
         return pl.repeat(_BEFORE, points.height, eager=True)
     return main.with_columns(when=when)["when"].gather(latest_rows(points, main))

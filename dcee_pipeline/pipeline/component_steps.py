@@ -172,7 +172,10 @@ class ComponentSteps:
         checks = [*timeline.checks, *of_sensors, *self.decision_points().record.checks]
         if self.component.is_main:
             return checks
-        return checks_of(self.component, [*checks, *self._copied_draws()], self._trial.main.checks())
+        # Typing another source's cells again may find fault with a column that only this component reads.
+        holder = self._sources.table(self.component.source)
+        known = [*self._trial.main.checks(), *holder.record.checks]
+        return checks_of(self.component, [*self.log().record.checks, *checks, *self._copied_draws()], known)
 
     def _copied_draws(self) -> list[Check]:
         """Compares its draws with those of each component above it in the plan that is drawn together with it."""

@@ -96,8 +96,14 @@ class SourceSteps:
         }
         step = f"log of {component.subject}"
         if component.form == "once":
-            source = self._sources[component.source]
-            return self._steps.run(step, read_single_draws, component=component, source=source, **inputs)
+            return self._steps.run(
+                step,
+                read_single_draws,
+                component=component,
+                source=self._sources[component.source],
+                has_eligibility=component.log.eligible in holder.record.found,
+                **inputs,
+            )
         columns = self._study.view(name).logged_columns
         return self._steps.run(step, read_rows, name=component.source, source=component.log, columns=columns, **inputs)
 

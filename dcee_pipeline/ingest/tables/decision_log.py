@@ -51,11 +51,6 @@ def type_single_draws(text: TextSource, log: DecisionSource, people: People) -> 
         clock = clock_zone(text.name, text.source.clock)
         rows = rows.with_columns(time=_instants(rows, times, clock, people.zones()))
         last_time = rows.select(micros("time").max()).item()
-        is_undated = rows["treatment"].is_not_null() & rows["time"].is_null()
-        if log.eligible:
-            is_undated &= (rows["eligible"] == 1).fill_null(False)
-        fault = f"is a draw, but '{log.time}' has no time for it. Give the time, or empty this cell."
-        text.complain(is_undated, log.treatment, text.text(log.treatment), fault)
     raise_if_any(text.problems)
     # The table's own step has made sure that a participant's repeated rows agree.
     return TypedRows(rows.unique("participant", keep="first", maintain_order=True), last_time=last_time)

@@ -47,27 +47,41 @@ def read_rows(
 
 
 def read_single_draws(
-    draft: Draft, component: Component, source: Source, files: list[InputFile], people: People, excluded: list[str]
+    draft: Draft,
+    component: Component,
+    source: Source,
+    files: list[InputFile],
+    people: People,
+    excluded: list[str],
+    has_eligibility: bool,
 ) -> TableRecord:
-    """Save the `rows` of a component that is drawn once, from the participant table or survey that is its `source`."""
+    """Save the `rows` of a component that is drawn once, from the participant table or survey that is its `source`.
+
+    `has_eligibility` is whether its `eligible` is in that table too.
+    """
     prefix = _prefix(component.source, source)
-    columns = [column.removeprefix(prefix) for column in component.logged_columns]
+    log = _as_in_its_table(component, prefix, has_eligibility)
+    columns = [
+        column
+        for column in (log.treatment, *log.probabilities.values(), log.eligible, log.time)
+        if isinstance(column, str)
+    ]
     parsed = _parsed_files(draft, component.source, source, files, columns)
     with connect() as connection:
         text = TextSource(component.source, source, files, parsed, columns, connection, people.devices())
         text.exclude(excluded)
-        for written, column in zip(component.logged_columns, columns, strict=True):
-            if not written.startswith(prefix) or (text.columns and not text.has(column)):
+        for column in columns:
+            if text.columns and not text.has(column):
                 raise PlanError(
-                    f"{component.place}: sources.{component.source} has no column '{written}'. A draw's probability, "
-                    "eligibility and time must be in the same table as the draw."
+                    f"{component.place}: sources.{component.source} has no column '{column}'. A draw's probability "
+                    "and time must be in the same table as the draw."
                 )
-        typed = type_single_draws(text, _as_in_its_table(component, prefix), people)
+        typed = type_single_draws(text, log, people)
     draft.save(rows=typed.rows)
     return _record(text, typed, found=[], prefix=prefix)
 
 
-def _as_in_its_table(component: Component, prefix: str) -> DecisionSource:
+def _as_in_its_table(component: Component, prefix: str, has_eligibility: bool) -> DecisionSource:
     """Return the log of a component that is drawn once, with its columns named as its files name them."""
 
     def unprefixed(given: str | float | None) -> str | float | None:
@@ -79,7 +93,7 @@ def _as_in_its_table(component: Component, prefix: str) -> DecisionSource:
             "treatment": unprefixed(log.treatment),
             "probability": unprefixed(log.probability),
             "arms": {arm: unprefixed(probability) for arm, probability in log.arms.items()},
-            "eligible": unprefixed(log.eligible),
+            "eligible": unprefixed(log.eligible) if has_eligibility else None,
             "time": None if component.is_at_enrolment else unprefixed(log.time),
         }
     )
