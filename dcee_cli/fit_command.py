@@ -1,7 +1,7 @@
 """`dcee fit`, which calls one of the Python functions on a ready table."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, get_args, get_origin
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pydantic.fields import FieldInfo
 
     from dcee_pipeline import Fit
+    from dcee_pipeline.estimation.draws import Draw
 
 
 class _Form(NamedTuple):
@@ -66,6 +67,12 @@ def _mappings(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> 
     if not all(isinstance(_literal(text), dict) for text in texts):
         raise click.BadParameter("""write JSON, as in '{"Intercept": 1, "day": 7}'.""")
     return [_literal(text) for text in texts]
+
+
+def _draws(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> list[Any] | None:
+    if not all(isinstance(_literal(text), dict) for text in texts):
+        raise click.BadParameter("""write JSON, as in '{"treatment": "b", "probability": "q", "eligible": "b_ok"}'.""")
+    return [_literal(text) for text in texts] or None
 
 
 def _allowed(annotation: Any) -> Iterator[Any]:
@@ -171,6 +178,14 @@ class _FitCommand(click.Command):
 @click.option("--eligible", metavar="COLUMN", help="1 if the decision point was randomized.")
 @click.option("--decision", metavar="COLUMN", help="The order of decision points.")
 @click.option("--due", metavar="COLUMN", help="For sequential: how far the calendar has let each participant get.")
+@click.option(
+    "--across",
+    multiple=True,
+    callback=_draws,
+    metavar="JSON",
+    help="""Give the effect at each setting of another component: '{"treatment": "b", "probability": 0.5}'. It may """
+    "name an eligible column too. Repeatable.",
+)
 @click.option("--proximal", is_flag=True, help="Estimate the proximal effect: by WCLS, or EMEE with --scale ratio.")
 @click.option("--effect-size", is_flag=True, help="Estimate the standardized proximal effect at each decision point.")
 @click.option("--person-effects", is_flag=True, help="Estimate each participant's proximal effect, and their SD.")
@@ -256,6 +271,9 @@ def _further_tables(
 ) -> list["pl.DataFrame"]:
     """The tables that are printed below a fit's own."""
     tables = []
+    comparisons = result.comparisons() if result.done.across else None
+    if comparisons is not None:
+        tables.append(comparisons)
     if contrasts:
         tables.append(result.contrast(contrasts))
     if tested:
@@ -287,6 +305,7 @@ def _print_table(table: "pl.DataFrame") -> None:
 def _call_function(table: Path, form: str | None, given: dict[str, Any]) -> Any:
     """Read the table, and return what the form's Python function makes of it."""
     from dcee_pipeline import api
+    from dcee_pipeline.estimation.draws import draws_from_argument
     from dcee_pipeline.estimation.trial import ROLES
 
     roles = {name: value for name, value in given.items() if name in ROLES}
@@ -295,7 +314,8 @@ def _call_function(table: Path, form: str | None, given: dict[str, Any]) -> Any:
     _require_own_options(form, arguments.keys() - {"change"})
     if "probability" not in roles and "probability_controls" not in arguments:
         raise click.UsageError("Missing option '--probability'.")
-    data = _read_table(table, roles, reading, _columns_used(_FORMS[form].kind, arguments))
+    draws = draws_from_argument(arguments.get("across"))
+    data = _read_table(table, roles, draws, reading, _columns_used(_FORMS[form].kind, arguments))
     function = _FORMS[form].function
     if form == "proximal" and arguments.pop("scale", None) == "ratio":
         function = "emee"
@@ -324,22 +344,29 @@ def _columns_used(kind: str, arguments: dict[str, Any]) -> set[str]:
     return columns | {value for value in further_roles if isinstance(value, str)}
 
 
-def _read_table(path: Path, roles: dict[str, Any], reading: dict[str, Any], columns: set[str]) -> "pl.DataFrame":
+def _read_table(
+    path: Path, roles: dict[str, Any], draws: Sequence["Draw"], reading: dict[str, Any], columns: set[str]
+) -> "pl.DataFrame":
     """Read the columns that have a role, and the others that are used. Print any warning about them."""
     import polars as pl
 
+    from dcee_pipeline.estimation.draws import Draw
     from dcee_pipeline.estimation.options import listed
     from dcee_pipeline.ingest.tables.ready_table import read_ready_table
     from dcee_pipeline.study.plan_problems import validated
     from dcee_pipeline.study.source_keys import Source
 
     source = validated(Source, reading | {"path": path.name, "participant": roles["participant"]})
-    probabilities = listed(roles.get("probability"))
+    own_draw = Draw("treatment", roles["treatment"], listed(roles.get("probability")), roles.get("eligible"))
     numbers = [roles["outcome"]]
-    if len(probabilities) > 1:  # with several arms the treatment is an arm's number
-        numbers.append(roles["treatment"])
-    flags = [roles[name] for name in ("treatment", "eligible") if name in roles and roles[name] not in numbers]
-    probability_columns = [name for name in probabilities if isinstance(name, str)]
+    flags = []
+    probability_columns = []
+    for draw in (own_draw, *draws):
+        probabilities = listed(draw.probability)
+        if len(probabilities) > 1:  # with several arms the treatment is an arm's number
+            numbers.append(draw.treatment)
+        flags += [name for name in (draw.treatment, draw.eligible) if name and name not in numbers]
+        probability_columns += [name for name in probabilities if isinstance(name, str)]
     order = roles.get("decision")
     data, header, checks = read_ready_table(path, source, flags, numbers, probability_columns, order, columns)
     terminal.print_warnings(checks)

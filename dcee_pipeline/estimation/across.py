@@ -160,6 +160,20 @@ class Settings:
         rows = np.eye(len(names))
         return {f"{names[second]} against {names[first]}": rows[second] - rows[first] for first, second in pairs}
 
+    def interactions(self, own_parts: Sequence[str]) -> dict[str, np.ndarray]:
+        """Return, for each component, the (differences, effects) weights that give zeros if it changes no effect."""
+        positions = {setting.arms: position for position, setting in enumerate(self.each)}
+        rows = np.eye(len(self.each))
+        interactions = {}
+        for index, draw in enumerate(self.trial.draws):
+            differences = []
+            for arms, position in positions.items():
+                reference = positions[(*arms[:index], 0, *arms[index + 1 :])]
+                if not self.each[position].is_same_as(self.each[reference]):
+                    differences.append(rows[position] - rows[reference])
+            interactions[draw.name] = np.kron(differences, np.eye(len(own_parts) or 1))
+        return interactions
+
     def notes(self) -> list[str]:
         """Say how many units each setting rests on, and which settings the data cannot tell apart."""
         counts = ", ".join(f"{np.count_nonzero(setting.has_weight):,} at {setting.name}" for setting in self.each)

@@ -49,6 +49,7 @@ class Effect:
     _inference: Inference
     _ids: pl.Series  # of the units, whose influences are the first rows of the inference's
     _comparisons: Mapping[str, Sequence[float]] = field(default_factory=dict)  # of the parts, by name
+    _interactions: Mapping[str, np.ndarray] = field(default_factory=dict)  # differences of the parts, by component
     _controls: ControlFit | None = None
 
     @property
@@ -142,12 +143,15 @@ class Effect:
         """Test jointly, by Wald's test, that coefficients or formula terms are zero; by default, all but the intercept.
 
         With several effects, a plain term is tested in all of them, and an effect's name stands for all its terms.
+        The name of a component in `across`, by itself, tests that the effect is the same at each of its settings.
         """
         if terms is None:
             terms = [name for name in self._moderators.names if name != INTERCEPT]
         wanted = [terms] if isinstance(terms, str) else list(terms)
         if not wanted:
             raise PlanError(f"There are no moderators to test. To test the effect itself, name '{INTERCEPT}'.")
+        if len(wanted) == 1 and wanted[0] in self._interactions:
+            return self._inference.wald(np.kron(self._interactions[wanted[0]], np.eye(len(self.moderator_terms))))
         spellings = self._spellings()
         known = dict.fromkeys(spelling for of_coefficient in spellings for spelling in of_coefficient)
         for term in wanted:

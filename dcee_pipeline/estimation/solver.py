@@ -89,6 +89,7 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
 
     notes = list(signal.notes)
     populations = []
+    interactions = {}
     support = None
     if trial.draws:
         settings = Settings(trial, is_in_population=population > 0)
@@ -99,6 +100,7 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
         df = int((support.has_weight.sum(axis=1) - support.controls).min()) - solutions[0].estimates.shape[1]
         populations = [replace(moderators, weights=population * setting.weights) for setting in settings.each]
         comparisons = settings.comparisons(parts)
+        interactions = settings.interactions(parts)
         parts = settings.parts(parts)
         notes += settings.notes()
     else:
@@ -144,6 +146,7 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
         _inference=inference,
         _ids=unit_ids,
         _comparisons=comparisons,
+        _interactions=interactions,
         _controls=control_fit(inference) if control_fit else None,
     )
     if not terms_of:
