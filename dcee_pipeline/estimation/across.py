@@ -197,8 +197,8 @@ def fewest_units(trial: Trial) -> int:
 
 
 def sets_own_treatment(trial: Trial) -> bool:
-    """Say whether one of the draws is that of the analysed treatment itself, whichever column holds it."""
-    return any(np.array_equal(draw.assigned, trial.eligible & trial.assigned) for draw in trial.draws)
+    """Say whether one of the draws is that of the analysed treatment itself."""
+    return any(draw.treatment == trial.roles.treatment for draw in trial.roles.across)
 
 
 def across_sentences(components: Sequence[str], labels: Vocabulary) -> list[Sentence]:

@@ -81,7 +81,9 @@ def warn_of_few_units(trial: Trial, inference: Inference, terms: list[str]) -> N
     if spread.core is not None:  # the small-sample correction allows for few units
         return
     effective_units = spread.effective_units(inference.rotated(np.eye(len(terms))))
-    thin = np.flatnonzero(effective_units < min(FEW_UNITS, SMALL_SHARE * len(trial.units)))
+    # A setting of other components is judged as a trial of its own size would be.
+    units = inference.support.has_weight.sum(axis=1).min() if inference.support else len(trial.units)
+    thin = np.flatnonzero(effective_units < min(FEW_UNITS, SMALL_SHARE * units))
     if thin.size:
         warn(
             f"The estimate of {listing((terms[index] for index in thin), 3)} rests on the equivalent of about "

@@ -216,6 +216,23 @@ def test_a_distal_setting_is_the_fit_with_its_weights_as_time_weights(table, col
             assert_allclose(of_setting.select(compared), theirs.select(compared), rtol=1e-7)
 
 
+def test_the_model_of_having_a_distal_outcome_has_the_other_draws(table, columns):
+    options = columns | {"outcome": "some_totals", "learner": "lm", "controls": "X", "missing_outcome": "weight"}
+    with_flips = table.with_columns(flip=(pl.col("b") - pl.col("q")).fill_nan(0))
+    spelled_out = dcee(with_flips, **options, across=B, dropout_controls="X + A + flip")
+    assert_allclose(dcee(table, **options, across=B).vcov, spelled_out.vcov, rtol=1e-6)
+
+
+def test_a_component_is_tested_among_regimes(table):
+    people = table.filter(t=1)
+    fit = dcee(people, participant="id", **REGIMES[0], outcome="total", learner="zero", across=REGIMES)
+    differences = np.array([[1, 0, 0], [0, -1, 1]])  # of second[1] and second[0], after each first draw
+    gaps = differences @ fit.estimates["estimate"].to_numpy()
+    t_squared = gaps @ np.linalg.solve(differences @ fit.vcov @ differences.T, gaps)
+    df = 240 - 4
+    assert_allclose(fit.test("second")["statistic"][0], t_squared * (df - 1) / df / 2)
+
+
 def test_a_moderator_is_biased_where_across_is_not(columns):
     large = factorial(3_000, seed=1).filter(pl.col("b_ok") == 1)
     options = columns | {"outcome": "y", "controls": "X"}

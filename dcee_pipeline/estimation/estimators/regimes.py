@@ -61,6 +61,7 @@ class Regimes(Distal):
             done=replace(means.done, compares_regimes=True),
             _inference=_combined(means._inference, to_differences),
             _comparisons={name: weights[1:] for name, weights in means._comparisons.items() if weights[0] == 0},
+            _interactions={name: weights[:, 1:] for name, weights in means._interactions.items()},
             _populations=[],  # the moderators precede every draw, so all regimes are averaged over everyone
         )
 
