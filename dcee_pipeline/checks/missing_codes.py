@@ -148,7 +148,9 @@ def codes_checks(profiles: Iterable[VariableProfile]) -> list[Check]:
     """
     by_source: dict[str, list[VariableProfile]] = {}
     for profile in profiles:
-        is_of_a_table = profile.source.partition(".")[0] in ("decisions", "participants", "surveys")
+        kind, _, name = profile.source.partition(".")
+        is_components_log = kind == "components" and "." not in name  # and not its features or outcomes
+        is_of_a_table = kind in ("decisions", "participants", "surveys") or is_components_log
         is_standard = profile.variable in (*RESERVED_COLUMNS, *LOCAL_COLUMNS)
         if is_of_a_table and not is_standard and not profile.variable.startswith("probability"):
             by_source.setdefault(profile.source, []).append(profile)

@@ -154,7 +154,6 @@ class Result:
     done: FitRecord | None  # of the fit that decides; a version from an earlier release has none
     table: Callable[[str], pl.DataFrame]  # gives this analysis's rows of a table, by the table's name
     labels: Labels = field(default_factory=Labels)
-    names_component: bool = False  # whether the study has several, so that the effect's must be said
     outcome_unit: str | None = None
     is_distal: bool = True  # whether each participant has one outcome
     is_primary: bool = False
@@ -214,7 +213,6 @@ class Result:
             done=done,
             table=table,
             labels=Labels.of_analysis(study, name),
-            names_component=bool(study.sources.components),
             outcome_unit=outcome_unit(study, analysis.outcome),
             is_distal=study.is_distal(name),
             is_primary=analysis.primary,
@@ -235,9 +233,14 @@ class Result:
         return method_text(self.analysis, self.done, self.labels, self.is_distal)
 
     @property
+    def names_component(self) -> bool:
+        """Whether the study has several components, so that the effect's own must be named."""
+        return bool(self.labels.component_names)
+
+    @property
     def kind(self) -> str:
-        """What is estimated, such as "distal effect" or "proximal effect of planning"."""
-        return effect_kind(self.text, self.labels, self.names_component)
+        """What is estimated, such as "distal effect" or "proximal effect of “planning”"."""
+        return effect_kind(self.text, self.labels)
 
     def subject(self, part: str | None) -> str:
         """Return the words for what has one of its effects, such as "one prompt" or "with planning, one prompt"."""
@@ -284,6 +287,13 @@ class Result:
     def effects(self) -> list[AverageEffect]:
         """The average effect, or that of each arm or path."""
         return [self._average_effect(row) for row in self.table("averages").iter_rows(named=True)]
+
+    @property
+    def undrawn_participants(self) -> int:
+        """How many of those analysed count as an effect of zero, since they were not eligible for a single draw."""
+        if not (self.done and self.is_distal and self.labels.is_drawn_once) or self.labels.compares_regimes:
+            return 0
+        return self.done.decision_points - self.done.eligible_points
 
     @property
     def setting_contrasts(self) -> pl.DataFrame:

@@ -189,7 +189,6 @@ class Published:
             points = counted(result.table("analyses")["decision_points"][0], "decision point")
             return f"{people} and {points}, eligible or not"
         flow_end = result.table("flow").row(-1, named=True)
-        of_component = f" for {result.labels.component_name}" if result.names_component else ""
         if result.is_distal:
             with_outcome = self.with_distal_outcome(analysis)
             if with_outcome < analysed.participants:
@@ -198,14 +197,13 @@ class Published:
             eligible = result.done.eligible_points if result.done else randomized["decision_points"].sum()
             if result.labels.is_drawn_once:
                 return people if eligible == count else f"{people}, of whom {eligible:,} were eligible for the draw"
-            return f"{people} and {counted(count, 'decision point')}{of_component} ({eligible:,} of them eligible)"
+            return f"{people} and {counted(count, 'decision point')} ({eligible:,} of them eligible)"
         # An earlier release counted among the participants those who had no eligible decision point.
         if idle := analysed.participants - flow_end["participants"]:
             people += f" ({idle:,} of whom contributed nothing)"
         if result.labels.is_drawn_once:
             return f"{people} with the outcome"
-        points = counted(flow_end["decision_points"], "eligible decision point")
-        return f"{people} and {points}{of_component} with the outcome"
+        return f"{people} and {counted(flow_end['decision_points'], 'eligible decision point')} with the outcome"
 
     def with_distal_outcome(self, analysis: str) -> int:
         """How many of an analysis's participants have the outcome. Some methods also use those who lack it."""

@@ -18,9 +18,12 @@ def randomized_name(labels: Labels) -> str:
     return labels.component_name
 
 
-def effect_kind(text: MethodText, labels: Labels, names_component: bool) -> str:
-    """Return what an analysis estimates, such as "proximal effect of planning"."""
-    return f"{text.title} of {randomized_name(labels)}" if names_component else text.title
+def effect_kind(text: MethodText, labels: Labels) -> str:
+    """Return what an analysis estimates, such as "proximal effect of “planning”"."""
+    if labels.compares_regimes:
+        names = and_list(f"“{other.component_name}”" for other in labels.across)
+        return f"effect of each regime of {names}"
+    return f"{text.title} of “{labels.component_name}”" if labels.component_names else text.title
 
 
 def _reference_regime(labels: Labels) -> str:
@@ -57,6 +60,8 @@ def method_text(analysis: Analysis[Any], done: FitRecord | None, labels: Labels,
             "arm. It is averaged over all analysed participants, and any who were not eligible count as zero."
         )
         text = replace(text, meaning=meaning)
+    elif labels.component_names:  # it is said once for all the components
+        text = replace(text, meaning=analysis.describe(done, Labels(), is_distal).meaning)
     if not labels.across:
         return text
     settings = "; ".join(labels.settings.values())

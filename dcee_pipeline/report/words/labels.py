@@ -1,7 +1,7 @@
 """Turns the names in a plan and its tables into a reader's words. A name with no label stays as it is written."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import permutations, product
@@ -51,6 +51,7 @@ class Labels:
     arms: tuple[str, ...] = ()  # of a trial that lists them, the reference arm first
     component: str = MAIN
     is_drawn_once: bool = False
+    component_names: tuple[str, ...] = ()  # of all the study's, if it has several, so that each must be named
     across: tuple["Labels", ...] = ()  # of each component at whose settings an analysis is estimated
 
     @classmethod
@@ -64,7 +65,13 @@ class Labels:
             if label:
                 outcome_labels[name] = label
         own = study.components[component]
-        return cls(outcome_labels | study.labels, tuple(own.log.arms), component, is_drawn_once=own.form == "once")
+        return cls(
+            texts=outcome_labels | study.labels,
+            arms=tuple(own.log.arms),
+            component=component,
+            is_drawn_once=own.form == "once",
+            component_names=tuple(study.components) if study.sources.components else (),
+        )
 
     @classmethod
     def of_analysis(cls, study: Study, analysis: str) -> "Labels":
@@ -126,6 +133,10 @@ class Labels:
             return "any other arm"
         listed = self.arms[int(arm)] if is_pooled else arm
         return self._arm_label(listed) or listed
+
+    def draws_among(self, columns: Collection[str]) -> list[str]:
+        """Return the words for those of these columns that hold another component's draw."""
+        return [self.name(name) for name in self.component_names if name in columns and name != self.component]
 
     def _arm_label(self, arm: str) -> str | None:
         """Return an arm's label, if it has one. Its key is `arm[walk]`, or for a further component `planning[walk]`."""

@@ -110,7 +110,7 @@ def _analysis_sentences(published: Published, name: str, versions: Sequence[Past
     analysis = published.study.analyses[name]
     labels = Labels.of_analysis(published.study, name)
     text = published.method_text(name)
-    kind = effect_kind(text, labels, names_component=bool(published.study.sources.components))
+    kind = effect_kind(text, labels)
     role = "primary analysis" if analysis.primary else "analysis"
     registration = published.revisions.registration(name)
     if registration.prespecified is False:
@@ -126,6 +126,9 @@ def _analysis_sentences(published: Published, name: str, versions: Sequence[Past
         sentences.append("It was made primary after the first lock.")
     if analysis.where:
         sentences.append(f"It uses only the {labels.point}s where {labels.sql(analysis.where)}.")
+    if draws := labels.draws_among(analysis.columns()):
+        names = and_list(f"“{draw}”" for draw in draws)
+        sentences.append(f"It reads the latest draw of {names} at or before each of its own.")
     if len(labels.arms) > 2 and not labels.compares_regimes:
         compared = "the other arms, pooled," if analysis.pool_arms else "each other arm"
         sentences.append(f"It compares {compared} with the reference arm.")

@@ -143,7 +143,7 @@ def sample_sentences(published: Published) -> list[str]:
     sentences = [f"{opening} and {counts.randomized:,} randomized at least once."]
 
     eligible = published.points["failed_rule"].null_count()
-    of_component = f" for {published.component_title}" if published.component_title else ""
+    of_component = f" for “{published.component_title}”" if published.component_title else ""
     points = f"{counted(published.points.height, 'decision point')}{of_component} ({eligible:,} eligible)"
     if followed_up < enrolled:
         sentences.append(f"The plan excludes {enrolled - followed_up:,} of those enrolled from every analysis.")

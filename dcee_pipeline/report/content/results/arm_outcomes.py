@@ -33,6 +33,8 @@ def arm_outcomes_sentence(published: Published, headline: Headline) -> str:
 
     reference, *others = map(mean_in, arms)
     subject = "Its rate was" if headline.is_binary else "Its mean was"
+    if result.undrawn_participants:
+        subject = f"Among the eligible, {subject.lower()}"
     if result.labels.across:
         subject = f"Over all settings, {subject.lower()}"
     return f"{subject} {and_list(others)}, against {reference}."
@@ -105,14 +107,17 @@ def _notes(listed: list[Headline]) -> list[str]:
             "of the means."
         )
     if any(is_distal):
-        notes.append("A distal outcome has one value for each participant, who is in every arm.")
+        arms = "every arm of a component that is drawn many times" if drawn_once else "every arm"
+        notes.append(f"A distal outcome has one value for each participant, who is in {arms}.")
     if drawn_once:
         notes.append(
             "For a component that is drawn once, an arm's number counts its eligible participants with an outcome, and "
             "its mean is weighted by the inverse of the arm's probability."
         )
+    if any(result.undrawn_participants for result in results):
+        notes.append("Its effect also counts the participants who were not eligible, as zero.")
     if any(result.labels.across for result in results):
-        notes.append("The numbers and means are over all settings of the other components.")
+        notes.append("Where there are settings or regimes, the numbers and means are over all of them.")
     notes += reference_regime_notes(result.labels for result in results)
     if any(headline.result.analysed.is_upper_bound for headline in listed):
         notes.append("The numbers and means are of all the data, as the release that made this version counted them.")

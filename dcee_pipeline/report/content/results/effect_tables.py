@@ -112,12 +112,15 @@ def _controls(result: Result) -> Table:
     formula = joined(result.options.controls, result.options.moderators)
     name: Columns = {"Control": lambda row: result.labels.term(row["term"], formula, intercept="constant")}
     rows = result.table("control_estimates")
+    note = "The controls only reduce noise. They were not randomized, so these are not effects."
+    if result.labels.draws_among(read_formula(formula).columns):
+        note = "The controls only reduce noise. These are not effects, even for another component's draw."
     return table_of(
         "Coefficients of the controls",
         rows if read_formula(formula).columns else rows.clear(),
         name | _inference_columns(result) | P_VALUE,
         source="the control_estimates table",
-        note="The controls only reduce noise. They were not randomized, so these are not effects.",
+        note=note,
     )
 
 

@@ -174,6 +174,8 @@ class Headline:
         people = result.analysed.people
         if result.is_at_look and result.is_interim:
             people += " whose follow-up had ended"
+        if result.labels.across:
+            people += ", over all the regimes" if result.labels.compares_regimes else ", over all the settings"
         return f"{estimate_heading(result.scale)} {self.estimate.text()}, {interval}; {people}."
 
     @property
@@ -249,7 +251,11 @@ def _summary_notes(listed: list[Headline], headings: list[str]) -> list[str]:
     notes = [f"Each is the average effect of {cause}, unless the methods say otherwise."]
     notes += reference_regime_notes(headline.result.labels for headline in listed)
     if "N" in headings:
-        notes.append("N counts the participants who were analysed.")
+        has_settings = any(headline.result.labels.across for headline in listed)
+        over = ", over all of an analysis's settings or regimes" if has_settings else ""
+        notes.append(f"N counts the participants who were analysed{over}.")
+    if any(headline.result.undrawn_participants for headline in listed):
+        notes.append("Participants who were not eligible for a single draw count as an effect of zero.")
     if any(headline.result.text.assumptions for headline in listed):
         notes.append("* Rests on an assumption that the data cannot check, which the methods state.")
     if any(headline.result.is_post_hoc for headline in listed):
