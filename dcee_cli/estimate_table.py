@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from dcee_cli.terminal import print_table, printable
+from dcee_pipeline.errors import counted
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT
 from dcee_pipeline.report.result import AverageEffect, Estimate, Result, Sample, randomization_notes
 from dcee_pipeline.report.words import digits
@@ -71,6 +72,10 @@ def table_notes(results: Sequence[Result]) -> list[str]:
     if "anytime-valid" in kinds:
         notes.append("The trial is still running, so rely on the anytime-valid interval where there is one.")
     notes += reference_regime_notes(result.labels for result in results)
+    for result in results:
+        if undrawn := result.undrawn_participants:
+            people = counted(undrawn, "participant")
+            notes.append(f"{result.title}: the effect counts as zero for the {people} not eligible for the draw.")
     if doubts := randomization_notes(results):
         notes.append(" ".join(doubts))
     return notes

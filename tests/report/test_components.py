@@ -82,10 +82,11 @@ def test_the_methods_give_each_components_design_and_counts(factorial):
     assert "eligible for it, with the probability that the app logged" in methods
     assert "once for each participant, at enrolment, with probability 0.5. It was drawn for 30 of 30" in methods
 
-    assert "proximal effect of evening plan on" in factorial.methods_of("plans")
+    assert "proximal effect of “evening plan” on" in factorial.methods_of("plans")
     assert "controls (before, last and prompt)" in factorial.methods_of("plans")
-    assert f"{plans['awake'].sum()} eligible decision points for evening plan" in factorial.methods_of("plans")
-    assert f"{prompts['fb_ok'].sum()} eligible decision points for feedback" in factorial.methods_of("feedback_now")
+    assert f"{plans['awake'].sum()} eligible decision points" in factorial.methods_of("plans")
+    assert f"{prompts['fb_ok'].sum()} eligible decision points" in factorial.methods_of("feedback_now")
+    assert "It reads the latest draw of “prompt”" in factorial.methods_of("plans")
     assert "It rests on 30 participants." in factorial.methods_of("cash_effect")
     assert "decision point" not in factorial.methods_of("cash_effect")
 
@@ -103,6 +104,12 @@ def test_each_flow_counts_its_own_components_rows(factorial, paper):
     assert flow["cash_effect"]["of which randomized to cash"] == [str(paid)]
     assert flow["cash_effect"]["of which randomized to no cash"] == [str(30 - paid)]
     assert {"flow.pdf", "feedback_flow.pdf", "planning_flow.pdf", "incentive_flow.pdf"} <= paper.figures
+
+
+@pytest.mark.system
+def test_the_manuscript_prints(paper, tmp_path):
+    for text in (paper.printed_latex(), paper.printed_word(tmp_path)):
+        assert "Flow of participants: incentive" in text
 
 
 def test_the_arms_are_those_of_the_analysed_component(factorial):
@@ -179,6 +186,8 @@ def test_regimes_are_told_apart_and_read_against_the_reference(smart):
     redrawn = smart.file("people")["no_response"].sum()
     assert f"It was drawn for {redrawn} of 60 participants." in smart.report.sections["methods"]
     assert f"60 participants, of whom {redrawn} were eligible for the draw" in smart.methods_of("second_stage")
+    assert f"in which the {60 - redrawn} who were not eligible count as zero" in smart.report.text
+    assert "A regime fixes booster only where there was an eligible draw." in smart.report.text
 
 
 def test_a_failed_check_qualifies_only_the_analyses_that_rest_on_that_component(trial):
@@ -187,6 +196,15 @@ def test_a_failed_check_qualifies_only_the_analyses_that_rest_on_that_component(
     doubted = {name for name, result in shown.published.results.items() if result.randomization_doubts}
     assert doubted == {"prompts_by_plan", "plans"}
     assert "For evening plan: The treatments given do not match" in shown.report.text
+
+
+def test_a_code_for_missing_is_found_in_a_components_own_log(trial):
+    keep_analyses(three_forms(trial), "plans")
+    plans = pl.read_csv(trial.folder / "plans.csv")
+    mood = np.where(np.arange(plans.height) % 20, np.arange(plans.height) % 5 + 1, -999)
+    plans.with_columns(mood=mood).write_csv(trial.folder / "plans.csv")
+    checks = trial.edit({"analyses.plans.controls": "mood"}).tables()["checks"]
+    assert checks.filter(check="samples_not_codes", passed=False)["subject"].to_list() == ["components.planning"]
 
 
 def test_a_blinded_report_counts_nobody_in_an_arm(trial):

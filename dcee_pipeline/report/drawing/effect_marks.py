@@ -95,6 +95,7 @@ def draw_curve(
     by_label: str | None = None,
     *,
     scale: Scale,
+    key_columns: int = 3,
 ) -> None:
     """Draw a table from `Fit.curve`: the estimate, its pointwise interval and its simultaneous band."""
     curve = on_axis(ax, "y", curve, scale)
@@ -131,7 +132,7 @@ def draw_curve(
     band = Line2D([], [], color=colour, linewidth=0.9, linestyle="-" if has_separate_points else _BAND_DASHES)
     key.append((Patch(color=colour, alpha=0.25, linewidth=0), "Pointwise interval"))
     key.append((band, "Simultaneous band"))
-    _add_key(ax, key)
+    _add_key(ax, key, key_columns)
     ax.set_xlabel(x_label, parse_math=False)
     ax.set_ylabel(y_label, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
@@ -172,11 +173,11 @@ def _name_levels(ax: Axes, values: list[str | float]) -> None:
     ax.set_xlim(-0.5, len(names) - 0.5)
 
 
-def _add_key(ax: Axes, key: list[tuple[Line2D | Patch, str]]) -> None:
+def _add_key(ax: Axes, key: list[tuple[Line2D | Patch, str]], columns: int) -> None:
     symbols = [symbol for symbol, _ in key]
     names = [name for _, name in key]
     legend = ax.legend(
-        symbols, names, frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1)
+        symbols, names, frameon=False, fontsize="small", ncols=columns, loc="lower left", bbox_to_anchor=(0, 1)
     )
     for text in legend.get_texts():
         text.set_parse_math(False)

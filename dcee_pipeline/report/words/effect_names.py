@@ -1,7 +1,6 @@
 """What an analysis's effect is called, and its unit."""
 
 from dcee_pipeline.estimation.scales import Scale
-from dcee_pipeline.report.words.component_words import randomized_name
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import capitalized, shortened
 from dcee_pipeline.study.plan import Study
@@ -27,8 +26,9 @@ def effect_label(study: Study, analysis: str, width: int = 200, separator: str =
     """What an axis of effects measures."""
     labels = Labels.of_analysis(study, analysis)
     outcome = labels.name(study.analyses[analysis].outcome)
-    of_component = f" of {shortened(randomized_name(labels), width // 2)}" if study.sources.components else ""
-    label = f"Effect{of_component}{separator if of_component else ' '}on {shortened(outcome, width - 10)}"
+    cause = "the regime" if labels.compares_regimes else shortened(labels.component_name, width // 2)
+    effect = f"Effect of {cause}{separator}" if labels.component_names else "Effect "
+    label = f"{effect}on {shortened(outcome, width - 10)}"
     unit = effect_unit(study, analysis)
     return f"{label}{separator}({shortened(unit, 30)})" if unit else label
 

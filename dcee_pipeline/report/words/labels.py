@@ -198,11 +198,16 @@ class Labels:
         """Return why decision points with this `failed_rule` are left out. `is_planned` says the plan has the rule."""
         if is_planned:  # it is named for what must hold, so "ineligible: not driving" would say the opposite
             return f"ineligible, failed “{self.name(rule)}”"
-        if rule == NOT_LOGGED and self.is_drawn_once:
-            return "with no draw on record"
-        if "ineligible" in rule:
-            return self.name(rule)
+        if "ineligible" in rule or self._is_undrawn(rule):
+            return self.rule(rule)
         return f"ineligible: {self.name(rule)}"
+
+    def rule(self, rule: str) -> str:
+        """Return the words for a `failed_rule`."""
+        return "with no draw so far" if self._is_undrawn(rule) else self.name(rule)
+
+    def _is_undrawn(self, rule: str) -> bool:
+        return self.is_drawn_once and rule == NOT_LOGGED
 
     def test(self, name: str) -> str:
         """Return the words for a joint test, at the start of a cell."""

@@ -28,6 +28,10 @@ from dcee_pipeline.study.plan import Study
 MOST_CURVES = len(COLOURS)
 MOST_LEVELS = 24
 PREVIEW_DPI = 80
+# The widths, in letters, of a row of the key, of an entry's symbol, and of the words for a level of `curve_by`.
+KEY_LETTERS = 100
+SYMBOL_LETTERS = 8
+LEVEL_LETTERS = 35
 
 
 def curve_plot(study: Study, name: str, curve: pl.DataFrame) -> Plot:
@@ -152,9 +156,9 @@ def _first_pair(study: Study, names: list[str]) -> tuple[str, str] | None:
 
 def _curve_figure(study: Study, name: str, curve: pl.DataFrame) -> Figure:
     shown = _readable_part(_labelled_curve(study, name, curve))
-    # The key has three entries in a row: one for each line, the interval, the band, and perhaps the hollow mark.
+    # The key has an entry for each line, the interval, the band, and perhaps the hollow mark.
     key_entries = shown.n_unique(["by", "effect"]) + 2 + shown["thin"].any()
-    above = 0.5 + 0.19 * math.ceil(key_entries / 3)
+    above = 0.5 + 0.19 * math.ceil(key_entries / _key_columns(study, name, shown))
     are_levels_tilted = sum(map(len, shown["x_level"].drop_nulls().unique())) > 50
     below = 1.25 if are_levels_tilted else 0.55
     title = f"{shortened(Labels.of(study).name(name), 44)}: {study.analyses[name].method.estimator.title}"
@@ -165,6 +169,14 @@ def _curve_figure(study: Study, name: str, curve: pl.DataFrame) -> Figure:
         _draw(ax, study, name, shown, label_width=42)
         write(figure, 1.0, 0.2, title, weight="bold")
     return figure
+
+
+def _key_columns(study: Study, name: str, curve: pl.DataFrame) -> int:
+    """How many entries fit in a row of the key. The words for a setting are never cut, so they may need it all."""
+    if not study.analyses[name].across:
+        return 3
+    longest = max(map(len, curve["effect"])) + (LEVEL_LETTERS if curve["by"].count() else 0)
+    return min(max(KEY_LETTERS // (longest + SYMBOL_LETTERS), 1), 3)
 
 
 def _draw(ax: Axes, study: Study, name: str, curve: pl.DataFrame, label_width: int) -> Legend:
@@ -184,7 +196,8 @@ def _draw(ax: Axes, study: Study, name: str, curve: pl.DataFrame, label_width: i
         x_label=shortened(labels.heading(along), label_width),
         y_label=effect_label(study, name, label_width, separator="\n"),
         by_label=by_label,
-        scale=study.analyses[name].method.scale,
+        scale=analysis.method.scale,
+        key_columns=_key_columns(study, name, curve),
     )
     if along in ("day", "decision") and curve["x"].n_unique() > MOST_SEPARATE_POINTS:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

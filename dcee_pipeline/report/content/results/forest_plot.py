@@ -31,6 +31,7 @@ KEY = 0.28
 # The intervals' lines, in points.
 THICK = 3.5
 THIN = 1.0
+SMALL = 6.5  # the size of type for a long name
 
 
 def forest_plot(study: Study, listed: Sequence[Headline]) -> Plot:
@@ -78,6 +79,11 @@ def _row_title(headline: Headline, width: int) -> str:
     return shortened(title, width - len(mark)) + mark
 
 
+def _is_long_setting(headline: Headline, width: int) -> bool:
+    """Return whether a setting needs smaller type. Cut short, it could read the same as another."""
+    return bool(headline.result.labels.across) and len(headline.result.marked(headline.part)) > width
+
+
 def _draw(study: Study, panels: list[list[Headline]], for_phone: bool) -> Figure:
     """Draw the panels one below another, and then a key if any effect has two intervals."""
     row = PHONE_ROW if for_phone else ROW
@@ -111,7 +117,10 @@ def _draw_panel(figure: Figure, study: Study, panel: list[Headline], top: float)
     _draw_intervals(place_axes(figure, left=2.35, top=top, width=2.6, height=len(panel) * ROW), panel)
     for row, headline in enumerate(panel):
         middle = top + (row + 0.5) * ROW
-        write(figure, 0.1, middle, fill(_row_title(headline, 56), 32, max_lines=2, placeholder="…"))
+        if _is_long_setting(headline, 56):
+            write(figure, 0.1, middle, fill(_row_title(headline, 126), 46, max_lines=3, placeholder="…"), size=SMALL)
+        else:
+            write(figure, 0.1, middle, fill(_row_title(headline, 56), 32, max_lines=2, placeholder="…"))
         numbers = _numbers(headline, with_level=_levels_differ(panel))
         size = min(9, 250 / len(numbers))
         anytime = _anytime_numbers(headline)
@@ -133,7 +142,11 @@ def _draw_phone_panel(figure: Figure, study: Study, panel: list[Headline], top: 
         row_top = top + row * PHONE_ROW
         numbers = "; ".join(filter(None, (_numbers(headline, with_level=True), _anytime_numbers(headline))))
         size = min(7.5, 440 / len(numbers))
-        write(figure, 0.1, row_top + 0.12, _row_title(headline, 48), bbox=over_the_line)
+        if _is_long_setting(headline, 48):
+            name = fill(_row_title(headline, 126), 70, max_lines=2, placeholder="…")
+            write(figure, 0.1, row_top + 0.1, name, size=SMALL, bbox=over_the_line)
+        else:
+            write(figure, 0.1, row_top + 0.12, _row_title(headline, 48), bbox=over_the_line)
         write(figure, 0.1, row_top + 0.28, numbers, size=size, color=GREY, bbox=over_the_line)
 
 

@@ -79,7 +79,7 @@ def randomization(published: Published) -> Randomization:
     eligible = counts.filter(pl.col("failed_rule").is_null())
     rules = counts.drop_nulls("failed_rule").group_by("failed_rule").agg(pl.sum("points", "treated"))
     rules = rules.sort("points", "failed_rule", descending=[True, False])
-    rule_labels = {rule: published.labels.name(rule) for rule in rules["failed_rule"]}
+    rule_labels = {rule: published.labels.rule(rule) for rule in rules["failed_rule"]}
 
     total = points.height
     randomized = int(eligible["points"].sum())
