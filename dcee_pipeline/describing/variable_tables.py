@@ -35,7 +35,7 @@ Row = dict[str, Any]
 class Profiled:
     """The variables of a plan that a version may show."""
 
-    log_source: str | None  # the source of its log, unless that is another component's, which profiles it
+    log_source: str | None  # the source of its log; a component that is drawn once has none
     prefix: str  # of the `source` of its features and proximal outcomes, which are taken at its own decision points
     design_columns: list[str]  # the log's treatment, probabilities and eligibility, under their standard names
     logged_columns: dict[str, str]  # each with its source if the roster has it: `participants` or a survey
@@ -55,6 +55,8 @@ class Profiled:
         design_columns += [column for column, given in log.probabilities.items() if isinstance(given, str)]
         if log.eligible:
             design_columns.append("eligible")
+        if component.form != "log":  # its columns are profiled under their own names, in the source that has them
+            design_columns = []
         hidden_outcomes = {name for name in study.outcomes | study.proximal_outcomes if hides_outcome(study, name)}
 
         def is_shown(column: str) -> bool:
@@ -73,7 +75,7 @@ class Profiled:
                 proximal_outcomes[name] = column
         of_draws = [column for other in study.components.values() for column in other.logged_columns]
         return cls(
-            log_source=component.source if component.form == "log" else None,
+            log_source=None if component.form == "once" else component.source,
             prefix="" if component.is_main else f"{component.subject}.",
             design_columns=[column for column in design_columns if is_shown(column)],
             logged_columns=logged_columns,
@@ -102,10 +104,13 @@ def build_variables(
     `answers` has the surveys' columns for Table 1, each by its source. `components` has each further component's
     variables, timeline and decision points.
     """
-    roster = standing.without_upcoming(timeline.table("roster"))
-    columns = [*_log_profiles(plan, timeline), *_roster_profiles(plan, roster, answers, standing)]
-    for own_plan, own_timeline, _ in components:
-        columns += _log_profiles(own_plan, own_timeline)
+    by_name: dict[tuple[str, str], VariableProfile] = {}  # components may share a column
+    for own_plan, own_timeline, _ in [(plan, timeline, points), *components]:
+        roster = standing.without_upcoming(own_timeline.table("roster"))
+        of_roster = _roster_profiles(own_plan, roster, answers, standing)
+        for profile in chain(_log_profiles(own_plan, own_timeline), of_roster):
+            by_name.setdefault((profile.source, profile.variable), profile)
+    columns = list(by_name.values())
     # These are made one at a time, so that a long log's features are not all held at once.
     others = chain(
         _sensor_profiles(sensors, standing),

@@ -198,6 +198,27 @@ def test_a_failed_check_qualifies_only_the_analyses_that_rest_on_that_component(
     assert "For evening plan: The treatments given do not match" in shown.report.text
 
 
+def test_columns_that_only_a_further_component_reads_are_described(trial):
+    keep_analyses(three_forms(trial), "feedback_now", "cash_effect")
+    prompts = pl.read_csv(trial.folder / "prompts.csv")
+    prompts.with_columns(mood=np.arange(prompts.height) % 7).write_csv(trial.folder / "prompts.csv")
+    tables = trial.edit({"analyses.feedback_now.controls": "mood", "sources.participants.baseline": None}).tables()
+    counts = {
+        (source, name): count for name, source, count in tables["variables"]["variable", "source", "count"].rows()
+    }
+    assert counts["decisions", "mood"] == prompts.height
+    assert counts["participants", "usual"] == 30
+    assert tables["baseline"]["variable"].to_list() == ["usual"]
+
+
+def test_a_draw_that_is_still_to_come_is_counted_as_such(trial):
+    keep_analyses(hybrid(trial), "second_stage")
+    report = Shown(trial, as_of="2026-03-05T00:00:00Z", follow_up={"days": 8}).report
+    assert "With no draw so far (60 participants)" in report.sections["participants"]
+    assert "Nobody has been drawn yet." in report.sections["randomization"]
+    assert "It was drawn for 0 of 60 participants." in report.sections["methods"]
+
+
 def test_a_code_for_missing_is_found_in_a_components_own_log(trial):
     keep_analyses(three_forms(trial), "plans")
     plans = pl.read_csv(trial.folder / "plans.csv")

@@ -8,7 +8,6 @@ from itertools import permutations, product
 
 from dcee_pipeline.estimation.formulas.formula_syntax import Node
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT, read_formula
-from dcee_pipeline.features.gaps import NOT_LOGGED
 from dcee_pipeline.report.words.phrases import and_list, capitalized
 from dcee_pipeline.study.analysis_keys import ALL_EFFECTS, ALL_MODERATORS
 from dcee_pipeline.study.components import MAIN, MAIN_DRAW
@@ -198,16 +197,9 @@ class Labels:
         """Return why decision points with this `failed_rule` are left out. `is_planned` says the plan has the rule."""
         if is_planned:  # it is named for what must hold, so "ineligible: not driving" would say the opposite
             return f"ineligible, failed “{self.name(rule)}”"
-        if "ineligible" in rule or self._is_undrawn(rule):
-            return self.rule(rule)
+        if "ineligible" in rule:
+            return self.name(rule)
         return f"ineligible: {self.name(rule)}"
-
-    def rule(self, rule: str) -> str:
-        """Return the words for a `failed_rule`."""
-        return "with no draw so far" if self._is_undrawn(rule) else self.name(rule)
-
-    def _is_undrawn(self, rule: str) -> bool:
-        return self.is_drawn_once and rule == NOT_LOGGED
 
     def test(self, name: str) -> str:
         """Return the words for a joint test, at the start of a cell."""

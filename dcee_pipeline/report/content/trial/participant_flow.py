@@ -337,6 +337,8 @@ def _left_out(published: Published, step: Row) -> Count:
     label = step["step"]
     if kind == "ineligible":
         label = published.labels.ineligible(rule, is_planned=rule in published.view.eligibility)
+    elif kind == "no decision point" and published.labels.is_drawn_once:
+        label = "with no draw so far"
     elif kind == "outcome missing" and published.study.analyses[step["analysis"]].reach:
         label = "outcome missing, or due after the log's end"
     elif kind == "condition not met":

@@ -69,7 +69,8 @@ def randomization(published: Published) -> Randomization:
     """How one component's randomization went."""
     points = published.points
     if points.is_empty():
-        return Randomization(title=published.component_title, eligibility="No decision point has been logged yet.")
+        nothing = "Nobody has been drawn" if published.labels.is_drawn_once else "No decision point has been logged"
+        return Randomization(title=published.component_title, eligibility=f"{nothing} yet.")
     point = published.labels.point
     has_plots = not published.labels.is_drawn_once
     along = "day" if "day" in points.columns and has_plots else "decision"
@@ -79,7 +80,7 @@ def randomization(published: Published) -> Randomization:
     eligible = counts.filter(pl.col("failed_rule").is_null())
     rules = counts.drop_nulls("failed_rule").group_by("failed_rule").agg(pl.sum("points", "treated"))
     rules = rules.sort("points", "failed_rule", descending=[True, False])
-    rule_labels = {rule: published.labels.rule(rule) for rule in rules["failed_rule"]}
+    rule_labels = {rule: published.labels.name(rule) for rule in rules["failed_rule"]}
 
     total = points.height
     randomized = int(eligible["points"].sum())
