@@ -210,7 +210,7 @@ class Effect:
 
         The moderators' distribution is itself estimated. The second array is what that adds to each unit's influence.
         """
-        populations = self._populations or [self._moderators]
+        populations: Sequence[Moderators | EachDecision] = self._populations or [self._moderators]
         coefficients = self._inference.rotated(np.eye(len(self.terms))) @ self._inference.coefficients
         by_population = coefficients.reshape(len(populations), -1, len(self.moderator_terms))
         blocks = []
