@@ -28,6 +28,7 @@ TELLING = {
     "sources.participants.columns": {"cash": "CAST(allocated = 'cash' AS INTEGER)", "paid": "50 * cash"},
     "features.bonus": {"expr": "incentive * usual"},
     "features.last_fb": {"lag": "fb", "fill": 0},
+    "sources.decisions.known_after": {"fb": "1m"},
     "outcomes.feedbacks": {"column": "fb", "aggregate": "sum"},
     "analyses.lasting": {"outcome": "final_steps", "controls": "usual + cash + paid + bonus + planning + last_fb"},
     "analyses.if_paid": {"kind": "proximal", "outcome": "next_30m", "where": "incentive = 1"},
