@@ -4,6 +4,7 @@ import argparse
 import re
 import tempfile
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -20,14 +21,15 @@ from examples.recipe_trials import TRIALS
 
 RECIPES = Path(__file__).parent.parent / "docs" / "recipes.md"
 TABLES = 2_000
+WITH_COMPONENTS = ("factorial", "hybrid", "rates")
 
 
-def whole_runs(trials: int, random: np.random.Generator) -> Counter[str]:
-    """Count the trials that each check warns of, over this many of each recipe."""
+def whole_runs(recipes: Collection[str], trials: int, random: np.random.Generator) -> Counter[str]:
+    """Count the trials that each check warns of, over this many of each of the recipes."""
     warned: Counter[str] = Counter()
     plans = re.findall(r"```yaml\n(.*?)```", RECIPES.read_text(), re.DOTALL)
-    for write_trial, plan in zip(TRIALS.values(), plans, strict=True):
-        for _ in range(trials):
+    for (name, write_trial), plan in zip(TRIALS.items(), plans, strict=True):
+        for _ in range(trials if name in recipes else 0):
             with tempfile.TemporaryDirectory() as folder:
                 write_trial(Path(folder), random)
                 study = Path(folder, "study.yaml")
@@ -79,11 +81,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--sensor-trials", type=int, default=300)
+    parser.add_argument("--component-trials", type=int, default=40)
     options = parser.parse_args()
     alarms = [warned for warned in sensor_runs(options.sensor_trials, np.random.default_rng(0)) if warned]
     print(f"Of {options.sensor_trials} trials with two sensors, {len(alarms)} drew a warning:", *alarms, sep="\n")
     random = np.random.default_rng(0)
-    print(f"Warnings in {options.trials * len(TRIALS)} runs of the recipes:", dict(whole_runs(options.trials, random)))
+    plain = [name for name in TRIALS if name not in WITH_COMPONENTS]
+    warned = whole_runs(plain, options.trials, random)
+    print(f"Warnings in {options.trials * len(plain)} runs of the recipes with one component:", dict(warned))
+    warned = whole_runs(WITH_COMPONENTS, options.component_trials, np.random.default_rng(0))
+    print(f"In {options.component_trials * len(WITH_COMPONENTS)} runs of those with several:", dict(warned))
     print(f"In {TABLES:,} tables of the paper's model:", dict(randomization_alarms(random)))
     for people in (20, 40, 200):
         shares = [

@@ -1,6 +1,7 @@
 """The formal looks that a store's ledger records, and the alpha that they spent."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, Self
@@ -80,10 +81,12 @@ class EarlierLooks:
         """Return the rows of each effect that this plan has unchanged, by the names that it has in this plan."""
         labels = {row["label"] for row in self.rows}
         names = {label: self._names_in(plan, label) for label in labels}
+        components = {label: self._components_in(plan, label) for label in labels}
         rows_by_effect: dict[EffectName, list[LookRow]] = {}
         for row in self.rows:
             if name := names[row["label"]].get(row["analysis"]):
-                rows_by_effect.setdefault((name, row["effect"]), []).append(row)
+                effect = _with_components_renamed(row["effect"], components[row["label"]])
+                rows_by_effect.setdefault((name, effect), []).append(row)
         return rows_by_effect
 
     def primary_at(self, label: str, plan: WrittenPlan) -> set[str]:
@@ -126,6 +129,12 @@ class EarlierLooks:
         in_order = sorted(same, key=lambda name: (name in comparison.later.primary_analyses, same[name] == name))
         return {same[name]: name for name in in_order}
 
+    def _components_in(self, plan: WrittenPlan | None, label: str) -> dict[str, str]:
+        """Return the name in `plan` of each further component of that look."""
+        comparison = compare_plans(self.locks[label].plan, plan) if plan and label in self.locks else None
+        places = comparison.earlier_sources if comparison else {}
+        return {earlier[2]: later[2] for later, earlier in places.items() if later[1] == "components"}
+
     def _with_alpha(self, taken: list[LookRow], plan: WrittenPlan | None) -> list[LookRow]:
         """Work out what the rows of an earlier release spent. It recorded only boundaries and numbers finished."""
         rows_by_effect = self.by_effect(plan)
@@ -137,6 +146,11 @@ class EarlierLooks:
             alpha = series.followed_by(correlation, row["boundary"]).alpha - series.alpha
             completed.append(row | {"correlation": correlation, "alpha": max(alpha, 0)})
         return completed
+
+
+def _with_components_renamed(effect: str | None, names: dict[str, str]) -> str | None:
+    """Return an effect such as `first[1]:second[0]` with the components' later names."""
+    return effect and re.sub(r"(?<![^:])\w+(?=\[)", lambda found: names.get(found[0], found[0]), effect)
 
 
 def effect_name(row: LookRow) -> EffectName:

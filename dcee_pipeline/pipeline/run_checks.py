@@ -20,6 +20,7 @@ from dcee_pipeline.features.standing import is_among
 from dcee_pipeline.features.timeline import Timeline
 from dcee_pipeline.ingest.times.time_zones import Zones
 from dcee_pipeline.internal_columns import FILE, micros
+from dcee_pipeline.messages import Message
 from dcee_pipeline.pipeline.analysis_rows import MODEL_COLUMNS, AnalysisRows
 from dcee_pipeline.pipeline.source_steps import SourceSteps
 from dcee_pipeline.samples.sensor_windows import SensorSummary
@@ -130,6 +131,24 @@ def component_dropout_checks(study: Study, name: str, points: Entry, outcomes: E
         p_value = leaving_p_value(logged, missing)
     result = dropout_check(outcome, pl.DataFrame({"p_value": [p_value]}), len(missing))
     return checks_of(study.component_of(name), [result])
+
+
+def confounded_moderators(view: Study, name: str, points: Entry) -> list[Message]:
+    """Return a warning for each other component's draw that moderates an analysis, though its probability varies."""
+    analysis = view.analyses[name]
+    moderators = {view.analysed_columns(name)[column] for column in analysis.moderator_columns()}
+    warnings = []
+    for column, other in view.other_components.items():
+        if column not in moderators or other.name in analysis.across:
+            continue
+        probabilities = points.table("rows", [f"{column}.{key}" for key in other.log.probabilities])
+        if any(probability.drop_nulls().n_unique() > 1 for probability in probabilities):
+            template = (
+                "The moderator '{column}' is a draw whose probability varies, so its terms also reflect whatever that "
+                "probability follows. For the effect at each of its settings, use 'across: {component}'."
+            )
+            warnings.append(Message(template, column=other.name, component=other.name))
+    return warnings
 
 
 def missing_outcome_check(study: Study, name: str, rows: Entry[AnalysisRows], pending: list[str]) -> Check:

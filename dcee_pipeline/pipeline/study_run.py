@@ -52,6 +52,7 @@ from dcee_pipeline.pipeline.run_checks import (
     blinding_check,
     clock_checks,
     component_dropout_checks,
+    confounded_moderators,
     end_of_logs,
     freshness_checks,
     id_checks,
@@ -505,7 +506,8 @@ class Run:
         if self.study.is_distal(name) and not steps.component.is_main and not self.study.blinded:
             checks += component_dropout_checks(self.study, name, steps.sound_decision_points(), self.outcomes())
         if fit := self.estimates(name):
-            checks.append(model_fit(name, [*fit.record.fit_warnings, *fit.record.unknown_terms]))
+            confounded = confounded_moderators(steps.study, name, steps.sound_decision_points())
+            checks.append(model_fit(name, [*fit.record.fit_warnings, *fit.record.unknown_terms, *confounded]))
         elif self.study.blinded:
             checks += pooled_checks(self.steps, name, chosen.rows)
         if self.study.is_secondary(name):

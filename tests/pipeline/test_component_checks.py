@@ -135,6 +135,15 @@ def test_a_second_stage_that_names_the_first_ones_draw_is_found(trial):
     assert "of sources.components.first" in failures(trial)["treatment_rate", "components.second"]["message"]
 
 
+def test_a_draw_whose_probability_varies_is_no_plain_moderator(trial):
+    plain = {"kind": "proximal", "outcome": "next_30m"}
+    analyses = {name: plain | {"moderators": name} for name in ("feedback", "planning")}
+    analyses["planning"]["days"] = [2, 8]
+    found = failures(three_forms(trial).edit({"analyses": analyses}))
+    assert list(found) == [("model_fit", "feedback")]
+    assert "use 'across: feedback'" in found["model_fit", "feedback"]["message"]
+
+
 def test_a_weekly_log_is_quiet_only_once_it_misses_a_draw(trial):
     keep_analyses(three_forms(trial, people=6, days=24)).edit({"follow_up.days": 30})
     rewrite(trial, "plans.csv", lambda rows: rows.filter(DAY.is_in(["2026-03-02", "2026-03-09"])))

@@ -59,7 +59,7 @@ def twin(folder, is_mirrored):
 def test_a_blinded_version_is_the_same_whoever_had_which_arm(tmp_path):
     real, mirror = (twin(tmp_path / str(is_mirrored), is_mirrored).tables() for is_mirrored in (False, True))
     logs = {"decision_points", "decision_points_feedback", "decision_points_planning"}
-    assert real["dropout"]["variable"].to_list() == ["before", "usual"][-real["dropout"].height :]
+    assert real["dropout"]["variable"].to_list() == ["usual"]
     assert_same_tables(real, mirror, sorted(set(real) - logs))
     # The logs have their own treatments row by row, as the main one always has, but nobody's incentive.
     drawn_often = pl.exclude("treatment", "fb", "last_fb", "^planning.*$", "^feedback.*$")
@@ -107,6 +107,7 @@ def test_export_withholds_an_open_versions_allocation_once_the_study_is_blinded(
         assert "is blinded" in dcee("export", trial.saved(blinded=True), table, status=1).output
 
 
+@pytest.mark.system
 def test_a_lock_keeps_copies_and_verifies_every_component_until_an_erasure(trial, tmp_path, no_reports):
     keep_analyses(three_forms(trial), "plans", "cash_effect")
     place = pl.when(pl.col("id") == "P007").then(pl.lit("Svalbard")).otherwise(pl.lit("home"))
@@ -153,6 +154,7 @@ def test_check_reports_the_faults_of_every_component(trial):
     assert output.count("In sources.components.feedback: The probability") == 1
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", ["plans", "cash_effect", "prompts_by_plan"])
 def test_a_locked_primary_that_the_plan_drops_is_fitted_again_on_its_own_component(trial, no_reports, name):
     keep_analyses(three_forms(trial), name).edit({f"analyses.{name}.primary": True})
@@ -171,6 +173,7 @@ def test_planned_points_are_the_components_own(trial):
     assert planned == [24, 24, 8, 1]
 
 
+@pytest.mark.system
 def test_a_look_shares_alpha_among_the_effects_of_every_component(trial, no_reports):
     keep_analyses(three_forms(trial), "plans", "cash_effect", "prompts_by_plan")
     trial.edit({f"analyses.{name}.primary": True for name in trial.plan["analyses"]})
@@ -180,6 +183,14 @@ def test_a_look_shares_alpha_among_the_effects_of_every_component(trial, no_repo
     assert looks["analysis", "effect", "estimate"].rows() == averages["analysis", "effect", "estimate"].rows()
     assert looks["alpha"].to_list() == pytest.approx([0.05 / averages.height] * averages.height)
     assert averages["anytime_low"].null_count() == 0
+
+    # A component's new name leaves its effects the same ones, so the look can be taken again.
+    renamed = {"sources.components.evening": trial.sources["components"].pop("planning")}
+    trial.edit(renamed | {"analyses.plans.component": "evening", "analyses.prompts_by_plan.across": "evening"})
+    dcee("lock", trial.saved(), "again", "--supersedes", "final", "--reason", "A clearer name")
+    again = trial.store.version().table("looks")
+    assert again["label"].to_list() == ["again"] * looks.height
+    assert again["boundary"].to_list() == pytest.approx(looks["boundary"].to_list())
 
 
 def test_an_analysis_that_waits_keeps_a_share_for_each_effect_that_it_will_have(trial):
