@@ -10,6 +10,7 @@ from dcee_pipeline.checks.catalogue import Faults, declare
 from dcee_pipeline.checks.file_record import FileRecord
 from dcee_pipeline.errors import counted, listing
 from dcee_pipeline.messages import Message
+from dcee_pipeline.study.components import MAIN
 from dcee_pipeline.study.expressions import reads_calendar
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.source_keys import Source
@@ -192,6 +193,23 @@ def nights_quiet(name: str, clock: str, what: str, totals: np.ndarray) -> Faults
         f"none if its times were {other_clock}."
     )
     return Faults(restless, message, subject=name)
+
+
+@declare(
+    stage="component",
+    description="A component whose draws stand on another's decision points has their times of day.",
+    remedy=(
+        "If they were made later in the day, the effects across them are biased. Add the hour under the log's "
+        "'columns', as in {drawn: \"date || ' 20:00'\"}, and give that as its 'time'. Use 00:01 if they did come first."
+    ),
+    applies=lambda study: study.viewed != MAIN and study.sources.decisions.time,
+    forms=("log",),
+)
+def draws_timed(times: pl.Series, local_times: pl.Series, is_read_by_others: bool) -> Faults:
+    """Find a log of bare dates, which are read as midnight in UTC or on the participant's clock."""
+    has_only_dates = any(one.count() and (one == one.dt.truncate("1d")).all() for one in (times, local_times))
+    message = "Every draw is at midnight, as if only its date were logged, so it is taken to precede all of that day."
+    return Faults(bool(has_only_dates) and is_read_by_others, message)
 
 
 def _away_from_utc(zones: pl.Series) -> pl.Series:
