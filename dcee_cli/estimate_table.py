@@ -11,7 +11,7 @@ from dcee_pipeline.errors import counted
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT
 from dcee_pipeline.report.result import AverageEffect, Estimate, Result, Sample, randomization_notes
 from dcee_pipeline.report.words import digits
-from dcee_pipeline.report.words.component_words import randomized_name, reference_regime_notes
+from dcee_pipeline.report.words.component_words import randomized_name, reference_regime_notes, undrawn_sentences
 from dcee_pipeline.report.words.digits import TERMINAL
 from dcee_pipeline.report.words.phrases import capitalized
 from dcee_pipeline.study.plan import Study
@@ -76,6 +76,8 @@ def table_notes(results: Sequence[Result]) -> list[str]:
         if undrawn := result.undrawn_participants:
             people = counted(undrawn, "participant")
             notes.append(f"{result.title}: the effect counts as zero for the {people} not eligible for the draw.")
+        if diluted := undrawn_sentences(result.done, result.labels):
+            notes.append(f"{result.title}: {' '.join(diluted)}")
     if doubts := randomization_notes(results):
         notes.append(" ".join(doubts))
     return notes
@@ -123,7 +125,7 @@ def _average_numbers(result: Result, effect: AverageEffect, truth: float | None)
     """A repeated interval takes the ordinary one's place. An anytime-valid one has a column of its own."""
     return _Numbers(
         estimate=effect.repeated or effect.ordinary,
-        sample=result.analysed,
+        sample=result.sample_of(effect.part),
         level=result.level,
         anytime=None if effect.repeated else effect.anytime,
         is_repeated=effect.repeated is not None,

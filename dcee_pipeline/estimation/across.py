@@ -174,6 +174,11 @@ class Settings:
             interactions[draw.name] = np.kron(differences, np.eye(len(own_parts) or 1))
         return interactions
 
+    def participant_counts(self) -> dict[str, int]:
+        """Return how many participants have weight in each setting, by its name."""
+        rows = {setting.name: self.is_in_population & (setting.weights > 0) for setting in self.each}
+        return {name: int(np.count_nonzero(self.trial.has_any(has_weight))) for name, has_weight in rows.items()}
+
     def notes(self) -> list[str]:
         """Say how many units each setting rests on, and which settings the data cannot tell apart."""
         counts = ", ".join(f"{np.count_nonzero(setting.has_weight):,} at {setting.name}" for setting in self.each)

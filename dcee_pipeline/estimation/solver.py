@@ -91,6 +91,7 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
     populations = []
     interactions = {}
     support = None
+    participants_by_setting = {}
     if trial.draws:
         settings = Settings(trial, is_in_population=population > 0)
         settings.require_draws(is_used=weights > 0)
@@ -103,6 +104,7 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
         interactions = settings.interactions(parts)
         parts = settings.parts(parts)
         notes += settings.notes()
+        participants_by_setting = settings.participant_counts()
     else:
         link, control_terms = _link(signal, weights, design, matrix, rotation, units)
         del matrix  # a long log's is large, and the link has all that is still needed
@@ -132,6 +134,8 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
         imputed_controls=list(dict.fromkeys(signal.imputed_controls)),
         folds=signal.folds,
         across={draw.name: list(draw.arms) for draw in trial.draws},
+        participants_by_setting=participants_by_setting,
+        undrawn_shares={draw.name: float(np.mean(~draw.eligible[weights > 0])) for draw in trial.draws},
     )
     control_fit = None if trial.draws else solutions[0].control_fit  # each setting has its own, and none is reported
     effect = Effect(

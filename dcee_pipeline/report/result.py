@@ -1,7 +1,7 @@
 """The result of one analysis. The report, the manuscript, the terminal, `Fit` and Dagster only render it."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -127,10 +127,13 @@ class Sample:
 
     participants: int
     is_upper_bound: bool = False  # an earlier release did not record how many a look analysed
+    in_setting: int | None = None  # those of them who have weight in one setting or regime
 
     def text(self, style: NumberFormat = PROSE) -> str:
         """The number of participants, which is the N of a table."""
         count = style.to_decimals(self.participants, 0)
+        if self.in_setting is not None and self.in_setting < self.participants:
+            return f"{style.to_decimals(self.in_setting, 0)} of {count}"
         return f"at most {count}" if self.is_upper_bound else count
 
     @property
@@ -327,6 +330,12 @@ class Result:
         looks = filter(None, map(self._look_of, self.table("averages").iter_rows(named=True)))
         most = min([self.all_data.participants, *(look["participants"] for look in looks)])
         return Sample(most, is_upper_bound=True)
+
+    def sample_of(self, part: str | None) -> Sample:
+        """Who one deciding effect is from, which at a setting may be only some of those analysed."""
+        counts = self.done.participants_by_setting if self.done else {}
+        own = [count for setting, count in counts.items() if f"{part}:".startswith(f"{setting}:")]
+        return replace(self.analysed, in_setting=own[0]) if own else self.analysed
 
     def _average_effect(self, row: Row) -> AverageEffect:
         repeated = self._repeated_estimate(row)

@@ -159,6 +159,10 @@ def test_the_outputs_agree_on_each_effect_and_contrast(factorial, paper, capsys)
     assert [row[1] for row in in_paper] == [*["prompt"] * 3, "feedback", *["evening plan"] * 2, "incentive"]
 
     without, with_plan = (row["estimate"] for row in averages if row["analysis"] == "prompts_by_plan")
+    eligible = factorial.file("prompts").filter(available=1).with_columns(pl.col("at").str.to_datetime(time_zone="UTC"))
+    plans = factorial.file("plans").select("id", "awake", pl.col("at").str.to_datetime(time_zone="UTC"))
+    was_drawn = eligible.join_asof(plans, on="at", by="id", check_sortedness=False)["awake"].fill_null(0)
+    assert f"For {1 - was_drawn.mean():.1%} of the analysed decision points there was no draw" in paper.text
     (contrast,) = factorial.report.table("Contrasts")
     assert contrast[0] == "with evening plan, against without evening plan"
     assert shows(contrast[1], with_plan - without)
@@ -187,7 +191,13 @@ def test_regimes_are_told_apart_and_read_against_the_reference(smart):
     assert f"It was drawn for {redrawn} of 60 participants." in smart.report.sections["methods"]
     assert f"60 participants, of whom {redrawn} were eligible for the draw" in smart.methods_of("second_stage")
     assert f"in which the {60 - redrawn} who were not eligible count as zero" in smart.report.text
-    assert "A regime fixes booster only where there was an eligible draw." in smart.report.text
+    undrawn = f"For {1 - redrawn / 60:.1%} of the analysed participants there was no draw of booster"
+    assert undrawn in smart.report.text
+
+    following = smart.file("people").filter((pl.col("no_response") == 0) | (pl.col("step_up") == 1), coaching=1)
+    assert smart.report._all(r'<p class="small figures">(.*?)</p>')[-1].endswith(
+        f"{following.height} of 60 participants."
+    )
 
 
 def test_a_failed_check_qualifies_only_the_analyses_that_rest_on_that_component(trial):

@@ -7,6 +7,7 @@ from typing import Any
 from dcee_pipeline.estimation.analysis import Analysis
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.method_text import MethodText, Sentence, and_list
+from dcee_pipeline.report.words.digits import percent
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.study.plan import ARM
 
@@ -49,6 +50,20 @@ def reference_regime_notes(analyses: Iterable[Labels]) -> list[str]:
     if not references:
         return []
     return [f"A regime's effect compares its mean outcome with that of {and_list(references, 'or of')}."]
+
+
+def undrawn_sentences(done: FitRecord | None, labels: Labels) -> list[str]:
+    """Say how much of an analysis with `across` had no draw of each component, and so counts in all its arms."""
+    sentences = []
+    for other in labels.across:
+        share = done.undrawn_shares.get(other.component) if done else None
+        if share:
+            sentences.append(
+                f"For {percent(share)} of the analysed {labels.point}s there was no draw of {other.component_name}, "
+                "which was ineligible or still to come. Those count in each of its arms, so the contrasts between its "
+                "arms are diluted."
+            )
+    return sentences
 
 
 def method_text(analysis: Analysis[Any], done: FitRecord | None, labels: Labels, is_distal: bool) -> MethodText:

@@ -11,7 +11,7 @@ from dcee_pipeline.report.content.blocks import Columns, Table, table_of
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.result import Estimate, Result
 from dcee_pipeline.report.words import digits
-from dcee_pipeline.report.words.component_words import reference_regime_notes
+from dcee_pipeline.report.words.component_words import reference_regime_notes, undrawn_sentences
 from dcee_pipeline.report.words.digits import Row, number
 from dcee_pipeline.report.words.effect_names import estimate_heading
 from dcee_pipeline.report.words.phrases import and_list, capitalized, unit_in_brackets, with_unit
@@ -89,6 +89,7 @@ def _contrasts(result: Result) -> Table:
         compared = "mean outcome under the first regime" if result.labels.compares_regimes else "first average effect"
         operation = "divided by" if result.scale.is_logarithmic else "minus"
         notes.append(f"A contrast with “against” is the {compared}, {operation} the second.")
+        notes += undrawn_sentences(result.done, result.labels)
     return table_of(
         "Contrasts",
         result.table("contrasts"),

@@ -171,11 +171,9 @@ class Headline:
             interval += ", from the alpha that earlier looks had left"
         elif self.mark_kind != "ordinary":
             interval += ", allowing for repeated looks"
-        people = result.analysed.people
+        people = result.sample_of(self.effect.part).people
         if result.is_at_look and result.is_interim:
             people += " whose follow-up had ended"
-        if result.labels.across:
-            people += ", over all the regimes" if result.labels.compares_regimes else ", over all the settings"
         return f"{estimate_heading(result.scale)} {self.estimate.text()}, {interval}; {people}."
 
     @property
@@ -218,7 +216,7 @@ def summary_table(listed: list[Headline], with_verdicts: bool) -> Table:
         columns["Verdict"] = lambda headline: headline.verdict
     text_columns = len(columns)
     if not with_verdicts:
-        columns["N"] = lambda headline: headline.result.analysed.text()
+        columns["N"] = lambda headline: headline.result.sample_of(headline.effect.part).text()
     columns["Estimate"] = lambda headline: headline.estimate.text()
     columns[interval_heading(listed)] = lambda headline: (
         headline.estimate.interval_text() + interval_suffix(headline, listed)
@@ -251,9 +249,9 @@ def _summary_notes(listed: list[Headline], headings: list[str]) -> list[str]:
     notes = [f"Each is the average effect of {cause}, unless the methods say otherwise."]
     notes += reference_regime_notes(headline.result.labels for headline in listed)
     if "N" in headings:
-        has_settings = any(headline.result.labels.across for headline in listed)
-        over = ", over all of an analysis's settings or regimes" if has_settings else ""
-        notes.append(f"N counts the participants who were analysed{over}.")
+        notes.append("N counts the participants who were analysed.")
+        if any(headline.result.labels.across for headline in listed):
+            notes.append("Where only some have weight in a setting or regime, their number comes first.")
     if any(headline.result.undrawn_participants for headline in listed):
         notes.append("Participants who were not eligible for a single draw count as an effect of zero.")
     if any(headline.result.text.assumptions for headline in listed):

@@ -29,6 +29,7 @@ from dcee_pipeline.report.content.results.revised_plan import (
 )
 from dcee_pipeline.report.result import Result, randomization_notes
 from dcee_pipeline.report.words import digits
+from dcee_pipeline.report.words.component_words import undrawn_sentences
 from dcee_pipeline.report.words.phrases import and_list, with_unit
 from dcee_pipeline.study.analysis_keys import ALL_MODERATORS
 
@@ -116,7 +117,7 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
     curve = result.table("curves")
     remarks = [
         looks_sentence(published, result),
-        eligibility_sentence(published, result),
+        eligibility_sentence(result),
         arm_outcomes_sentence(published, own_headlines[0]),
         settings_sentence(result),
         moderation_sentence(result, tests=published.study.analyses[result.name].tests),
@@ -160,7 +161,7 @@ def _cautions(published: Published, result: Result) -> list[str]:
     return cautions
 
 
-def eligibility_sentence(published: Published, result: Result) -> str:
+def eligibility_sentence(result: Result) -> str:
     """How those who were not eligible for a single draw, or for one that a setting fixes, enter the effect."""
     sentences = []
     if undrawn := result.undrawn_participants:
@@ -168,17 +169,7 @@ def eligibility_sentence(published: Published, result: Result) -> str:
             f"That is an average over all {result.analysed.people}, in which the {undrawn:,} who were not eligible "
             "count as zero. It is not the effect among the eligible alone."
         )
-    partly_drawn = [
-        other.component_name for other in result.labels.across if _has_ineligible(published, other.component)
-    ]
-    if partly_drawn:
-        kind = "regime" if result.labels.compares_regimes else "setting"
-        sentences.append(f"A {kind} fixes {and_list(partly_drawn)} only where there was an eligible draw.")
-    return " ".join(sentences)
-
-
-def _has_ineligible(published: Published, component: str) -> bool:
-    return published.of_component(component).points["failed_rule"].count() > 0
+    return " ".join([*sentences, *undrawn_sentences(result.done, result.labels)])
 
 
 def settings_sentence(result: Result) -> str:
