@@ -39,6 +39,27 @@ def metadata_of(result):
     return {short(event.asset_key): event.materialization.metadata for event in events}
 
 
+def raw_columns(definitions, result):
+    """The sources' columns behind each column that has a lineage. Every origin must be a column of a parent."""
+    made = metadata_of(result)
+    graph = parents(definitions)
+    lineages = {
+        asset: metadata["dagster/column_lineage"].column_lineage.deps_by_column
+        for asset, metadata in made.items()
+        if "dagster/column_lineage" in metadata
+    }
+
+    def behind(asset, column):
+        assert column in [one.name for one in made[asset]["dagster/column_schema"].schema.columns], asset
+        if asset.startswith("sources/"):
+            return {f"{asset.rpartition('/')[2]}.{column}"}
+        origins = lineages[asset].get(column, [])
+        assert {short(origin.asset_key) for origin in origins} <= graph[asset]
+        return set().union(*(behind(short(origin.asset_key), origin.column_name) for origin in origins))
+
+    return {(asset, column): behind(asset, column) for asset, lineage in lineages.items() for column in lineage}
+
+
 def request_of_sensor(definitions):
     context = dg.build_sensor_context(definitions=definitions, instance=dg.DagsterInstance.ephemeral())
     (request,) = definitions.resolve_sensor_def(f"{STUDY}_on_change").evaluate_tick(context).run_requests
@@ -66,17 +87,18 @@ def assert_components_agree(trial, shown):
             if asset.startswith(prefix):
                 on_assets[asset.removeprefix(prefix), check] = verdict.passed
     assert on_assets.items() <= expected.items()
-    # As for the main component, Dagster does not list the passes of checks that this plan cannot fail.
-    assert all(expected[unlisted] for unlisted in expected.keys() - on_assets.keys())
+    # The others are passes of checks that this plan cannot fail, or belong to a check of the whole study.
+    for name, check in expected.keys() - on_assets.keys():
+        assert expected[name, check] or f"components.{name}" in shown["decision_points", check].metadata["about"].value
     failed = {check for (asset, check), verdict in shown.items() if not verdict.passed and asset != "version"}
     assert failed == set(rows.filter(~pl.col("passed"))["check"])
 
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    """The planning log states a wrong probability, and has the rows of a stranger."""
+    """The planning log states a wrong probability, has a stranger's row, and has gone quiet."""
     trial = three_forms(Trial(tmp_path_factory.mktemp("components")))
-    trial.edit({"sources.components.planning.probability": 0.2})
+    trial.edit({"sources.components.planning.probability": 0.2, "sources.components.planning.quiet_after": "2d"})
     with (trial.folder / "plans.csv").open("a") as plans:
         plans.write("P999,2026-03-02T20:00:00Z,1,1\n")
     definitions = build_definitions(trial.saved(), as_of=FINAL)
@@ -103,19 +125,10 @@ def test_an_analysis_depends_on_its_component_and_those_it_is_across(finished, t
 
 def test_column_lineage_leads_to_each_components_own_columns(finished):
     _, definitions, _, result = finished
-    made = metadata_of(result)
-    graph = parents(definitions)
-
-    def raw_columns(asset, column):
-        assert column in [one.name for one in made[asset]["dagster/column_schema"].schema.columns], asset
-        if asset.startswith("sources/"):
-            return {f"{asset.rpartition('/')[2]}.{column}"}
-        origins = made[asset]["dagster/column_lineage"].column_lineage.deps_by_column.get(column, [])
-        assert {short(origin.asset_key) for origin in origins} <= graph[asset]
-        return set().union(*(raw_columns(short(origin.asset_key), origin.column_name) for origin in origins))
+    raw = raw_columns(definitions, result)
 
     def behind(analysis):
-        return raw_columns(f"analyses/{analysis}_estimates", "estimate")
+        return raw[f"analyses/{analysis}_estimates", "estimate"]
 
     steps = {"steps.at", "steps.steps"}
     times = {"decisions.id", "decisions.at"}
@@ -126,10 +139,27 @@ def test_column_lineage_leads_to_each_components_own_columns(finished):
     assert behind("feedback_now") == steps | times | {"decisions.fb", "decisions.p_fb", "decisions.fb_ok"}
     assert behind("plans") == steps | plans | {"planning.id"}
     assert behind("cash_effect") == {f"participants.{column}" for column in ("id", "cash", "usual", "final")}
-    for asset, metadata in made.items():
-        if "dagster/column_lineage" in metadata:
-            for column in metadata["dagster/column_lineage"].column_lineage.deps_by_column:
-                raw_columns(asset, column)  # it asserts that each origin is a column of a parent
+
+
+@pytest.mark.system
+def test_column_lineage_of_timed_draws_in_a_survey_and_of_the_main_draw(trial):
+    keep_analyses(hybrid(trial), "prompts_by_regime", "second_stage", "regimes")
+    pl.read_csv(trial.folder / "people.csv").write_csv(trial.folder / "review.csv")
+    second = {"participant_column": "review.step_up", "eligible": "review.no_response", "time": "review.reviewed"}
+    changes = {
+        "name": STUDY,
+        "sources.surveys.review": {"path": "review.csv", "participant": "id", "measured": "after"},
+        "sources.components.second": second | {"arms": {"0": 0.5, "1": 0.5}},
+        "analyses.second_stage.controls": "first + treatment",
+    }
+    definitions = build_definitions(trial.edit(changes).saved(), as_of=FINAL)
+    raw = raw_columns(definitions, execute(definitions))
+    review = {f"review.{column}" for column in second.values()}
+    assert raw["decision_points", "second"] == review | {"decisions.at"}
+    assert raw["decision_points_second", "first"] == {"participants.coaching"}
+    prompts = {"decisions.sent", "decisions.available", "decisions.at"}
+    assert raw["decision_points_second", "main_treatment"] == prompts | {"review.review.reviewed"}
+    assert raw["analyses/regimes_estimates", "estimate"] > review | {"participants.coaching"}
 
 
 def test_each_components_checks_are_the_versions(finished):
@@ -137,6 +167,8 @@ def test_each_components_checks_are_the_versions(finished):
     shown = shown_checks(instance, definitions)
     assert_components_agree(trial, shown)
     assert shown[CURRENT].passed
+    quiet = shown["decision_points", "source_fresh"]
+    assert not quiet.passed and quiet.metadata["about"].value == "components.planning"
     rates = {asset: verdict.passed for (asset, check), verdict in shown.items() if check == "treatment_rate"}
     assert rates == {
         "decision_points": True,
