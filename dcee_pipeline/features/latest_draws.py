@@ -6,7 +6,7 @@ import polars as pl
 
 from dcee_pipeline.errors import PlanError
 from dcee_pipeline.estimation.draws import Draw
-from dcee_pipeline.ingest.lookups import looked_up
+from dcee_pipeline.ingest.lookups import looked_up, with_text_ids
 from dcee_pipeline.internal_columns import FILE
 from dcee_pipeline.store.cache import Entry
 from dcee_pipeline.study.components import Component
@@ -37,6 +37,9 @@ class ComponentDraws:
                     f"{untimed.place} has no 'time', so the latest draw of '{self.component.name}' at the decision "
                     f"points of '{owner.name}' is not known. Give both a 'time', or log them in one file as columns."
                 )
+        if self.entry.has("run_in"):
+            run_in = self.entry.table("run_in").select(log.columns)
+            log = pl.concat([with_text_ids(run_in), with_text_ids(log)])
         return self._columns(log, latest_rows(rows, log))
 
     def for_estimator(self, decision_points: Entry, is_distal: bool) -> tuple[Draw, dict[str, pl.Expr]]:

@@ -31,7 +31,7 @@ from dcee_pipeline.internal_columns import FIRST_DAY, ORDER, STARTS, WITHDRAWN_A
 from dcee_pipeline.messages import Message
 from dcee_pipeline.samples.night_activity import night_decisions
 from dcee_pipeline.store.cache import Draft, Entry
-from dcee_pipeline.study.plan import LOCAL_COLUMNS, Study
+from dcee_pipeline.study.plan import ARM, LOCAL_COLUMNS, Study
 from dcee_pipeline.study.source_keys import DecisionSource
 from dcee_pipeline.study.value_types import microseconds
 
@@ -104,7 +104,8 @@ def build_further_timeline(
 ) -> Timeline:
     """Save the same tables for a further component's log, which takes its roster and days from the `main` timeline.
 
-    `name` is that of its source, and `upcoming` are the participants who have yet to start.
+    `name` is that of its source, and `upcoming` are the participants who have yet to start. A log with
+    times also gets `run_in`: the draw that already stands for each participant when day 1 begins, if one does.
     """
     roster = main.table("roster")
     zones = Zones(main.table("zones"))
@@ -117,7 +118,26 @@ def build_further_timeline(
     if study.sources.decisions.time and not study.sources.main_log.time:
         _require_first_days(name, log.rows, roster)
     log.settle(columns, roster, zones, as_of, is_closed)
+    if log.too_early is not None:
+        draft.save(run_in=_last_sound_draws(log.too_early, study.sources.decisions))
     return log.save(draft, columns, roster, zones, today, strangers={})
+
+
+def _last_sound_draws(rows: pl.DataFrame, source: DecisionSource) -> pl.DataFrame:
+    """Return each participant's last row, if it is a sound draw. No check sees these rows, and some are only tests."""
+    last = rows.filter(pl.col("time") == pl.col("time").max().over("participant"))
+    design = [column for column in ("treatment", ARM, "eligible", *source.probabilities) if column in rows.columns]
+    distinct = last.unique(["participant", *design], keep="first", maintain_order=True)
+    if source.on_conflict == "stop":
+        distinct = distinct.filter(pl.col("participant").is_unique())
+    else:
+        distinct = last.unique("participant", keep=source.on_conflict, maintain_order=True)
+    is_sound = pl.col("treatment").is_not_null()
+    for probability in source.probabilities:
+        is_sound &= pl.col(probability).is_between(0, 1, closed="none")
+    if source.eligible:
+        is_sound |= pl.col("eligible") == 0
+    return distinct.filter(is_sound)
 
 
 def _require_first_days(name: str, rows: pl.DataFrame, roster: pl.DataFrame) -> None:
@@ -152,6 +172,7 @@ class _Log:
     record: TableRecord
     identity: list[str]  # the columns that tell decision points apart
     rows: pl.DataFrame
+    too_early: pl.DataFrame | None = None  # the rows before day 1, in a log with times
     repeats: int = 0
     set_aside: list[pl.DataFrame] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
@@ -164,14 +185,13 @@ class _Log:
     def settle(self, columns: list[str], roster: pl.DataFrame, zones: Zones, as_of: int, is_closed: bool) -> None:
         """Keep one row for each decision point that is in the trial by the as-of time, and number them."""
         source = self.study.sources.decisions
-        too_early = 0
         if source.time:
             delays = {column: delay for column, delay in source.known_after.items() if column in columns}
             self.keep_known_by(as_of, AFTER_CLOSE if is_closed else AFTER_AS_OF, roster, delays)
-            too_early = self.keep_from_day_one(roster, zones)
+            self.keep_from_day_one(roster, zones)
         self.collapse_repeats(source)
         self.rows = self.rows.with_columns(decision=pl.int_range(1, pl.len() + 1, dtype=pl.Int64).over("participant"))
-        self.checks.append(from_day_one(too_early))
+        self.checks.append(from_day_one(0 if self.too_early is None else self.too_early.height))
 
     def save(
         self,
@@ -223,8 +243,8 @@ class _Log:
                 known_values.append(pl.when(is_known).then(pl.col(column)).alias(column))
         self.rows = self.rows.with_columns(known_values)
 
-    def keep_from_day_one(self, roster: pl.DataFrame, zones: Zones) -> int:
-        """Add `day`, leave out the rows before day 1, and return how many those were."""
+    def keep_from_day_one(self, roster: pl.DataFrame, zones: Zones) -> None:
+        """Add `day`, and leave out the rows before day 1."""
         days = zones.study_days(self.rows["participant"], self._from_roster(roster, FIRST_DAY), self.rows["time"])
         self.rows = self.rows.with_columns(day=days)
         if self.rows["time"].has_nulls():
@@ -232,7 +252,7 @@ class _Log:
             self.rows = self.rows.with_columns(nearest)
         # A time has no day if the main log, whose first row would be day 1, has no row of that participant yet.
         awaits_day_one = pl.col("day").is_null() & pl.col("time").is_not_null()
-        return self.put_aside((pl.col("day") < 1) | awaits_day_one, BEFORE_DAY_1)
+        self.too_early = self.put_aside((pl.col("day") < 1) | awaits_day_one, BEFORE_DAY_1)
 
     def collapse_repeats(self, source: DecisionSource) -> None:
         """Keep one row for each decision point. Count the repeats that agree, and check the others."""
@@ -252,13 +272,15 @@ class _Log:
         """Return each row's participant's value of a column of the roster."""
         return looked_up(self.rows["participant"], roster["participant"], roster[column])
 
-    def put_aside(self, unwanted: pl.Expr, reason: str) -> int:
-        """Move these rows to `set_aside`, and return how many they are."""
+    def put_aside(self, unwanted: pl.Expr, reason: str) -> pl.DataFrame:
+        """Move these rows to `set_aside`, and return them."""
         is_unwanted = self.rows.lazy().select(unwanted.fill_null(False)).collect().to_series()
-        if is_unwanted.any():
-            self.set_aside.append(lines_set_aside(self.rows.filter(is_unwanted), self.name, reason))
-            self.rows = self.rows.filter(~is_unwanted)
-        return int(is_unwanted.sum())
+        if not is_unwanted.any():
+            return self.rows.clear()
+        moved = self.rows.filter(is_unwanted)
+        self.set_aside.append(lines_set_aside(moved, self.name, reason))
+        self.rows = self.rows.filter(~is_unwanted)
+        return moved
 
 
 def with_local_columns(rows: pl.DataFrame, used: list[str], roster: pl.DataFrame, zones: Zones) -> pl.DataFrame:

@@ -142,7 +142,7 @@ class ComponentSteps:
         study = self.study
         self._trial.main.require_columns()
         self.require_columns()
-        settled = set()
+        settled: set[str] = set()
         for name, analysis in study.analyses.items():
             column_names = study.analysed_columns(name)
             settled.update(column_names.get(column, column) for column in analysis.settled_columns())

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 from dcee_pipeline.buckets import is_url
 from dcee_pipeline.checks.catalogue import Check
@@ -89,7 +89,7 @@ class SourceSteps:
         holder = self.table(component.source)
         if component.form == "log":
             return holder
-        inputs = {
+        inputs: dict[str, Any] = {
             "files": self.files(component.source),
             "people": self.people(),
             "excluded": sorted(self._study.exclude),

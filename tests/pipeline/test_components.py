@@ -9,7 +9,10 @@ from polars.testing import assert_frame_equal
 
 import dcee_pipeline as library
 from dcee_pipeline import DataError
+from dcee_pipeline.pipeline.version_tables import version_tables
+from dcee_pipeline.study.plan import RESERVED_COLUMNS
 from tests.component_trials import PLAIN_FIT, hybrid, keep_analyses, three_forms
+from tests.pipeline.small_trial import IDS, samples, with_sensor
 from tests.support import FINAL, Trial, assert_same_tables, failed, warnings_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcee_pipeline.DceeWarning")
@@ -139,8 +142,7 @@ def test_a_sensor_is_counted_and_checked_once(factorial):
     samples = read(trial, "steps")
     assert tables["sources"].filter(source="sensors.steps")["rows_kept"].to_list() == [samples.height]
     assert tables["sensor_days"]["total"].sum() == samples["steps"].sum()
-    assert not tables["checks"].select("check", "subject").is_duplicated().any()
-    assert tables["checks"].filter(check="samples_agree").height == 1
+    assert tables["checks"].filter(check="samples_agree")["subject"].to_list() == ["sensors.steps"]
 
 
 def test_a_hybrid_equals_the_python_function(trial):
@@ -167,6 +169,7 @@ def test_a_hybrid_equals_the_python_function(trial):
     assert tables["decision_points"]["second"].is_null().equals(prompts["at"] < prompts["reviewed"])
 
 
+@pytest.mark.system
 def test_a_rerun_equals_a_rebuild_and_redoes_only_what_changed(trial, tmp_path):
     keep_analyses(three_forms(trial, people=12, days=4), "prompts_by_plan", "feedback_now", "plans")
     plans = read(trial, "plans")
@@ -203,9 +206,9 @@ def draws_of(tables, component, participant):
     return tables["decision_points"].filter(participant=participant)[component].to_list()
 
 
-def test_every_row_of_a_components_log_is_accounted_for_and_only_those_kept_are_drawn(trial):
+def test_every_row_of_a_components_log_is_accounted_for_and_its_latest_draw_stands(trial):
     plans = [
-        "a,2026-03-01T20:00:00Z,1,1",  # before day 1
+        "a,2026-03-01T20:00:00Z,1,1",  # before day 1, so it is not analysed, but it still stands on that day
         "a,2026-03-02T17:00:00Z,1,1",  # at the same instant as a prompt
         "a,2026-03-02T17:00:00Z,1,1",
         "a,2026-03-03T12:00:00Z,1,0",  # ineligible
@@ -231,11 +234,35 @@ def test_every_row_of_a_components_log_is_accounted_for_and_only_those_kept_are_
         10: "unknown participant",
     }
     assert "stranger" in failed(tables, "participants_known")["message"]
-    assert draws_of(tables, "planning", "a") == [None, 1, 1, 0, 0]
+    assert draws_of(tables, "planning", "a") == [1, 1, 1, 0, 0]
     assert draws_of(tables, "planning", "d") == [None] * 5
     assert tables["decision_points_incentive"]["participant", "treatment"].rows() == [("a", 1), ("b", 0), ("d", 0)]
     keys = ["participant", "decision", "time"]
     assert_frame_equal(tables["decision_points_extra"][keys], tables["decision_points"][keys])
+
+
+def test_only_a_sound_last_row_before_day_1_stands(trial):
+    plans = [
+        "conflict,2026-03-01T20:00:00Z,1,1",
+        "conflict,2026-03-01T20:00:00Z,0,1",
+        "empty,2026-02-28T20:00:00Z,1,1",
+        "empty,2026-03-01T20:00:00Z,,1",
+        "sound,2026-02-28T20:00:00Z,0,1",
+        "sound,2026-03-01T20:00:00Z,1,1",
+    ]
+    tables = small_study(trial, ["id", "conflict", "empty", "sound"], plans, planning=PLANNING).tables()
+    assert tables["decision_points"].filter(decision=1)["planning"].to_list() == [None, None, 1]
+    assert tables["decision_points_planning"].is_empty()
+
+
+def test_a_study_with_no_components_takes_no_step_for_them(trial):
+    with_sensor(trial, IDS).write("hr.csv", *samples(*IDS))
+    with trial.run() as run:
+        tables = version_tables(run)
+    of_sources = {"decisions", "timeline", "sensors.hr", "windows of sensors.hr"}
+    of_analysis = {f"{step} of m" for step in ("scope", "rows", "selection", "nuisance", "estimates", "description")}
+    assert set(run.steps.entries) == {*of_sources, "decision_points", "outcomes", "variables", *of_analysis}
+    assert tables["decision_points"].columns == [*RESERVED_COLUMNS, "y"]
 
 
 def test_a_single_draw_is_seen_only_once_it_is_made(trial):
