@@ -180,8 +180,8 @@ def _are_repeated(rows: pl.DataFrame, coins: Sequence[Coin]) -> bool:
 
 def _changes_too_seldom(coin: Coin, is_pair: np.ndarray) -> bool:
     """`is_pair` says of each flip but the last whether the next is the same participant's."""
-    pairs = np.count_nonzero(is_pair)
-    changes = np.count_nonzero((coin.treated[:-1] != coin.treated[1:]) & is_pair)
+    pairs = int(is_pair.sum())
+    changes = int(np.count_nonzero((coin.treated[:-1] != coin.treated[1:]) & is_pair))
     # A probability that is merely wrong also gives too few changes, so they must be too few for the real rate as well.
     rate = coin.treated.mean()
     at_real_rate = pairs * 2 * rate * (1 - rate)

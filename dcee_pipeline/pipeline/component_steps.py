@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from dcee_pipeline.checks.catalogue import Check, require_passed
+from dcee_pipeline.checks.clock_checks import draws_timed
 from dcee_pipeline.checks.column_checks import column_problems
 from dcee_pipeline.checks.component_checks import checks_of
 from dcee_pipeline.checks.source_records import TableRecord
@@ -16,7 +17,7 @@ from dcee_pipeline.features.latest_draws import ComponentDraws
 from dcee_pipeline.features.single_draws import build_single_draws
 from dcee_pipeline.features.standing import Standing
 from dcee_pipeline.features.timeline import Timeline, build_further_timeline, build_timeline
-from dcee_pipeline.ingest.times.time_zones import QUARTER_HOUR, Zones, local_dates
+from dcee_pipeline.ingest.times.time_zones import QUARTER_HOUR, Zones, local_dates, wall_times
 from dcee_pipeline.internal_columns import micros
 from dcee_pipeline.pipeline.component_pairs import compare_draws, shared_keys
 from dcee_pipeline.pipeline.source_steps import SourceSteps
@@ -175,7 +176,16 @@ class ComponentSteps:
         # Typing another source's cells again may find fault with a column that only this component reads.
         holder = self._sources.table(self.component.source)
         known = [*self._trial.main.checks(), *holder.record.checks]
-        return checks_of(self.component, [*self.log().record.checks, *checks, *self._copied_draws()], known)
+        checks = [*self.log().record.checks, *checks, *self._copied_draws()]
+        if self.component.form == "log" and self.component.log.time:
+            checks.append(self._check_times_of_day())
+        return checks_of(self.component, checks, known)
+
+    def _check_times_of_day(self) -> Check:
+        log = self.timeline().table("log", ["participant", "time"])
+        local_times = wall_times(self._trial.zones.at(log["participant"], log["time"]), log["time"])
+        read = {other.name for steps in self._trial.by_name.values() for other in steps.study.drawn_components()}
+        return draws_timed(log["time"], local_times, is_read_by_others=self.component.name in read)
 
     def _copied_draws(self) -> list[Check]:
         """Compares its draws with those of each component above it in the plan that is drawn together with it."""

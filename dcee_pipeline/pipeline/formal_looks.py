@@ -5,7 +5,7 @@ effect that has not changed, under any name, is correlated with its own earlier 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -284,7 +284,7 @@ class FormalLooks:
         return kept | {"fraction": self.finished / planned}
 
 
-def planned_effects(study: Study, name: str) -> list[str | None]:
+def planned_effects(study: Study, name: str) -> Sequence[str | None]:
     """Return the names that an analysis's average effects will have: one for each setting and arm, or else None."""
     analysis = study.analyses[name]
     labels = []

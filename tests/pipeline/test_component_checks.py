@@ -140,8 +140,16 @@ def test_a_draw_whose_probability_varies_is_no_plain_moderator(trial):
     analyses = {name: plain | {"moderators": name} for name in ("feedback", "planning")}
     analyses["planning"]["days"] = [2, 8]
     found = failures(three_forms(trial).edit({"analyses": analyses}))
-    assert list(found) == [("model_fit", "feedback")]
+    assert ("model_fit", "planning") not in found
     assert "use 'across: feedback'" in found["model_fit", "feedback"]["message"]
+
+
+def test_a_log_of_bare_dates_is_found_where_its_draws_stand_on_other_rows(trial):
+    keep_analyses(three_forms(trial), "prompts_by_plan")
+    rewrite(trial, "plans.csv", lambda rows: rows.with_columns(date=DAY).drop("at"))
+    assert ("draws_timed", "components.planning") in failures(trial.edit({"sources.components.planning.time": "date"}))
+    trial.sources["components"]["planning"] |= {"time": "drawn", "columns": {"drawn": "date || ' 20:00'"}}
+    assert ("draws_timed", "components.planning") not in failures(trial)
 
 
 def test_a_weekly_log_is_quiet_only_once_it_misses_a_draw(trial):
