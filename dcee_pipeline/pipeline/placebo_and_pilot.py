@@ -184,7 +184,7 @@ def _placebo_std_errors(run: Run, name: str) -> list[float]:
     rows, roles, options = _placebo_inputs(run, name, analysis.options.model_copy(update={"moderators": "1"}))
     if study.is_distal(name):
         rows = rows.filter(~is_among(run.standing.pending))
-    columns = [study.analysed_columns(name)[column] for column in analysis.options.columns()]
+    columns = [study.analysed_columns(name).get(column, column) for column in analysis.options.columns()]
     telling = [column for column in columns if column != "treatment" and _tells_of_treatment(study, column)]
     rows = rows.with_columns(pl.col(column).shuffle(seed=0) for column in telling)
     return placebo_std_errors(rows, roles, options, BLINDED_PILOT_DRAWS, seed=0)
