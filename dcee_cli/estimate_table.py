@@ -13,7 +13,7 @@ from dcee_pipeline.report.result import AverageEffect, Estimate, Result, Sample,
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import randomized_name, reference_regime_notes, undrawn_sentences
 from dcee_pipeline.report.words.digits import TERMINAL
-from dcee_pipeline.report.words.phrases import capitalized
+from dcee_pipeline.report.words.phrases import capitalized, unit_in_brackets
 from dcee_pipeline.study.plan import Study
 
 Truths = dict[tuple[str, str], float]  # of a simulated trial, by analysis and term or policy
@@ -86,12 +86,10 @@ def table_notes(results: Sequence[Result]) -> list[str]:
 def _lines(result: Result, contrast_names: list[str], truths: Truths) -> Iterator[_Line]:
     """An analysis with one term has its numbers beside its name. Any other has a heading, with lines under it."""
     labels = result.labels
-    heading = capitalized(labels.name(result.name))
-    if result.names_component:
-        heading += f" (effect of {randomized_name(labels)})"
+    details = [f"effect of {randomized_name(labels)}"] if result.names_component else []
     if result.scale.is_logarithmic:
-        heading += f" ({result.scale.noun})"
-    heading = result.marked(heading)
+        details.append(result.scale.noun)
+    heading = result.marked(unit_in_brackets(capitalized(labels.name(result.name)), ", ".join(details)))
     terms = result.table("estimates")
     # Without moderators each average effect is a term, so the terms need no lines of their own.
     intercepts = [f"{effect.part}:{INTERCEPT}" if effect.part else INTERCEPT for effect in result.effects]

@@ -60,7 +60,7 @@ def test_each_sentence_names_its_own_component(factorial):
         "one prompt",
         "without evening plan, one prompt",
         "with evening plan, one prompt",
-        "one “feedback” treatment",
+        "one feedback treatment",
         "one evening plan",
         "one evening plan",
         "being assigned cash, against no cash,",

@@ -189,7 +189,6 @@ def _unlabelled_names(published: Published) -> list[str]:
         modelled_columns.update(read_formula(analysis.moderators).columns)
         modelled_columns.update(read_formula(analysis.controls).columns)
     names = [*study.analyses, *study.outcomes, *study.proximal_outcomes]
-    if study.sources.components:
-        names += study.components
     names += [*published.table("baseline")["variable"], *sorted(modelled_columns)]
-    return [name for name in dict.fromkeys(names) if published.labels.name(name) == name]
+    components = [name for name in published.labels.component_names if name not in study.labels]
+    return list(dict.fromkeys([*components, *(name for name in names if published.labels.name(name) == name)]))

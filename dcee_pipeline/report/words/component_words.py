@@ -54,14 +54,15 @@ def reference_regime_notes(analyses: Iterable[Labels]) -> list[str]:
 
 def undrawn_sentences(done: FitRecord | None, labels: Labels) -> list[str]:
     """Say how much of an analysis with `across` had no draw of each component, and so counts in all its arms."""
+    # A regime is meant to leave the ineligible alone, so its contrasts are not diluted.
+    consequence = "" if labels.compares_regimes else ", which dilutes the contrasts between them"
     sentences = []
     for other in labels.across:
         share = done.undrawn_shares.get(other.component) if done else None
         if share:
             sentences.append(
                 f"For {percent(share)} of the analysed {labels.point}s there was no draw of {other.component_name}, "
-                "which was ineligible or still to come. Those count in each of its arms, so the contrasts between its "
-                "arms are diluted."
+                f"because they were ineligible or it was still to come. They count in each of its arms{consequence}."
             )
     return sentences
 

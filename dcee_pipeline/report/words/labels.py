@@ -80,8 +80,8 @@ class Labels:
 
     def name(self, name: str) -> str:
         """Return the words for an analysis, column, outcome, rule, sensor, policy, contrast or test."""
-        if name == MAIN_DRAW and self.component != MAIN:
-            name = MAIN
+        if self.component_names and name in (MAIN, MAIN_DRAW):
+            return self.texts.get(MAIN, "main treatment")  # "without treatment" would read as untreated by any
         return self.texts.get(name) or STANDARD_WORDS.get(name, name)
 
     def heading(self, name: str) -> str:
@@ -93,7 +93,7 @@ class Labels:
         """Return the word for one treatment, such as "prompt"."""
         if self.component == MAIN or self.component in self.texts:
             return self.component_name
-        return f"“{self.component}” treatment"  # a bare name, such as "planning", may not be something to count
+        return f"{self.component} treatment"  # a bare name, such as "planning", may not be something to count
 
     @property
     def component_name(self) -> str:

@@ -8,6 +8,7 @@ from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.words.digits import VALUES, Row
 from dcee_pipeline.store.variable_figures import BAR, COMMONEST, QUANTILES, VARIABLE, figure_rows, value_text
 from dcee_pipeline.study.components import MAIN
+from dcee_pipeline.study.plan import ARM
 
 FIGURES = ("Values", "Missing", "Filled", "Min", "Q1", "Median", "Q3", "Max")
 # A bar is measured in percent of its histogram. The lowest is still seen, since a rare value is often a wrong one.
@@ -71,9 +72,9 @@ def variable_overview(published: Published) -> VariableOverview:
 
 
 def _name(published: Published, source: str, variable: str) -> str:
-    """Return a variable's words. In a component's own log, `treatment` is that component's."""
+    """Return a variable's words. In a component's own log, `treatment` or `arm` is that component's."""
     kind, _, component = source.partition(".")
-    if kind == "components" and variable == MAIN:
+    if kind == "components" and variable in (MAIN, ARM):
         return published.labels.name(component)
     return published.labels.column_or_level(variable)
 
