@@ -10,7 +10,7 @@ from dcee_pipeline.study.later_draws import columns_of_draw, is_at_baseline
 from dcee_pipeline.study.plan import ARM, LOCAL_COLUMNS, RESERVED_COLUMNS, Study
 from dcee_pipeline.study.plan_problems import Problem
 from dcee_pipeline.study.source_keys import OnceComponent
-from dcee_pipeline.study.variable_keys import ColumnWindow, Lag, ProximalColumn, Since
+from dcee_pipeline.study.variable_keys import ColumnOutcome, ColumnWindow, Lag, ProximalColumn, RowExpression, Since
 
 _SAFE_NAME = r"[A-Za-z][A-Za-z0-9_]{0,39}"
 
@@ -28,6 +28,8 @@ def component_problems(study: Study) -> list[Problem]:
         problems += _unaligned_draws(view, component)
         if component.form == "once":
             problems += _history_of_one_draw(view, component)
+        else:
+            problems += _history_of_other_draws(view, component)
     return problems
 
 
@@ -180,6 +182,35 @@ def _unaligned_draws(view: Study, own: Component) -> Iterator[Problem]:
                     "it one, or log both components in the same rows.",
                 )
                 break
+
+
+def _history_of_other_draws(view: Study, own: Component) -> Iterator[Problem]:
+    """These rows repeat some draws of a component that has other decision points, and miss others."""
+    for place, _, variable in view.variables():
+        is_summary = isinstance(variable, ColumnWindow | Since) or (own.is_main and isinstance(variable, ColumnOutcome))
+        if not is_summary:
+            continue
+        other = view.other_components.get(_recoded_column(view, variable.inputs[0]))
+        if other is None or (own.is_in_main_log and other.is_in_main_log):
+            continue
+        remedy = (
+            "Use the draw itself."
+            if other.form == "once"
+            else "To summarize its draws, list its log under sources.sensors too, with a 0/1 column as the 'value'."
+        )
+        yield (
+            place,
+            f"On the decision points of '{own.name}', '{other.column}' is only the latest draw, so this would count "
+            f"some draws several times or miss them. {remedy}",
+        )
+
+
+def _recoded_column(view: Study, column: str) -> str:
+    """Return the column that a feature only recodes, as `planning <> 'none'` does, or else the name as it is."""
+    for name, feature in reversed(view.features.items()):  # a feature reads only those above it
+        if name == column and isinstance(feature, RowExpression) and len(set(feature.inputs)) == 1:
+            column = feature.inputs[0]
+    return column
 
 
 def _history_of_one_draw(view: Study, component: Component) -> Iterator[Problem]:

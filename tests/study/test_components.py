@@ -277,3 +277,28 @@ def test_adding_components_leaves_an_analysis_the_same():
     assert same_analyses(alone, PLAN) == {"prompts": "prompts"}
     used = compare_plans(PLAN, PLAN).earlier_inputs("by_plan")
     assert {place[2] for place in used if place[:2] == ("sources", "components")} == {"planning"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "place"),
+    [
+        ({"features.n": {"column": "planning", "window": "7d", "aggregate": "sum"}}, "features.n"),
+        ({"features.any": {"expr": "planning > 0"}, "features.n": {"since": "any"}}, "features.n"),
+        ({"outcomes.n": {"column": "planning", "aggregate": "sum"}}, "outcomes.n"),
+        ({"features.n": {"since": "main_treatment"}, "analyses.plans.controls": "weary + n"}, "features.n"),
+    ],
+)
+def test_the_latest_draw_of_another_log_is_not_its_history(changes, place):
+    ((where, message),) = faults_of(changes)
+    assert where == place
+    assert "only the latest draw" in message and "sources.sensors" in message
+
+
+def test_draws_on_the_same_rows_and_prompts_under_a_plan_have_a_history():
+    window = {"window": "7d", "aggregate": "sum"}
+    features = {
+        "features.fed_lately": {"column": "feedback", **window},
+        "features.both": {"expr": "treatment * planning"},
+        "features.both_lately": {"column": "both", **window},
+    }
+    assert {"fed_lately", "both_lately"} <= study_of(features).view("treatment").features.keys()
