@@ -78,7 +78,7 @@ def _looks(result: Result, lock: str | None) -> Iterator[str]:
             f"Look {look['look']} at {title}, with "
             f"{counted(look['participants'], 'participant')} finished: the boundary was "
             f"{'crossed' if look['crossed'] else 'not crossed'}. The estimate is {estimate.text()}, from "
-            f"{result.analysed.people}. The repeated interval is {estimate.interval_text()}. "
+            f"{result.sample_of(look['effect']).people}. The repeated interval is {estimate.interval_text()}. "
             f"{conditional_power_sentence(look)}"
         )
 
