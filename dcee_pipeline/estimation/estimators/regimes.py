@@ -89,11 +89,6 @@ class Regimes(Distal):
     def basis(self, options: DistalOptions, done: FitRecord | None) -> str:
         return "a regime's mean includes those who were not eligible for a draw"
 
-    def assumptions(self, analysis: "Analysis[DistalOptions]", labels: Vocabulary) -> list[str]:
-        if not analysis.options.pre_treatment_columns():
-            return []
-        return ["The controls and moderators were settled before the first of the draws, so none reflects response."]
-
 
 def _refuse_later_columns(draws: Sequence[Draw], options: DistalOptions) -> None:
     """Stop if the options adjust for a draw, or for who was eligible for any but the first."""
