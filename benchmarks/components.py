@@ -124,7 +124,9 @@ def drawn_once(count: int) -> None:
     """The usual distal analysis, on one row for each participant."""
     print_header()
     rates = {"none against 0.5": {"arm[1]:Intercept": 1}, "0.8 against 0.5": {"arm[2]:Intercept": 1}}
-    print_cases("`randomized_rates`", randomized_rates, [_once("Rate", rates, treatment="rate", **THIRDS)], count)
+    rate = partial(_once, effects=rates, treatment="rate", **THIRDS)
+    cases = [rate("Rate"), rate("Rate, `jackknife`", variance="jackknife")]
+    print_cases("`randomized_rates`", randomized_rates, cases, count)
     slope = {"slope": {"base": 1}}
     cases = [
         _once("First"),
