@@ -132,8 +132,7 @@ class EarlierLooks:
     def _components_in(self, plan: WrittenPlan | None, label: str) -> dict[str, str]:
         """Return the name in `plan` of each further component of that look."""
         comparison = compare_plans(self.locks[label].plan, plan) if plan and label in self.locks else None
-        places = comparison.earlier_sources if comparison else {}
-        return {earlier[2]: later[2] for later, earlier in places.items() if later[1] == "components"}
+        return comparison.later_components if comparison else {}
 
     def _with_alpha(self, taken: list[LookRow], plan: WrittenPlan | None) -> list[LookRow]:
         """Work out what the rows of an earlier release spent. It recorded only boundaries and numbers finished."""

@@ -155,6 +155,12 @@ class PlanComparison:
             twins, key=lambda name: (not self.later.analyses[name].primary, self.same_analyses[name] != earlier)
         )
 
+    @property
+    def later_components(self) -> dict[str, str]:
+        """The later name of each further component that both plans have, by its earlier name."""
+        places = {name: ("sources", "components", name) for name in self.earlier.sources.components}
+        return {name: self._later_places[place][-1] for name, place in places.items() if place in self._later_places}
+
     def was_primary(self, later: str) -> bool:
         """Return whether the earlier plan had this later analysis as a primary one."""
         return any(self._are_alike(earlier, later) for earlier in self.earlier.primary_analyses)

@@ -193,6 +193,22 @@ def test_a_look_shares_alpha_among_the_effects_of_every_component(trial, no_repo
     assert again["boundary"].to_list() == pytest.approx(looks["boundary"].to_list())
 
 
+@pytest.mark.system
+@pytest.mark.parametrize("component", ["feedback", "incentive"])
+def test_a_look_follows_the_new_name_of_a_component_with_no_log_of_its_own(trial, no_reports, component):
+    keep_analyses(three_forms(trial), "prompts").edit({"analyses.prompts.primary": True})
+    trial.edit({"analyses.prompts.across": component, "follow_up.days": 8})
+    dcee("lock", trial.saved(planned_participants=30, monitoring="pocock"), "final", "--as-of", FINAL)
+    looks = trial.store.version().table("looks")
+
+    keys = trial.sources["components"].pop(component)
+    trial.edit({"sources.components.renamed": keys, "analyses.prompts.across": "renamed"})
+    dcee("lock", trial.saved(), "again", "--supersedes", "final", "--reason", "A clearer name")
+    again = trial.store.version().table("looks")
+    assert again.select("effect", "label").rows() == [("renamed[0]", "again"), ("renamed[1]", "again")]
+    assert again["boundary"].to_list() == pytest.approx(looks["boundary"].to_list())
+
+
 def test_an_analysis_that_waits_keeps_a_share_for_each_effect_that_it_will_have(trial):
     hybrid(trial).edit(
         {"sources.components.first.probability": None, "sources.components.first.arms": {"1": 0.5, "0": 0.5}}

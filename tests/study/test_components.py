@@ -270,6 +270,8 @@ def test_renaming_components_or_moving_their_files_is_no_change():
     for later in (yaml.safe_load(text), edited({f"{PLANNING}.path": "moved.csv"} | spelled_out)):
         assert plan_changes(PLAN, later) == []
         assert same_analyses(PLAN, later) == {name: name for name in PLAN["analyses"]}
+    renamed = compare_plans(PLAN, yaml.safe_load(text)).later_components
+    assert renamed.items() >= {"planning": "evening", "feedback": "praise", "second": "step"}.items()
 
 
 def test_adding_components_leaves_an_analysis_the_same():
