@@ -60,6 +60,7 @@ def _unusable_columns(study: Study, decisions: TableRecord, participant_tables: 
     problems: list[Problem] = []
     viewed = study.components[study.viewed]
     in_main_log = {component.place for component in study.components.values() if component.form == "columns"}
+    has_other_logs = any(other.form == "log" and not other.is_main for other in study.components.values())
     for place, column in study.uses():
         if place in in_main_log:
             if column not in decisions.found and decisions.columns:
@@ -77,6 +78,11 @@ def _unusable_columns(study: Study, decisions: TableRecord, participant_tables: 
                 hint = (
                     f"'{viewed.name}' has its own decision points. It cannot use the columns of sources.decisions, "
                     f"which may be measured after its draw. Use a sensor's window in place of one. {hint}"
+                )
+            elif has_other_logs and place.startswith(("features.", "proximal_outcomes.")):
+                hint += (
+                    " This is taken at the decision points of sources.decisions. If the column is in another "
+                    "component's log, use it in that component's analyses alone, or remove it."
                 )
             problems.append((place, f"There is no column or feature '{column}'. {hint}"))
     return problems

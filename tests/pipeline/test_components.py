@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import dcee_pipeline as library
-from dcee_pipeline import DataError
+from dcee_pipeline import DataError, PlanError
 from dcee_pipeline.pipeline.version_tables import version_tables
 from dcee_pipeline.study.plan import RESERVED_COLUMNS
 from tests.component_trials import PLAIN_FIT, hybrid, keep_analyses, three_forms
@@ -338,3 +338,9 @@ def test_analyses_wait_for_a_second_stage(trial):
     tables = trial.tables("2026-03-03T18:00:00Z", follow_up={"days": 4})
     assert tables["analyses"]["status"].to_list() == ["estimated", "waiting", "waiting", "waiting", "waiting"]
     assert "draws_logged" not in warnings_in(tables)
+
+
+def test_an_unused_outcome_of_another_log_is_explained(trial):
+    keep_analyses(three_forms(trial, people=4, days=2), "prompts")
+    with pytest.raises(PlanError, match="use it in that component's analyses alone, or remove it"):
+        trial.edit({"proximal_outcomes.stays_up": {"column": "awake", "lead": 1}}).tables()
