@@ -27,7 +27,7 @@ class _Numbers:
     """What one line of the table says."""
 
     estimate: Estimate
-    sample: Sample
+    sample: Sample | None
     level: str
     anytime: Estimate | None = None
     is_repeated: bool = False
@@ -103,11 +103,13 @@ def _lines(result: Result, contrast_names: list[str], truths: Truths) -> Iterato
             name = f"{labels.part(effect.part)}: average effect" if effect.part else "Average effect"
             truth = truths.get((result.name, intercept)) if is_unmoderated else None
             yield f"  {name}", _average_numbers(result, effect, truth)
+    # A term or a contrast of settings rests on only some participants, whom each setting's own line counts.
+    sample = None if result.analysis.across else result.all_data
     if not is_unmoderated:
         for row in terms.iter_rows(named=True):
             numbers = _Numbers(
                 estimate=result.estimate(row),
-                sample=result.all_data,
+                sample=sample,
                 level=result.level,
                 anytime=None if row["anytime_low"] is None else result.estimate(row, "anytime"),
                 truth=truths.get((result.name, row["term"])),
@@ -115,7 +117,7 @@ def _lines(result: Result, contrast_names: list[str], truths: Truths) -> Iterato
             yield f"  {labels.term(row['term'], result.options.moderators)}", numbers
     contrast_names = [*contrast_names, *result.setting_contrasts["contrast"]]
     for row in result.table("contrasts").filter(pl.col("contrast").is_in(contrast_names)).iter_rows(named=True):
-        numbers = _Numbers(estimate=result.estimate(row), sample=result.all_data, level=result.level)
+        numbers = _Numbers(estimate=result.estimate(row), sample=sample, level=result.level)
         yield f"  Contrast: {labels.contrast(row['contrast'])}", numbers
 
 
@@ -145,7 +147,7 @@ def _cells(numbers: _Numbers, levels_differ: bool) -> dict[str, str]:
         interval_heading: estimate.interval_text(TERMINAL) + mark + level,
         "p": "" if estimate.p_value is None else digits.p_value(estimate.p_value),
         "Anytime-valid": numbers.anytime.interval_text(TERMINAL) + level if numbers.anytime else "",
-        "n": numbers.sample.text(TERMINAL),
+        "n": numbers.sample.text(TERMINAL) if numbers.sample else "",
     }
 
 

@@ -8,7 +8,7 @@ Weighted so, the rows are those of a trial in which the setting was given wherev
 such as a SMART's responder's, counts in several settings. The influences stand side by side, which allows for that.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, product
@@ -18,6 +18,7 @@ import numpy as np
 from dcee_pipeline.errors import warn
 from dcee_pipeline.estimation.combinations import ACROSS, ACROSS_ITSELF, PLACEBO_CHECK, Clash
 from dcee_pipeline.estimation.data_support import SparseDataError
+from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.method_text import UNREVIEWED, Sentence, Vocabulary, and_list
 from dcee_pipeline.estimation.references import LI_2026
 from dcee_pipeline.estimation.trial import Trial
@@ -179,14 +180,26 @@ class Settings:
         rows = {setting.name: self.is_in_population & (setting.weights > 0) for setting in self.each}
         return {name: int(np.count_nonzero(self.trial.has_any(has_weight))) for name, has_weight in rows.items()}
 
-    def notes(self) -> list[str]:
-        """Say how many units each setting rests on, and which settings the data cannot tell apart."""
-        counts = ", ".join(f"{np.count_nonzero(setting.has_weight):,} at {setting.name}" for setting in self.each)
-        notes = [f"{self.trial.unit_name.capitalize()}s with weight: {counts}."]
-        for first, second in combinations(self.each, 2):
-            if first.is_same_as(second):
-                notes.append(f"No analysed draw parts {second.name} from {first.name}, so they are not compared.")
-        return notes
+    def unit_counts(self) -> dict[str, int]:
+        """Return how many participants, or teams, have weight in each setting, by its name."""
+        return {setting.name: int(np.count_nonzero(setting.has_weight)) for setting in self.each}
+
+    def alike(self) -> list[list[str]]:
+        """Return the names of each pair of settings that the data cannot tell apart."""
+        return [[first.name, second.name] for first, second in combinations(self.each, 2) if first.is_same_as(second)]
+
+
+def setting_notes(done: FitRecord | None, words: Callable[[str], str] = str) -> list[str]:
+    """Say how many units each setting rests on, and which are not compared. `words` are those for a setting's name."""
+    if not done or not done.units_by_setting:
+        return []
+    counts = "; ".join(f"{words(name)}, {count:,}" for name, count in done.units_by_setting.items())
+    notes = [f"{'Teams' if done.teams else 'Participants'} with weight: {counts}."]
+    for first, second in done.alike_settings:
+        notes.append(
+            f"No analysed draw parts the setting ({words(second)}) from ({words(first)}), so they are not compared."
+        )
+    return notes
 
 
 def _units_among(trial: Trial, rows: np.ndarray) -> np.ndarray:

@@ -26,6 +26,8 @@ class FitRecord:
     folds: int | None = None  # None without cross-fitting
     across: dict[str, list[str]] = field(default_factory=dict)  # the other components that were set, and their arms
     participants_by_setting: dict[str, int] = field(default_factory=dict)  # those who have weight in each
+    units_by_setting: dict[str, int] = field(default_factory=dict)  # the same, or with clusters, their teams
+    alike_settings: list[list[str]] = field(default_factory=list)  # the pairs that no analysed draw parts
     undrawn_shares: dict[str, float] = field(default_factory=dict)  # of the rows used, for each component of `across`
     compares_regimes: bool = False  # whether `across` listed the analysed component itself
     figures: dict[str, float] = field(default_factory=dict)  # what only one part needs for its sentences

@@ -87,11 +87,10 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
     population = trial.eligible / signal.recorded if signal.regression else weights
     moderators = Moderators(design, trial.table, population, trial.starts, trial.place_among(unit_ids))
 
-    notes = list(signal.notes)
     populations = []
     interactions = {}
     support = None
-    participants_by_setting = {}
+    settings = None
     if trial.draws:
         settings = Settings(trial, is_in_population=population > 0)
         settings.require_draws(is_used=weights > 0)
@@ -103,8 +102,6 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
         comparisons = settings.comparisons(parts)
         interactions = settings.interactions(parts)
         parts = settings.parts(parts)
-        notes += settings.notes()
-        participants_by_setting = settings.participant_counts()
     else:
         link, control_terms = _link(signal, weights, design, matrix, rotation, units)
         del matrix  # a long log's is large, and the link has all that is still needed
@@ -134,7 +131,9 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
         imputed_controls=list(dict.fromkeys(signal.imputed_controls)),
         folds=signal.folds,
         across={draw.name: list(draw.arms) for draw in trial.draws},
-        participants_by_setting=participants_by_setting,
+        participants_by_setting=settings.participant_counts() if settings else {},
+        units_by_setting=settings.unit_counts() if settings else {},
+        alike_settings=settings.alike() if settings else [],
         undrawn_shares={draw.name: float(np.mean(~draw.eligible[weights > 0])) for draw in trial.draws},
     )
     control_fit = None if trial.draws else solutions[0].control_fit  # each setting has its own, and none is reported
@@ -144,7 +143,7 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
         decision_points=len(weights),
         done=done,
         parts=parts,
-        notes=notes,
+        notes=list(signal.notes),
         _moderators=moderators,
         _populations=populations,
         _inference=inference,

@@ -4,6 +4,7 @@ from html import escape
 
 import polars as pl
 
+from dcee_pipeline.estimation.across import setting_notes
 from dcee_pipeline.estimation.discovery.moderator_search import Search
 from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
@@ -54,7 +55,7 @@ def _heading(fit: Effect, result: Result) -> list[str]:
         if values.get(key) is not None and (key in _ALWAYS_LISTED or key in options.features()):
             lines.append(f"{key.replace('_', ' ').capitalize()}: {values[key]}")
     lines += [f"Assumed, and not checkable: {assumption}" for assumption in result.text.assumptions]
-    lines += fit.notes
+    lines += [*fit.notes, *setting_notes(fit.done)]
     if result.scale.is_logarithmic:
         lines.append(f"Estimates are logs of the {result.scale.name}.")
     return lines

@@ -255,3 +255,18 @@ def test_settings_and_arms_take_their_own_components_labels():
     assert labels.part("bonus[walk]:arm[walk]") == "a walk with a walking bonus"
     assert labels.term("bonus[a:b]:arm[stand]:day", "day") == "stand with incentive “a:b”: study day"
     assert bonus.part("arm[walk]") == "a walking bonus"
+
+
+def test_the_terminal_counts_each_setting_and_gives_a_contrast_no_count(smart, capsys):
+    result = smart.published.results["prompts_by_regime"]
+    print_estimates([result], load_study(smart.trial.study).study, {})
+    lines = capsys.readouterr().out.splitlines()
+    assert sum(line.endswith(" of 60") for line in lines) == 4
+    contrasts = [line for line in lines if "Contrast:" in line]
+    assert len(contrasts) == 6
+    assert not any(line.endswith(" 60") for line in contrasts)
+
+
+def test_a_fits_notes_give_each_setting_in_words(factorial):
+    assert "Participants with weight: without evening plan, 30; with evening plan, 30." in factorial.report.html
+    assert "at planning[0]" not in factorial.report.html

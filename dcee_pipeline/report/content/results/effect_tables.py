@@ -5,6 +5,7 @@ from dataclasses import replace
 import polars as pl
 
 from dcee_pipeline.errors import counted
+from dcee_pipeline.estimation.across import setting_notes
 from dcee_pipeline.estimation.formulas.terms import joined, read_formula
 from dcee_pipeline.estimation.scales import DIFFERENCE
 from dcee_pipeline.report.content.blocks import Columns, Table, table_of
@@ -221,7 +222,8 @@ def _tipping_point(result: Result, part: str | None) -> str:
 def diagnostics(result: Result) -> list[str]:
     """Sentences on how the fit went: its notes, its most influential participant and its predictions."""
     notes = result.table("analyses")["notes"].drop_nulls()
-    return [*notes, *_most_influential(result), *_predictions(result.table("nuisance"))]
+    of_settings = setting_notes(result.done, result.labels.part)
+    return [*notes, *of_settings, *_most_influential(result), *_predictions(result.table("nuisance"))]
 
 
 def _most_influential(result: Result) -> list[str]:
