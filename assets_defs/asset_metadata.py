@@ -178,6 +178,8 @@ def _deciding_metadata(result: Result) -> dict[str, Any]:
         prefix = f"deciding result: {effect.part}" if effect.part else "deciding result"
         estimate = effect.deciding
         metadata[f"{prefix}: interval"] = effect.interval_kind
+        if in_setting := result.sample_of(effect.part).in_setting:
+            metadata[f"{prefix}: participants"] = in_setting
         for label, value in (("estimate", estimate.value), ("low", estimate.low), ("high", estimate.high)):
             if value is not None and math.isfinite(value):
                 metadata[f"{prefix}: {label}"] = result.scale.display(value)

@@ -87,7 +87,7 @@ def ranges_from_start(name: str, analysis: BaseAnalysis, outcome: BaseOutcome) -
         "A dead tracker then counts as no activity, which pulls the effect toward zero. Set the outcome's "
         "'fill_empty_days': false to leave these missing, or true if they are real."
     ),
-    applies=lambda study: study.sources.sensors and (study.proximal_outcomes or study.features),
+    applies=lambda study: study.summarized_sensors and (study.proximal_outcomes or study.features),
 )
 def fills_have_samples(name: str, outcome: str, filled: int, total: int) -> Faults:
     """Report the analysed values that are the outcome's `fill` on a day with no sample."""

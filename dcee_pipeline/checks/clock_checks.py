@@ -174,7 +174,10 @@ def _is_named_local_time(column: str) -> bool:
     stage="component",
     description="Decision points and steps are not at night, as they seem to be on the wrong clock.",
     remedy="Correct the source's 'clock'. If epochs or times marked Z hold a wall clock, add 'ignore_offset: true'.",
-    applies=lambda study: study.sources.participants or study.sources.time_zones,
+    applies=lambda study: (
+        (study.sources.participants or study.sources.time_zones)
+        and (study.summarized_sensors or study.components[study.viewed].form == "log")
+    ),
 )
 def nights_quiet(name: str, clock: str, what: str, totals: np.ndarray) -> Faults:
     """Find a source whose participants are up at night, and would not be on the other clock.

@@ -325,7 +325,7 @@ def dates_declared(name: str, source: SensorSource, usage: Usage, overview: Sens
         "Check the 'clock' and 'ignore_offset' of both sources, and that a whole sample fits in the window. For a "
         "day's total as a proximal outcome, write 'day: 0' in place of 'window'."
     ),
-    applies=lambda study: study.sources.sensors,
+    applies=lambda study: study.summarized_sensors,
 )
 def windows_hold_samples(name: str, source: SensorSource, overview: SensorOverview) -> Faults:
     """Find the variables whose windows are nearly all empty."""

@@ -12,6 +12,7 @@ from dcee_pipeline.checks.file_record import FileRecord, cut_off
 from dcee_pipeline.errors import DataError, counted, suggestion
 from dcee_pipeline.internal_columns import FIRST_DAY, LAST_DAY_END, micros
 from dcee_pipeline.messages import Message
+from dcee_pipeline.study.components import MAIN
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.source_keys import EventSource, Source
 from dcee_pipeline.study.value_types import microseconds
@@ -212,6 +213,12 @@ def _gone_quiet(name: str, newest: int | None) -> str:
     return f"The source {name} has gone quiet: it has no row{since}"
 
 
+def _can_miss_enrolment(study: Study) -> bool:
+    """Return whether the viewed component has a log with times, whose day 1 comes from another source."""
+    has_timed_log = study.components[study.viewed].form == "log" and study.sources.decisions.time
+    return bool(has_timed_log and (study.sources.participants or study.viewed != MAIN))
+
+
 @declare(
     name="times_in_trial",
     stage="component",
@@ -220,12 +227,12 @@ def _gone_quiet(name: str, newest: int | None) -> str:
         "Check the source's 'time' and 'time_format', the unit and origin of times that are numbers, and the "
         "participant table's 'enrolled'."
     ),
-    applies=lambda study: study.sources.sensors or (study.sources.participants and study.sources.decisions.time),
+    applies=lambda study: study.summarized_sensors or _can_miss_enrolment(study),
 )
-def decisions_in_trial(log: pl.DataFrame, table: pl.DataFrame | None) -> Faults:
-    """Compare the log's times, before any are set aside, with the participant table's dates of enrolment."""
+def decisions_in_trial(name: str, log: pl.DataFrame, table: pl.DataFrame | None) -> Faults:
+    """Compare the log's times, before any are set aside, with the dates of enrolment in a `table` of participants."""
     if table is None or "time" not in log.columns:
-        return Faults(0, subject="decisions")
+        return Faults(0, subject=name)
     spans = log.group_by("participant").agg(first=pl.min("time").dt.date(), last=pl.max("time").dt.date())
     enrolment = table.select("participant", FIRST_DAY)
     people = spans.cast({"participant": pl.String}).join(enrolment, "participant").drop_nulls()
@@ -233,13 +240,13 @@ def decisions_in_trial(log: pl.DataFrame, table: pl.DataFrame | None) -> Faults:
     starts_too_late = pl.col("first") > pl.col(FIRST_DAY) + LONGEST_RUN_IN
     apart = people.filter(ends_too_early | starts_too_late)
     if apart.height <= people.height / 2:
-        return Faults(0, subject="decisions")
+        return Faults(0, subject=name)
     message = (
-        f"In decisions, the times of {counted(apart.height, 'participant')} run from {apart['first'].min()!s} to "
+        f"In {name}, the times of {counted(apart.height, 'participant')} run from {apart['first'].min()!s} to "
         f"{apart['last'].max()!s}, but their dates of enrolment from {apart[FIRST_DAY].min()!s} to "
         f"{apart[FIRST_DAY].max()!s}."
     )
-    return Faults(apart.height, message, subject="decisions")
+    return Faults(apart.height, message, subject=name)
 
 
 @declare(

@@ -74,7 +74,7 @@ def build_timeline(
     participant_table = people.table.table("rows") if people.table else None
 
     log = _Log.of("decisions", study, decisions)
-    in_trial_check = decisions_in_trial(log.rows, participant_table)
+    in_trial_check = decisions_in_trial(log.name, log.rows, participant_table)
     if participant_table is not None:
         log.keep_participants(participant_table["participant"])
     roster = build_roster(study, log.rows, participant_table, zones)
@@ -115,6 +115,7 @@ def build_further_timeline(
     else:
         log.put_aside(pl.col("participant").is_not_null(), UNKNOWN)
     log.put_aside(is_among(upcoming), BEFORE_DAY_1)
+    log.checks.append(decisions_in_trial(name, log.rows, roster))
     if study.sources.decisions.time and not study.sources.main_log.time:
         _require_first_days(name, log.rows, roster)
     log.settle(columns, roster, zones, as_of, is_closed)

@@ -95,12 +95,6 @@ class ComponentSteps:
             **inputs,
         )
 
-    @property
-    def sensors(self) -> list[str]:
-        """The sensors to summarize: all for the main component, and for any other those that it has windows of."""
-        sensors = self.study.sources.sensors
-        return [name for name in sensors if self.component.is_main or SensorNeeds.of(self.study, name).variables]
-
     @once
     def sensor_summary(self, sensor: str) -> Entry[SensorSummary]:
         """A sensor's totals for each day, and in each window that the plan uses."""
@@ -157,7 +151,7 @@ class ComponentSteps:
             logged=columns_by_row(study),
             settled=sorted(settled),
             timeline=self.timeline(),
-            sensors=[self.sensor_summary(sensor) for sensor in self.sensors],
+            sensors=[self.sensor_summary(sensor) for sensor in self.study.summarized_sensors],
             draws=[self._trial.by_name[other.name].draws() for other in drawn],
         )
 
@@ -169,7 +163,9 @@ class ComponentSteps:
     def checks(self) -> list[Check]:
         """The checks from its timeline to its decision points. A further component has only those that are its own."""
         timeline = self.timeline().record
-        of_sensors = [check for sensor in self.sensors for check in self.sensor_summary(sensor).record.checks]
+        of_sensors = [
+            check for sensor in self.study.summarized_sensors for check in self.sensor_summary(sensor).record.checks
+        ]
         checks = [*timeline.checks, *of_sensors, *self.decision_points().record.checks]
         if self.component.is_main:
             return checks

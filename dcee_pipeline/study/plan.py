@@ -22,6 +22,7 @@ from dcee_pipeline.study.variable_keys import (
     ProximalColumn,
     ProximalOutcome,
     RowExpression,
+    SensorVariable,
     Variable,
 )
 
@@ -217,6 +218,13 @@ class Study(Section):
     def other_components(self) -> dict[str, Component]:
         """The components other than the viewed one, each by the column that holds its latest draw."""
         return {other.column: other for name, other in self.components.items() if name != self.viewed}
+
+    @property
+    def summarized_sensors(self) -> list[str]:
+        """The sensors that a view summarizes: all for the main component, and for another those in its variables."""
+        variables = (*self.features.values(), *self.proximal_outcomes.values())
+        used = {variable.sensor for variable in variables if isinstance(variable, SensorVariable)}
+        return [name for name in self.sources.sensors if self.viewed == MAIN or name in used]
 
     def drawn_components(self) -> list[Component]:
         """Return the other components whose draws a view's plan reads, as a column or through `across`."""

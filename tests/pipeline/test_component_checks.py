@@ -173,6 +173,12 @@ def test_the_ids_and_clock_of_a_components_log_are_checked(forms):
     assert ("exclusions_match", None) not in failures(forms.edit({"exclude": {"P999": "a test phone"}}))
 
 
+def test_a_components_log_from_another_year_is_found(forms):
+    rewrite(forms, "plans.csv", lambda rows: rows.with_columns(pl.col("at").str.replace("2026", "2016")))
+    message = failures(forms)["times_in_trial", "components.planning"]["message"]
+    assert "the times of 30 participants run from 2016-03-02 to 2016-03-08" in message
+
+
 def test_rows_that_vanish_from_a_components_log_are_reported(forms, no_reports):
     forms.publish()
     rewrite(forms, "plans.csv", lambda rows: rows.slice(2))

@@ -178,6 +178,16 @@ def test_each_components_checks_are_the_versions(finished):
     }
 
 
+def test_a_component_lists_only_checks_that_it_evaluates(finished):
+    trial, definitions, _, _ = finished
+    checks = open_version(trial.study).table("checks")
+    listed = definitions.resolve_asset_graph().asset_check_keys
+    for name in trial.sources["components"]:
+        own = {key.name for key in listed if short(key.asset_key) == f"decision_points_{name}"}
+        assert "treatment_rate" in own
+        assert own <= set(checks.filter(subject=f"components.{name}")["check"])
+
+
 def test_metadata_is_the_versions_and_names_no_participant(finished):
     trial, definitions, instance, result = finished
     made = metadata_of(result)
@@ -188,7 +198,11 @@ def test_metadata_is_the_versions_and_names_no_participant(finished):
     assert made["sources/components/planning"]["newest row"].value == "2026-03-08 20:00:00 UTC"
     for row in version.table("estimates").to_dicts():
         assert made[f"analyses/{row['analysis']}_estimates"][f"{row['term']}: estimate"].value == row["estimate"]
-    assert "deciding result: planning[1]: estimate" in made["analyses/prompts_by_plan_estimates"]
+    by_plan = made["analyses/prompts_by_plan_estimates"]
+    assert "deciding result: planning[1]: estimate" in by_plan
+    points = version.table("decision_points").filter(eligible=1)
+    has_weight = points.filter((pl.col("planning") == 1) | (pl.col("planning.eligible") == 0))
+    assert by_plan["deciding result: planning[1]: participants"].value == has_weight["participant"].n_unique()
 
     assert "[id]" in shown_checks(instance, definitions)["decision_points", "participants_known"].description
     told = "".join(dg.serialize_value(event.event_specific_data) for event in result.all_events)
