@@ -340,7 +340,7 @@ def shift_sensitivity(
     with one_thread():
         trial = analysis.read(data, roles)
         nuisance = analysis.predict(trial)
-        if nuisance:
+        if nuisance and not proximal:
             warn_of_outcome(analysis, nuisance)
         return shift_table(analysis, trial, nuisance, shifts)
 
@@ -357,7 +357,7 @@ def placebo_check(data: Any, *, draws: int = 1_000, proximal: bool = False, **ar
     draws : default 1000
         How many times the treatments are drawn.
     proximal : default False
-        Check a proximal effect. The other arguments are then those of `wcls()`, and `scale` and `seed`.
+        Check a proximal effect. The other arguments are then those of `wcls()`, and `scale`.
     {parameters}
 
     Returns
@@ -375,7 +375,6 @@ def placebo_check(data: Any, *, draws: int = 1_000, proximal: bool = False, **ar
     estimator: Estimator[Any, Any] = Mediation() if "mediator" in arguments else Distal()
     if proximal:
         estimator = Proximal()
-        arguments = arguments | {"seed": None}  # here the seed is the draws' alone
     analysis, roles = _plan(estimator, data, arguments)
     return placebo.placebo_check(data, roles, analysis.options, draws, seed)
 
@@ -393,7 +392,8 @@ def _read_and_check(analysis: Analysis[Any], data: Any, roles: Roles) -> Trial:
     trial = analysis.read(data, roles)
     trial.require_outcomes()  # first, since the checks would give a less helpful message for too few rows
     check_table(trial, {*analysis.options.settled_columns(), *roles.computed})
-    has_distal_outcome = analysis.estimator.has_nuisance and trial.never_varies(trial.outcome)
+    takes_distal_outcome = analysis.estimator.outcome_per_participant is not False
+    has_distal_outcome = takes_distal_outcome and trial.never_varies(trial.outcome)
     if has_distal_outcome and analysis.missing.is_complete_case:
         warn_of_omitted_participants(trial)
     return trial

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
 from dcee_pipeline.errors import PlanError
-from dcee_pipeline.estimation.combinations import FOLD_COLUMN, NOT_CROSS_FITTED
+from dcee_pipeline.estimation.combinations import FOLD_COLUMN, NOT_CROSS_FITTED, ONE_STAGE_PROXIMAL, TWO_STAGE_PROXIMAL
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.learner_names import check_learner, check_learner_options
 
@@ -74,6 +74,14 @@ def _usable_weights(weights: Any) -> Any:
 
 FormulaText = Annotated[str, BeforeValidator(_formula), WithJsonSchema({"type": ["string", "integer"]})]
 Learner = Annotated[Any, BeforeValidator(check_learner), WithJsonSchema({"type": "string"})]
+LearnerSettings = Annotated[dict[str, Any], Field(description="Settings of the learner, such as n_estimators.")]
+Folds = Annotated[
+    int | str,
+    AfterValidator(_enough_folds),
+    Field(description="The number of cross-fitting folds, or a column with each one's fold."),
+]
+Repeats = Annotated[int, Field(ge=1, le=MAX_REPEATS, description="How many random splits into folds are averaged.")]
+Seed = Annotated[int, Field(ge=0, lt=2**32, description="Seed of the folds, the learners and the simultaneous bands.")]
 Variance = Literal["sandwich", "jackknife", "small_sample", "guarded"]
 ScaleKey = Annotated[
     Literal["difference", "ratio"], Field(description="ratio compares the means of an outcome that is never negative.")
@@ -212,8 +220,50 @@ class ProximalOptions(MissingOutcomeOptions):
         "as_randomized", description="With a lag, what happens at the decision points up to the outcome's."
     )
     variance: Variance | None = Field(
-        None, description="small_sample is the safest. By default, the published method's own, as in R."
+        None,
+        description="small_sample is the safest. By default, the published method's own, as in R, or with a learner, "
+        "the jackknife.",
     )
+    learner: Learner | None = Field(
+        None,
+        description="Predict the outcome from other participants' data, with any learner of a distal effect. history "
+        "also uses the participant's own earlier outcomes. By default the controls enter WCLS or EMEE.",
+    )
+    learner_options: LearnerSettings = {}
+    folds: Folds = 5
+    repeats: Repeats = 1
+    seed: Seed = 0
+
+    @model_validator(mode="after")
+    def _learner_takes_its_options(self) -> Self:
+        if self.is_two_stage:
+            check_learner_options("lm" if self.learner is None else self.learner, self.learner_options)
+        return self
+
+    @property
+    def is_two_stage(self) -> bool:
+        """Whether the outcome is first predicted out of fold. Otherwise the estimator is WCLS or EMEE."""
+        return self.learner is not None
+
+    @property
+    def first_stage(self) -> "TwoStageOptions":
+        """The options of that prediction, which is linear unless a learner is named."""
+        shared = ("moderators", "controls", "cluster", "learner_options", "folds", "repeats", "seed")
+        learner = "lm" if self.learner is None else self.learner
+        return TwoStageOptions(learner=learner, **{key: getattr(self, key) for key in shared})
+
+    def features(self) -> set[str]:
+        features = super().features()
+        if not self.is_two_stage:
+            return features | {ONE_STAGE_PROXIMAL}
+        return features | {TWO_STAGE_PROXIMAL} | (self.first_stage.features() & {FOLD_COLUMN, NOT_CROSS_FITTED})
+
+    def settled_columns(self) -> set[str]:
+        return super().settled_columns() | _named(self.folds)
+
+    @property
+    def random_seed(self) -> int:
+        return self.seed
 
     def pre_treatment_columns(self) -> set[str]:
         return super().pre_treatment_columns() | _named(*listed(self.numerator_probability))
@@ -231,18 +281,16 @@ class TwoStageOptions(MissingOutcomeOptions):
         description="How the outcome is predicted from the controls: zero, lm, gam, forest, boosting, stack, history, "
         "or a scikit-learn regressor such as sklearn.linear_model.Ridge.",
     )
-    learner_options: dict[str, Any] = Field({}, description="Settings of the learner, such as n_estimators.")
+    learner_options: LearnerSettings = {}
     cross_fit: bool = Field(True, description="Predict each participant's outcome from other participants' data.")
-    folds: Annotated[int | str, AfterValidator(_enough_folds)] = Field(
-        5, description="The number of cross-fitting folds, or a column with each one's fold."
-    )
-    repeats: int = Field(1, ge=1, le=MAX_REPEATS, description="How many random splits into folds are averaged.")
+    folds: Folds = 5
+    repeats: Repeats = 1
     time_weights: Annotated[str | dict[int, float] | None, AfterValidator(_usable_weights)] = Field(
         None,
         description="Each decision point's weight in the effect: a column, or a mapping from decision to weight in "
         "which unlisted decisions weigh 0. By default all are equal.",
     )
-    seed: int = Field(0, ge=0, lt=2**32, description="Seed of the folds, the learners and the simultaneous bands.")
+    seed: Seed = 0
     variance: Variance = Field(
         "sandwich",
         description="sandwich is the paper's and R's; small_sample is safer; guarded is that with an interval for "

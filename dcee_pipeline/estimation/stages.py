@@ -28,7 +28,7 @@ def restore_nuisance(analysis: Analysis, trial: Trial, tables: Tables | None) ->
     """Return the first stage from the tables that `predict_nuisance` gave for this trial."""
     if not tables:
         return None
-    return Nuisance.from_tables(analysis.missing.modelled_rows(trial), tables)
+    return Nuisance.from_tables(analysis.estimator.modelled_rows(analysis, trial), tables)
 
 
 def estimate_effect(

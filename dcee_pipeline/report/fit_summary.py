@@ -8,7 +8,7 @@ from dcee_pipeline.estimation.across import setting_notes
 from dcee_pipeline.estimation.discovery.moderator_search import Search
 from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
-from dcee_pipeline.estimation.options import TwoStageOptions, listed
+from dcee_pipeline.estimation.options import ProximalOptions, TwoStageOptions, listed
 from dcee_pipeline.report.result import Estimate, Result
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.digits import PYTHON, Row
@@ -48,6 +48,8 @@ def _heading(fit: Effect, result: Result) -> list[str]:
     lines = [f"{result.text.heading} on {result.outcome}", ", ".join(sizes)]
     if fit.nuisance and isinstance(options, TwoStageOptions):
         lines.append(_first_stage(fit.nuisance, options))
+    elif fit.nuisance and isinstance(options, ProximalOptions):
+        lines.append(_first_stage(fit.nuisance, options.first_stage))
     else:
         lines.append(f"Controls: {options.controls}")
     values = dict(options)

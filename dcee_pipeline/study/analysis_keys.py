@@ -10,7 +10,7 @@ from pydantic import Discriminator, FiniteFloat, Tag, create_model, model_valida
 from dcee_pipeline.estimation import analysis as parts
 from dcee_pipeline.estimation.combinations import ACROSS_ITSELF
 from dcee_pipeline.estimation.estimators.estimator import Estimator
-from dcee_pipeline.estimation.estimators.known_kinds import DEFAULT_KIND, KINDS, own_keys
+from dcee_pipeline.estimation.estimators.known_kinds import DEFAULT_KIND, KINDS, form_of, own_keys
 from dcee_pipeline.estimation.method_text import and_list
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.study.components import MAIN
@@ -82,7 +82,7 @@ class BaseAnalysis(Section, EffectOptions):
     @property
     def estimator(self) -> Estimator[Any, Any]:
         """The estimator of its kind."""
-        return KINDS[self.kind]
+        return form_of(KINDS[self.kind], self)
 
     @property
     def options(self) -> EffectOptions:

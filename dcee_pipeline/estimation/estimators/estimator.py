@@ -69,6 +69,10 @@ class Estimator(Generic[Options, Keys]):
             left_out[Reason.INELIGIBLE] = ~trial.eligible
         return Selection(trial, left_out, bool(self.outcome_per_participant))
 
+    def modelled_rows(self, analysis: "Analysis[Options]", trial: Trial) -> Trial:
+        """Return the rows that the first stage predicts, if there is one."""
+        return analysis.missing.modelled_rows(trial)
+
     def predict(
         self, analysis: "Analysis[Options]", trial: Trial, map_tasks: MapTasks, keep_models: bool
     ) -> Nuisance | None:

@@ -14,10 +14,12 @@ from dcee_pipeline.estimation.estimators.estimator import Estimator, Options
 from dcee_pipeline.estimation.estimators.mediation import Mediation
 from dcee_pipeline.estimation.estimators.person_effects import PersonSpecific
 from dcee_pipeline.estimation.estimators.proximal import Proximal
-from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.estimation.estimators.two_stage_proximal import TwoStageProximal
+from dcee_pipeline.estimation.options import EffectOptions, ProximalOptions
 
 _ENTRIES: list[Estimator[Any, Any]] = [Distal(), Proximal(), Mediation(), EffectSize(), Discovery(), PersonSpecific()]
 KINDS = {estimator.name: estimator for estimator in _ENTRIES}
+_TWO_STAGE_PROXIMAL = TwoStageProximal()
 DEFAULT_KIND = Distal.name
 # Released plans may spell these out for a kind that has no such key. They say what it does anyway.
 _IMPLIED = {"moderators": 1, "scale": "difference", "steps": 1, "probability_controls": None, "mu0": None, "mu1": None}
@@ -25,7 +27,12 @@ _IMPLIED = {"moderators": 1, "scale": "difference", "steps": 1, "probability_con
 
 def kind_of(options: EffectOptions) -> Estimator[Any, Any]:
     """Return the estimator whose options these are."""
-    return next(estimator for estimator in KINDS.values() if type(options) is estimator.options)
+    return form_of(next(estimator for estimator in KINDS.values() if type(options) is estimator.options), options)
+
+
+def form_of(kind: Estimator[Any, Any], options: EffectOptions) -> Estimator[Any, Any]:
+    """Return the estimator of a kind that these options ask for. A proximal effect has two."""
+    return _TWO_STAGE_PROXIMAL if isinstance(options, ProximalOptions) and options.is_two_stage else kind
 
 
 def kinds_with(key: str) -> list[str]:

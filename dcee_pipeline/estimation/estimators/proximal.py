@@ -16,7 +16,7 @@ import polars as pl
 
 from dcee_pipeline.errors import LogsTooShortError, PlanError, counted, warn
 from dcee_pipeline.estimation.across import fewest_units
-from dcee_pipeline.estimation.combinations import Clash
+from dcee_pipeline.estimation.combinations import ONE_STAGE_PROXIMAL, TWO_STAGE_PROXIMAL, Clash
 from dcee_pipeline.estimation.data_support import SparseDataError
 from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.estimation.fit_record import FitRecord
@@ -54,6 +54,8 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
     refusals = (
         Clash("centred", ("numerator_probability",), "it centres on the logged probability"),
         Clash("lag: 0", ("between",), "no decision point comes before the outcome"),
+        Clash(TWO_STAGE_PROXIMAL, ("centred", "numerator_probability"), "it belongs to WCLS and EMEE alone"),
+        Clash(ONE_STAGE_PROXIMAL, ("learner_options", "folds", "repeats"), "it is for a learner, so name one"),
     )
 
     def scale(self, options: ProximalOptions) -> Scale:
@@ -77,24 +79,23 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
         is_beyond = decision + lag > analysis.missing.follow_up_ends(log_ends, longest)
         return super().select(analysis, lagged).leaving_out(Reason.BEYOND_THE_LOG, is_beyond)
 
+    def require_outcomes(self, analysis: "Analysis[ProximalOptions]", selection: Selection) -> None:
+        """Stop unless every arm has an outcome among the selected rows."""
+        if not selection.is_in_scope.any():
+            raise LogsTooShortError(f"No log is long enough for a lag of {analysis.options.lag}. Shorten it.")
+        selection.trial.require_outcomes(among=selection.is_in_scope)
+
     def signal(self, analysis: "Analysis[ProximalOptions]", selection: Selection, nuisance: Nuisance | None) -> Signal:
         options = analysis.options
-        if not selection.is_in_scope.any():
-            raise LogsTooShortError(f"No log is long enough for a lag of {options.lag}. Shorten it.")
+        self.require_outcomes(analysis, selection)
         analysis.missing.check_proximal_outcomes(selection)
-        is_fitted = _is_fitted(selection, options)
+        is_fitted = fitted_rows(selection, options)
         trial = selection.trial.keep(is_fitted)
 
         centre = trial.probabilities if options.centred else _numerator_probabilities(trial, options)
         arm_weights = [(1 - centre.sum(axis=0)) / trial.probability_of(0), *(centre / trial.probabilities)]
-        lag_weights = _lag_weights(selection.trial, options)[is_fitted]
-        weights = trial.eligible * lag_weights * (trial.assigned * arm_weights).sum(axis=0)
-        for arm, is_assigned in enumerate(trial.assigned):
-            if not weights[is_assigned].any():
-                raise SparseDataError(
-                    f"No decision point that is {trial.arm_words(arm)} has {options.lag} untreated ones after it. "
-                    "Shorten the lag, or wait for more data."
-                )
+        weights = trial.eligible * lag_weights(selection, options)[is_fitted]
+        weights *= (trial.assigned * arm_weights).sum(axis=0)
         controls = build_controls(trial, options.controls)
         controls.warn_if_imputed()
         centred_treatment = trial.assigned[1:] - centre
@@ -111,7 +112,7 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
         )
 
     def warn_of_pooled(self, analysis: "Analysis[ProximalOptions]", selection: Selection) -> None:
-        trial = selection.trial.keep(_is_fitted(selection, analysis.options))
+        trial = selection.trial.keep(fitted_rows(selection, analysis.options))
         _warn_of_numerator(trial, analysis.options)
         build_controls(trial, analysis.options.controls).warn_if_imputed()
 
@@ -148,12 +149,7 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
             given = (labels.name(str(value)) for value in listed(options.numerator_probability))
             centre = and_list(given) or "the mean probability"
         controls = controls_in_words(options.controls, labels)
-        sentences = [Sentence(f"It uses {controls}, and centres treatment on {centre}.")]
-        if options.lag:
-            later = counted(options.lag, "decision point")
-            between = options.between.replace("_", " ")
-            sentences.append(Sentence(f"The outcome is that of {later} later, with those in between {between}."))
-        return sentences
+        return [Sentence(f"It uses {controls}, and centres treatment on {centre}."), *lag_sentences(options)]
 
     def table_sentences(self, keys: ProximalKeys) -> list[Sentence]:
         return keys.shift_sentences()
@@ -164,7 +160,16 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
         return []
 
 
-def _is_fitted(selection: Selection, options: ProximalOptions) -> np.ndarray:
+def lag_sentences(options: ProximalOptions) -> list[Sentence]:
+    """Say whose outcome a decision point is given, if not its own."""
+    if not options.lag:
+        return []
+    later = counted(options.lag, "decision point")
+    between = options.between.replace("_", " ")
+    return [Sentence(f"The outcome is that of {later} later, with those in between {between}.")]
+
+
+def fitted_rows(selection: Selection, options: ProximalOptions) -> np.ndarray:
     """Return the (rows,) mask of the rows of the design."""
     # As in R, ineligible rows stay in the design with no weight. One that lacks a moderator cannot.
     is_fitted = selection.is_recorded_for_the_analysed
@@ -173,13 +178,20 @@ def _is_fitted(selection: Selection, options: ProximalOptions) -> np.ndarray:
     return is_fitted
 
 
-def _lag_weights(trial: Trial, options: ProximalOptions) -> np.ndarray:
+def lag_weights(selection: Selection, options: ProximalOptions) -> np.ndarray:
     """Return each row's weight for being untreated up to its lagged outcome, which is 1 if that is not asked for."""
+    trial = selection.trial
     weights = np.ones(len(trial.member))
     if options.between == "untreated":
         untreated = trial.followed(0)
         for later in trial.later_rows(options.lag, "lag"):
             weights *= np.where(later < 0, 1, untreated[later])
+        for arm, is_assigned in enumerate(trial.assigned):
+            if not weights[is_assigned & selection.is_analysed].any():
+                raise SparseDataError(
+                    f"No decision point that is {trial.arm_words(arm)} has {options.lag} untreated ones after it. "
+                    "Shorten the lag, or wait for more data."
+                )
     return weights
 
 

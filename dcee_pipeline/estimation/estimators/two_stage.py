@@ -88,7 +88,7 @@ class TwoStage(Estimator[StagedOptions, StagedKeys]):
     def predict(
         self, analysis: "Analysis[StagedOptions]", trial: Trial, map_tasks: MapTasks, keep_models: bool
     ) -> Nuisance:
-        return fit_nuisance(analysis.missing.modelled_rows(trial), analysis.options, map_tasks, keep_models)
+        return fit_nuisance(self.modelled_rows(analysis, trial), analysis.options, map_tasks, keep_models)
 
     def pseudo_outcomes(self, analysis: "Analysis[StagedOptions]", nuisance: Nuisance) -> np.ndarray:
         """Return the signal's values on all of the first stage's rows, as (repeats, effects, rows)."""
@@ -137,7 +137,7 @@ class TwoStage(Estimator[StagedOptions, StagedKeys]):
         self, options: StagedOptions, done: FitRecord | None, labels: Vocabulary, per_participant: bool
     ) -> list[Sentence]:
         controls = self.planned_controls(options, per_participant) if done is None else done.controls
-        sentences = [Sentence(_first_stage_sentence(options, controls, done, labels))]
+        sentences = [Sentence(first_stage_sentence(options, controls, done, labels))]
         if options.has_time_weights:
             column = options.time_weights
             weights = labels.name(column) if isinstance(column, str) else "the plan's time weights"
@@ -157,9 +157,10 @@ def _first_stage_without_own_unit(analysis: "Analysis[Any]", trial: Trial) -> Nu
     return replace(analysis, options=refit).predict(trial)
 
 
-def _first_stage_sentence(
+def first_stage_sentence(
     options: TwoStageOptions, controls: str | None, done: FitRecord | None, labels: Vocabulary
 ) -> str:
+    """Say how the outcome is predicted."""
     if options.given_predictions:
         untreated, treated = map(labels.name, options.given_predictions)
         return f"The outcome's predictions are given, in the columns {untreated} and {treated}."

@@ -187,7 +187,7 @@ def fit_nuisance(
         return nuisance
 
     formula = with_effect_terms(options.controls, options, trial.roles.decision)
-    controls = _outcome_controls(trial, options, formula)
+    controls = outcome_controls(trial, options, formula)
     for repeat, split in enumerate(folds):
         if options.learner == "history":
             models = _predict_from_history(nuisance, controls, repeat)
@@ -207,10 +207,10 @@ def warn_of_controls(trial: Trial, options: TwoStageOptions) -> None:
     if options.probability_formula is not None:
         _probability_controls(trial, options, options.probability_formula)
     if options.learner != "zero" and not options.given_predictions:
-        _outcome_controls(trial, options, with_effect_terms(options.controls, options, trial.roles.decision))
+        outcome_controls(trial, options, with_effect_terms(options.controls, options, trial.roles.decision))
 
 
-def _outcome_controls(trial: Trial, options: TwoStageOptions, formula: str) -> Controls:
+def outcome_controls(trial: Trial, options: TwoStageOptions, formula: str) -> Controls:
     """Return the controls of the outcome's model, and warn of their faults."""
     controls = build_controls(trial, formula, knots_of(options))
     controls.warn_if_imputed()
