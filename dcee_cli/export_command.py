@@ -34,6 +34,7 @@ _EFFECT_TABLES = (
     "heterogeneity",
     "leaving",
     "looks",
+    "tipping",
 )
 _DESCRIPTIVE_TABLES = ("baseline", "baseline_by_outcome", "arm_means", "balance", "flow", "allocation")
 _DATA_TABLES = (

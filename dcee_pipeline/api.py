@@ -30,6 +30,7 @@ from dcee_pipeline.estimation.estimators.two_stage import warn_of_outcome
 from dcee_pipeline.estimation.input_tables import column_names, select_columns
 from dcee_pipeline.estimation.linear_algebra import one_thread
 from dcee_pipeline.estimation.missing_outcomes.shift_table import shift_table
+from dcee_pipeline.estimation.missing_outcomes.shifts import Shifted, Shifts
 from dcee_pipeline.estimation.options import listed
 from dcee_pipeline.estimation.planning import placebo
 from dcee_pipeline.estimation.trial import Roles, Trial
@@ -312,14 +313,23 @@ def compare_dropout(data: Any, *, baseline: Sequence[str] = (), **columns: Any) 
 
 @explains_options_of(Distal(), but=("steps", "probability_controls"))
 def shift_sensitivity(
-    data: Any, *, shifts: Sequence[float] | None = None, proximal: bool = False, **arguments: Any
+    data: Any,
+    *,
+    shifts: Sequence[float] | None = None,
+    shifted: Shifted = "all",
+    proximal: bool = False,
+    **arguments: Any,
 ) -> pl.DataFrame:
     """Estimate the effect if the missing outcomes were higher than weighting assumes.
 
     Parameters
     ----------
     shifts
-        By how much, in the outcome's unit. By default they run from −1 to 1 standard deviation of the outcome.
+        By how much, in the outcome's unit. By default they run from −1 to 1 standard deviation of the outcome, or as
+        far as a binary outcome's rate among the missing can go.
+    shifted : default "all"
+        "all" shifts every missing outcome alike, which moves nothing if the arms lose equal shares. With "treated",
+        a shift is how much more one treatment does where the outcome is missing.
     proximal : default False
         Shift a proximal outcome. The other arguments are then those of `wcls()`, and `scale`.
     {parameters}
@@ -335,6 +345,8 @@ def shift_sensitivity(
     >>> dp.shift_sensitivity(data, **columns, outcome="Y", shifts=[-5, 0, 5])["shift"].to_list()
     [-5.0, 0.0, 5.0]
     """
+    if shifted not in ("all", "treated"):
+        raise PlanError(f"shifted must be 'all' or 'treated', not {shifted!r:.60}.")
     estimator: Estimator[Any, Any] = Proximal() if proximal else Distal()
     analysis, roles = _plan(estimator, data, arguments, "sensitivity")
     with one_thread():
@@ -342,7 +354,7 @@ def shift_sensitivity(
         nuisance = analysis.predict(trial)
         if nuisance and not proximal:
             warn_of_outcome(analysis, nuisance)
-        return shift_table(analysis, trial, nuisance, shifts)
+        return shift_table(Shifts.of(analysis, trial, nuisance, shifted), shifts)
 
 
 @explains_options_of(Distal(), but=("probability_controls",))

@@ -58,6 +58,7 @@ EFFECT_SCHEMAS: dict[str, Columns] = {
     "tests": _text("analysis test") | _numbers("statistic") | _counts("df1 df2") | _numbers("p_value"),
     "influence": _text("analysis participant term") | _numbers("influence"),
     "sensitivity": _text("analysis term") | _numbers("shift") | _INTERVAL | _RATIOS,
+    "tipping": _text("analysis effect shifted") | _numbers("shift") | _INTERVAL | _flags("is_tipping_point"),
     "nuisance": (
         _text("analysis")
         | _counts("arm decision_points imputed_values")

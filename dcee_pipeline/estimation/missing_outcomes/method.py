@@ -1,5 +1,6 @@
 """What a method for missing outcomes must state. The estimators know a method through this alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -17,6 +18,9 @@ from dcee_pipeline.estimation.trial import Trial
 
 if TYPE_CHECKING:
     from dcee_pipeline.estimation.analysis import Analysis
+
+# Gives, as (rows,), how many times a shift is added to each of a trial's outcomes if it is missing.
+Multiples = Callable[[Trial], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,7 @@ class MissingOutcomes:
         """Return the method whose assumption a sensitivity table departs from."""
         return self
 
-    def signal_of_unit_shift(self, signal: Signal, selection: Selection) -> Signal | None:
+    def signal_of_unit_shift(self, signal: Signal, selection: Selection, multiples: Multiples) -> Signal | None:
         """Return the signal of what a shift of 1 adds to the effect, or None if each shift needs its own fit."""
         return None
 

@@ -23,7 +23,7 @@ from dcee_pipeline.estimation.learners.controls import build_controls
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.method_text import UNREVIEWED, Sentence, Vocabulary
 from dcee_pipeline.estimation.missing_outcomes.leaving_effects import leaving_signal, leaving_table
-from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes
+from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes, Multiples
 from dcee_pipeline.estimation.references import BANG_ROBINS_2005
 from dcee_pipeline.estimation.running_sums import following, last_rows, previous, sums_from_here
 from dcee_pipeline.estimation.selection import Selection
@@ -124,8 +124,8 @@ class Sequential(MissingOutcomes):
             notes=[*signal.notes, note],
         )
 
-    def signal_of_unit_shift(self, signal: Signal, selection: Selection) -> Signal:
-        return leaving_signal(signal)
+    def signal_of_unit_shift(self, signal: Signal, selection: Selection, multiples: Multiples) -> Signal:
+        return leaving_signal(signal, cost=multiples(signal.trial)[signal.trial.starts])
 
     def tables(self, analysis: "Analysis[Any]", trial: Trial, nuisance: Nuisance | None) -> dict[str, pl.DataFrame]:
         signal = analysis.signal(analysis.select(trial), nuisance)

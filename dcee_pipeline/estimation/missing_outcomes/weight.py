@@ -17,7 +17,7 @@ from dcee_pipeline.estimation.learners.logistic import fit_logistic
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.linear_algebra import orthonormalize
 from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary, and_list
-from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes
+from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes, Multiples
 from dcee_pipeline.estimation.selection import Selection, checked_time_weights
 from dcee_pipeline.estimation.signal import Signal
 from dcee_pipeline.estimation.trial import Trial
@@ -75,13 +75,13 @@ class Weight(MissingOutcomes):
         is_modelled = selection.is_in_population | (selection.is_in_scope & is_in_signal)
         return self._weigh_decision_points(signal, trial.keep(is_modelled))
 
-    def signal_of_unit_shift(self, signal: Signal, selection: Selection) -> Signal | None:
+    def signal_of_unit_shift(self, signal: Signal, selection: Selection, multiples: Multiples) -> Signal | None:
         if not (selection.outcome_per_participant and signal.scale.is_linear):
             return None
-        # The estimate is linear in the outcome, so a shift adds that much of the effect on having no outcome.
+        # The estimate is linear in the outcome, so a shift adds that much of the effect on what it adds to each.
         everyone = selection.trial
-        is_missing = np.isnan(everyone.outcome)
-        values = everyone.contrasts * (is_missing - is_missing.mean())
+        added = np.isnan(everyone.outcome) * multiples(everyone)
+        values = everyone.contrasts * (added - added.mean())
         return Signal(everyone, values, checked_time_weights(everyone, self.options.time_weights), signal.variance)
 
     def sentences(self, done: FitRecord | None, labels: Vocabulary, per_participant: bool) -> list[Sentence]:
