@@ -189,7 +189,7 @@ class _FitCommand(click.Command):
 @click.option("--proximal", is_flag=True, help="Estimate the proximal effect: by WCLS, or EMEE with --scale ratio.")
 @click.option("--effect-size", is_flag=True, help="Estimate the standardized proximal effect at each decision point.")
 @click.option("--person-effects", is_flag=True, help="Estimate each participant's proximal effect, and their SD.")
-@click.option("--overlap", callback=_number_or_column, help="For --person-effects: how many earlier outcomes are open.")
+@click.option("--overlap", callback=_number_or_column, help="How many earlier proximal outcomes are still open.")
 @click.option(
     "--change",
     callback=_number_or_column,

@@ -425,6 +425,8 @@ def _plan(
     if columns["across"]:
         given = estimator.options.defaults_with_across | given
         features.add(ACROSS)
+    if columns.get("overlap") is not None:
+        features.add("overlap")
     options = checked_options(estimator, given)
     analysis = replace(analysis_of(options), asked=asked)
     features |= analysis.features()

@@ -139,6 +139,11 @@ class EffectOptions(BaseModel):
         return 0
 
     @property
+    def needs_closing_time(self) -> bool:
+        """Whether the analysis cannot run without knowing when each proximal outcome is complete."""
+        return False
+
+    @property
     def probability_formula(self) -> str | None:
         """The formula from which the probability of treatment is estimated, if it is."""
         return None
@@ -244,6 +249,10 @@ class ProximalOptions(MissingOutcomeOptions):
     def is_two_stage(self) -> bool:
         """Whether the outcome is first predicted out of fold. Otherwise the estimator is WCLS or EMEE."""
         return self.learner is not None
+
+    @property
+    def needs_closing_time(self) -> bool:
+        return bool(self.learner == "history")
 
     @property
     def first_stage(self) -> "TwoStageOptions":

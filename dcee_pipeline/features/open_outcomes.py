@@ -1,36 +1,39 @@
 """How many earlier proximal outcomes are still being measured at each decision point, so that its treatment counts."""
 
-from datetime import timedelta
-
 import polars as pl
 
-from dcee_pipeline.study.late_columns import late_columns
+from dcee_pipeline.estimation.estimators.person_effects import PersonSpecific
+from dcee_pipeline.study.analysis_keys import BaseAnalysis
+from dcee_pipeline.study.late_columns import Reach, declared_reach, late_columns
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.variable_keys import ProximalColumn
 
 OVERLAP = "open outcomes"
 
 
-def outcome_reach(study: Study, outcome: str) -> timedelta | int:
-    """Return how long a proximal outcome stays open, or past how many later decision points.
-
-    It is 0 if the plan does not say.
-    """
-    definition = study.proximal_outcomes[outcome]
+def outcome_reach(study: Study, analysis: BaseAnalysis) -> Reach | None:
+    """Return how long an analysis's outcome stays open, or None if the analysis reads no earlier outcomes."""
+    if analysis.needs_closing_time:
+        return declared_reach(study, analysis.outcome)
+    if analysis.kind != PersonSpecific.name:
+        return None
+    # This kind runs even if the plan does not say, and then checks the data.
+    definition = study.proximal_outcomes[analysis.outcome]
     if isinstance(definition, ProximalColumn) and definition.lead:
         # The value at the next decision point is taken before that point's treatment, unless it is itself late.
-        return definition.lead if definition.column in study.sources.decisions.known_after else definition.lead - 1
-    late = late_columns(study).get(study.proximal_column(outcome))
-    return late.delay if late and late.delay and study.sources.decisions.time else 0
+        is_late = definition.column in study.sources.decisions.known_after
+        return Reach(points=definition.lead if is_late else definition.lead - 1)
+    late = late_columns(study).get(study.proximal_column(analysis.outcome))
+    return Reach(time=late.delay) if late and late.delay and study.sources.decisions.time else Reach()
 
 
-def with_overlap(rows: pl.DataFrame, log: pl.DataFrame, reach: timedelta | int) -> pl.DataFrame:
+def with_overlap(rows: pl.DataFrame, log: pl.DataFrame, reach: Reach) -> pl.DataFrame:
     """Return an analysis's rows with the column OVERLAP. `log` has each one's participant, decision and time."""
-    if isinstance(reach, int):
-        return rows.with_columns(pl.lit(reach, pl.Int64).alias(OVERLAP))
+    if not reach.time:
+        return rows.with_columns(pl.lit(reach.points, pl.Int64).alias(OVERLAP))
     times = rows.select("participant", "decision").join(log, on=["participant", "decision"], maintain_order="left")
     # The search needs times that never fall, so a missing or backward time takes its neighbour's.
     time = pl.col("time").forward_fill().backward_fill().cum_max()
-    already_closed = time.search_sorted(time - reach, side="right")
-    still_open = (pl.int_range(pl.len()) - already_closed).clip(lower_bound=0).over("participant")
+    already_closed = time.search_sorted(time - reach.time, side="right")
+    still_open = (pl.int_range(pl.len()) - already_closed).clip(lower_bound=0).over("participant") + reach.points
     return rows.with_columns(times.select(still_open).to_series().alias(OVERLAP))

@@ -7,7 +7,6 @@ They are separate steps because a fit depends on its table alone, so a change to
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import Any
 
 import polars as pl
@@ -35,6 +34,7 @@ from dcee_pipeline.store.cache import Draft, Entry
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.components import MAIN, MAIN_DRAW, Component
 from dcee_pipeline.study.expressions import columns_in
+from dcee_pipeline.study.late_columns import Reach
 from dcee_pipeline.study.plan import ARM
 from dcee_pipeline.study.source_keys import DecisionSource
 from dcee_pipeline.study.value_types import counts_from_end
@@ -154,7 +154,7 @@ def select_rows(
     outcomes: Entry | str,
     sensor: Entry | None,
     calendar: Calendar | None,
-    open_for: timedelta | int | None,
+    open_for: Reach | None,
     component: Component,
     across: list[ComponentDraws],
     main_points: Entry,

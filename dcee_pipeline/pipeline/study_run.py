@@ -318,7 +318,7 @@ class Run:
             outcomes=outcomes or study.proximal_column(analysis.outcome),
             sensor=component.sensor_summary(definition.sensor) if isinstance(definition, ProximalSamples) else None,
             calendar=Calendar(component.timeline(), self.standing) if analysis.method.missing.uses_unfinished else None,
-            open_for=outcome_reach(study, analysis.outcome) if "overlap" in analysis.estimator.roles else None,
+            open_for=outcome_reach(study, analysis),
             component=replace(
                 component.component, log=study.sources.decisions.only("probability", "arms", "time", "order")
             ),

@@ -21,6 +21,28 @@ class Late:
     remedy: str | None = None  # if there is a better one than to remove the column or to lag it
 
 
+@dataclass(frozen=True)
+class Reach:
+    """A proximal outcome is complete this much `time` after the decision point that is `points` later than its own."""
+
+    points: int = 0
+    time: timedelta = timedelta(0)
+
+
+def declared_reach(study: Study, outcome: str) -> Reach | None:
+    """Return when a proximal outcome is complete, or None if the plan does not say."""
+    definition = study.proximal_outcomes[outcome]
+    if not isinstance(definition, ProximalColumn):
+        return Reach(time=definition.delay)
+    late = late_columns(study).get(definition.column)
+    if late is not None:
+        return None if late.delay is None else Reach(definition.lead, late.delay)
+    if definition.column in study.sources.decisions.known_after:
+        return Reach(definition.lead)
+    # With a lead, the plan takes a row's own value to precede its treatment.
+    return Reach(definition.lead - 1) if definition.lead else None
+
+
 def survey_of(study: Study, column: str) -> str | None:
     """Return the survey that a column such as `exit.score` is from, if any."""
     for survey in study.sources.surveys:

@@ -17,6 +17,7 @@ import polars as pl
 import scipy
 
 from dcee_pipeline.errors import LogsTooShortError, TooFewParticipantsError, counted, warn
+from dcee_pipeline.estimation.closed_outcomes import last_closed_rows, warn_if_still_open
 from dcee_pipeline.estimation.combinations import needs_two_arms
 from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.estimation.fit_record import FitRecord
@@ -26,7 +27,7 @@ from dcee_pipeline.estimation.linear_algebra import standardize
 from dcee_pipeline.estimation.method_text import UNREVIEWED, Sentence, Vocabulary, controls_in_words
 from dcee_pipeline.estimation.options import Unmoderated
 from dcee_pipeline.estimation.references import PAULE_MANDEL_1982, VIECHTBAUER_2007
-from dcee_pipeline.estimation.running_sums import positions, sums_so_far
+from dcee_pipeline.estimation.running_sums import sums_so_far
 from dcee_pipeline.estimation.scales import Scale
 from dcee_pipeline.estimation.selection import Selection
 from dcee_pipeline.estimation.signal import Signal
@@ -101,7 +102,7 @@ class PersonSpecific(Estimator[PersonEffectsOptions, PersonEffectsOptions]):
         centred = np.zeros(len(is_used))
         centred[is_used] = untreated - untreated.mean()
         own_mean, own_latest = _own_past(everyone, centred, is_used)[:, is_used]
-        _warn_of_overlap(trial, own_latest)
+        warn_if_still_open(trial, own_latest)
         controls = build_controls(trial, analysis.options.controls)
         controls.warn_if_imputed()
         errors = untreated - _least_squares_fit(np.column_stack([controls.matrix, own_mean, own_latest]), untreated)
@@ -217,19 +218,10 @@ def _has_long_enough_log(trial: Trial) -> np.ndarray:
 
 
 def _own_past(trial: Trial, outcomes: np.ndarray, is_used: np.ndarray) -> np.ndarray:
-    """Return, as (2, rows), a running mean of the outcomes that were over before each treatment, and their latest.
-
-    An outcome that is still open would carry that treatment's effect, and adjusting for it would remove the effect.
-    """
-    overlap = trial.roles.overlap or 0
-    still_open = trial.numbers(overlap, "overlap") if isinstance(overlap, str) else np.full(len(outcomes), overlap)
-    is_usable = (still_open >= 0) & ~(still_open % 1 > 0)
-    trial.refuse(~is_usable, "The overlap is unusable", "Give a whole number, 0 or more.")
-    rows_back = np.minimum(still_open, len(outcomes)).astype(int) + 1
+    """Return, as (2, rows), a running mean of the outcomes that were over before each treatment, and their latest."""
     running_mean = sums_so_far(trial, outcomes) / (sums_so_far(trial, is_used) + 1)
-    last_closed = np.maximum(np.arange(len(outcomes)) - rows_back, 0)
-    has_closed = rows_back <= positions(trial)
-    return np.where(has_closed, np.array([running_mean, outcomes])[:, last_closed], 0)
+    last_closed = last_closed_rows(trial)
+    return np.where(last_closed < 0, 0, np.array([running_mean, outcomes])[:, last_closed])
 
 
 def _about_trend(trial: Trial, psi: np.ndarray) -> tuple[np.ndarray, float]:
@@ -284,19 +276,6 @@ def _shrink(effects: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.
     estimate = posterior @ means
     variance_given_sd = (1 - shrinkage) * variances + shrinkage**2 / total_weight
     return estimate, np.sqrt(posterior @ (variance_given_sd + (means - estimate) ** 2))
-
-
-def _warn_of_overlap(trial: Trial, latest: np.ndarray) -> None:
-    p = trial.probability
-    score = trial.flips[0] @ latest
-    std_error = np.sqrt(p * (1 - p) @ latest**2)
-    if abs(score) > -scipy.special.ndtri(FALSE_ALARMS / 2) * std_error:
-        template = (
-            "Treatment is related to the previous decision point's outcome '{outcome}', so that outcome seems to be "
-            "still open, which pulls every effect toward zero. Say how many are open: `overlap` in Python, or "
-            "`known_after` in a study."
-        )
-        warn(Message(template, outcome=trial.roles.outcome))
 
 
 def _warn_of_heavy_tails(errors: np.ndarray, outcome: str) -> None:

@@ -50,12 +50,15 @@ class Proximal(Estimator[ProximalOptions, ProximalKeys]):
     options = ProximalOptions
     keys = ProximalKeys
     outcome_per_participant = False
-    roles = (*ROLES, "across")
+    roles = (*ROLES, "across", "overlap")
     refusals = (
         Clash("centred", ("numerator_probability",), "it centres on the logged probability"),
         Clash("lag: 0", ("between",), "no decision point comes before the outcome"),
         Clash(TWO_STAGE_PROXIMAL, ("centred", "numerator_probability"), "it belongs to WCLS and EMEE alone"),
         Clash(ONE_STAGE_PROXIMAL, ("learner_options", "folds", "repeats"), "it is for a learner, so name one"),
+    )
+    ignored = (
+        Clash("kind: proximal", ("overlap",), "only learner: history reads earlier outcomes", ("learner: history",)),
     )
 
     def scale(self, options: ProximalOptions) -> Scale:

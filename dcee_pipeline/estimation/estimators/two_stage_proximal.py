@@ -5,8 +5,10 @@
 The scale compares the arms' φ. Their means are right whatever μ is, as long as it uses nothing that follows A.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,8 +17,10 @@ from dcee_pipeline.estimation.estimators.distal import corrections
 from dcee_pipeline.estimation.estimators.proximal import Proximal, fitted_rows, lag_sentences, lag_weights
 from dcee_pipeline.estimation.estimators.two_stage import first_stage_sentence
 from dcee_pipeline.estimation.fit_record import FitRecord
+from dcee_pipeline.estimation.learners.controls import Controls
 from dcee_pipeline.estimation.learners.folds import assign_folds
 from dcee_pipeline.estimation.learners.nuisance import Nuisance, outcome_controls
+from dcee_pipeline.estimation.learners.own_past import Past, predict_from_own_past, with_curves_and_products
 from dcee_pipeline.estimation.learners.pooled_arms import at_each_arm, predict_pooled
 from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary
 from dcee_pipeline.estimation.options import ProximalOptions, TwoStageOptions
@@ -55,10 +59,18 @@ class TwoStageProximal(Proximal):
         nuisance = Nuisance(modelled, np.zeros((len(folds), *modelled.assigned.shape)), folds)
         if options.learner == "zero":
             return nuisance
-        controls = outcome_controls(modelled, options, options.controls)
+        controls = _controls(modelled, options)
+        predict: Callable[[list[Controls], np.ndarray], tuple[np.ndarray, list[Any]]]
+        if options.learner == "history":
+            past = Past.of(trial, selection.is_analysed, analysis.options.lag)
+            past.warn_if_open(modelled)
+            controls = with_curves_and_products(modelled, controls)
+            predict = partial(predict_from_own_past, modelled, past)
+        else:
+            predict = partial(predict_pooled, modelled, options, map_tasks=map_tasks, keep_models=keep_models)
         inputs = at_each_arm(modelled, controls, options.moderators)
         for repeat, split in enumerate(folds):
-            nuisance.mu[repeat], models = predict_pooled(modelled, options, inputs, split, map_tasks, keep_models)
+            nuisance.mu[repeat], models = predict(inputs, split)
             if keep_models:
                 for fold, arm in np.ndindex(len(models), len(inputs)):
                     nuisance.models[repeat + 1, fold + 1, arm] = models[fold]
@@ -90,7 +102,7 @@ class TwoStageProximal(Proximal):
     def warn_of_pooled(self, analysis: "Analysis[ProximalOptions]", selection: Selection) -> None:
         options = analysis.options.first_stage
         if options.learner != "zero":
-            outcome_controls(selection.trial.keep(selection.is_analysed), options, options.controls)
+            _controls(selection.trial.keep(selection.is_analysed), options)
 
     def heading(self, options: ProximalOptions, scale: Scale) -> str:
         return "Proximal effect (two-stage)"
@@ -108,7 +120,20 @@ class TwoStageProximal(Proximal):
         self, options: ProximalOptions, done: FitRecord | None, labels: Vocabulary, per_participant: bool
     ) -> list[Sentence]:
         first_stage = first_stage_sentence(options.first_stage, options.controls, done, labels)
-        return [Sentence(first_stage), *lag_sentences(options)]
+        sentences = [Sentence(first_stage)]
+        if options.learner == "history":
+            text = (
+                "That learner is an additive model, with penalized curves and products of the controls if there are "
+                "enough rows, and with the participant's outcomes that were complete before the decision point."
+            )
+            sentences.append(Sentence(text))
+        return [*sentences, *lag_sentences(options)]
+
+
+def _controls(trial: Trial, options: TwoStageOptions) -> Controls:
+    """Return the controls as they are written, and warn of their faults. `history` reads them as `gam` does."""
+    reader = options.model_copy(update={"learner": "gam"}) if options.learner == "history" else options
+    return outcome_controls(trial, reader, options.controls)
 
 
 def _splits(trial: Trial, options: TwoStageOptions) -> np.ndarray:

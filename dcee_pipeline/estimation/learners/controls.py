@@ -1,5 +1,6 @@
 """The controls as one matrix, built once for every arm and fold."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,12 +14,28 @@ from dcee_pipeline.estimation.trial import Trial
 
 
 @dataclass(frozen=True)
+class Products:
+    """A basis whose columns are weighted sums of products of some inputs. It is used as a `Spline` is."""
+
+    factors: Sequence[tuple[int, ...]]  # the inputs of each product
+    weights: np.ndarray  # (products, columns)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return the basis at the (rows, inputs) values, as (rows, columns)."""
+        return np.array([x[:, factors].prod(axis=1) for factors in self.factors]).T @ self.weights
+
+    def combined(self, weights: np.ndarray) -> "Products":
+        """Return the basis whose columns are these weighted sums of this one's."""
+        return replace(self, weights=self.weights @ weights)
+
+
+@dataclass(frozen=True)
 class Smooth:
-    """What s(x) adds to the straight line in x."""
+    """A block of columns with one penalty, such as what s(x) adds to the straight line in x."""
 
     name: str
-    x: np.ndarray  # (rows,)
-    spline: Spline
+    x: np.ndarray  # (rows,), or for products (rows, inputs)
+    spline: Spline | Products
     penalty: np.ndarray  # (knots − 2, knots − 2)
     per_participant: bool  # whether x never changes within a participant
 
