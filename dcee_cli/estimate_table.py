@@ -9,7 +9,7 @@ import polars as pl
 from dcee_cli.terminal import print_table, printable
 from dcee_pipeline.errors import counted
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT
-from dcee_pipeline.report.result import AverageEffect, Estimate, Result, Sample, randomization_notes
+from dcee_pipeline.report.result import AverageEffect, Estimate, Result, Sample, average_notes, randomization_notes
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import randomized_name, reference_regime_notes, undrawn_sentences
 from dcee_pipeline.report.words.digits import TERMINAL
@@ -72,6 +72,7 @@ def table_notes(results: Sequence[Result]) -> list[str]:
     if "anytime-valid" in kinds:
         notes.append("The trial is still running, so rely on the anytime-valid interval where there is one.")
     notes += reference_regime_notes(result.labels for result in results)
+    notes += average_notes(results)
     for result in results:
         if undrawn := result.undrawn_participants:
             people = counted(undrawn, "participant")

@@ -317,8 +317,9 @@ def _call_function(table: Path, form: str | None, given: dict[str, Any]) -> Any:
     draws = draws_from_argument(arguments.get("across"))
     data = _read_table(table, roles, draws, reading, _columns_used(_FORMS[form].kind, arguments))
     function = _FORMS[form].function
-    if form == "proximal" and arguments.pop("scale", None) == "ratio":
+    if form == "proximal" and (scale := arguments.pop("scale", "difference")) != "difference":
         function = "emee"
+        arguments["scale"] = scale
     return getattr(api, function)(data, **roles, **arguments)
 
 

@@ -94,12 +94,14 @@ def wcls(data: Any, **arguments: Any) -> Fit:
 
 
 @shows_options_of(Proximal(), but=("scale",))
-def emee(data: Any, **arguments: Any) -> Fit:
+def emee(data: Any, *, scale: str = "ratio", **arguments: Any) -> Fit:
     """Estimate the proximal risk or rate ratio (Qian et al. 2021), among eligible decision points.
 
     Parameters
     ----------
     {parameters}
+    scale : default 'ratio'
+        odds_ratio gives the marginal odds ratio of an outcome that is 0 or 1, by the two-stage estimator.
 
     Returns
     -------
@@ -113,7 +115,9 @@ def emee(data: Any, **arguments: Any) -> Fit:
     >>> dp.emee(data, **columns, outcome="next_Z", controls="X").scale
     'risk ratio'
     """
-    return _fit(Proximal(), data, **arguments, scale="ratio")
+    if scale not in ("ratio", "odds_ratio"):
+        raise PlanError(f"The scale of emee() is ratio or odds_ratio, and not {scale!r}. For a difference, use wcls().")
+    return _fit(Proximal(), data, **arguments, scale=scale)
 
 
 @explains_options_of(Mediation())

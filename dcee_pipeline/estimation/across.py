@@ -38,7 +38,11 @@ ACROSS_REFUSALS = (
         "its forecasts would have to be weighted by the draws that were never made for those who left, so use weight",
     ),
     Clash(ACROSS_ITSELF, ("kind: proximal",), "a setting would leave it only one arm, so list the other components"),
-    Clash(ACROSS_ITSELF, ("scale: ratio",), "only differences of the regimes' adjusted means are estimated"),
+    Clash(
+        ACROSS_ITSELF,
+        ("scale: ratio", "scale: odds_ratio"),
+        "only differences of the regimes' adjusted means are estimated",
+    ),
     Clash(
         ACROSS_ITSELF,
         ("steps", "sensitivity", "variance: guarded", PLACEBO_CHECK),

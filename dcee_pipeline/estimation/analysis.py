@@ -184,6 +184,11 @@ class Analysis(Generic[Options]):
         """Return the scale under the name that the fit gave it, or as it was asked for if there is no fit."""
         return self.scale if done is None else scale_named(done.scale)
 
+    @property
+    def average_caveat(self) -> str:
+        """What must be said beside the average effect, as a clause, if the moderators change its meaning."""
+        return self.scale.moderated_average if self.options.moderator_columns() else ""
+
     def subject(self, part: str | None, labels: Vocabulary) -> str:
         """Return the words for what has the effect, such as "one prompt". `part` names one of several effects."""
         return self.estimator.subject(self.options, part, labels)
@@ -211,6 +216,7 @@ class Analysis(Generic[Options]):
             *([] if is_of_regimes else across_sentences(components, labels)),
             *_imputed_controls(done, labels),
             *scale.describe(per_participant, done),
+            *([Sentence(f"With moderators, {self.average_caveat}.")] if self.average_caveat else []),
             *self._variance_sentences(done, labels),
             *missing.describe(done, labels, per_participant),
             *([] if self.keys is None else self.estimator.table_sentences(self.keys)),
@@ -220,6 +226,7 @@ class Analysis(Generic[Options]):
             *across_assumptions(components, labels),
             *missing.assumptions(done, labels, per_participant),
         ]
+        basis = (self.estimator.basis(self.options, done), self.missing.basis, self.average_caveat)
         return MethodText(
             title=self.estimator.title,
             heading=self.estimator.heading(self.options, scale),
@@ -227,7 +234,7 @@ class Analysis(Generic[Options]):
             method=self.estimator.method(scale),
             settings=settings,
             assumptions=assumptions,
-            basis=", and ".join(filter(None, (self.estimator.basis(self.options, done), self.missing.basis))),
+            basis=", and ".join(filter(None, basis)),
             unit=scale.unit,
         )
 

@@ -8,6 +8,7 @@ from dcee_pipeline.errors import CollinearError, TooFewParticipantsError, listin
 from dcee_pipeline.estimation.formulas.design_matrix import Design
 from dcee_pipeline.estimation.inference.intervals import Inference
 from dcee_pipeline.estimation.linear_algebra import Rotation, orthonormalize
+from dcee_pipeline.estimation.scales import Scale
 from dcee_pipeline.estimation.trial import Trial
 from dcee_pipeline.messages import Message
 
@@ -92,15 +93,15 @@ def warn_of_few_units(trial: Trial, inference: Inference, terms: list[str]) -> N
         )
 
 
-def no_root_error(trial: Trial, weights: np.ndarray, moderators: set[str]) -> TooFewParticipantsError:
-    """Return the error that says which arm, or which level of a moderator in it, has no events."""
-    cause = next(_cells_without_events(trial, weights, moderators), "too few outcomes are above zero for these terms")
+def no_root_error(trial: Trial, weights: np.ndarray, moderators: set[str], scale: Scale) -> TooFewParticipantsError:
+    """Return the error that says which arm, or which level of a moderator in it, has outcomes that the scale cannot take."""
+    cause = next(_cells_without_estimate(trial, weights, moderators, scale), scale.why_no_root)
     return TooFewParticipantsError(
-        f"The ratio has no estimate: {cause}. Use fewer terms or the difference scale, or wait for more events."
+        f"The {scale.noun} has no estimate: {cause}. Use fewer terms or the difference scale, or wait for more events."
     )
 
 
-def _cells_without_events(trial: Trial, weights: np.ndarray, moderators: set[str]) -> Iterator[str]:
+def _cells_without_estimate(trial: Trial, weights: np.ndarray, moderators: set[str], scale: Scale) -> Iterator[str]:
     is_used = (weights > 0) & trial.eligible
     groups = {"": is_used}
     for name in sorted(moderators):
@@ -113,5 +114,5 @@ def _cells_without_events(trial: Trial, weights: np.ndarray, moderators: set[str
     for where, is_in_group in groups.items():
         for arm, is_assigned in enumerate(trial.assigned):
             cell = is_in_group & is_assigned
-            if cell.any() and not trial.outcome[cell].any():
-                yield f"no decision point that is {trial.arm_words(arm)}{where} has an outcome above zero"
+            if cell.any() and (lacking := scale.lacking_outcome(trial.outcome[cell])):
+                yield f"no decision point that is {trial.arm_words(arm)}{where} has {lacking}"

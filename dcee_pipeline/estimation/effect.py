@@ -59,7 +59,7 @@ class Effect:
 
     @property
     def scale(self) -> str:
-        """The scale's name: difference, risk ratio, rate ratio or standardized."""
+        """The scale's name: difference, risk ratio, rate ratio, odds ratio or standardized."""
         return self.done.scale
 
     @property
@@ -86,7 +86,7 @@ class Effect:
     def estimates(self) -> pl.DataFrame:
         """A row for each term: term, estimate, std_error, statistic, df, p_value, conf_low and conf_high.
 
-        On the ratio scale these are logs, and ratio, ratio_low and ratio_high follow.
+        For a ratio or an odds ratio these are logs, and ratio, ratio_low and ratio_high follow.
         """
         return self._table(self.terms, np.eye(len(self.terms)))
 

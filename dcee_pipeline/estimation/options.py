@@ -84,7 +84,11 @@ Repeats = Annotated[int, Field(ge=1, le=MAX_REPEATS, description="How many rando
 Seed = Annotated[int, Field(ge=0, lt=2**32, description="Seed of the folds, the learners and the simultaneous bands.")]
 Variance = Literal["sandwich", "jackknife", "small_sample", "guarded"]
 ScaleKey = Annotated[
-    Literal["difference", "ratio"], Field(description="ratio compares the means of an outcome that is never negative.")
+    Literal["difference", "ratio", "odds_ratio"],
+    Field(
+        description="ratio compares the means of an outcome that is never negative; odds_ratio compares the odds of "
+        "one that is 0 or 1."
+    ),
 ]
 
 

@@ -15,7 +15,7 @@ from dcee_pipeline.errors import counted, warn
 from dcee_pipeline.estimation.combinations import Clash
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.inference.equations import Equations
-from dcee_pipeline.estimation.inference.links import JointDesign, Link, LogLink
+from dcee_pipeline.estimation.inference.links import JointDesign, Link, LogitLink, LogLink
 from dcee_pipeline.estimation.method_text import EXTENSION, Sentence
 from dcee_pipeline.estimation.references import BORUVKA_2018, QIAN_2021
 from dcee_pipeline.estimation.trial import Trial
@@ -37,6 +37,10 @@ class Scale:
     unit: ClassVar[str | None] = None  # of the effect, if that is not the outcome's unit
     is_logarithmic: ClassVar[bool] = False  # whether tables hold the log of what readers are shown
     is_linear: ClassVar[bool] = True  # whether the estimate is a linear function of the outcomes
+    multiple: ClassVar[str] = "times"  # the words after a logarithmic scale's number, where it stands alone
+    why_no_root: ClassVar[str] = ""  # what is said if the equations have no solution, and no arm lacks an outcome
+    # What qualifies an average over moderators, as a clause, if it is not the effect without them.
+    moderated_average: ClassVar[str] = ""
     # These three describe the published estimator of a proximal effect on this scale.
     proximal_estimator: ClassVar[str] = "WCLS"
     adjusts_for_moderators: ClassVar[bool] = True  # whether their main effects join the controls
@@ -61,6 +65,10 @@ class Scale:
         """Return the link that fits the controls and the effect together."""
         return Link(design.equations, design.to_effect, design.outcome.mean())
 
+    def lacking_outcome(self, outcomes: np.ndarray) -> str | None:
+        """Name the kind of outcome that an arm needs for an estimate on this scale, if these include none."""
+        return None
+
     def warn_of_few_events(self, outcomes: np.ndarray, outcome: str) -> None:
         """Warn if the participants' distal outcomes hold too few events for this scale."""
 
@@ -80,6 +88,10 @@ class Scale:
     def comparison(self, is_binary: bool) -> str:
         """Return the words that follow the number in a result's sentence. `is_binary` describes the outcome."""
         return ""
+
+    def finding(self, outcome: str, number: str, is_binary: bool) -> str:
+        """Return what a treatment with a clear effect did, on a logarithmic scale."""
+        return f"made {outcome} about {number} {self.comparison(is_binary)}"
 
     def proximal_method(self) -> Sentence:
         """Say how a proximal effect on this scale is estimated."""
@@ -114,6 +126,7 @@ class Ratio(Scale):
     unit = "ratio"
     is_logarithmic = True
     is_linear = False
+    why_no_root = "too few outcomes are above zero for these terms"
     proximal_estimator = "EMEE"
     adjusts_for_moderators = False
     published_variance = PublishedForEmee()
@@ -157,6 +170,9 @@ class Ratio(Scale):
             steady_jacobian=design.steady_jacobian,
         )
 
+    def lacking_outcome(self, outcomes: np.ndarray) -> str | None:
+        return None if outcomes.any() else "an outcome above zero"
+
     def warn_of_few_events(self, outcomes: np.ndarray, outcome: str) -> None:
         events = int(np.count_nonzero(outcomes))
         if events < FEWEST_EVENTS:
@@ -184,6 +200,64 @@ class Ratio(Scale):
         return [Sentence(f"The effect is a ratio of means{source}.")]
 
 
+@dataclass(frozen=True)
+class OddsRatio(Ratio):
+    """The ratio of the arms' odds of an outcome of 1. It is marginal over everything but the moderators."""
+
+    name: str = "odds ratio"
+
+    key = "odds_ratio"
+    noun = "odds ratio"
+    unit = "odds ratio"
+    multiple = "times the odds"
+    why_no_root = "an arm's estimated risk is not between 0 and 1, overall or at some values of the moderators"
+    moderated_average = (
+        "the average is the geometric mean of the odds ratios given the moderators, and not the marginal odds ratio"
+    )
+    refusals = (
+        Clash("policies", ("scale: odds_ratio",), "a gain is a difference"),
+        Clash("variance: guarded", ("scale: odds_ratio",), "it is for a difference, so use small_sample"),
+        Clash("scale: odds_ratio", ("centred",), "it is a form of the ratio estimator"),
+    )
+
+    def for_outcome(self, trial: Trial, rows: np.ndarray | bool = True, is_used: np.ndarray | bool = True) -> Scale:
+        trial.refuse(
+            is_used & ~np.isin(trial.outcome, (0, 1)) & ~np.isnan(trial.outcome),
+            Message("The outcome '{outcome}' is neither 0 nor 1", outcome=trial.roles.outcome),
+            "An odds ratio needs an event that happened or did not. Recode it, or use the ratio or difference scale.",
+        )
+        return self
+
+    def projection_link(self, equations: Equations, values: np.ndarray) -> Link:
+        return LogitLink(equations, np.eye(equations.instruments.shape[1]))
+
+    def regression_link(self, design: JointDesign) -> Link:
+        raise NotImplementedError("An odds ratio that is fitted together with the controls is conditional on them.")
+
+    def lacking_outcome(self, outcomes: np.ndarray) -> str | None:
+        return next((f"an outcome of {value}" for value in (1, 0) if value not in outcomes), None)
+
+    def warn_of_few_events(self, outcomes: np.ndarray, outcome: str) -> None:
+        rarer = int(outcomes.mean() <= 0.5)
+        count = int(np.count_nonzero(outcomes == rarer))
+        if count < FEWEST_EVENTS and np.isin(outcomes, (0, 1)).all():
+            template = "Only {people} had an outcome '{outcome}' of {rarer}, so the interval is too narrow."
+            warn(Message(template, people=counted(count, "participant"), outcome=outcome, rarer=rarer))
+
+    def comparison(self, is_binary: bool) -> str:
+        return self.multiple
+
+    def finding(self, outcome: str, number: str, is_binary: bool) -> str:
+        return f"multiplied the odds of {outcome} by about {number}"
+
+    def describe(self, outcome_per_participant: bool, done: FitRecord | None) -> list[Sentence]:
+        text = (
+            "The effect is an odds ratio, from a logistic fit of each arm's risk on any moderators, so it is not "
+            f"conditional on the controls ({EXTENSION})."
+        )
+        return [Sentence(text)]
+
+
 def _log_of_typical_size(values: np.ndarray) -> float:
     return float(np.log(np.abs(values).mean() or 1))
 
@@ -194,7 +268,7 @@ RISK_RATIO = Ratio("risk ratio")
 RATE_RATIO = Ratio("rate ratio")
 
 # The values of the option `scale`.
-SCALES = {scale.key: scale for scale in (DIFFERENCE, Ratio())}
+SCALES = {scale.key: scale for scale in (DIFFERENCE, Ratio(), OddsRatio())}
 _BY_NAME = SCALES | {scale.name: scale for scale in (*SCALES.values(), STANDARDIZED, RISK_RATIO, RATE_RATIO)}
 
 

@@ -190,15 +190,17 @@ def _solve_link(signal: Signal, link: Link, control_terms: _ControlTerms | None,
     influences = []
     for values in signal.values:
         roots = _roots(signal, link, values, design)
-        estimates.append(np.concatenate([link.contrast_matrix @ root.coefficients for root in roots]))
+        effects = link.effects([link.contrast_matrix @ root.coefficients for root in roots])
+        estimates.append(np.concatenate(effects))
         if signal.left_out_values is not None:
             roots = _roots(signal, link, signal.left_out_values[0], design)
-        influences.append(np.hstack([_influence(signal, root, link.contrast_matrix) for root in roots]))
+        influences.append(np.hstack(link.effects([_influence(signal, root, link.contrast_matrix) for root in roots])))
+    own_roots = roots[-len(effects) :]  # where the reference arm has equations of its own, they come first
     reported, coefficients = link.contrast_matrix.shape
     return _Solution(
         estimates=np.array(estimates),
         influences=np.array(influences),
-        spreads=[root.equations.spread(signal.variance.formula, link.contrast_matrix) for root in roots],
+        spreads=[root.equations.spread(signal.variance.formula, link.contrast_matrix) for root in own_roots],
         row_weights=link.equations.row_weights(link.contrast_matrix) if signal.guard else None,
         control_count=coefficients - reported,
         control_fit=partial(_control_fit, signal, link, control_terms, roots[0]) if control_terms else None,
@@ -328,7 +330,8 @@ def _roots(signal: Signal, link: Link, values: np.ndarray, design: Design) -> li
         try:
             equations, coefficients = link.root(response)
         except NoRootError:
-            raise no_root_error(signal.trial, signal.weights / signal.recorded, design.formula.columns) from None
+            weights = signal.weights / signal.recorded
+            raise no_root_error(signal.trial, weights, design.formula.columns, signal.scale) from None
         residuals = link.residuals(response, coefficients)
         weighted_residuals = residuals
         if is_shifted:

@@ -60,6 +60,8 @@ def _heading(fit: Effect, result: Result) -> list[str]:
     lines += [*fit.notes, *setting_notes(fit.done)]
     if result.scale.is_logarithmic:
         lines.append(f"Estimates are logs of the {result.scale.name}.")
+    if caveat := result.analysis.average_caveat:
+        lines.append(f"With moderators, {caveat}.")
     return lines
 
 

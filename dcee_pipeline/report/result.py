@@ -405,6 +405,11 @@ def trial_is_interim(study: Study, *, is_closed: bool, looks: pl.DataFrame, enro
     return finished < max(enrolled, study.planned_participants or 0)
 
 
+def average_notes(results: Iterable[Result]) -> list[str]:
+    """The sentences that go under a table of these results, if moderators change what an average means."""
+    return [f"{result.title}: {caveat}." for result in results if (caveat := result.analysis.average_caveat)]
+
+
 def randomization_notes(results: Iterable[Result]) -> list[str]:
     """The sentences that go under a table of these results, if a check of the randomization failed."""
     doubts = dict.fromkeys(doubt for result in results for doubt in result.randomization_doubts)

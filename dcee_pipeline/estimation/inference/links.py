@@ -2,6 +2,7 @@
 
 identity:   r = y − Jᵀθ
 log:        r = y exp(−xᵀβ) − y₀ exp(gᵀα)        θ = (α, β)
+logit:      r = yₐ − expit(fᵀθₐ)                 for each arm by itself, and β = θₐ − θ₀
 
 A distal ratio has no controls, and y₀ is the reference arm's value. In a regression y₀ is a constant.
 """
@@ -10,12 +11,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from dcee_pipeline.estimation.inference.equations import Equations
 from dcee_pipeline.estimation.linear_algebra import newton
 
 CONVERGED = 1e-10
 UNSETTLED = 1e-3  # a further Newton step that would move a log mean this much shows a coefficient with no limit
+LEAST_VARIANCE = (
+    1e-8  # of an event, in any direction of the moderators; below it a fitted risk is 0 or 1 but for rounding
+)
 
 
 class NoRootError(Exception):
@@ -50,6 +55,10 @@ class Link:
     def responses(self, values: np.ndarray) -> Sequence[np.ndarray]:
         """Split one repeat's values into the response of each set of equations."""
         return list(values)
+
+    def effects(self, by_response: list[np.ndarray]) -> list[np.ndarray]:
+        """Return each effect's estimates, or its influences, from those of each set of equations."""
+        return by_response
 
     def root(self, response: np.ndarray) -> tuple[Equations, np.ndarray]:
         """Return the equations as they are at their solution, and that solution."""
@@ -132,3 +141,39 @@ class LogLink(Link):
 
     def _jacobian(self, untreated: np.ndarray, baseline: np.ndarray) -> np.ndarray:
         return np.hstack([self.controls * baseline[:, None], self.exposure * untreated[:, None]])
+
+
+@dataclass(frozen=True)
+class LogitLink(Link):
+    """The logit link. The responses are the arms' values, the reference arm's first, and need not lie in [0, 1]."""
+
+    def effects(self, by_response: list[np.ndarray]) -> list[np.ndarray]:
+        reference, *others = by_response
+        return [arm - reference for arm in others]
+
+    def root(self, response: np.ndarray) -> tuple[Equations, np.ndarray]:
+        """Solve by Newton's method. There is no root if the response's mean is not between 0 and 1."""
+        instruments = self.equations.instruments
+        total_weight = np.vdot(instruments[:, 0], self.equations.jacobian[:, 0])  # each column's mean square is 1
+
+        def step_at(coefficients: np.ndarray) -> tuple[np.ndarray, bool]:
+            bread = instruments.T @ self._jacobian(coefficients)
+            if np.linalg.eigvalsh(bread)[0] < LEAST_VARIANCE * total_weight:
+                raise NoRootError
+            step = np.linalg.solve(bread, self.residuals(response, coefficients) @ instruments)
+            return step, np.abs(step).max() < CONVERGED
+
+        coefficients, has_converged = newton(step_at, instruments.shape[1], most_steps=200, longest_step=1)
+        if not has_converged:
+            raise NoRootError
+        return replace(self.equations, jacobian=self._jacobian(coefficients)), coefficients
+
+    def residuals(self, response: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        return np.asarray(response - self._risks(coefficients))
+
+    def _risks(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.asarray(scipy.special.expit(self.equations.jacobian @ coefficients))
+
+    def _jacobian(self, coefficients: np.ndarray) -> np.ndarray:
+        risks = self._risks(coefficients)
+        return np.asarray(self.equations.jacobian * (risks * (1 - risks))[:, None])

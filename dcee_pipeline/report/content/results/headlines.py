@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from dcee_pipeline.report.content.blocks import Table
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.result import AverageEffect, Estimate, Result, randomization_notes
+from dcee_pipeline.report.result import AverageEffect, Estimate, Result, average_notes, randomization_notes
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import randomized_name, reference_regime_notes
 from dcee_pipeline.report.words.effect_names import estimate_heading, no_effect_in_words
@@ -119,7 +119,8 @@ class Headline:
     @property
     def amount(self) -> str:
         """The estimate with its unit."""
-        return with_unit(self.estimate.text(), "times" if self.result.scale.is_logarithmic else self.result.unit)
+        scale = self.result.scale
+        return with_unit(self.estimate.text(), scale.multiple if scale.is_logarithmic else self.result.unit)
 
     @property
     def sentence(self) -> str:
@@ -143,7 +144,7 @@ class Headline:
         ends = f"{low} to {high}"
         if self.is_borderline:
             ends = f"almost no change to {high if estimate.is_increase else low}"
-        return f"made {outcome} about {estimate.text()} {comparison}: anywhere from {ends} times"
+        return f"{self.result.scale.finding(outcome, estimate.text(), self.is_binary)}: anywhere from {ends} times"
 
     def _added(self) -> str:
         estimate = self.in_points if self.is_in_points else self.estimate
@@ -248,6 +249,7 @@ def _summary_notes(listed: list[Headline], headings: list[str]) -> list[str]:
     cause = "one draw of its component" if first.names_component else f"one {first.labels.treatment}"
     notes = [f"Each is the average effect of {cause}, unless the methods say otherwise."]
     notes += reference_regime_notes(headline.result.labels for headline in listed)
+    notes += dict.fromkeys(average_notes(headline.result for headline in listed))
     if "N" in headings:
         notes.append("N counts the participants who were analysed.")
         if any(headline.result.labels.across for headline in listed):
