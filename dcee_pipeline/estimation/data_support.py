@@ -101,6 +101,18 @@ def no_root_error(trial: Trial, weights: np.ndarray, moderators: set[str], scale
     )
 
 
+def require_outcomes_in_each_arm(trial: Trial, weights: np.ndarray, design: Design, scale: Scale) -> None:
+    """Stop if an arm lacks an outcome that the scale needs, overall or at a level of a categorical moderator."""
+    categories = set()
+    for index, variable in design.formula.variables.items():
+        levels = max(len(design.encodings[index].levels or ()), 2)
+        for name in variable.columns:
+            if trial.table[name].drop_nulls().n_unique() <= levels:
+                categories.add(name)
+    if any(_cells_without_estimate(trial, weights, categories, scale)):
+        raise no_root_error(trial, weights, categories, scale)
+
+
 def _cells_without_estimate(trial: Trial, weights: np.ndarray, moderators: set[str], scale: Scale) -> Iterator[str]:
     is_used = (weights > 0) & trial.eligible
     groups = {"": is_used}

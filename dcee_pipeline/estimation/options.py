@@ -252,7 +252,7 @@ class ProximalOptions(MissingOutcomeOptions):
     @property
     def is_two_stage(self) -> bool:
         """Whether the outcome is first predicted out of fold. Otherwise the estimator is WCLS or EMEE."""
-        return self.learner is not None
+        return self.learner is not None or self.scale == "odds_ratio"
 
     @property
     def needs_closing_time(self) -> bool:

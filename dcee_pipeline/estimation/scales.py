@@ -39,6 +39,7 @@ class Scale:
     is_linear: ClassVar[bool] = True  # whether the estimate is a linear function of the outcomes
     multiple: ClassVar[str] = "times"  # the words after a logarithmic scale's number, where it stands alone
     why_no_root: ClassVar[str] = ""  # what is said if the equations have no solution, and no arm lacks an outcome
+    checks_arms_first: ClassVar[bool] = False  # whether `lacking_outcome` stops a fit even if it has a solution
     # What qualifies an average over moderators, as a clause, if it is not the effect without them.
     moderated_average: ClassVar[str] = ""
     # These three describe the published estimator of a proximal effect on this scale.
@@ -211,13 +212,13 @@ class OddsRatio(Ratio):
     unit = "odds ratio"
     multiple = "times the odds"
     why_no_root = "an arm's estimated risk is not between 0 and 1, overall or at some values of the moderators"
+    checks_arms_first = True  # chance in the predictions can put an arm with no events just above a risk of 0
     moderated_average = (
         "the average is the geometric mean of the odds ratios given the moderators, and not the marginal odds ratio"
     )
     refusals = (
         Clash("policies", ("scale: odds_ratio",), "a gain is a difference"),
         Clash("variance: guarded", ("scale: odds_ratio",), "it is for a difference, so use small_sample"),
-        Clash("scale: odds_ratio", ("centred",), "it is a form of the ratio estimator"),
     )
 
     def for_outcome(self, trial: Trial, rows: np.ndarray | bool = True, is_used: np.ndarray | bool = True) -> Scale:

@@ -16,6 +16,7 @@ from dcee_pipeline.estimation.across import Setting, Settings
 from dcee_pipeline.estimation.data_support import (
     degrees_of_freedom,
     no_root_error,
+    require_outcomes_in_each_arm,
     require_separable_effect,
     rotate_moderators,
     warn_of_few_units,
@@ -180,6 +181,8 @@ def _link(
         return _joint_link(
             signal, signal.regression, weights, terms=design.names, moderators=matrix, rotate=rotation, units=units
         )
+    if signal.scale.checks_arms_first:
+        require_outcomes_in_each_arm(signal.trial, weights, design, signal.scale)
     equations = Equations.least_squares(rotation(matrix), weights, signal.trial.starts, signal.trial.team_numbers)
     return signal.scale.projection_link(equations, signal.values), None
 
