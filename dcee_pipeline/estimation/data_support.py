@@ -94,7 +94,7 @@ def warn_of_few_units(trial: Trial, inference: Inference, terms: list[str]) -> N
 
 
 def no_root_error(trial: Trial, weights: np.ndarray, moderators: set[str], scale: Scale) -> TooFewParticipantsError:
-    """Return the error that says which arm, or which level of a moderator in it, has outcomes that the scale cannot take."""
+    """Return the error that says which arm, or which level of a moderator in it, lacks an outcome that it needs."""
     cause = next(_cells_without_estimate(trial, weights, moderators, scale), scale.why_no_root)
     return TooFewParticipantsError(
         f"The {scale.noun} has no estimate: {cause}. Use fewer terms or the difference scale, or wait for more events."
