@@ -32,6 +32,7 @@ _EFFECT_TABLES = (
     "control_estimates",
     "person_effects",
     "heterogeneity",
+    "missingness",
     "leaving",
     "looks",
     "tipping",

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from dcee_pipeline.api_help import explains_options_of, shows_options_of
 from dcee_pipeline.checks.dropout_checks import dropout_table
 from dcee_pipeline.checks.ready_table_checks import (
     check_table,
+    warn_of_missingness_by_arm,
     warn_of_omitted_participants,
     warn_of_unnamed_eligibility,
 )
@@ -412,6 +414,8 @@ def _read_and_check(analysis: Analysis[Any], data: Any, roles: Roles) -> Trial:
     has_distal_outcome = takes_distal_outcome and trial.never_varies(trial.outcome)
     if has_distal_outcome and analysis.missing.is_complete_case:
         warn_of_omitted_participants(trial)
+    if np.isnan(trial.outcome).any() and (arms := analysis.missingness(trial)) is not None:
+        warn_of_missingness_by_arm(roles.outcome, analysis.options, arms)
     return trial
 
 

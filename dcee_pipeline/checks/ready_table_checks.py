@@ -7,10 +7,11 @@ import polars as pl
 
 from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.dropout_checks import DROPOUT_ALPHA, compare_treatment
+from dcee_pipeline.checks.missingness_checks import missingness_unrelated
 from dcee_pipeline.checks.randomization_checks import randomization_checks
 from dcee_pipeline.errors import DataError, listing, warn
 from dcee_pipeline.estimation.draws import Draw, Drawn
-from dcee_pipeline.estimation.options import listed
+from dcee_pipeline.estimation.options import EffectOptions, listed
 from dcee_pipeline.estimation.trial import Trial
 from dcee_pipeline.messages import Message, Text
 
@@ -112,6 +113,13 @@ def _report(results: list[Check], subject: Text = "") -> None:
         if result["severity"] == "error":
             raise DataError(message + " Give the probability of treatment on every row.")
         warn(message + f" {result['remedy']}")
+
+
+def warn_of_missingness_by_arm(outcome: str, options: EffectOptions, arms: pl.DataFrame) -> None:
+    """Warn if a proximal outcome's being missing follows the treatment, unless the options already allow for it."""
+    result = missingness_unrelated(None, outcome, options, arms, FALSE_ALARM_RATE)
+    if result["severity"] == "warning":
+        _report([result])
 
 
 def warn_of_omitted_participants(trial: Trial) -> None:

@@ -33,6 +33,7 @@ from dcee_pipeline.estimation.formulas.design_matrix import warn_of_idle_powers
 from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.method_text import MethodText, Sentence, Vocabulary
+from dcee_pipeline.estimation.missing_outcomes.by_arm import missingness_table
 from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes
 from dcee_pipeline.estimation.missing_outcomes.sequential import Sequential
 from dcee_pipeline.estimation.missing_outcomes.weight import Omit, Weight
@@ -97,6 +98,12 @@ class Analysis(Generic[Options]):
         """Return what is asked for, as the tables of clashes name it."""
         return self.options.features() | {f"kind: {self.estimator.name}", *self.asked}
 
+    @property
+    def models_missing_outcomes(self) -> bool:
+        """Whether anything reads `dropout_controls`: the method itself, or else a sensitivity analysis."""
+        features = self.features() if self.keys is None else self.keys.features()
+        return not self.missing.is_complete_case or "sensitivity" in features
+
     def of_regimes(self) -> "Analysis[Any]":
         """Return what this analysis becomes if `across` lists its own component."""
         estimator: Estimator[Any, Any] = Regimes()
@@ -118,6 +125,12 @@ class Analysis(Generic[Options]):
         if self.estimator.outcome_per_participant is None and not trial.never_varies(trial.outcome):
             features.add(PROXIMAL_OUTCOME)
         refuse_clashes(features)
+        is_of_own_row = self.estimator.outcome_per_participant is False and not self.options.reach
+        if is_of_own_row and self.models_missing_outcomes and roles.outcome in self.options.auxiliary_columns():
+            raise PlanError(
+                f"The outcome '{roles.outcome}' cannot be in dropout_controls, since it tells nothing where it is "
+                "missing. Use something that is always recorded, or a value from an earlier decision point."
+            )
         return trial
 
     def select(self, trial: Trial) -> Selection:
@@ -179,6 +192,12 @@ class Analysis(Generic[Options]):
     def further_tables(self, trial: Trial, nuisance: Nuisance | None) -> dict[str, pl.DataFrame]:
         """Return the tables that the study file's `keys` ask of the parts, besides those that every effect gives."""
         return self.estimator.further_tables(self, trial, nuisance) | self.missing.tables(self, trial, nuisance)
+
+    def missingness(self, trial: Trial) -> pl.DataFrame | None:
+        """Return how often a proximal outcome is missing in each arm, if that can be told."""
+        if self.estimator.outcome_per_participant:
+            return None
+        return missingness_table(self.select(trial), self.options.reach)
 
     def scale_of(self, done: FitRecord | None) -> Scale:
         """Return the scale under the name that the fit gave it, or as it was asked for if there is no fit."""

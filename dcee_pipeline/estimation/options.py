@@ -137,6 +137,10 @@ class EffectOptions(BaseModel):
         """Return the columns that follow their row's treatment. In a study they are proximal outcomes."""
         return set()
 
+    def auxiliary_columns(self) -> set[str]:
+        """Return the columns that only a model of missing outcomes reads, and that may follow their row's treatment."""
+        return set()
+
     @property
     def reach(self) -> int:
         """How many later decision points the effect at one looks at."""
@@ -206,6 +210,9 @@ class MissingOutcomeOptions(EffectOptions):
 
     def columns(self) -> set[str]:
         return super().columns() | _columns(self.dropout_controls)
+
+    def auxiliary_columns(self) -> set[str]:
+        return _columns(self.dropout_controls) - self.pre_treatment_columns()
 
     @property
     def missing_outcome_key(self) -> str:

@@ -33,6 +33,7 @@ class Roles:
     decision: str | None = "decision"
     analysed: str | None = None  # false on rows that are there only for the decision points before them to look at
     due: str | None = None  # how far the calendar has let each participant get
+    not_due: str | None = None  # true on rows whose proximal outcome is missing only because it cannot have come
     overlap: str | int | None = None  # how many earlier outcomes are still open at a decision point
     arms: Sequence[str] = ()  # their names, the reference first; by default their numbers
     computed: Sequence[str] = ()  # the columns that hold an estimator's `expressions`

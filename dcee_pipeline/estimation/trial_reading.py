@@ -46,8 +46,8 @@ def read_trial(
     outcome = _outcome(rows, outcome_per_participant)
     teams = _teams(rows, options.cluster)
     # The other roles' columns are in the arrays now.
-    still_read = (roles.treatment, roles.decision, roles.analysed, roles.due, roles.overlap, *roles.computed)
-    kept = {name for name in still_read if isinstance(name, str)} | variables
+    still_read = (roles.treatment, roles.decision, roles.analysed, roles.due, roles.not_due, roles.overlap)
+    kept = {name for name in still_read if isinstance(name, str)} | {*roles.computed, *variables}
     return Trial(
         roles=roles,
         table=rows.table.select(sorted(kept)),
@@ -64,7 +64,8 @@ def read_trial(
 
 def read_blinded_trial(data: Any, roles: Roles, variables: set[str]) -> Trial:
     """Return just what a selection of rows needs. The treatment and its probability are placeholders."""
-    role_columns = filter(None, (roles.participant, roles.decision, roles.eligible, roles.analysed, roles.outcome))
+    named = (roles.participant, roles.decision, roles.eligible, roles.analysed, roles.not_due, roles.outcome)
+    role_columns = filter(None, named)
     rows = _sorted_rows(_table(data, roles, role_columns, variables), roles)
     count = len(rows.member)
     return Trial(

@@ -24,6 +24,7 @@ from dcee_pipeline.features.decision_points import Checked
 from dcee_pipeline.features.due_decisions import DUE, LOG_COLUMNS, Calendar, with_due, without_trailing_gaps
 from dcee_pipeline.features.latest_draws import ComponentDraws, latest_rows
 from dcee_pipeline.features.open_outcomes import OVERLAP, with_overlap
+from dcee_pipeline.features.outcome_timing import NOT_DUE, OutcomeTiming
 from dcee_pipeline.features.outcomes import within
 from dcee_pipeline.features.row_expressions import compare_with_duckdb, evaluate
 from dcee_pipeline.features.standing import is_among
@@ -155,6 +156,7 @@ def select_rows(
     sensor: Entry | None,
     calendar: Calendar | None,
     open_for: Reach | None,
+    outcome_timing: OutcomeTiming | None,
     component: Component,
     across: list[ComponentDraws],
     main_points: Entry,
@@ -165,6 +167,7 @@ def select_rows(
     of the decision points that has theirs. `sensor` is the summary that a proximal outcome is from. `calendar` is for a
     sequential analysis, and `open_for`, from `outcome_reach`, for one that adjusts for earlier outcomes. `across` has
     the draws of the components that the analysis lists, and `main_points` are the main component's decision points.
+    `outcome_timing` is that of a proximal outcome.
     """
     reasons, is_read = scope.table("scope")
     is_asked_for = ~reasons.is_in(_NOT_ASKED_FOR).fill_null(False)
@@ -200,6 +203,10 @@ def select_rows(
     outcome = analysis.outcome
     if isinstance(outcomes, Entry):
         rows, outcome = with_outcome(rows, outcomes.table("outcomes"), outcome, pending_too=True)
+    if outcome_timing is not None and rows[outcome].has_nulls():
+        is_beyond = outcome_timing.is_beyond_the_data(decision_points, sensor).filter(is_read)
+        rows = rows.with_columns((is_beyond & rows[outcome].is_null()).cast(pl.Int8).alias(NOT_DUE))
+        roles["not_due"] = NOT_DUE
     if calendar is not None:
         rows = with_due(rows, outcome, decision_points.table("rows", LOG_COLUMNS), calendar)
         roles["due"] = DUE

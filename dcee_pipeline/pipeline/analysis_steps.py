@@ -79,6 +79,8 @@ def estimate(
             first_stage = restore_nuisance(method, trial, nuisance.tables() if nuisance else None)
             effect = method.estimate(trial, first_stage)
             tables = method.further_tables(trial, first_stage) | _effect_tables(effect, analysis)
+            if (missingness := method.missingness(trial)) is not None:
+                tables["missingness"] = missingness
         if nuisance:
             tables["nuisance"] = nuisance.table("summary")
         term_tables, unknown_terms = _term_tables(effect, analysis)

@@ -28,7 +28,6 @@ from dcee_pipeline.store.cache import Entry
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.source_keys import EventSource
-from dcee_pipeline.study.variable_keys import ProximalColumn
 
 _USUAL_INTERVALS = 1.5  # how many of them a component's log may be quiet for, so that a weekly one need not say so
 
@@ -166,10 +165,9 @@ def missing_outcome_check(study: Study, name: str, rows: Entry[AnalysisRows], pe
     decision = pl.col("decision")
     last_observed = decision.filter(~is_missing).max().over("participant").fill_null(0)
     may_yet_arrive = is_among(pending) & (decision > last_observed)
-    definition = study.proximal_outcomes[outcome]
-    lead = definition.lead if isinstance(definition, ProximalColumn) else 0
-    cannot_exist = is_missing & (decision > decision.max().over("participant") - lead)
-    is_counted = (pl.col("eligible") == 1) & ~may_yet_arrive & ~cannot_exist
+    is_counted = (pl.col("eligible") == 1) & ~may_yet_arrive
+    if roles.not_due:
+        is_counted &= pl.col(roles.not_due) == 0
     if roles.analysed:
         is_counted &= pl.col(roles.analysed)
     missing, total = table.filter(is_counted).select(is_missing.sum(), pl.len()).collect().row(0)

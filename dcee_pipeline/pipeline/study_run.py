@@ -18,6 +18,7 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.checks.column_checks import ambiguous_names
 from dcee_pipeline.checks.conduct_checks import follow_up_declared, looks_in_this_store
 from dcee_pipeline.checks.draft_checks import choices_confirmed
+from dcee_pipeline.checks.missingness_checks import missingness_unrelated
 from dcee_pipeline.describing.flow_table import REASON
 from dcee_pipeline.describing.variable_tables import Profiled, build_variables
 from dcee_pipeline.errors import DataError, PlanError
@@ -25,6 +26,7 @@ from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.features.decision_points import Checked, DecisionPoints
 from dcee_pipeline.features.due_decisions import Calendar
 from dcee_pipeline.features.open_outcomes import outcome_reach
+from dcee_pipeline.features.outcome_timing import OutcomeTiming
 from dcee_pipeline.features.standing import Standing, is_among
 from dcee_pipeline.features.timeline import Timeline
 from dcee_pipeline.ingest.lookups import with_text_ids
@@ -319,6 +321,7 @@ class Run:
             sensor=component.sensor_summary(definition.sensor) if isinstance(definition, ProximalSamples) else None,
             calendar=Calendar(component.timeline(), self.standing) if analysis.method.missing.uses_unfinished else None,
             open_for=outcome_reach(study, analysis),
+            outcome_timing=None if outcomes else OutcomeTiming.of(study, analysis.outcome, component.timeline()),
             component=replace(
                 component.component, log=study.sources.decisions.only("probability", "arms", "time", "order")
             ),
@@ -508,6 +511,9 @@ class Run:
         if fit := self.estimates(name):
             confounded = confounded_moderators(steps.study, name, steps.sound_decision_points())
             checks.append(model_fit(name, [*fit.record.fit_warnings, *fit.record.unknown_terms, *confounded]))
+            if fit.has("missingness"):
+                analysis = self.study.analyses[name]
+                checks.append(missingness_unrelated(name, analysis.outcome, analysis.options, fit.table("missingness")))
         elif self.study.blinded:
             checks += pooled_checks(self.steps, name, chosen.rows)
         if self.study.is_secondary(name):

@@ -33,7 +33,7 @@ _RANDOMIZATION_DOUBTS = {
         "A control or moderator of the plan predicts the treatment, which may bias any estimate that uses it."
     ),
 }
-_MISSING_OUTCOME_CHECK = "outcome_observed"
+_MISSING_OUTCOME_CHECKS = ("outcome_observed", "missingness_unrelated")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,7 +163,7 @@ class Result:
     is_interim: bool = False
     registration: Registration = field(default_factory=Registration)
     randomization_doubts: tuple[str, ...] = ()  # a sentence for each failed check of the randomization
-    missing_outcome_warning: str | None = None  # if much of the outcome is missing
+    missing_outcome_warnings: tuple[str, ...] = ()  # if much of the outcome is missing, or more of it in one arm
 
     @classmethod
     def of_fit(cls, fit: Effect) -> Self:
@@ -205,7 +205,7 @@ class Result:
         missing = [
             str(check["message"])
             for check in failed
-            if check["check"] == _MISSING_OUTCOME_CHECK and check["subject"] == name
+            if check["check"] in _MISSING_OUTCOME_CHECKS and check["subject"] == name and check["severity"] == "warning"
         ]
         return cls(
             name=name,
@@ -222,7 +222,7 @@ class Result:
             is_interim=is_interim,
             registration=registration or Registration(prespecified=status.get("prespecified")),
             randomization_doubts=_randomization_doubts(study, name, failed),
-            missing_outcome_warning=missing[0] if missing else None,
+            missing_outcome_warnings=tuple(missing),
         )
 
     @property

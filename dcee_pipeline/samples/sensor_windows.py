@@ -125,9 +125,9 @@ def summarize_sensor(
     timeline: Entry,
     as_of: int,
 ) -> SensorSummary:
-    """Save `days`, `values`, `set_aside` and, if the plan has any, `windows`, `fills` and `filled_on_empty_days`.
+    """Save `days`, `values`, `set_aside` and, if the plan has any, `windows` and the tables that describe them.
 
-    The last three have a row for each row of the log.
+    Those are `fills`, `filled_on_empty_days` and `still_open`. Like `windows`, each has a row for each row of the log.
     """
     log = _decision_points(timeline)
     decision_times = log["time"].dt.epoch("us").fill_null(0).to_numpy()
@@ -167,7 +167,7 @@ def summarize_sensor(
         spacing=Spacing(totals.tallies.gaps),
         days=days,
         values=values_profile(needs.name, str(needs.source.value), values),
-        windows=_save_windows(draft, needs, log=log, people=people, zones=zones, days=days, totals=totals),
+        windows=_save_windows(draft, needs, log=log, people=people, zones=zones, days=days, totals=totals, as_of=as_of),
         blank_files=_blank_files(known, extents, inputs),
     )
     usage = Usage(
@@ -370,34 +370,40 @@ def _save_windows(
     zones: Zones,
     days: pl.DataFrame,
     totals: Totals,
+    as_of: int,
 ) -> dict[str, WindowCounts]:
     """Save each variable's column, which is null where its window has not ended, and return its windows' counts.
 
     `fills` says where each variable takes its `fill`. A feature's may be text, so it is put in by a later step.
+    `still_open` says where a proximal outcome's window ends after `as_of`, which a withdrawal does not change.
     """
     daily = days.select("participant", "day", *AGGREGATES, "blanks")
     columns = {}
     fills = {}
     counts = {}
     filled_on_empty_days = {}
+    still_open = {}
     is_covered = _is_covered(log, people)
     now = looked_up(log["participant"], people["participant"], people["now"])
     for name, variable in needs.variables.items():
         if isinstance(variable, ProximalDay):
             day = _days_later(log, daily, variable.day)
             first_days = looked_up(log["participant"], people["participant"], people[FIRST_DAY])
-            has_ended = zones.day_starts(log["participant"], first_days, day["day"] + 1).dt.epoch("us") <= now
+            ends = zones.day_starts(log["participant"], first_days, day["day"] + 1).dt.epoch("us")
             column = day[variable.aggregate]
             has_samples = day["count"].is_not_null()
             has_blanks = day["blanks"].fill_null(0) > 0
         else:
             bounds = _bounds(variable)
             summary = totals.windows[str(bounds)]
-            has_ended = log["time"].dt.epoch("us") + bounds[1] <= now
+            ends = log["time"].dt.epoch("us") + bounds[1]
             column = summary.aggregate(variable.aggregate)
             has_samples = pl.Series(summary.count > 0)
             has_blanks = pl.Series(totals.blanks[str(bounds)] > 0)
-        has_ended = has_ended.fill_null(False)
+        has_ended = (ends <= now).fill_null(False)
+        if not isinstance(variable, SensorWindow):
+            still_open[name] = (ends > as_of).fill_null(False)
+        del ends
         if not has_ended.all():
             column = column.set(~has_ended, None)
         is_empty = has_ended & ~has_samples
@@ -432,6 +438,8 @@ def _save_windows(
         draft.save(fills=pl.DataFrame(fills))
     if filled_on_empty_days:
         draft.save(filled_on_empty_days=pl.DataFrame(filled_on_empty_days))
+    if still_open:
+        draft.save(still_open=pl.DataFrame(still_open))
     return counts
 
 

@@ -85,6 +85,7 @@ EFFECT_SCHEMAS: dict[str, Columns] = {
     "heterogeneity": (
         _text("analysis") | _counts("participants") | _numbers("statistic p_value estimate conf_low conf_high")
     ),
+    "missingness": _text("analysis arm") | _counts("decision_points missing") | _numbers("share p_value"),
     "leaving": _text("analysis effect quantity") | _numbers("shift") | _INTERVAL | _numbers("p_value"),
     "looks": (
         _text("analysis effect")

@@ -7,6 +7,7 @@ from dcee_pipeline.errors import suggestion
 from dcee_pipeline.estimation.estimators.known_kinds import KINDS
 from dcee_pipeline.study.component_problems import component_problems, naming_problems
 from dcee_pipeline.study.components import MAIN
+from dcee_pipeline.study.dropout_problems import outcomes_in_dropout_controls
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.late_columns import (
     Late,
@@ -46,6 +47,7 @@ def plan_problems(study: Study) -> list[Problem]:
         *(problem for view in views for problem in _needs_of_probability(view)),
         *(problem for view in views for problem in _needs_of_closing_time(view)),
         *_needs_of_mediators(study),
+        *outcomes_in_dropout_controls(study),
         *_needs_of_monitoring(study),
     ]
     return list(dict.fromkeys(problems))

@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import polars as pl
 
+from dcee_pipeline.errors import warn
 from dcee_pipeline.estimation.combinations import Clash
 from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.method_text import Sentence, Vocabulary
+from dcee_pipeline.estimation.missing_outcomes.by_arm import rows_due
 from dcee_pipeline.estimation.selection import Selection
 from dcee_pipeline.estimation.signal import Signal
 from dcee_pipeline.estimation.trial import Trial
+from dcee_pipeline.messages import Message
 
 if TYPE_CHECKING:
     from dcee_pipeline.estimation.analysis import Analysis
@@ -59,7 +62,24 @@ class MissingOutcomes:
         self.warn_of_left_out(selection)
 
     def warn_of_left_out(self, selection: Selection) -> None:
-        """Warn of the proximal outcomes that are missing, if the method does not make up for them."""
+        """Warn of what the method cannot make up for. By default, that is gaps in what predicts being missing."""
+        trial = selection.trial
+        is_due = rows_due(selection, self.options.reach) & trial.eligible
+        is_missing = is_due & np.isnan(trial.outcome)
+        if not is_missing.any():
+            return
+        for name in sorted(self.options.auxiliary_columns()):
+            column = trial.table[name]
+            is_unrecorded = is_due & (column.fill_nan(None) if column.dtype.is_float() else column).is_null().to_numpy()
+            if is_unrecorded.any():
+                template = (
+                    "'{column}' is in dropout_controls, so it must always be recorded. It is missing on {gaps:,} of "
+                    "{total:,} eligible decision points, {both:,} of which lack the outcome too. There it corrects "
+                    "nothing, so the effect may still be biased. Give it a 'fill' if no record means a known value, "
+                    "such as no steps, or use another column."
+                )
+                both = np.count_nonzero(is_unrecorded & is_missing)
+                warn(Message(template, column=name, gaps=int(is_unrecorded.sum()), total=int(is_due.sum()), both=both))
 
     def warn_of_few_outcomes(self, trial: Trial) -> None:
         """Warn if too few participants have the outcome for this method."""

@@ -17,6 +17,7 @@ from dcee_pipeline.estimation.learners.logistic import fit_logistic
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.linear_algebra import orthonormalize
 from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary, and_list
+from dcee_pipeline.estimation.missing_outcomes.by_arm import rows_due
 from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes, Multiples
 from dcee_pipeline.estimation.selection import Selection, checked_time_weights
 from dcee_pipeline.estimation.signal import Signal
@@ -42,13 +43,13 @@ class Omit(MissingOutcomes):
 
     def warn_of_left_out(self, selection: Selection) -> None:
         trial = selection.trial
-        is_in_population = selection.is_in_population
-        is_missing = is_in_population & np.isnan(trial.outcome)
+        is_due = rows_due(selection, self.options.reach)
+        is_missing = is_due & np.isnan(trial.outcome)
         if not is_missing.any():
             return
         eligible = np.count_nonzero(is_missing & trial.eligible)
         bias = " That biases the effect if treatment changes whether the outcome is recorded." if eligible else ""
-        counts = f"{is_missing.sum():,} of {is_in_population.sum():,} decision points ({eligible:,} eligible)"
+        counts = f"{is_missing.sum():,} of {is_due.sum():,} decision points ({eligible:,} eligible)"
         template = "The proximal outcome '{outcome}' is missing on {counts}, which were left out."
         warn(Message(template, outcome=trial.roles.outcome, counts=counts) + bias)
 

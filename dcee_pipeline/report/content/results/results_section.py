@@ -15,6 +15,7 @@ from dcee_pipeline.report.content.results.forest_plot import forest_plot
 from dcee_pipeline.report.content.results.headlines import Headline, headlines, summary_table
 from dcee_pipeline.report.content.results.look_sentences import looks_sentence
 from dcee_pipeline.report.content.results.looks_section import formal_looks
+from dcee_pipeline.report.content.results.missing_by_arm import missing_by_arm_table
 from dcee_pipeline.report.content.results.person_plot import (
     caterpillar_plot,
     heterogeneity_sentence,
@@ -139,7 +140,12 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
         basis=published.basis(result.name),
         which_interval=own_headlines[0].which_interval if len(own_headlines) == 1 else "",
         plots=[replace(plot, caption=_marked_caption(result, plot.caption)) for plot in plots if plot],
-        tables=[*effect_tables(published, result), heterogeneity_table(result), leaving_table(result)],
+        tables=[
+            *effect_tables(published, result),
+            heterogeneity_table(result),
+            missing_by_arm_table(published, result),
+            leaving_table(result),
+        ],
         diagnostics=diagnostics(result),
     )
 
@@ -156,8 +162,7 @@ def _cautions(published: Published, result: Result) -> list[str]:
         cautions.append(" ".join(revised))
     if result.randomization_doubts:
         cautions.append(" ".join(randomization_notes([result])))
-    if result.missing_outcome_warning:
-        cautions.append(published.in_words(result.missing_outcome_warning))
+    cautions += map(published.in_words, result.missing_outcome_warnings)
     return cautions
 
 
