@@ -184,8 +184,10 @@ def _deciding_metadata(result: Result) -> dict[str, Any]:
         for label, value in (("estimate", estimate.value), ("low", estimate.low), ("high", estimate.high)):
             if value is not None and math.isfinite(value):
                 metadata[f"{prefix}: {label}"] = result.scale.display(value)
-    if doubts := randomization_notes([result]):
-        metadata["deciding result: caution"] = " ".join(doubts)
+    if result.received_sentence:
+        metadata["deciding result: received"] = result.received_sentence
+    if cautions := list(filter(None, (*randomization_notes([result]), result.unbounded_sentence))):
+        metadata["deciding result: caution"] = " ".join(cautions)
     return metadata
 
 

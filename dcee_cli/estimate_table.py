@@ -79,9 +79,16 @@ def table_notes(results: Sequence[Result]) -> list[str]:
             notes.append(f"{result.title}: the effect counts as zero for the {people} not eligible for the draw.")
         if diluted := undrawn_sentences(result.done, result.labels):
             notes.append(f"{result.title}: {' '.join(diluted)}")
+    notes += [_received_note(result) for result in results if result.options.received_column]
     if doubts := randomization_notes(results):
         notes.append(" ".join(doubts))
     return notes
+
+
+def _received_note(result: Result) -> str:
+    treatment = result.labels.treatment
+    meaning = f"{result.title} is the effect of a received {treatment}, if one that is not received has none."
+    return " ".join(filter(None, (meaning, result.received_sentence, result.unbounded_sentence)))
 
 
 def _lines(result: Result, contrast_names: list[str], truths: Truths) -> Iterator[_Line]:

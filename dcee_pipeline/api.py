@@ -223,7 +223,9 @@ def discover(data: Any, *, candidates: str, **arguments: Any) -> Discovered:
     return Discovered(**vars(search), outcome=roles.outcome, level=analysis.options.level)
 
 
-@explains_options_of(Distal(), but=("moderators", "time_weights", "scale", "steps", "probability_controls", "across"))
+@explains_options_of(
+    Distal(), but=("moderators", "time_weights", "scale", "steps", "probability_controls", "across", "received")
+)
 def policy_gain(
     data: Any, *, change: Change | Sequence[Change], where: str | Sequence[str] | None = None, **arguments: Any
 ) -> pl.DataFrame:
@@ -317,7 +319,7 @@ def compare_dropout(data: Any, *, baseline: Sequence[str] = (), **columns: Any) 
     return dropout_table(data, roles, listed(baseline))
 
 
-@explains_options_of(Distal(), but=("steps", "probability_controls"))
+@explains_options_of(Distal(), but=("steps", "probability_controls", "received"))
 def shift_sensitivity(
     data: Any,
     *,
@@ -363,7 +365,7 @@ def shift_sensitivity(
         return shift_table(Shifts.of(analysis, trial, nuisance, shifted), shifts)
 
 
-@explains_options_of(Distal(), but=("probability_controls",))
+@explains_options_of(Distal(), but=("probability_controls", "received"))
 def placebo_check(data: Any, *, draws: int = 1_000, proximal: bool = False, **arguments: Any) -> pl.DataFrame:
     """Find how often intervals cover zero when the treatments are drawn again, so that the true effect is zero.
 

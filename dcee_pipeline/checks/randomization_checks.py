@@ -11,6 +11,7 @@ import polars as pl
 
 from dcee_pipeline.checks.catalogue import Check, Faults, declare, part_of
 from dcee_pipeline.checks.decision_log_checks import logs_probability
+from dcee_pipeline.estimation.combinations import PER_PROTOCOL
 from dcee_pipeline.messages import Message, Text
 from dcee_pipeline.parallel import in_parts
 
@@ -288,7 +289,10 @@ def _binomial_p_value(size: int, observed: float, expected: float) -> float:
 @declare(
     stage="component",
     description="No control or moderator predicts its own row's treatment beyond the probability.",
-    remedy="It was probably measured after treatment, which biases the effect. Remove it or use a lag of it.",
+    remedy=(
+        "It was probably measured after treatment, which biases the effect. Remove it or use a lag of it. "
+        f"{PER_PROTOCOL}"
+    ),
     tests_randomization=True,
     can_unblind=True,
 )

@@ -74,6 +74,7 @@ class Profiled:
             if name not in hidden_outcomes and not repeats_logged_column:
                 proximal_outcomes[name] = column
         of_draws = [column for other in study.components.values() for column in other.logged_columns]
+        of_draws += sorted(set().union(*study.received_columns.values()))
         return cls(
             log_source=None if component.form == "once" else component.source,
             prefix="" if component.is_main else f"{component.subject}.",

@@ -38,6 +38,7 @@ from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes
 from dcee_pipeline.estimation.missing_outcomes.sequential import Sequential
 from dcee_pipeline.estimation.missing_outcomes.weight import Omit, Weight
 from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.estimation.received import RECEIVED_REFUSALS, check_received, with_received
 from dcee_pipeline.estimation.scales import SCALES, Scale, scale_named
 from dcee_pipeline.estimation.selection import Reason, Selection
 from dcee_pipeline.estimation.signal import Signal
@@ -63,7 +64,9 @@ def _joined(clashes: list[Clash]) -> tuple[Clash, ...]:
 
 
 _OF_ANY_ANALYSIS = Clash("days", ("decisions",), "both choose the decision points, so give one")
-REFUSED = _joined([*(clash for part in _PARTS for clash in part.refusals), *ACROSS_REFUSALS, _OF_ANY_ANALYSIS])
+REFUSED = _joined(
+    [*(clash for part in _PARTS for clash in part.refusals), *ACROSS_REFUSALS, *RECEIVED_REFUSALS, _OF_ANY_ANALYSIS]
+)
 # Released plans may hold these, so they draw a warning and not an error.
 IGNORED = _joined([clash for part in _PARTS_THAT_IGNORE for clash in part.ignored])
 
@@ -131,6 +134,7 @@ class Analysis(Generic[Options]):
                 f"The outcome '{roles.outcome}' cannot be in dropout_controls, since it tells nothing where it is "
                 "missing. Use something that is always recorded, or a value from an earlier decision point."
             )
+        check_received(trial, self.options)
         return trial
 
     def select(self, trial: Trial) -> Selection:
@@ -246,7 +250,7 @@ class Analysis(Generic[Options]):
             *missing.assumptions(done, labels, per_participant),
         ]
         basis = (self.estimator.basis(self.options, done), self.missing.basis, self.average_caveat)
-        return MethodText(
+        text = MethodText(
             title=self.estimator.title,
             heading=self.estimator.heading(self.options, scale),
             meaning=self.estimator.meaning(labels),
@@ -256,6 +260,7 @@ class Analysis(Generic[Options]):
             basis=", and ".join(filter(None, basis)),
             unit=scale.unit,
         )
+        return with_received(text, self.options, done, labels)
 
     def _variance_sentences(self, done: FitRecord | None, labels: Vocabulary) -> list[Sentence]:
         variance = self.variance if done is None else VARIANCES[done.variance]

@@ -18,6 +18,8 @@ TWO_STAGE_PROXIMAL = "a two-stage proximal effect"
 FOLD_COLUMN = "a column of folds"
 PLACEBO_CHECK = "the placebo check"
 POLICY_GAIN = "policy_gain()"
+# What follows a refusal of, or a warning about, a filter that may rest on what followed the treatment.
+PER_PROTOCOL = "For the effect of a prompt that was delivered or opened, use `received` and not a filter."
 KIND_NAMES = {
     "kind: distal": "a distal effect",
     "kind: proximal": "a proximal effect",

@@ -51,6 +51,7 @@ class Effect:
     _comparisons: Mapping[str, Sequence[float]] = field(default_factory=dict)  # of the parts, by name
     _interactions: Mapping[str, np.ndarray] = field(default_factory=dict)  # differences of the parts, by component
     _controls: ControlFit | None = None
+    _for_averages: "Effect | None" = None  # with `received`, an average is a ratio of its own, which this effect gives
 
     @property
     def participants(self) -> int:
@@ -126,11 +127,15 @@ class Effect:
 
     def average(self) -> pl.DataFrame:
         """Average each effect over the analysed decision points' moderators. It has the columns of `estimates`."""
+        if self._for_averages:
+            return self._for_averages.average()
         weights, further_influence = self._averaging_weights(None)
         return self._table(self._for_each_part(["Average"]), weights, further_influence)
 
     def comparisons(self) -> pl.DataFrame | None:
         """Compare the average effects, if there are several: each against each other, or direct plus indirect."""
+        if self._for_averages:
+            return self._for_averages.comparisons()
         if not self._comparisons:
             return None
         weights, further_influence = self._averaging_weights(None)

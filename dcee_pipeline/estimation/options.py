@@ -91,6 +91,14 @@ ScaleKey = Annotated[
     ),
 ]
 
+Received = Annotated[
+    str | None,
+    Field(
+        description="A column that is 1 where a sent prompt was delivered or opened, and 0 where it was not. The "
+        "effect is then that of such a prompt, on the assumption that the others do nothing."
+    ),
+]
+
 
 class EffectOptions(BaseModel):
     """What every kind of analysis has."""
@@ -131,7 +139,7 @@ class EffectOptions(BaseModel):
 
     def columns(self) -> set[str]:
         """Return every column of the data that these options name."""
-        return self.settled_columns() | _named(self.cluster)
+        return self.settled_columns() | _named(self.cluster, self.received_column)
 
     def outcome_columns(self) -> set[str]:
         """Return the columns that follow their row's treatment. In a study they are proximal outcomes."""
@@ -140,6 +148,16 @@ class EffectOptions(BaseModel):
     def auxiliary_columns(self) -> set[str]:
         """Return the columns that only a model of missing outcomes reads, and that may follow their row's treatment."""
         return set()
+
+    @property
+    def received_column(self) -> str | None:
+        """The column that says whether a sent prompt was received, if the effect is that of such a prompt."""
+        return None
+
+    @property
+    def has_fieller_intervals(self) -> bool:
+        """Whether the intervals are Fieller's, which do not grow in proportion to their quantile."""
+        return self.received_column is not None
 
     @property
     def reach(self) -> int:
@@ -240,6 +258,7 @@ class ProximalOptions(MissingOutcomeOptions):
         description="small_sample is the safest. By default, the published method's own, as in R, or with a learner, "
         "the jackknife.",
     )
+    received: Received = None
     learner: Learner | None = Field(
         None,
         description="Predict the outcome from other participants' data, with any learner of a distal effect. history "
@@ -259,7 +278,7 @@ class ProximalOptions(MissingOutcomeOptions):
     @property
     def is_two_stage(self) -> bool:
         """Whether the outcome is first predicted out of fold. Otherwise the estimator is WCLS or EMEE."""
-        return self.learner is not None or self.scale == "odds_ratio"
+        return self.learner is not None or self.scale == "odds_ratio" or self.received is not None
 
     @property
     def needs_closing_time(self) -> bool:
@@ -287,6 +306,10 @@ class ProximalOptions(MissingOutcomeOptions):
 
     def pre_treatment_columns(self) -> set[str]:
         return super().pre_treatment_columns() | _named(*listed(self.numerator_probability))
+
+    @property
+    def received_column(self) -> str | None:
+        return self.received
 
     @property
     def reach(self) -> int:
@@ -401,6 +424,11 @@ class DistalOptions(OwnPredictionOptions):
     probability_controls: FormulaText | None = Field(
         None, description="Formula from which to estimate the probability of treatment, where none was logged."
     )
+    received: Received = None
+
+    @property
+    def received_column(self) -> str | None:
+        return self.received
 
     @property
     def reach(self) -> int:

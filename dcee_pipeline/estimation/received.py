@@ -30,7 +30,7 @@ from dcee_pipeline.messages import Message
 
 RECEIVED = "received"
 SINGULAR = 1e-10  # Π has no inverse if a singular value is below this; its entries are of the size of a share
-_USE_SENT = "so use an analysis without received, which has the same p-value"
+_USE_SENT = "so use an analysis without received, which tests the same hypothesis"
 RECEIVED_REFUSALS = (
     Clash(
         RECEIVED,
@@ -54,7 +54,7 @@ RECEIVED_REFUSALS = (
 
 
 def check_received(trial: Trial, options: EffectOptions) -> None:
-    """Stop unless the column of `received`, if there is one, is 0 or 1, is 0 where nothing was sent, and has no other use."""
+    """Stop unless the column of `received` is 0 or 1, is never 1 without a treatment, and has no earlier use."""
     name = options.received_column
     if name is None:
         return
@@ -72,7 +72,7 @@ def check_received(trial: Trial, options: EffectOptions) -> None:
     trial.refuse(
         (values == 1) & (trial.treatment == 0),
         subject + " is 1 without a treatment",
-        "Nothing is received unless it was sent. Mark a prompt that was opened late at the decision point that sent it.",
+        "Nothing is received unless it was sent. A prompt that was opened late belongs to its own decision point.",
     )
 
 
@@ -174,27 +174,41 @@ def _counts(is_sent: np.ndarray, is_received: np.ndarray) -> dict[str, float]:
     return {"sent": int(is_sent.sum()), RECEIVED: int(is_received.sum())}
 
 
-def _share_in_words(received: float, sent: float) -> str:
-    return f"{received:,.0f} of the {sent:,.0f} analysed treatments ({received / sent:.1%})"
+def _share_in_words(received: float, sent: float, prompts: str) -> str:
+    share = f"{received:,.0f} ({received / sent:.1%})"
+    return f"Of the {sent:,.0f} {prompts} sent at analysed decision points, {share} were received."
 
 
 def _count_received(trial: Trial, is_sent: np.ndarray, is_received: np.ndarray) -> str:
     """Return the fit's note on the share that was received, in all and in each arm."""
-    note = f"{_share_in_words(is_received.sum(), is_sent.sum())} were received"
+    note = _share_in_words(is_received.sum(), is_sent.sum(), "prompts")
     if not trial.compared_arms:
-        return f"{note}."
+        return note
     shares = is_received.sum(axis=1) / is_sent.sum(axis=1)
     by_arm = ", ".join(f"{share:.1%} {trial.arm_words(arm)}" for arm, share in enumerate(shares, start=1))
-    return f"{note}: {by_arm}."
+    return f"{note} The share was {by_arm}."
 
 
 def _warn_if_unbounded(effect: Effect, name: str) -> None:
     if any(table["conf_low"].is_infinite().any() for table in (effect.estimates, effect.average())):
         template = (
-            "Too few prompts were received or opened ('{column}' = 1), so an interval is unbounded and its estimate "
+            "Too few prompts were opened or received ('{column}' = 1), so an interval is unbounded and its estimate "
             "says nothing of the effect's size. The effect of a sent prompt can still be estimated."
         )
         warn(Message(template, column=name))
+
+
+def share_received(done: FitRecord, labels: Vocabulary) -> str:
+    """Say how many of the analysed prompts were received."""
+    return _share_in_words(done.figures[RECEIVED], done.figures["sent"], labels.treatments)
+
+
+def unbounded_note(labels: Vocabulary) -> str:
+    """Say why an interval is unbounded."""
+    return (
+        f"Where an interval is unbounded, too few {labels.treatments} were opened or received to say how large the "
+        "effect is."
+    )
 
 
 def with_received(text: MethodText, options: EffectOptions, done: FitRecord | None, labels: Vocabulary) -> MethodText:
@@ -211,10 +225,7 @@ def with_received(text: MethodText, options: EffectOptions, done: FitRecord | No
     )
     settings = [Sentence(method, (FIELLER_1954,))]
     if done is not None:
-        received = done.figures[RECEIVED]
-        sent = done.figures["sent"]
-        share = f"Of the {sent:,.0f} analysed {prompts} that were sent, {received:,.0f} ({received / sent:.1%})"
-        settings.append(Sentence(f"{share} were received."))
+        settings.append(Sentence(share_received(done, labels)))
     assumptions = [
         f"A {prompt} that is sent but not received has no effect, which is doubtful if it can be seen without counting "
         "as received. Whether it is received is settled before the outcome is measured."

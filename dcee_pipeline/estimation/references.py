@@ -43,6 +43,13 @@ BORUVKA_2018 = Reference(
     source="Journal of the American Statistical Association 113(523), 1112–1121",
     doi="10.1080/01621459.2017.1305274",
 )
+FIELLER_1954 = Reference(
+    authors=("Fieller EC",),
+    year="1954",
+    title="Some problems in interval estimation",
+    source="Journal of the Royal Statistical Society, Series B 16(2), 175–185",
+    doi="10.1111/j.2517-6161.1954.tb00159.x",
+)
 HOLM_1979 = Reference(
     authors=("Holm S",),
     year="1979",

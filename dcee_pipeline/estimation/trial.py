@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import DataError, PlanError, TooFewParticipantsError
+from dcee_pipeline.estimation.combinations import PER_PROTOCOL
 from dcee_pipeline.estimation.draws import Draw, Drawn
 from dcee_pipeline.estimation.formulas.formula_values import as_floats
 from dcee_pipeline.estimation.linear_algebra import by_parts
@@ -265,10 +266,12 @@ class Trial(Rows):
             )
         for arm, is_assigned in enumerate(self.assigned):
             if not (self.eligible & has_outcome & is_assigned).any():
+                # Keeping only the rows whose prompt was opened leaves none untreated.
+                per_protocol = "" if arm else f" {PER_PROTOCOL}"
                 raise TooFewParticipantsError(
                     f"No eligible decision point with an outcome is {self.arm_words(arm)} ('{self.roles.treatment}' = "
                     f"{self.arms[arm]}), so there is nothing to compare. Check the treatment and eligibility columns, "
-                    "or wait for more data."
+                    f"or wait for more data.{per_protocol}"
                 )
 
     def require_varying_outcome(self) -> None:

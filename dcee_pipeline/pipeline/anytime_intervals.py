@@ -19,8 +19,9 @@ def with_anytime_intervals(run: Run, name: str, tables: dict[str, pl.DataFrame])
     if sequence is None:
         return tables
     tables = dict(tables)
+    analysis = run.study.analyses[name]
     for table in ANYTIME_TABLES:
-        low, high = sequence.interval(tables[table], run.study.analyses[name].level)
+        low, high = sequence.interval(tables[table], analysis.level, analysis.has_fieller_intervals)
         tables[table] = tables[table].with_columns(anytime_low=low, anytime_high=high)
     return tables
 

@@ -78,11 +78,12 @@ class FormalLooks:
         """The analysis's `averages` with the look's estimates and repeated intervals, where those decide."""
         if not self.decides(name):
             return averages
-        level = self.study.analyses[name].level
-        rows = {
-            effect: (row["estimate"][0], *repeated_interval(row, level, self._deciding_boundary((name, effect))))
-            for effect, row in self._effects(name).items()
-        }
+        analysis = self.study.analyses[name]
+        rows = {}
+        for effect, row in self._effects(name).items():
+            boundary = self._deciding_boundary((name, effect))
+            interval = repeated_interval(row, analysis.level, boundary, analysis.has_fieller_intervals)
+            rows[effect] = (row["estimate"][0], *interval)
         columns = dict.fromkeys(("repeated_estimate", "repeated_low", "repeated_high"), pl.Float64)
         in_order = [rows.get(effect, (None, None, None)) for effect in averages["effect"]]
         return averages.with_columns(pl.DataFrame(in_order, columns, orient="row"))
@@ -260,7 +261,10 @@ class FormalLooks:
             alpha_left = self._alphas(fraction=1)[effect] - terms["alpha"]
             looks_so_far = series.followed_by(correlation, boundary)
             last_boundary = looks_so_far.next_boundary(math.sqrt(terms["fraction"]), alpha_left)
-        statistics = look_at(estimate, self.study.analyses[name].level, boundary, terms["fraction"], last_boundary)
+        analysis = self.study.analyses[name]
+        statistics = look_at(
+            estimate, analysis.level, boundary, terms["fraction"], last_boundary, analysis.has_fieller_intervals
+        )
         names = {"analysis": name, "effect": part, "label": self.lock, "as_of": self.as_of}
         sample = {"participants": self.finished, "analysed": self.analysed(name, None), "correlation": correlation}
         return names | sample | terms | statistics

@@ -18,7 +18,7 @@ from dcee_pipeline.internal_columns import LAST_DAY_END, micros
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.study.blinded_view import hides_outcome, ignores_where, is_hidden, may_adapt, without_hidden_terms
 from dcee_pipeline.study.expressions import columns_in
-from dcee_pipeline.study.late_columns import ingredients
+from dcee_pipeline.study.late_columns import ingredients, late_through_receipt
 from dcee_pipeline.study.plan import Study
 
 BLINDED_PILOT_DRAWS = 100
@@ -65,6 +65,11 @@ def _placebo_inputs(run: Run, name: str, options: EffectOptions) -> tuple[pl.Dat
         raise NoPlaceboError(
             f"The analysis {name} compares regimes, which differ in more than the one draw that a placebo replaces. "
             "Name an analysis of one component with --analysis."
+        )
+    if analysis.received_column:
+        raise NoPlaceboError(
+            f"The analysis {name} is of received prompts, and nobody knows whether a redrawn one would have been "
+            "received. Name an analysis without 'received' with --analysis."
         )
     entry = run.analysis_rows(name)
     if not is_rate_hidden(run, name) or options.estimates_probability:
@@ -122,11 +127,16 @@ def pilot_noise(run: Run, name: str | None) -> Pilot:
     """The pilot that this analysis gives, or by default the main component's first distal analysis."""
     study = run.study
     names = chosen_analyses(study, [name] if name else [])
-    name = min(names, key=lambda other: (not _is_of_main_alone(study, other), not study.is_distal(other)))
+    name = min(names, key=lambda other: (not _suits_a_pilot(study, other), not study.is_distal(other)))
     if study.analyses[name].across:
         raise PlanError(
             f"The analysis {name} cannot be a pilot, since with 'across' it has an effect for each setting. Name one "
             "without 'across' with --analysis."
+        )
+    if study.analyses[name].received_column:
+        raise PlanError(
+            f"The analysis {name} cannot be a pilot, since with 'received' its power is that of the sent prompt. Name "
+            "one without 'received' with --analysis."
         )
     has_arms = bool(study.component_of(name).log.arms)
     points = _observed_points(run, name)
@@ -156,8 +166,9 @@ def pilot_noise(run: Run, name: str | None) -> Pilot:
     )
 
 
-def _is_of_main_alone(study: Study, name: str) -> bool:
-    return study.component_of(name).is_main and not study.analyses[name].across
+def _suits_a_pilot(study: Study, name: str) -> bool:
+    analysis = study.analyses[name]
+    return study.component_of(name).is_main and not analysis.across and not analysis.received_column
 
 
 def _fitted_std_errors(run: Run, name: str) -> list[float]:
@@ -195,6 +206,7 @@ def _tells_of_treatment(study: Study, column: str) -> bool:
     own = {"treatment", source.treatment, *source.rests_on([source.treatment]), *study.arm_columns[:1]}
     for other in study.other_components.values():
         own.update((other.column, other.log.treatment, *other.log.rests_on([other.log.treatment])))
+    own.update(late_through_receipt(study))
     return not own.isdisjoint(ingredients(study, (column,)))
 
 

@@ -58,6 +58,8 @@ def _heading(fit: Effect, result: Result) -> list[str]:
             lines.append(f"{key.replace('_', ' ').capitalize()}: {values[key]}")
     lines += [f"Assumed, and not checkable: {assumption}" for assumption in result.text.assumptions]
     lines += [*fit.notes, *setting_notes(fit.done)]
+    if result.unbounded_sentence:
+        lines.append(result.unbounded_sentence)
     if result.scale.is_logarithmic:
         lines.append(f"Estimates are logs of the {result.scale.name}.")
     if caveat := result.analysis.average_caveat:
@@ -99,7 +101,7 @@ def _term_cells(term: str, estimate: Estimate) -> list[str]:
         term,
         PYTHON.number(estimate.value),
         PYTHON.number(estimate.std_error),
-        _interval(estimate.low, estimate.high),
+        digits.UNBOUNDED if estimate.is_unbounded else _interval(estimate.low, estimate.high),
         "" if estimate.p_value is None else digits.p_value(estimate.p_value),
     ]
     if estimate.scale.is_logarithmic:

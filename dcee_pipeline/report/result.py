@@ -1,5 +1,6 @@
 """The result of one analysis. The report, the manuscript, the terminal, `Fit` and Dagster only render it."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,10 +13,11 @@ from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.method_text import MethodText
 from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.estimation.received import share_received, unbounded_note
 from dcee_pipeline.estimation.scales import Scale, scale_named
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import effect_kind, effect_subject, method_text
-from dcee_pipeline.report.words.digits import ABSENT, PROSE, NumberFormat, Row
+from dcee_pipeline.report.words.digits import ABSENT, PROSE, UNBOUNDED, NumberFormat, Row
 from dcee_pipeline.report.words.effect_names import outcome_unit
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.store.plan_revisions import Registration
@@ -67,6 +69,11 @@ class Estimate:
         return self.low > 0 or self.high < 0
 
     @property
+    def is_unbounded(self) -> bool:
+        """Whether the interval has no ends, as Fieller's has none if too few prompts were received."""
+        return self.low == -math.inf and self.high == math.inf
+
+    @property
     def is_increase(self) -> bool:
         return self.value is not None and self.value > 0
 
@@ -78,6 +85,8 @@ class Estimate:
         """The interval as a reader sees it."""
         if self.low is None:
             return ABSENT
+        if self.is_unbounded:
+            return UNBOUNDED
         return style.interval(self.end_text(self.low, style), self.end_text(self.high, style))
 
     def end_text(self, end: float | None, style: NumberFormat = PROSE) -> str:
@@ -296,7 +305,25 @@ class Result:
         """How many of those analysed count as an effect of zero, since they were not eligible for a single draw."""
         if not (self.done and self.is_distal and self.labels.is_drawn_once) or self.labels.compares_regimes:
             return 0
+        if self.options.received_column:  # they would receive nothing, so the effect is not about them
+            return 0
         return self.done.decision_points - self.done.eligible_points
+
+    @property
+    def received_sentence(self) -> str:
+        """How many of the sent prompts were received, if the effect is that of a received one."""
+        if not (self.options.received_column and self.done):
+            return ""
+        return share_received(self.done, self.labels)
+
+    @property
+    def unbounded_sentence(self) -> str:
+        """Why an interval in one of its tables is unbounded, if any is."""
+        if not self.options.has_fieller_intervals:
+            return ""
+        tables = map(self.table, ("estimates", "averages", "contrasts", "curves", "looks"))
+        low_ends = [column for table in tables for column in table.select(pl.selectors.ends_with("_low"))]
+        return unbounded_note(self.labels) if any(column.is_infinite().any() for column in low_ends) else ""
 
     @property
     def setting_contrasts(self) -> pl.DataFrame:

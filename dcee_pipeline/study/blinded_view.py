@@ -18,7 +18,7 @@ from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.components import Component
 from dcee_pipeline.study.expressions import columns_in
-from dcee_pipeline.study.late_columns import ingredients, survey_of, treatment_columns
+from dcee_pipeline.study.late_columns import ingredients, receipt_columns, survey_of, treatment_columns
 from dcee_pipeline.study.plan import ARM, Study
 from dcee_pipeline.study.source_keys import DecisionSource
 from dcee_pipeline.study.variable_keys import ComputedOutcome
@@ -33,6 +33,8 @@ def is_hidden(study: Study, columns: Iterable[str]) -> bool:
         return False
     source = study.sources.decisions
     revealing = {*treatment_columns(study), "probability", *source.probabilities}
+    for name in study.received_columns:
+        revealing |= _columns_of_receipt(study, name)
     logged = _logged_probabilities(source)
     revealing.update(logged, source.rests_on(logged))
     if study.sources.components:
@@ -78,6 +80,12 @@ def _columns_of_draws(study: Study, component: Component) -> set[str]:
     return {component.column, *beside_draw, *logged, *inputs}
 
 
+def _columns_of_receipt(study: Study, component: str) -> set[str]:
+    """Return the columns that say whether a component's prompts were received, and so that they were sent."""
+    named = study.received_columns.get(component, ())
+    return {deciding for column in named for deciding in receipt_columns(study, component, column)}
+
+
 def without_allocations(view: Study, points: pl.LazyFrame) -> pl.LazyFrame:
     """Return a component's decision points as a version holds them: if it is blinded, with no participant's own draw.
 
@@ -87,6 +95,7 @@ def without_allocations(view: Study, points: pl.LazyFrame) -> pl.LazyFrame:
     if not view.blinded or not drawn_once:
         return points
     allocations = set().union(*(_columns_of_draws(view, component) for component in drawn_once))
+    allocations.update(*(_columns_of_receipt(view, component.name) for component in drawn_once))
     if _is_drawn_once(view):
         allocations.update(("treatment", "probability", *view.arm_columns))
     schema = points.collect_schema()

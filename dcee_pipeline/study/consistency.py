@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from dcee_pipeline.errors import suggestion
+from dcee_pipeline.estimation.combinations import PER_PROTOCOL
 from dcee_pipeline.estimation.estimators.known_kinds import KINDS
 from dcee_pipeline.study.component_problems import component_problems, naming_problems
 from dcee_pipeline.study.components import MAIN
@@ -16,6 +17,7 @@ from dcee_pipeline.study.late_columns import (
     is_settled_use,
     late_columns,
     late_through_outcomes,
+    late_through_receipt,
     settled_uses,
     survey_of,
 )
@@ -122,14 +124,16 @@ def _uses_of_the_future(whole: Study, study: Study) -> Iterator[Problem]:
     of_draws = late_through_components(whole, whole.components[study.viewed], of_outcomes)
     # An outcome's column may be computed from a draw. It is then complete only when the outcome is.
     never_safe = {column: late for column, late in of_draws.items() if late.cause == "lead"}
-    late = late_columns(study, also=of_draws | of_outcomes | never_safe)
+    late = late_columns(study, also=late_through_receipt(study) | of_draws | of_outcomes | never_safe)
     for place, column in study.uses():
         if column not in late:
             continue
         section, _, name = place.partition(".")
         is_history_feature = section == "features" and not isinstance(study.features[name], RowExpression)
         if is_settled_use(study, place, column):
-            yield place, _cannot_precede_treatment(study, section, column, late[column])
+            fault = _cannot_precede_treatment(study, section, column, late[column])
+            is_filter = section == "eligibility" or column in columns_in(study.analyses[name].where or "1")
+            yield place, f"{fault} {PER_PROTOCOL}" if is_filter and late[column].cause == "other" else fault
         elif is_history_feature and late[column].delay is None:
             yield place, _may_be_incomplete(study, column, late[column])
 

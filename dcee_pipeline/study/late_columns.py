@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Literal
 
+from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.plan import ARM, STANDARD_COLUMNS, Study
 from dcee_pipeline.study.variable_keys import ProximalColumn, ProximalDay, ProximalWindow, RowExpression
 
@@ -108,6 +109,43 @@ def late_through_outcomes(study: Study) -> dict[str, Late]:
             declared_delay = study.sources.decisions.known_after.get(outcome.column)
             late[name] = Late(f"'{name}' is a proximal outcome", delay=declared_delay)
     return late
+
+
+def late_through_receipt(study: Study) -> dict[str, Late]:
+    """Return the columns of a view's rows that say whether a prompt was received, in any analysis of the plan."""
+    own_source = study.components[study.viewed].source
+    late = {}
+    for component, columns in study.received_columns.items():
+        if study.components[component].source != own_source:
+            continue
+        for column in sorted(columns):
+            for deciding in receipt_columns(study, component, column):
+                relation = "says" if deciding == column else "decides"
+                late[deciding] = Late(f"'{deciding}' {relation} whether a prompt was received", delay=timedelta(0))
+    return late
+
+
+def receipt_columns(study: Study, component: str, column: str) -> list[str]:
+    """Return a column of `received`, and the columns of its own row that it is computed from.
+
+    If it reads the treatment, as `treatment = 1 AND online` does, its other inputs may well precede that.
+    """
+    log = study.components[component].log
+    feature = study.features.get(column)
+    if feature is None:
+        inputs = columns_in(log.columns[column]) if column in log.columns else ()
+    else:
+        inputs = feature.inputs if isinstance(feature, RowExpression) else ()
+    if not {"treatment", ARM, log.treatment}.isdisjoint(inputs):
+        return [column]
+    known_before = {*STANDARD_COLUMNS, log.time, *study.components[component].design_columns}
+    columns = [column]
+    for name in inputs:
+        is_history = name in study.features and not isinstance(study.features[name], RowExpression)
+        if name == column or name in known_before or is_history or known_at_baseline(study, name):
+            continue
+        columns += receipt_columns(study, component, name)
+    return columns
 
 
 def _with_declared_delay(late: Late, declared_delay: timedelta) -> Late:

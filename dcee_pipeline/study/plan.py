@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import AfterValidator, Field, PrivateAttr, field_validator
 
 from dcee_pipeline.buckets import checked_url
 from dcee_pipeline.estimation.estimators.estimator import Estimator
@@ -83,6 +83,8 @@ class Study(Section):
     """The URL of a folder in a bucket, to which each finished version is copied."""
     schedule: Name = DAILY
     """When Dagster reruns the study even if no file has changed: cron, in UTC."""
+
+    _received_elsewhere: dict[str, set[str]] = PrivateAttr({})  # in a view, the whole plan's `received_columns`
 
     @field_validator("format", mode="before")
     @classmethod
@@ -193,7 +195,18 @@ class Study(Section):
             "eligibility": self.eligibility if component == MAIN else {},
             "analyses": {name: keys for name, keys in self.analyses.items() if keys.component == component},
         }
-        return self.model_copy(update=parts)
+        view = self.model_copy(update=parts)
+        view._received_elsewhere = self.received_columns
+        return view
+
+    @property
+    def received_columns(self) -> dict[str, set[str]]:
+        """The columns that analyses name as `received`, by the analysed component. A view has the whole plan's."""
+        columns = {component: set(names) for component, names in self._received_elsewhere.items()}
+        for analysis in self.analyses.values():
+            if analysis.received_column:
+                columns.setdefault(analysis.component, set()).add(analysis.received_column)
+        return columns
 
     def _named_by(self, components: Collection[str]) -> set[str]:
         """Return the columns, features and proximal outcomes that the analyses of these components name."""

@@ -284,6 +284,7 @@ CHANGES = [
     Change(f"{FAR}.scale", "ratio"),
     Change(f"{FAR}.steps", 2),
     Change(f"{FAR}.probability_controls", "x"),
+    Change(f"{FAR}.received", "opened", {f"{LOG}.columns": {"opened": "CAST(sent = 1 AND mood > 2 AS INTEGER)"}}),
     Change(f"{FAR}.mediator", "then", MEDIATION),
     Change(f"{FAR}.nuisance", "pooled", MEDIATION | {f"{LOG}.eligible": "ok"}),
     Change(f"{FAR}.clipping", 0.49, MEDIATION),

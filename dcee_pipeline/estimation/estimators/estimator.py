@@ -11,6 +11,7 @@ from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.method_text import Sentence, Vocabulary, controls_in_words
 from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.estimation.received import per_received
 from dcee_pipeline.estimation.scales import DIFFERENCE, Scale
 from dcee_pipeline.estimation.selection import Reason, Selection
 from dcee_pipeline.estimation.signal import Signal
@@ -85,7 +86,9 @@ class Estimator(Generic[Options, Keys]):
 
     def estimate(self, analysis: "Analysis[Options]", selection: Selection, nuisance: Nuisance | None) -> Effect:
         """Estimate the effect on the selected rows."""
-        return solve(analysis.signal(selection, nuisance), analysis.options)
+        signal = analysis.signal(selection, nuisance)
+        effect = solve(signal, analysis.options)
+        return per_received(effect, signal) if analysis.options.received_column else effect
 
     def warn_of_pooled(self, analysis: "Analysis[Options]", selection: Selection) -> None:
         """Raise the warnings of its fit that need no treatment, by calling the functions that the fit calls.
@@ -126,7 +129,8 @@ class Estimator(Generic[Options, Keys]):
 
     def subject(self, options: Options, part: str | None, labels: Vocabulary) -> str:
         """Return the words for what has the effect. `part` names one of several effects."""
-        return f"one {arm_in_words(part, labels)}{labels.treatment}"
+        one = "a received" if options.received_column else "one"
+        return f"{one} {arm_in_words(part, labels)}{labels.treatment}"
 
     def basis(self, options: Options, done: FitRecord | None) -> str:
         """Return a clause on which of the analysed decision points the effect averages over, if one is needed."""

@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 import scipy
 
+from dcee_pipeline.estimation.inference.fieller import widened
+
 FEWEST_PARTICIPANTS = 20  # the guarantee is asymptotic, and fails on skewed outcomes in smaller samples
 
 # What measures how far a trial has got. "participants, widened" is for logs that grow toward no planned length.
@@ -22,9 +24,9 @@ class ConfidenceSequence:
     observed: int
     planned: int
 
-    def interval(self, table: pl.DataFrame, level: float) -> tuple[pl.Series, pl.Series]:
+    def interval(self, table: pl.DataFrame, level: float, is_fieller: bool = False) -> tuple[pl.Series, pl.Series]:
         """Return the low and high ends of the anytime-valid intervals of a table of estimates."""
-        return stretched(self.multipliers(table["df"].to_numpy(), level), level, table)
+        return stretched(self.multipliers(table["df"].to_numpy(), level), level, table, is_fieller)
 
     def multipliers(self, df: np.ndarray, level: float) -> np.ndarray:
         """Return how many standard errors the interval reaches, for estimates with these degrees of freedom."""
@@ -82,13 +84,17 @@ def _mixture_boundary(observed: int, planned: int, level: float) -> float:
     return math.sqrt(2 * (information + 1) / information * math.log(math.sqrt(information + 1) / alpha))
 
 
-def stretched(multiplier: float | np.ndarray, level: float, table: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
+def stretched(
+    multiplier: float | np.ndarray, level: float, table: pl.DataFrame, is_fieller: bool = False
+) -> tuple[pl.Series, pl.Series]:
     """Return the low and high ends of a table's intervals, of this level, with `multiplier` for their t quantile.
 
-    Each side is scaled, so a guarded interval keeps its shape. No interval gets narrower, even where few degrees of
-    freedom make the t quantile the larger.
+    Each side is scaled, so a guarded interval keeps its shape, but Fieller's is solved again. No interval gets
+    narrower, even where few degrees of freedom make the t quantile the larger.
     """
     t_quantile = scipy.special.stdtrit(table["df"].to_numpy(), (1 + level) / 2)
+    if is_fieller:
+        return widened(table, t_quantile, np.maximum(multiplier, t_quantile))
     stretch = pl.Series(np.maximum(multiplier / t_quantile, 1))
     estimate = table["estimate"]
     low = estimate + (table["conf_low"] - estimate) * stretch

@@ -66,10 +66,11 @@ class FiellerInference(Inference):
         *,
         estimate: np.ndarray,
         std_error: np.ndarray,
+        df: np.ndarray,
         tail: float,
     ) -> tuple[np.ndarray, np.ndarray]:
         influence, slopes = self._influences_and_slopes(weights, further)
-        squared_quantile = scipy.special.stdtrit(self._df_of_each(weights), tail) ** 2
+        squared_quantile = scipy.special.stdtrit(df, tail) ** 2
         # The ends are the roots of curvature · u² + 2 · tilt · u − spread.
         curvature = 1 - squared_quantile * (slopes**2).sum(axis=0)
         tilt = squared_quantile * (influence * slopes).sum(axis=0)

@@ -73,9 +73,10 @@ class Inference:
         estimate, root = self.combine(weights, further)
         std_error = np.linalg.norm(root, axis=1)
         df = self._df_of_each(weights)
-        low, high = self._limits(weights, estimate, std_error, df, tail=(1 - self.level) / 2)
+        tail = (1 - self.level) / 2
+        below, above = self._margins(weights, further, estimate=estimate, std_error=std_error, df=df, tail=tail)
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = estimate / std_error
+            statistic = estimate / self._errors_under_null(weights, further, estimate, std_error)
         return pl.DataFrame(
             {
                 "term": names,
@@ -84,8 +85,8 @@ class Inference:
                 "statistic": statistic,
                 "df": df,
                 "p_value": 2 * scipy.special.stdtr(df, -np.abs(statistic)),
-                "conf_low": low,
-                "conf_high": high,
+                "conf_low": estimate - below,
+                "conf_high": estimate + above,
             },
             nan_to_null=True,
         )
@@ -95,7 +96,9 @@ class Inference:
         estimate, root = self.combine(weights, further)
         std_error = np.linalg.norm(root, axis=1)
         tail = self._simultaneous_tail(root, std_error, seed)
-        return self._limits(weights, estimate, std_error, self._df_of_each(weights), tail)
+        df = self._df_of_each(weights)
+        below, above = self._margins(weights, further, estimate=estimate, std_error=std_error, df=df, tail=tail)
+        return estimate - below, estimate + above
 
     def wald(self, weights: np.ndarray) -> pl.DataFrame:
         """Test that all these combinations are zero, and return one row.
@@ -139,12 +142,24 @@ class Inference:
         """Return the limit on Satterthwaite's degrees of freedom, which count twice a unit that two fits share."""
         return min(self.support.df(weights), self.most_df) if self.support else self.most_df
 
-    def _limits(
-        self, weights: np.ndarray, estimate: np.ndarray, std_error: np.ndarray, df: np.ndarray, tail: float
+    def _errors_under_null(
+        self, weights: np.ndarray, further: np.ndarray | None, estimate: np.ndarray, std_error: np.ndarray
+    ) -> np.ndarray:
+        """Return the standard error by which each combination is tested against zero."""
+        return std_error
+
+    def _margins(
+        self,
+        weights: np.ndarray,
+        further: np.ndarray | None,
+        *,
+        estimate: np.ndarray,
+        std_error: np.ndarray,
+        df: np.ndarray,
+        tail: float,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the low and high ends of intervals that leave the area `tail` on each side."""
-        below, above = interval_margins(estimate, std_error, df, tail, guard=self.guard, weights=self.rotated(weights))
-        return estimate - below, estimate + above
+        """Return how far each interval reaches below and above its estimate, leaving the area `tail` on each side."""
+        return interval_margins(estimate, std_error, df, tail, guard=self.guard, weights=self.rotated(weights))
 
     def _simultaneous_tail(self, root: np.ndarray, std_error: np.ndarray, seed: int) -> float:
         """Return one t statistic's tail area beyond the `level` quantile of the largest |t|, found by simulation."""

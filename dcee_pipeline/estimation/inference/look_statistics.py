@@ -47,7 +47,12 @@ def alpha_to_spend(
 
 
 def look_at(
-    effect: pl.DataFrame, level: float, boundary: float, fraction: float, last_boundary: float | None = None
+    effect: pl.DataFrame,
+    level: float,
+    boundary: float,
+    fraction: float,
+    last_boundary: float | None = None,
+    is_fieller: bool = False,
 ) -> dict[str, Any]:
     """Return the statistical columns of a row of `looks`, for a look at this fraction of the planned participants.
 
@@ -59,7 +64,7 @@ def look_at(
     z = math.copysign(scipy.special.ndtri(tail), estimate)
     nominal_alpha = 2 * scipy.special.ndtr(-boundary)
     power = None if last_boundary is None else conditional_power(z, fraction, last_boundary)
-    conf_low, conf_high = repeated_interval(effect, level, boundary)
+    conf_low, conf_high = repeated_interval(effect, level, boundary, is_fieller)
     return {
         "boundary": boundary,
         "p_value": p_value,
@@ -73,11 +78,13 @@ def look_at(
     }
 
 
-def repeated_interval(effect: pl.DataFrame, level: float, boundary: float) -> tuple[float | None, float | None]:
+def repeated_interval(
+    effect: pl.DataFrame, level: float, boundary: float, is_fieller: bool = False
+) -> tuple[float | None, float | None]:
     """Return the t interval at the boundary's nominal level. A look with nothing to spend has none."""
     if math.isinf(boundary):
         return None, None
     tail = scipy.special.ndtr(-boundary)
     t_quantile = -scipy.special.stdtrit(effect["df"][0], tail)
-    low, high = stretched(t_quantile, level, effect)
+    low, high = stretched(t_quantile, level, effect, is_fieller)
     return low[0], high[0]

@@ -31,6 +31,11 @@ class Spread:
             return cls(own)
         return cls(own, block_diagonal(moments), block_diagonal(cores))
 
+    def transformed(self, matrix: np.ndarray) -> "Spread":
+        """Return the spread of the terms that are this square matrix times the present ones."""
+        moments = None if self.moments is None else self.moments @ matrix.T
+        return Spread(matrix @ self.own @ matrix.T, moments, self.core)
+
     def effective_units(self, contrasts: np.ndarray) -> np.ndarray:
         """Return, for each combination, how many units of equal weight would carry it (Kish's effective size)."""
         variances = (self.own @ contrasts.T * contrasts.T).sum(axis=1)  # (units, combinations)

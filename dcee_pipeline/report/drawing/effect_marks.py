@@ -18,6 +18,8 @@ from dcee_pipeline.report.result import Estimate
 MOST_SEPARATE_POINTS = 2  # a line between two values would suggest that there is something between them
 MOST_LEVEL_LETTERS = 50  # along the x axis; with more, the levels' names are tilted
 LARGEST_DRAWN_LOG = 30  # matplotlib cannot lay out an axis that reaches much further
+FAR_OFF = 100  # how many lengths of the axis away the end of an unbounded interval is drawn
+UNBOUNDED_KEY = "Edge to edge: unbounded, as too few were received"
 
 _EFFECT_COLUMNS = pl.selectors.matches("^(estimate|(conf|band|anytime)_(low|high))$")
 _BAND_DASHES = (0, (4, 3))
@@ -60,7 +62,19 @@ def on_axis(ax: Axes, direction: Literal["x", "y"], effects: pl.DataFrame, scale
         axis.set_major_locator(_log_ticks(stored.to_numpy()))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_locator(NullLocator())
+    elif np.isinf(stored.to_numpy()).any():
+        return effects.with_columns(_off_the_edges(ax, direction, stored))
     return effects.with_columns(axis_positions(column, scale) for column in stored)
+
+
+def _off_the_edges(ax: Axes, direction: Literal["x", "y"], stored: pl.DataFrame) -> pl.DataFrame:
+    """Fit the axis to what is finite, say why, and return positions at which an unbounded interval runs off it."""
+    values = stored.to_numpy()
+    finite = np.append(values[np.isfinite(values)], 0)
+    length = np.ptp(finite) or 1
+    ax.set(**{f"{direction}lim": (finite.min() - length / 4, finite.max() + length / 4)})
+    ax.annotate(UNBOUNDED_KEY, (1, 0), (-2, 1), "axes fraction", "offset points", ha="right", va="bottom", size=6.5)
+    return stored.select(pl.all().clip(finite.min() - FAR_OFF * length, finite.max() + FAR_OFF * length))
 
 
 def _log_ticks(logs: np.ndarray) -> Locator:

@@ -38,7 +38,8 @@ def effect_subject(analysis: Analysis[Any], part: str | None, labels: Labels) ->
         return f"the regime {setting}, against {_reference_regime(labels)},"
     if labels.is_drawn_once and (arm is None or arm.startswith(f"{ARM}[")):
         given = labels.part(arm) if arm else labels.arm("1", is_pooled=True)
-        subject = f"being assigned {given}, against {labels.arm('0', is_pooled=True)},"
+        verb = "receiving" if analysis.options.received_column else "being assigned"
+        subject = f"{verb} {given}, against {labels.arm('0', is_pooled=True)},"
     else:
         subject = analysis.subject(arm, labels)
     return f"{setting}, {subject}" if setting else subject
@@ -70,7 +71,8 @@ def undrawn_sentences(done: FitRecord | None, labels: Labels) -> list[str]:
 def method_text(analysis: Analysis[Any], done: FitRecord | None, labels: Labels, is_distal: bool) -> MethodText:
     """Return what the analysis says of itself, with what follows from its component's form, and its settings."""
     text = analysis.describe(done, labels, is_distal)
-    if labels.is_drawn_once and is_distal and not labels.compares_regimes:
+    is_as_assigned = not analysis.options.received_column
+    if labels.is_drawn_once and is_distal and is_as_assigned and not labels.compares_regimes:
         meaning = (
             "The effect of a component that is drawn once is what an arm does to the outcome, against the reference "
             "arm. It is averaged over all analysed participants, and any who were not eligible count as zero."

@@ -8,6 +8,7 @@ from decimal import MAX_PREC, ROUND_HALF_UP, Context, Decimal
 from typing import Any
 
 ABSENT = "–"
+UNBOUNDED = "unbounded"  # stands for an interval that has no ends
 MOST_DECIMALS = 8
 LARGEST_IN_FULL = 1e12  # a larger number is written with an exponent
 Row = Mapping[str, Any]  # of one of a version's tables

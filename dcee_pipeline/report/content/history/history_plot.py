@@ -1,5 +1,6 @@
 """How an analysis's average effect has moved over the versions."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -86,9 +87,10 @@ def _limits(table: pl.DataFrame) -> _Limits:
     """Choose an axis that holds no effect and every estimate, and as much of the intervals as `WIDEST` allows."""
     ends = pl.concat(table.drop("estimate").get_columns()).drop_nulls().to_list()
     estimates = table["estimate"].to_list()
+    finite_ends = [*filter(math.isfinite, ends), *estimates]
     reach = WIDEST * (table["conf_high"][-1] - table["conf_low"][-1])
-    lowest_drawn = max(min(ends), min(estimates) - reach)
-    highest_drawn = min(max(ends), max(estimates) + reach)
+    lowest_drawn = max(min(finite_ends), min(estimates) - reach)
+    highest_drawn = min(max(finite_ends), max(estimates) + reach)
     low = min(lowest_drawn, 0)
     high = max(highest_drawn, 0)
     margin = 0.05 * (high - low) or 1

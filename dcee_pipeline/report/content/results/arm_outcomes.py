@@ -6,7 +6,13 @@ from itertools import groupby
 
 from dcee_pipeline.report.content.blocks import Table
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.content.results.headlines import Headline, interval_heading, interval_suffix, mark_notes
+from dcee_pipeline.report.content.results.headlines import (
+    Headline,
+    interval_heading,
+    interval_suffix,
+    mark_notes,
+    receipt_notes,
+)
 from dcee_pipeline.report.result import Result
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import reference_regime_notes
@@ -35,6 +41,8 @@ def arm_outcomes_sentence(published: Published, headline: Headline) -> str:
     subject = "Its rate was" if headline.is_binary else "Its mean was"
     if result.undrawn_participants:
         subject = f"Among the eligible, {subject.lower()}"
+    if result.options.received_column:
+        subject = f"As randomized, whatever was received, {subject.lower()}"
     if result.labels.across:
         subject = f"Over all settings, {subject.lower()}"
     return f"{subject} {and_list(others)}, against {reference}."
@@ -118,6 +126,9 @@ def _notes(listed: list[Headline]) -> list[str]:
         notes.append("Its effect also counts the participants who were not eligible, as zero.")
     if any(result.labels.across for result in results):
         notes.append("Where there are settings or regimes, the numbers and means are over all of them.")
+    if any(result.options.received_column for result in results):
+        notes.append("The arms are as randomized, so the effect of what was received is not their difference.")
+        notes += receipt_notes(listed)
     notes += reference_regime_notes(result.labels for result in results)
     if any(headline.result.analysed.is_upper_bound for headline in listed):
         notes.append("The numbers and means are of all the data, as the release that made this version counted them.")

@@ -12,6 +12,7 @@ from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
 
 from dcee_pipeline.errors import listing
+from dcee_pipeline.estimation.received import unbounded_note
 from dcee_pipeline.report.content.blocks import Plot
 from dcee_pipeline.report.drawing.drawings import Drawing
 from dcee_pipeline.report.drawing.effect_marks import MOST_SEPARATE_POINTS, draw_curve
@@ -88,6 +89,8 @@ def curve_reading(analysis: BaseAnalysis, curve: pl.DataFrame, labels: Labels) -
     clear = [f"{side} {no_effect} at {along} {listing(places)}" for side, places in sides.items() if places]
     where = "lies " + ", and ".join(clear) if clear else f"includes {no_effect} all along the curve"
     sentences.append(f"The {digits.level(analysis.level)} simultaneous band {where}.")
+    if curve["band_low"].is_infinite().any():
+        sentences.append(unbounded_note(labels))
     if curve["thin"].any():
         sentences.append("At the hollow marks too few participants are left to trust the interval or the band.")
     if analysis.moderator_columns() - {analysis.curve, analysis.curve_by}:

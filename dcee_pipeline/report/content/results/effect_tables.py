@@ -79,6 +79,9 @@ def _estimates(result: Result) -> Table:
     notes += reference_regime_notes([result.labels])
     if result.is_at_look:
         notes.append(_all_data_note(result))
+    if result.options.has_fieller_intervals:
+        notes.append("The intervals are Fieller's, so they and the p-values do not follow from the standard errors.")
+        notes += filter(None, [result.unbounded_sentence])
     notes.append(f"The t distribution has {digits.freedom_range(rows['df'])}.")
     return table_of("Estimates", rows, columns | P_VALUE, source="the estimates table", note=" ".join(notes))
 

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from dcee_pipeline.report.content.blocks import Plot
-from dcee_pipeline.report.content.results.headlines import Headline
+from dcee_pipeline.report.content.results.headlines import Headline, cause_in_words, receipt_notes
 from dcee_pipeline.report.drawing.effect_marks import marks_table, on_axis
 from dcee_pipeline.report.drawing.phone_layout import PHONE_WIDTH
 from dcee_pipeline.report.drawing.plot_style import COLOURS, GREY, WIDTH, new_figure, place_axes, write
@@ -45,11 +45,12 @@ def forest_plot(study: Study, listed: Sequence[Headline]) -> Plot:
     shown = [headline for panel in panels for headline in panel]
     kinds = {headline.mark_kind for headline in shown}
 
-    treatment = shown[0].result.labels.treatment
-    caption = f"The average effect of one {treatment} in each analysis. Each outcome has its own axis."
+    caption = f"The average effect of {cause_in_words(shown)} in each analysis. Each outcome has its own axis."
     if shown[0].result.names_component:
         caption = "The average effect of one draw of each analysis's component. Each panel has its own axis."
-    caption = " ".join([caption, *reference_regime_notes(headline.result.labels for headline in shown)])
+    caption = " ".join(
+        [caption, *receipt_notes(shown), *reference_regime_notes(headline.result.labels for headline in shown)]
+    )
     if "left over" in kinds:
         caption += " A primary effect has its repeated interval, which cannot allow for its being chosen after a look."
     elif "repeated" in kinds:

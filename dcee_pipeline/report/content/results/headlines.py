@@ -1,8 +1,9 @@
 """Each average effect in words: its verdict and its sentences, and the table that sums them all up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+from dcee_pipeline.estimation.received import unbounded_note
 from dcee_pipeline.report.content.blocks import Table
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.result import AverageEffect, Estimate, Result, average_notes, randomization_notes
@@ -102,7 +103,9 @@ class Headline:
     def verdict(self) -> str:
         """The conclusion in a few words, such as "Borderline increase"."""
         direction = "increase" if self.estimate.is_increase else "decrease"
-        if not self.is_clear:
+        if self.estimate.is_unbounded:
+            verdict = f"too few {self.result.labels.treatments} received"
+        elif not self.is_clear:
             verdict = "no clear effect yet" if self.result.is_interim else "no clear effect"
         elif self.is_provisional:
             verdict = f"provisional {direction}"
@@ -110,7 +113,7 @@ class Headline:
             verdict = f"borderline {direction}"
         else:
             verdict = direction
-        if self.result.options.moderator_columns():
+        if self.result.options.moderator_columns() and not self.estimate.is_unbounded:
             verdict += " on average"
         if self.result.randomization_doubts:
             verdict += ", but a randomization check failed"
@@ -125,6 +128,12 @@ class Headline:
     @property
     def sentence(self) -> str:
         """The result, and how sure it is, in plain words."""
+        if self.estimate.is_unbounded:
+            subject = self.result.subject(self.effect.part)
+            return (
+                f"Too few {self.result.labels.treatments} were opened or received to say how much {subject} changed "
+                f"{self.result.outcome_label}: the interval is unbounded."
+            )
         if self.estimate.low is None:  # a look that has no alpha to spend has no interval
             finding = f"had no clear effect on {self.result.outcome_label}: the estimate is {self.amount}"
         elif self.result.scale.is_logarithmic:
@@ -244,10 +253,27 @@ def _marked_title(headline: Headline) -> str:
     return title
 
 
+def cause_in_words(listed: Sequence[Headline]) -> str:
+    """Return the words for what has these effects, which is one prompt unless all are of a received one."""
+    one = "a received" if all(headline.result.options.received_column for headline in listed) else "one"
+    return f"{one} {listed[0].result.labels.treatment}"
+
+
+def receipt_notes(listed: Sequence[Headline]) -> list[str]:
+    """Say which of these effects are of a received prompt, where that needs saying, and why any is unbounded."""
+    of_received = [headline.result for headline in listed if headline.result.options.received_column]
+    notes = []
+    if len(of_received) < len(listed) or listed[0].result.names_component:
+        notes += [f"{result.title} is the effect of a received {result.labels.treatment}." for result in of_received]
+    notes += [unbounded_note(headline.result.labels) for headline in listed if headline.estimate.is_unbounded]
+    return list(dict.fromkeys(notes))
+
+
 def _summary_notes(listed: list[Headline], headings: list[str]) -> list[str]:
     first = listed[0].result
-    cause = "one draw of its component" if first.names_component else f"one {first.labels.treatment}"
+    cause = "one draw of its component" if first.names_component else cause_in_words(listed)
     notes = [f"Each is the average effect of {cause}, unless the methods say otherwise."]
+    notes += receipt_notes(listed)
     notes += reference_regime_notes(headline.result.labels for headline in listed)
     notes += dict.fromkeys(average_notes(headline.result for headline in listed))
     if "N" in headings:

@@ -119,6 +119,7 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
     remarks = [
         looks_sentence(published, result),
         eligibility_sentence(result),
+        result.received_sentence,
         arm_outcomes_sentence(published, own_headlines[0]),
         settings_sentence(result),
         moderation_sentence(result, tests=published.study.analyses[result.name].tests),
@@ -162,6 +163,8 @@ def _cautions(published: Published, result: Result) -> list[str]:
         cautions.append(" ".join(revised))
     if result.randomization_doubts:
         cautions.append(" ".join(randomization_notes([result])))
+    if result.unbounded_sentence:
+        cautions.append(result.unbounded_sentence)
     cautions += map(published.in_words, result.missing_outcome_warnings)
     return cautions
 
