@@ -11,9 +11,11 @@ from pathlib import Path
 
 import polars as pl
 
+from dcee_pipeline.describing.analysis_description import OUTCOME
 from dcee_pipeline.describing.flow_table import INELIGIBLE, REASON
 from dcee_pipeline.errors import DataError
 from dcee_pipeline.estimation.formulas.terms import read_formula
+from dcee_pipeline.estimation.missing_outcomes.shift_table import ShiftKeys
 from dcee_pipeline.estimation.options import EffectOptions, ProximalOptions, TwoStageOptions
 from dcee_pipeline.ingest.files.input_files import InputFile
 from dcee_pipeline.ingest.formats.actigraph import HEADER_LINES, was_misread
@@ -74,6 +76,7 @@ def leave_out_corrected(methods: int, run: Run, tables: Comparison) -> list[str]
     if methods < 5:
         left_out += _anytime_intervals(run, tables)
         left_out += _small_sample_ratios(run, tables)
+        left_out += _impossible_shifts(run, tables)
         left_out += _filled_empty_rows(run, tables)
         left_out += _looks(run, tables)
         left_out += _summaries_now_blinded(run.study, tables)
@@ -174,6 +177,21 @@ def _small_sample_ratios(run: Run, tables: Comparison) -> list[str]:
     tables.drop_rows(EFFECT_SCHEMAS, _is_of(corrected))
     _blank_holm(run.study, tables, corrected)
     return [f"{name} (its small-sample standard errors were too small)" for name in corrected]
+
+
+def _impossible_shifts(run: Run, tables: Comparison) -> list[str]:
+    """Leaves out the default shifts of a binary outcome, which could give the missing ones a rate outside 0 to 1."""
+
+    def is_corrected(name: str) -> bool:
+        keys = run.study.analyses[name].method.keys
+        if not isinstance(keys, ShiftKeys) or keys.sensitivity is not True:
+            return False
+        outcomes = run.selection(name).table("selection").filter(pl.col(REASON).is_null())[OUTCOME]
+        return outcomes.drop_nulls().is_in([0.0, 1.0]).all()
+
+    corrected = list(filter(is_corrected, _with_status(tables, "estimated")))
+    tables.drop_rows(["sensitivity"], _is_of(corrected) & (pl.col("shift") != 0))
+    return [f"the default shifts of {name} (they could imply a rate outside 0 to 1)" for name in corrected]
 
 
 def _filled_empty_rows(run: Run, tables: Comparison) -> list[str]:

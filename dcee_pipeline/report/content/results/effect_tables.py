@@ -10,6 +10,7 @@ from dcee_pipeline.estimation.formulas.terms import joined, read_formula
 from dcee_pipeline.estimation.scales import DIFFERENCE
 from dcee_pipeline.report.content.blocks import Columns, Table, table_of
 from dcee_pipeline.report.content.published import Published
+from dcee_pipeline.report.content.results.tipping_points import common_shift_caution, tipping_table
 from dcee_pipeline.report.result import Estimate, Result
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import reference_regime_notes, undrawn_sentences
@@ -28,6 +29,7 @@ def effect_tables(published: Published, result: Result) -> list[Table]:
         _marked(result, "tests", _tests(result)),
         _controls(result),
         _marked(result, "sensitivity", _sensitivity(result)),
+        _marked(result, "sensitivity", tipping_table(result)),
         _marked(result, "policies", _policies(result, published.extent(result.name))),
     ]
 
@@ -138,10 +140,8 @@ def _sensitivity(result: Result) -> Table:
     }
     note = (
         "A shift is how much higher the missing outcomes are supposed to be than those of similar participants who "
-        "have one."
+        f"have one. {common_shift_caution(result)}"
     )
-    if result.analysis.missing.is_complete_case:
-        note += " Every row, shift 0 included, is weighted for missing outcomes."
     return table_of(
         "If the missing outcomes differ from the observed ones",
         result.table("sensitivity").sort(place_of_term, maintain_order=True),

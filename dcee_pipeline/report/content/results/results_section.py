@@ -28,6 +28,7 @@ from dcee_pipeline.report.content.results.revised_plan import (
     revision_cautions,
     superseded_sentences,
 )
+from dcee_pipeline.report.content.results.tipping_points import tipping_sentences
 from dcee_pipeline.report.result import Result, randomization_notes
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import undrawn_sentences
@@ -124,6 +125,7 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
         settings_sentence(result),
         moderation_sentence(result, tests=published.study.analyses[result.name].tests),
         heterogeneity_sentence(result),
+        tipping_sentences(result),
     ]
     plots = [
         curve_plot(published.study, result.name, curve) if curve.height else None,
