@@ -17,8 +17,10 @@ from dcee_pipeline.pipeline.publish_step import publish_run, reuse_summary
 from dcee_pipeline.pipeline.run_results import outcome_is_binary, result_of_run
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.pipeline.version_tables import analysis_status, effect_tables
-from dcee_pipeline.report.result import Result, average_notes, randomization_notes
+from dcee_pipeline.report.result import Family, Result, average_notes, randomization_notes
 from dcee_pipeline.store.cache import Entry
+from dcee_pipeline.store.table_schemas import conformed
+from dcee_pipeline.store.version import Version
 from dcee_pipeline.study.components import MAIN
 
 
@@ -138,6 +140,8 @@ def estimates(name: str, run: Run, keys: Keys) -> AssetOutput:
     metadata |= {key: status[key] for key in ("status", "participants", "decision_points")}
     if status["prespecified"] is False:
         metadata["post hoc"] = True
+    if family := run.study.analyses[name].family:
+        metadata["family"] = f"{family}; the version has its adjusted p-values"
     if result:
         metadata |= _term_metadata(result)
     metadata |= _table_metadata(table.schema, table.height, Lineage(run, keys).estimates(name))
@@ -229,4 +233,17 @@ def version(run: Run, _: Keys) -> AssetOutput:
     }
     if published.lock:
         metadata["lock"] = published.lock
-    return AssetOutput(f"version {published.number}", metadata)
+    return AssetOutput(f"version {published.number}", metadata | _holm_metadata(published))
+
+
+def _holm_metadata(published: Version) -> dict[str, Any]:
+    """Each adjusted p-value, with its family. They depend on several analyses, so no one analysis's asset has them."""
+    averages = conformed("averages", published.table("averages"))
+    # Where there is a repeated interval, the boundaries share alpha in their place.
+    adjusted = averages.filter(pl.col("p_holm").is_not_null(), pl.col("repeated_estimate").is_null())
+    metadata: dict[str, Any] = {}
+    for row in adjusted.iter_rows(named=True):
+        effect = ": ".join(filter(None, (row["analysis"], row["effect"])))
+        metadata[f"{effect}: Holm's p"] = row["p_holm"]
+        metadata[f"{effect}: Holm's p allows for"] = Family.of_row(row).text
+    return metadata

@@ -9,11 +9,19 @@ import polars as pl
 from dcee_cli.terminal import print_table, printable
 from dcee_pipeline.errors import counted
 from dcee_pipeline.estimation.formulas.terms import INTERCEPT
-from dcee_pipeline.report.result import AverageEffect, Estimate, Result, Sample, average_notes, randomization_notes
+from dcee_pipeline.report.result import (
+    AverageEffect,
+    Estimate,
+    Result,
+    Sample,
+    average_notes,
+    families_of,
+    randomization_notes,
+)
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import randomized_name, reference_regime_notes, undrawn_sentences
 from dcee_pipeline.report.words.digits import TERMINAL
-from dcee_pipeline.report.words.phrases import capitalized, unit_in_brackets
+from dcee_pipeline.report.words.phrases import and_list, capitalized, unit_in_brackets
 from dcee_pipeline.study.plan import Study
 
 Truths = dict[tuple[str, str], float]  # of a simulated trial, by analysis and term or policy
@@ -31,6 +39,7 @@ class _Numbers:
     level: str
     anytime: Estimate | None = None
     is_repeated: bool = False
+    p_holm: float | None = None
     truth: float | None = None
 
 
@@ -73,6 +82,8 @@ def table_notes(results: Sequence[Result]) -> list[str]:
         notes.append("The trial is still running, so rely on the anytime-valid interval where there is one.")
     notes += reference_regime_notes(result.labels for result in results)
     notes += average_notes(results)
+    for family, members in families_of(results).items():
+        notes.append(f"For {and_list(member.title for member in members)}, Holm's p allows for {family.text}.")
     for result in results:
         if undrawn := result.undrawn_participants:
             people = counted(undrawn, "participant")
@@ -137,6 +148,7 @@ def _average_numbers(result: Result, effect: AverageEffect, truth: float | None)
         level=result.level,
         anytime=None if effect.repeated else effect.anytime,
         is_repeated=effect.repeated is not None,
+        p_holm=effect.p_holm,
         truth=truth,
     )
 
@@ -154,6 +166,7 @@ def _cells(numbers: _Numbers, levels_differ: bool) -> dict[str, str]:
         "SE": estimate.written(estimate.std_error, TERMINAL) if has_error else "",
         interval_heading: estimate.interval_text(TERMINAL) + mark + level,
         "p": "" if estimate.p_value is None else digits.p_value(estimate.p_value),
+        "Holm's p": "" if numbers.p_holm is None else digits.p_value(numbers.p_holm),
         "Anytime-valid": numbers.anytime.interval_text(TERMINAL) + level if numbers.anytime else "",
         "n": numbers.sample.text(TERMINAL) if numbers.sample else "",
     }

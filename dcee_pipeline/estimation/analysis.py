@@ -63,9 +63,12 @@ def _joined(clashes: list[Clash]) -> tuple[Clash, ...]:
     return tuple(replace(clash, others=tuple(others)) for clash, others in rows.items())
 
 
-_OF_ANY_ANALYSIS = Clash("days", ("decisions",), "both choose the decision points, so give one")
+_OF_ANY_ANALYSIS = (
+    Clash("days", ("decisions",), "both choose the decision points, so give one"),
+    Clash("primary", ("family",), "the primary analyses are a family already, and an effect has one adjusted p-value"),
+)
 REFUSED = _joined(
-    [*(clash for part in _PARTS for clash in part.refusals), *ACROSS_REFUSALS, *RECEIVED_REFUSALS, _OF_ANY_ANALYSIS]
+    [*(clash for part in _PARTS for clash in part.refusals), *ACROSS_REFUSALS, *RECEIVED_REFUSALS, *_OF_ANY_ANALYSIS]
 )
 # Released plans may hold these, so they draw a warning and not an error.
 IGNORED = _joined([clash for part in _PARTS_THAT_IGNORE for clash in part.ignored])

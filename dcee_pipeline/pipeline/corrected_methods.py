@@ -262,9 +262,10 @@ def _continues_its_looks(looks: FormalLooks) -> bool:
 
 
 def _blank_holm(study: Study, tables: Comparison, corrected: list[str]) -> None:
-    """Leaves out every adjusted p-value if a primary analysis is among those corrected, as each depends on all."""
-    if not set(corrected).isdisjoint(study.primary_analyses):
-        tables.blank_cells("averages", pl.selectors.matches("^p_holm$"), _is_of(study.primary_analyses))
+    """Leaves out a family's adjusted p-values if one of its analyses was corrected, as each depends on all."""
+    for analyses in study.families.values():
+        if not set(corrected).isdisjoint(analyses):
+            tables.blank_cells("averages", pl.selectors.matches("^p_holm$"), _is_of(analyses))
 
 
 def _summaries_now_blinded(study: Study, tables: Comparison) -> list[str]:

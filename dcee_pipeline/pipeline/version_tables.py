@@ -13,11 +13,11 @@ from dcee_pipeline.internal_columns import FIRST_DAY, FOLLOW_UP_END, WITHDRAWAL_
 from dcee_pipeline.messages import Text
 from dcee_pipeline.pipeline.anytime_intervals import with_anytime_intervals
 from dcee_pipeline.pipeline.description_steps import description_tables
+from dcee_pipeline.pipeline.families import with_holm
 from dcee_pipeline.pipeline.locked_primaries import revisions_of
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.store.table_schemas import EFFECT_SCHEMAS, SCHEMAS, conformed
 from dcee_pipeline.study.blinded_view import ignores_where, without_allocations, without_hidden_values
-from dcee_pipeline.study.plan import Study
 
 
 def version_tables(run: Run) -> dict[str, pl.DataFrame]:
@@ -60,7 +60,7 @@ def _all_effect_tables(run: Run) -> dict[str, pl.DataFrame]:
     """The tables of effects, each with the rows of every analysis."""
     by_analysis = [effect_tables(run, analysis) for analysis in run.study.analyses]
     tables = {name: conformed(name, *(own[name] for own in by_analysis)) for name in EFFECT_SCHEMAS}
-    tables["averages"] = _with_holm(run.study, tables["averages"])
+    tables["averages"] = with_holm(run.study, tables["averages"])
     if run.looks:
         tables["looks"] = run.looks.table
     return tables
@@ -77,20 +77,6 @@ def effect_tables(run: Run, analysis: str) -> dict[str, pl.DataFrame]:
     if run.looks and analysis in run.study.primary_analyses:
         saved["averages"] = run.looks.with_repeated_intervals(analysis, saved["averages"])
     return tables | {name: conformed(name, saved[name]) for name in EFFECT_SCHEMAS if name in saved}
-
-
-def _with_holm(study: Study, averages: pl.DataFrame) -> pl.DataFrame:
-    """Adds `p_holm`, over the primary analyses' average effects. One that is still waiting counts among them too."""
-    primary = study.primary_analyses
-    p_values = averages["p_value"].fill_null(1).set(~averages["analysis"].is_in(primary), None)
-    waiting = set(primary).difference(averages["analysis"])
-    family_size = p_values.count() + len(waiting)
-    if family_size < 2:
-        return averages
-    ascending = p_values.to_frame("p").with_row_index().sort("p", nulls_last=True)
-    tests_left = family_size - pl.int_range(pl.len())
-    adjusted = ascending.with_columns((pl.col("p") * tests_left).cum_max().clip(upper_bound=1))
-    return averages.with_columns(p_holm=adjusted.sort("index")["p"])
 
 
 def analysis_status(run: Run, name: str) -> dict[str, str | int | None]:

@@ -22,6 +22,7 @@ from dcee_pipeline.report.words.effect_names import outcome_unit
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.store.plan_revisions import Registration
 from dcee_pipeline.store.table_schemas import conformed
+from dcee_pipeline.study.analysis_keys import PRIMARY_FAMILY
 from dcee_pipeline.study.components import MAIN
 from dcee_pipeline.study.plan import Study
 
@@ -103,6 +104,31 @@ class Estimate:
         return style.ratio(self.scale.display(number), error_of_ratio, is_interval_end)
 
 
+@dataclass(frozen=True)
+class Family:
+    """The effects whose p-values are adjusted together by Holm's method."""
+
+    name: str
+    size: int | None  # a version from an earlier release did not record it
+
+    @classmethod
+    def of_row(cls, row: Row) -> Self:
+        """The family of a row of `averages` that has `p_holm`. Earlier releases had only the primary one."""
+        return cls(row["family"] or PRIMARY_FAMILY, row["family_size"])
+
+    @property
+    def is_primary(self) -> bool:
+        return self.name == PRIMARY_FAMILY
+
+    @property
+    def text(self) -> str:
+        """Its words, such as "the 2 primary effects" or "the 4 effects in the family “sleep”"."""
+        count = f"{self.size:,} " if self.size else ""
+        if self.is_primary:
+            return f"the {count}primary effects"
+        return f"the {count}effect{'' if self.size == 1 else 's'} in the family “{self.name}”"
+
+
 @dataclass(frozen=True, kw_only=True)
 class AverageEffect:
     """An analysis's average effect, with each interval that it has. An analysis has one for each arm or path."""
@@ -113,6 +139,7 @@ class AverageEffect:
     repeated: Estimate | None = None  # from the participants who had finished
     is_interim: bool = False
     p_holm: float | None = None
+    family: Family | None = None  # if it has `p_holm`
 
     @property
     def interval_kind(self) -> IntervalKind:
@@ -366,13 +393,15 @@ class Result:
 
     def _average_effect(self, row: Row) -> AverageEffect:
         repeated = self._repeated_estimate(row)
+        p_holm = None if repeated else row["p_holm"]  # the boundaries already share alpha among the effects
         return AverageEffect(
             part=row["effect"],
             ordinary=self.estimate(row),
             anytime=None if row["anytime_low"] is None else self.estimate(row, "anytime"),
             repeated=repeated,
             is_interim=self.is_interim,
-            p_holm=None if repeated else row["p_holm"],  # the boundaries already share alpha among the effects
+            p_holm=p_holm,
+            family=None if p_holm is None else Family.of_row(row),
         )
 
     def _repeated_estimate(self, row: Row) -> Estimate | None:
@@ -430,6 +459,15 @@ def trial_is_interim(study: Study, *, is_closed: bool, looks: pl.DataFrame, enro
     if is_closed or looks["final"].any():
         return False
     return finished < max(enrolled, study.planned_participants or 0)
+
+
+def families_of(results: Iterable[Result]) -> dict[Family, list[Result]]:
+    """The families in which these results have adjusted p-values, each with its results."""
+    families: dict[Family, list[Result]] = {}
+    for result in results:
+        for family in {effect.family for effect in result.effects if effect.family}:
+            families.setdefault(family, []).append(result)
+    return families
 
 
 def average_notes(results: Iterable[Result]) -> list[str]:

@@ -43,6 +43,8 @@ EFFECT_SCHEMAS: dict[str, Columns] = {
         | _RATIOS
         | _EFFECT
         | _numbers("p_holm repeated_estimate repeated_low repeated_high")
+        | _text("family")
+        | _counts("family_size")
     ),
     "control_estimates": _text("analysis term") | _ESTIMATES | _RATIOS,
     "curves": (

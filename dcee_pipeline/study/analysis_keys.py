@@ -20,6 +20,7 @@ from dcee_pipeline.study.value_types import DayRange, Name, Names, Range, Sectio
 # The joint tests that an analysis gets without asking.
 ALL_MODERATORS = "all moderators"
 ALL_EFFECTS = "all effects"
+PRIMARY_FAMILY = "primary"  # what the family of the primary analyses is called
 
 
 class BaseAnalysis(Section, EffectOptions):
@@ -40,6 +41,8 @@ class BaseAnalysis(Section, EffectOptions):
     """A SQL condition, known before the treatment, on the decision points to analyse."""
     primary: bool = False
     """The report leads with it. Several primary effects get Holm-adjusted p-values."""
+    family: Name | None = None
+    """A name for a group of secondary analyses, whose average effects get Holm-adjusted p-values together."""
     pool_arms: bool = False
     """In a trial with several arms, compare any of them with the reference arm."""
     curve: Name | None = None
@@ -59,6 +62,8 @@ class BaseAnalysis(Section, EffectOptions):
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         parts.refuse_clashes(self.features())
+        if self.family and self.family.casefold() == PRIMARY_FAMILY:
+            raise ValueError("The family 'primary' is that of the analyses with 'primary: true'. Choose another name.")
         if self.curve_by and not self.curve:
             raise ValueError("'curve_by' needs 'curve'.")
         self.pre_treatment_columns()  # reads the expressions

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, field_validator
 
 from dcee_pipeline.buckets import checked_url
 from dcee_pipeline.estimation.estimators.estimator import Estimator
-from dcee_pipeline.study.analysis_keys import Analysis
+from dcee_pipeline.study.analysis_keys import PRIMARY_FAMILY, Analysis
 from dcee_pipeline.study.components import MAIN, Component, components_of
 from dcee_pipeline.study.expressions import Expression, columns_in
 from dcee_pipeline.study.source_keys import ComponentLog, DecisionSource, Randomization, Sources
@@ -130,6 +130,15 @@ class Study(Section):
     @property
     def primary_analyses(self) -> list[str]:
         return [name for name, analysis in self.analyses.items() if analysis.primary]
+
+    @property
+    def families(self) -> dict[str, list[str]]:
+        """The analyses whose p-values are adjusted together, by their family's name. The primary ones come first."""
+        families = {PRIMARY_FAMILY: self.primary_analyses} if self.primary_analyses else {}
+        for name, analysis in self.analyses.items():
+            if analysis.family:
+                families.setdefault(analysis.family, []).append(name)
+        return families
 
     def is_secondary(self, analysis: str) -> bool:
         """Return whether other analyses are primary and this one is not."""

@@ -42,7 +42,7 @@ _UNCOMPARED = (*LAYOUT_KEYS, "baseline", "label", "unit", "curve", "curve_by", "
 # A change to one of these is a change of the plan, but leaves each analysis the same analysis.
 DATA_HANDLING = ("on_conflict", "devices", "deleted")
 FURTHER_RESULTS = ("contrasts", "tests", "policies", "sensitivity")
-_NOT_DEFINING = (*DATA_HANDLING, *FURTHER_RESULTS, "primary", "measured", "known_after")
+_NOT_DEFINING = (*DATA_HANDLING, *FURTHER_RESULTS, "primary", "family", "measured", "known_after")
 
 _FORMULA_KEYS = ("moderators", "controls", "dropout_controls", "probability_controls", "mediator", "candidates")
 _COLUMN_OPTIONS = ("cluster", "numerator_probability", "folds", "time_weights", "mu0", "mu1")

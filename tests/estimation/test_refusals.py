@@ -59,6 +59,8 @@ ASKING = {
 }
 # The clashes of keys that have no counterpart in Python.
 STUDY_ONLY = {
+    ("primary", "family"): {"primary": True, "family": "sleep"},
+    "family": {"family": "sleep", "kind": "discovery", "candidates": "Z"},
     "where": {"where": "Z = 1", "missing_outcome": "sequential"},
     "decisions": {"decisions": [1, 5], "days": [1, 2]},
     "primary": {"primary": True, "kind": "discovery", "candidates": "Z"},
@@ -80,7 +82,7 @@ def call(table, columns, *features):
 @pytest.mark.parametrize(("feature", "other"), pairs(REFUSED))
 def test_a_refusal_names_both(mixed, columns, feature, other):
     message = "(?i)" + re.escape(f"{spoken(other)} does not go with {spoken(feature)}:")
-    if keys := STUDY_ONLY.get(other):
+    if keys := STUDY_ONLY.get((feature, other)) or STUDY_ONLY.get(other):
         with pytest.raises(ValueError, match=message):
             ANALYSIS_MODELS[keys.get("kind", "distal")](outcome="Y", **keys)
     else:

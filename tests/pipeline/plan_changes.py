@@ -262,6 +262,7 @@ CHANGES = [
     Change(f"{FAR}.decisions", [1, 5]),
     Change(f"{FAR}.where", "n < 90"),
     Change(f"{FAR}.primary", True),
+    Change(f"{FAR}.family", "secondary"),
     Change(f"{FAR}.pool_arms", True, THREE_ARMS),
     Change(f"{FAR}.curve", "n"),
     Change(f"{FAR}.curve_by", "x", {f"{FAR}.curve": "n"}),

@@ -57,7 +57,7 @@ class Discovery(TwoStage[DiscoveryOptions, DiscoveryOptions]):
     exploratory = True
     refusals = (
         Clash(PROXIMAL_OUTCOME, ("learner: history",), "it learns how an outcome builds up to the end, so use gam"),
-        Clash("kind: discovery", ("primary",), "it is exploratory"),
+        Clash("kind: discovery", ("primary", "family"), "it is exploratory"),
     )
     ignored = (Clash("kind: discovery", ("variance: small_sample",), "the search has its own jackknife"),)
 

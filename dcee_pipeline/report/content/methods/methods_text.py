@@ -17,11 +17,12 @@ from dcee_pipeline.report.content.methods.trial_sentences import (
     sample_sentences,
 )
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.result import Result
+from dcee_pipeline.report.result import Result, families_of
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import effect_kind
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.report.words.phrases import and_list, span
+from dcee_pipeline.study.analysis_keys import PRIMARY_FAMILY
 
 # A plain string is a sentence that cites nothing.
 Paragraph = Sequence[Sentence | str]
@@ -89,12 +90,7 @@ def _estimation_sentences(published: Published, names: list[str]) -> Paragraph:
     elif without_teams:
         sentences.append("Standard errors treat participants as independent, unless an analysis names teams.")
 
-    # The table of average effects does not list a search, so what only a search has is shown nowhere.
-    planned = [result for result in published.results.values() if not result.analysis.estimator.exploratory]
-    effects = [effect for result in planned for effect in result.effects]
-    if any(effect.p_holm is not None for effect in effects):
-        text = f"The p-values of the primary effects are also adjusted by the method of {HOLM_1979.citation}."
-        sentences.append(Sentence(text, (HOLM_1979,)))
+    sentences += _family_sentences(published)
     if published.table("curves").height:
         sentences.append("Simultaneous bands come from the simulated distribution of a curve's largest t statistic.")
     sentences += anytime_sentences(published)
@@ -102,6 +98,28 @@ def _estimation_sentences(published: Published, names: list[str]) -> Paragraph:
         release = published.version.manifest["packages"].get("dcee-pipeline", "")
         software = f"dcee-pipeline {release}".strip()
         sentences.append(f"The analyses were run with {software}.")
+    return sentences
+
+
+def _family_sentences(published: Published) -> Paragraph:
+    """Say which p-values are adjusted together. A family that has no adjusted p-value yet is given as planned."""
+    adjusted = {family.name: family for family in families_of(published.results.values())}
+    method = f"adjusted by the method of {HOLM_1979.citation}."
+
+    def quoted(analyses: list[str]) -> str:
+        return and_list(f"“{published.labels.name(name)}”" for name in analyses)
+
+    sentences: list[Sentence | str] = []
+    for name, analyses in published.study.families.items():
+        family = adjusted.get(name)
+        if family:
+            members = "" if family.is_primary else f", from {quoted(analyses)},"
+            sentences.append(Sentence(f"The p-values of {family.text}{members} are also {method}", (HOLM_1979,)))
+            if unestimated := [analysis for analysis in analyses if analysis not in published.results]:
+                sentences.append(f"That number counts one for each analysis with no estimate: {quoted(unestimated)}.")
+        elif name != PRIMARY_FAMILY:
+            text = f"The p-values of the family “{name}”, from {quoted(analyses)}, will also be {method}"
+            sentences.append(Sentence(text, (HOLM_1979,)))
     return sentences
 
 

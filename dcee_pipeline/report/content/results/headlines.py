@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from dcee_pipeline.estimation.received import unbounded_note
 from dcee_pipeline.report.content.blocks import Table
 from dcee_pipeline.report.content.published import Published
-from dcee_pipeline.report.result import AverageEffect, Estimate, Result, average_notes, randomization_notes
+from dcee_pipeline.report.result import AverageEffect, Estimate, Result, average_notes, families_of, randomization_notes
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import randomized_name, reference_regime_notes
 from dcee_pipeline.report.words.effect_names import estimate_heading, no_effect_in_words
@@ -184,7 +184,15 @@ class Headline:
         people = result.sample_of(self.effect.part).people
         if result.is_at_look and result.is_interim:
             people += " whose follow-up had ended"
-        return f"{estimate_heading(result.scale)} {self.estimate.text()}, {interval}; {people}."
+        return f"{estimate_heading(result.scale)} {self.estimate.text()}, {interval}; {people}.{self._adjusted_p}"
+
+    @property
+    def _adjusted_p(self) -> str:
+        family = self.effect.family
+        if family is None or self.effect.p_holm is None:
+            return ""
+        looks = ", but not for repeated looks" if self.result.is_interim else ""
+        return f" Allowing for {family.text}{looks}, Holm's {digits.p_statement(self.effect.p_holm)}."
 
     @property
     def which_interval(self) -> str:
@@ -245,6 +253,9 @@ def _marked_title(headline: Headline) -> str:
     if result.is_primary:
         is_promoted = result.registration.is_new_primary and not result.is_post_hoc
         roles.append("made primary after the first lock" if is_promoted else "primary")
+    family = headline.effect.family
+    if family and not family.is_primary:
+        roles.append(f"family “{family.name}”")
     if result.is_post_hoc:
         roles.append("post hoc")
     title = unit_in_brackets(headline.plain_title, ", ".join(roles))
@@ -288,8 +299,8 @@ def _summary_notes(listed: list[Headline], headings: list[str]) -> list[str]:
         notes.append("A post hoc analysis was added or changed after the first lock.")
     if marks := mark_notes(listed):
         notes += [*marks, "A p-value does not allow for repeated looks."]
-    if "Holm's p" in headings:
-        notes.append("Holm's p allows for the number of primary effects.")
+    if families := families_of(headline.result for headline in listed):
+        notes.append(f"Holm's p allows for {', and separately for '.join(family.text for family in families)}.")
     if any(headline.is_in_points for headline in listed):
         notes.append("For an outcome that is 0 or 1, a difference is one of proportions.")
     if "Verdict" not in headings:
