@@ -17,7 +17,7 @@ from dcee_pipeline.pipeline.publish_step import publish_run, reuse_summary
 from dcee_pipeline.pipeline.run_results import outcome_is_binary, result_of_run
 from dcee_pipeline.pipeline.study_run import Run
 from dcee_pipeline.pipeline.version_tables import analysis_status, effect_tables
-from dcee_pipeline.report.result import Family, Result, average_notes, randomization_notes
+from dcee_pipeline.report.result import Family, Result, randomization_notes
 from dcee_pipeline.store.cache import Entry
 from dcee_pipeline.store.table_schemas import conformed
 from dcee_pipeline.store.version import Version
@@ -164,7 +164,8 @@ def _headline_metadata(result: Result, run: Run) -> dict[str, Any]:
         part = f"{headline.part}: " if headline.part else ""
         sentences.append(f"{headline.sentence} {result.marked(headline.verdict)}.")
         intervals.append(part + headline.figures)
-    sentences += average_notes([result])
+    if result.average_sentence:
+        sentences.append(result.average_sentence)
     unit = "proportion" if is_binary and not result.scale.unit else result.unit
     return {
         "result": " ".join(sentences),

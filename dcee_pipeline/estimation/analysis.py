@@ -252,7 +252,7 @@ class Analysis(Generic[Options]):
             *across_assumptions(components, labels),
             *missing.assumptions(done, labels, per_participant),
         ]
-        basis = (self.estimator.basis(self.options, done), self.missing.basis, self.average_caveat)
+        basis = (self.estimator.basis(self.options, done), self.missing.basis)
         text = MethodText(
             title=self.estimator.title,
             heading=self.estimator.heading(self.options, scale),

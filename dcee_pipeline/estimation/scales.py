@@ -253,8 +253,8 @@ class OddsRatio(Ratio):
 
     def describe(self, outcome_per_participant: bool, done: FitRecord | None) -> list[Sentence]:
         text = (
-            "The effect is an odds ratio, from a logistic fit of each arm's risk on any moderators, so it is not "
-            f"conditional on the controls ({EXTENSION})."
+            "The effect is an odds ratio that is marginal over everything but any moderators, from a logistic fit of "
+            f"each arm's risk on those alone ({EXTENSION})."
         )
         return [Sentence(text)]
 

@@ -62,8 +62,8 @@ def _heading(fit: Effect, result: Result) -> list[str]:
         lines.append(result.unbounded_sentence)
     if result.scale.is_logarithmic:
         lines.append(f"Estimates are logs of the {result.scale.name}.")
-    if caveat := result.analysis.average_caveat:
-        lines.append(f"With moderators, {caveat}.")
+    if result.average_sentence:
+        lines.append(result.average_sentence)
     return lines
 
 

@@ -353,6 +353,12 @@ class Result:
         return unbounded_note(self.labels) if any(column.is_infinite().any() for column in low_ends) else ""
 
     @property
+    def average_sentence(self) -> str:
+        """What must be said beside the average effect, if the moderators change its meaning."""
+        caveat = self.analysis.average_caveat
+        return f"With moderators, {caveat}." if caveat else ""
+
+    @property
     def setting_contrasts(self) -> pl.DataFrame:
         """The rows of `contrasts` that compare the average effects of an analysis with `across`."""
         contrasts = self.table("contrasts")

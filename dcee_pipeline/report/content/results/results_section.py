@@ -119,6 +119,7 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
     curve = result.table("curves")
     remarks = [
         looks_sentence(published, result),
+        result.average_sentence,
         eligibility_sentence(result),
         result.received_sentence,
         arm_outcomes_sentence(published, own_headlines[0]),
