@@ -50,6 +50,8 @@ def heartsteps_proximal(path: Path = LOG) -> pl.DataFrame:
             eligible="avail",
             Y="step_count_in_window",
             log_steps_before=pl.col("jbsteps30pre.zero").log1p(),
+            home_work=pl.col("dec.location.category").is_in(["home", "work"]).fill_null(False),
+            hour=pl.col("sugg.decision.utime").str.to_datetime().dt.hour(),
             open_outcomes=pl.Series([int((times[:t] + WINDOW > times[t]).sum()) for t in range(len(times))]),
         )
         tables.append(table)

@@ -1,13 +1,13 @@
 """The `history` learner of a proximal outcome: an additive model, and then the participant's own earlier outcomes.
 
 The first step is `gam`, with a smooth of each control that moves from one decision point to the next, and with the
-controls' products in pairs. The second adds fading means of the participant's closed outcomes, and of their residuals
-from the first. Whatever is added to the linear terms is penalized, so that it costs little if it is useless.
+controls' products in pairs. The second fits it again with fading means of the participant's closed outcomes, and of
+their residuals from the first. All but the linear terms are penalized, so that they cost little if they are useless.
 
 Both steps are fitted on the other folds. So a prediction uses nothing of its own participant but their past.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -28,14 +28,6 @@ GAMMA = 2  # each degree of freedom counts double, since a participant's rows ar
 MOST_EXPANDED = 10  # controls get smooths and products; any others stay linear
 ROWS_PER_COLUMN = 10  # with fewer, the controls are left as they were written
 TAIL = 0.005  # an earlier outcome is clipped to this quantile at each end, so that one outlier does not linger
-
-
-@dataclass(frozen=True)
-class OwnPastModel:
-    """The two steps of one fold."""
-
-    controls: AdditiveModel
-    own_past: AdditiveModel  # of the first step's residuals
 
 
 @dataclass(frozen=True)
@@ -94,42 +86,58 @@ class Past:
 
 
 def with_curves_and_products(trial: Trial, controls: Controls) -> Controls:
-    """Add to the controls a smooth of each continuous one that varies within participants, and their products."""
+    """Add to the controls a smooth of each continuous one that varies within participants, and their products.
+
+    All are of normal scores, even a smooth that the formula asks for. On a skewed control's own scale, a curve or a
+    product can go wild at another fold's outlier.
+    """
     columns = dict(zip(controls.names[1:], controls.matrix.T[1:], strict=True))
     moving = [name for name, x in columns.items() if not trial.never_varies(x)]
     continuous = [name for name in moving if pl.Series(columns[name]).n_unique() >= KNOTS]
     expanded = list(dict.fromkeys([*continuous, *moving, *columns]))[:MOST_EXPANDED]
+    scores = {name: _normal_scores(columns[name]) for name in expanded}
 
-    smooths = list(controls.smooths)
-    already_smooth = {smooth.name for smooth in smooths}
-    for name in expanded:
-        if name in continuous and name not in already_smooth and (basis := penalized_spline(columns[name], KNOTS)):
-            smooths.append(Smooth(name, columns[name], *basis, per_participant=False))
+    # Each curve's scores and its number of knots.
+    written = {smooth.name: (_normal_scores(smooth.x), len(smooth.penalty) + 2) for smooth in controls.smooths}
+    unwritten = {name: (scores[name], KNOTS) for name in expanded if name in continuous}
+    blocks = _curves(trial, unwritten | written)
     # The own past takes care of what never changes within a participant.
     pairs = [pair for pair in combinations(range(len(expanded)), 2) if expanded[pair[0]] in moving]
     if pairs:
-        scores = np.array([_normal_scores(columns[name]) for name in expanded]).T
-        smooths.append(_ridge("products", scores, pairs))
+        blocks.append(_ridge("products", np.array(list(scores.values())).T, pairs))
+    column_count = len(controls.names) + sum(len(block.penalty) for block in blocks)
+    if len(trial.member) < ROWS_PER_COLUMN * column_count:
+        blocks = _curves(trial, written)
+    return replace(controls, smooths=blocks)
 
-    column_count = len(controls.names) + sum(len(smooth.penalty) for smooth in smooths)
-    return replace(controls, smooths=smooths) if len(trial.member) >= ROWS_PER_COLUMN * column_count else controls
+
+def _curves(trial: Trial, curves: Mapping[str, tuple[np.ndarray, int]]) -> list[Smooth]:
+    """Return a smooth for each control's scores and knots, and one block for the straight lines that those lack."""
+    smooths = []
+    for name, (scores, knots) in curves.items():
+        basis = penalized_spline(scores, knots)
+        if basis is not None:
+            smooths.append(Smooth(name, scores, *basis, per_participant=trial.never_varies(scores)))
+    lines = [smooth.x for smooth in smooths if not smooth.per_participant]
+    return [*smooths, _ridge("normal scores", np.array(lines).T)] if lines else smooths
 
 
-def _ridge(name: str, columns: np.ndarray, factors: Sequence[tuple[int, ...]]) -> Smooth:
-    """Return products of some of the (rows, columns) as a block whose coefficients are all shrunk alike."""
+def _ridge(name: str, columns: np.ndarray, factors: Sequence[tuple[int, ...]] = ()) -> Smooth:
+    """Return the (rows, columns), or these products of them, as a block whose coefficients are all shrunk alike."""
+    factors = factors or [(column,) for column in range(columns.shape[1])]
     identity = np.eye(len(factors))
     return Smooth(name, columns, Products(factors, identity), penalty=identity, per_participant=False)
 
 
 def _normal_scores(x: np.ndarray) -> np.ndarray:
-    """Return a column with the same order and no long tails, so that a product of two has no outliers."""
+    """Return a column with the same order and no long tails, and with a mean of zero."""
     scores = scipy.special.ndtri(pl.Series(x).rank().to_numpy() / (len(x) + 1))
     return np.asarray(scores - scores.mean())
 
 
 def predict_from_own_past(
     trial: Trial, past: Past, inputs: list[Controls], split: np.ndarray
-) -> tuple[np.ndarray, list[OwnPastModel]]:
+) -> tuple[np.ndarray, list[AdditiveModel]]:
     """Return the (arms, rows) predictions and each fold's model. `inputs` has the model's inputs at each arm."""
     as_given = replace(inputs[0], matrix=np.select(list(trial.assigned[..., None]), [arm.matrix for arm in inputs]))
     learner = AdditiveLearner(as_given, trial.outcome, GAMMA)
@@ -148,13 +156,12 @@ def predict_from_own_past(
 
         is_training_in_log = past.log.by_row(past.log.ids.is_in(trial.ids.filter(is_training).implode()).to_numpy())
         summaries = past.summaries(residuals, is_training_in_log)
-        own_past = [_ridge("own past", summaries, [(column,) for column in range(summaries.shape[1])])]
-        # The linear terms are fitted again, since part of what they seemed to explain may be the participant's own.
-        corrector = AdditiveLearner(replace(as_given, smooths=own_past), residuals, GAMMA)
-        second = corrector.fit(corrector.gram(np.delete(every_row, held_out)), participants)
-
+        own_past = _ridge("own past", summaries)
+        # All terms are fitted again, since part of what they seemed to explain may be the participant's own level.
+        smooths = [*as_given.smooths, own_past]
+        with_past = AdditiveLearner(replace(as_given, smooths=smooths), trial.outcome, GAMMA)
+        model = with_past.fit(with_past.gram(np.delete(every_row, held_out)), participants)
         for arm, of_arm in enumerate(inputs):
-            correction = second.predict(replace(of_arm, smooths=own_past).take(held_out))
-            mu[arm, held_out] = first.predict(of_arm.take(held_out)) + correction
-        models.append(OwnPastModel(first, second))
+            mu[arm, held_out] = model.predict(replace(of_arm, smooths=smooths).take(held_out))
+        models.append(model)
     return mu, models
