@@ -107,7 +107,8 @@ def fills_have_samples(name: str, outcome: str, filled: int, total: int) -> Faul
     description="Less than a fifth of a primary analysis's outcome is missing.",
     remedy=(
         "The estimate may be biased if the missing values differ from the others. Look for data that have not "
-        "arrived, and report the loss. For a distal effect, see how much it could matter with 'sensitivity: true'."
+        "arrived, and report the loss. For a distal or proximal effect, 'sensitivity: true' shows how much it could "
+        "matter."
     ),
     applies=lambda study: study.primary_analyses,
 )

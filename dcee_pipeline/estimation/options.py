@@ -223,7 +223,8 @@ class MissingOutcomeOptions(EffectOptions):
         None,
         description="Formula for the probability of having an outcome; by default, the treatment and the controls. "
         "To weight a distal outcome, each column is averaged over a participant's decision points, and may be the "
-        "treatment. For sequential, it models leaving after each decision point.",
+        "treatment. For sequential, it models leaving after each decision point. For a proximal outcome it may name "
+        "what follows the treatment, such as another sensor's window, if that is always recorded.",
     )
 
     def columns(self) -> set[str]:
