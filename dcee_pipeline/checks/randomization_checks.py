@@ -135,7 +135,10 @@ def _log_likelihood(of_treatment: np.ndarray, of_arm: np.ndarray) -> tuple[float
 @declare(
     stage="component",
     description="The treatment rate matches the probability: overall, by participant and by day.",
-    remedy="Check the app's randomization and the probability in the study file; a wrong one biases every estimate.",
+    remedy=(
+        "Check the app's randomization and the probability in the study file; a wrong one biases every estimate. If "
+        "unopened prompts were left out or counted as untreated, restore them and use `received`."
+    ),
     tests_randomization=True,
 )
 def treatment_rate(

@@ -207,7 +207,7 @@ def unbounded_note(labels: Vocabulary) -> str:
     """Say why an interval is unbounded."""
     return (
         f"Where an interval is unbounded, too few {labels.treatments} were opened or received to say how large the "
-        "effect is."
+        "effect is. The p-value still tests whether there is one."
     )
 
 

@@ -44,6 +44,7 @@ def plan_problems(study: Study) -> list[Problem]:
         *_feature_order(study),
         *component_problems(study),
         *(problem for view in views for problem in _uses_of_the_future(study, view)),
+        *(problem for view in views for problem in _logs_filtered_by_receipt(view)),
         *(problem for view in views for problem in _uses_of_exit_surveys(view)),
         *(problem for view in views for problem in _needs_of_time(view)),
         *(problem for view in views for problem in _needs_of_probability(view)),
@@ -133,7 +134,7 @@ def _uses_of_the_future(whole: Study, study: Study) -> Iterator[Problem]:
         if is_settled_use(study, place, column):
             fault = _cannot_precede_treatment(study, section, column, late[column])
             is_filter = section == "eligibility" or column in columns_in(study.analyses[name].where or "1")
-            yield place, f"{fault} {PER_PROTOCOL}" if is_filter and late[column].cause == "other" else fault
+            yield place, f"{fault} {PER_PROTOCOL}" if is_filter and late[column].cause != "lead" else fault
         elif is_history_feature and late[column].delay is None:
             yield place, _may_be_incomplete(study, column, late[column])
 
@@ -164,6 +165,16 @@ def _place_of_log(study: Study) -> str:
     """Return where the study file has the keys, such as `time`, of the log that holds a view's decision points."""
     component = study.components[study.viewed]
     return component.place if component.form == "log" else "sources.decisions"
+
+
+def _logs_filtered_by_receipt(study: Study) -> Iterator[Problem]:
+    """A log that keeps, or counts as eligible, the prompts that were received is no longer randomized."""
+    log = study.sources.decisions
+    late = late_through_receipt(study)
+    for key, columns in (("where", columns_in(log.where or "1")), ("eligible", (log.eligible,))):
+        for column in sorted(late.keys() & set(columns)):
+            fault = f"'{column}' comes after the decision ({late[column].reason}), so it cannot choose the rows."
+            yield f"{_place_of_log(study)}.{key}", f"{fault} Remove it: `received` needs every randomized row."
 
 
 def _uses_of_exit_surveys(study: Study) -> Iterator[Problem]:

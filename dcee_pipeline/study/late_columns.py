@@ -122,6 +122,10 @@ def late_through_receipt(study: Study) -> dict[str, Late]:
             for deciding in receipt_columns(study, component, column):
                 relation = "says" if deciding == column else "decides"
                 late[deciding] = Late(f"'{deciding}' {relation} whether a prompt was received", delay=timedelta(0))
+    for name, sql in study.sources.decisions.columns.items():
+        late_inputs = [late[column] for column in columns_in(sql) if column in late]
+        if late_inputs and name not in late:
+            late[name] = _late_through_inputs(name, late_inputs, declared_delay=None)
     return late
 
 

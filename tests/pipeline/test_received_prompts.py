@@ -97,6 +97,7 @@ def test_every_output_says_received_and_shows_an_unbounded_interval(trial, log):
     "changes",
     [
         {"analyses.other": NEAR | {"controls": "opened"}},
+        {"analyses.other": NEAR | {"controls": "seen"}, "sources.decisions.columns": {"seen": "coalesce(opened, 0)"}},
         {"analyses.other": NEAR | {"moderators": "seen"}, "features.seen": {"expr": "coalesce(opened, 0)"}},
         {"analyses.other": NEAR | {"controls": "opened"}, "analyses.near.received": "seen"}
         | {"sources.decisions.columns": {"seen": "coalesce(opened, 0)"}},
@@ -113,6 +114,11 @@ def test_the_column_is_late_in_every_analysis(trial, log, changes):
 def test_a_refused_filter_points_to_received(trial, log, where):
     with pytest.raises(PlanError, match="use `received`"):
         load_study(trial.edit({"analyses.other": NEAR | {"where": where}}).saved())
+
+
+def test_the_log_may_not_be_filtered_by_the_column(trial, log):
+    with pytest.raises(PlanError, match=r"sources\.decisions\.where.*every randomized row"):
+        load_study(trial.edit({"sources.decisions.where": "sent = '0' OR opened = '1'"}).saved())
 
 
 def test_a_filter_that_only_the_data_expose_points_to_received(trial, log):

@@ -166,7 +166,8 @@ def _cautions(published: Published, result: Result) -> list[str]:
         cautions.append(" ".join(revised))
     if result.randomization_doubts:
         cautions.append(" ".join(randomization_notes([result])))
-    if result.unbounded_sentence:
+    # A headline that is itself unbounded says so.
+    if result.unbounded_sentence and not any(effect.deciding.is_unbounded for effect in result.effects):
         cautions.append(result.unbounded_sentence)
     cautions += map(published.in_words, result.missing_outcome_warnings)
     return cautions
