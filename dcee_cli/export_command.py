@@ -20,6 +20,7 @@ _EFFECT_TABLES = (
     "curves",
     "contrasts",
     "tests",
+    "subgroups",
     "influence",
     "sensitivity",
     "nuisance",

@@ -65,6 +65,11 @@ def _joined(clashes: list[Clash]) -> tuple[Clash, ...]:
 
 _OF_ANY_ANALYSIS = (
     Clash("days", ("decisions",), "both choose the decision points, so give one"),
+    Clash(
+        "subgroups",
+        ("kind: mediation", "kind: effect_size", "kind: discovery", "kind: person_effects"),
+        "they are for a distal or proximal effect, so choose one level with where",
+    ),
     Clash("primary", ("family",), "the primary analyses are a family already, and an effect has one adjusted p-value"),
 )
 REFUSED = _joined(

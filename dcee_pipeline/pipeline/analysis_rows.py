@@ -339,7 +339,7 @@ def _columns_and_roles(
 ) -> tuple[dict[str, pl.Expr], dict[str, Any]]:
     """The estimator's columns by name, and the fields of `Roles` that differ from their defaults."""
     roles: dict[str, Any] = {"computed": list(analysis.estimator.expressions(analysis))}
-    names = [*MODEL_COLUMNS, *sorted(analysis.options.columns())]
+    names = [*MODEL_COLUMNS, *sorted(analysis.options.columns().union(analysis.subgroups))]
     columns = {name: pl.col(column_names.get(name, name)) for name in names}
     columns |= {flag: pl.col(flag).cast(pl.Int8) for flag in ("treatment", "eligible")}
     if MAIN in column_names and column_names[MAIN] != MAIN:

@@ -23,6 +23,7 @@ from dcee_pipeline.estimation.formulas.terms import INTERCEPT
 from dcee_pipeline.estimation.linear_algebra import one_thread
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.estimation.stages import predict_nuisance, restore_nuisance
+from dcee_pipeline.estimation.subgroups import subgroup_table
 from dcee_pipeline.messages import Message
 from dcee_pipeline.pipeline.analysis_rows import AnalysisRows
 from dcee_pipeline.store.cache import Draft, Entry
@@ -81,6 +82,8 @@ def estimate(
             tables = method.further_tables(trial, first_stage) | _effect_tables(effect, analysis)
             if (missingness := method.missingness(trial)) is not None:
                 tables["missingness"] = missingness
+            if analysis.subgroups:
+                tables["subgroups"] = subgroup_table(method, rows.table("rows"), trial, effect.parts, analysis.subgroups)
         if nuisance:
             tables["nuisance"] = nuisance.table("summary")
         term_tables, unknown_terms = _term_tables(effect, analysis)

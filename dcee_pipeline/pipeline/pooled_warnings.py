@@ -8,6 +8,7 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.errors import DceeWarning
 from dcee_pipeline.estimation.analysis import analysis_of, warn_of_ignored
 from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.estimation.subgroups import has_too_many_levels
 from dcee_pipeline.features.decision_points import Checked
 from dcee_pipeline.pipeline.analysis_rows import AnalysisRows
 from dcee_pipeline.pipeline.step_runner import Steps
@@ -31,6 +32,7 @@ def pooled_checks(steps: Steps, name: str, rows: Entry[AnalysisRows]) -> list[Ch
         analysis=analysis,
         options=without_hidden_terms(study, analysis.options),
         computed=[column for column, sql in expressions.items() if not is_hidden(study, columns_in(sql))],
+        subgroups=[column for column in analysis.subgroups if not is_hidden(study, [column])],
         rows=rows,
     )
     return entry.record.checks
@@ -42,13 +44,16 @@ def find_pooled_warnings(
     analysis: BaseAnalysis,
     options: EffectOptions,
     computed: list[str],
+    subgroups: list[str],
     rows: Entry[AnalysisRows],
 ) -> Checked:
-    """Record the warnings. The `options`, and the `computed` columns, lack all that a blinded study hides."""
+    """Record the warnings. The `options`, `computed` and `subgroups` lack all that a blinded study hides."""
     method = replace(analysis_of(options), keys=analysis)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DceeWarning)
         warn_of_ignored(analysis.features())
         method.warn_of_pooled(rows.table("rows"), replace(rows.record.roles, computed=computed))
+        for column in subgroups:
+            has_too_many_levels(rows.table("rows", [column])[column])
     messages = [record.message.message for record in caught if isinstance(record.message, DceeWarning)]
     return Checked([model_fit(name, list(dict.fromkeys(messages)))])

@@ -135,7 +135,8 @@ def component_dropout_checks(study: Study, name: str, points: Entry, outcomes: E
 def confounded_moderators(view: Study, name: str, points: Entry) -> list[Message]:
     """Return a warning for each other component's draw that moderates an analysis, though its probability varies."""
     analysis = view.analyses[name]
-    moderators = {view.analysed_columns(name).get(column, column) for column in analysis.moderator_columns()}
+    named = analysis.moderator_columns().union(analysis.subgroups)
+    moderators = {view.analysed_columns(name).get(column, column) for column in named}
     warnings = []
     for column, other in view.other_components.items():
         if column not in moderators or other.name in analysis.across:

@@ -11,7 +11,7 @@ from dcee_pipeline.study.plan import RESERVED_COLUMNS, Study
 
 ERASED = "(erased)"
 # Each table that lists levels, and its column that says what they are levels of.
-_LEVEL_OF = {"ranking": "candidate", "baseline": "variable", "baseline_by_outcome": "variable"}
+_LEVEL_OF = {"ranking": "candidate", "subgroups": "variable", "baseline": "variable", "baseline_by_outcome": "variable"}
 # These compare the participants who have an outcome with those who lack it.
 _BY_OUTCOME_STATUS = ("dropout", "baseline_by_outcome")
 

@@ -23,6 +23,7 @@ class Registration:
     is_new_primary: bool = False  # it is primary, and was not in the first lock's plan as a primary analysis
     missed_a_look: bool = False  # a formal look was taken while it was not primary
     revised_results: frozenset[str] = frozenset()  # keys, such as `contrasts`, that a pre-specified one gained later
+    new_subgroups: frozenset[str] = frozenset()  # the columns of `subgroups` that it gained later
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Revisions:
             is_new_primary=first.later.analyses[name].primary and not first.was_primary(name),
             missed_a_look=not all(look.was_primary(name) for look in at_looks),
             revised_results=first.revised_results(name) if is_prespecified else frozenset(),
+            new_subgroups=first.new_subgroups(name) if is_prespecified else frozenset(),
         )
 
     @cached_property

@@ -58,6 +58,14 @@ EFFECT_SCHEMAS: dict[str, Columns] = {
     ),
     "contrasts": _text("analysis contrast") | _INFERENCE | _RATIOS,
     "tests": _text("analysis test") | _numbers("statistic") | _counts("df1 df2") | _numbers("p_value"),
+    "subgroups": (
+        _text("analysis effect variable level")
+        | _counts("participants decision_points")
+        | _INTERVAL
+        | _numbers("interaction_p")
+        | _RATIOS
+        | _text("status")
+    ),
     "influence": _text("analysis participant term") | _numbers("influence"),
     "sensitivity": _text("analysis term") | _numbers("shift") | _INTERVAL | _RATIOS,
     "tipping": _text("analysis effect shifted") | _numbers("shift") | _INTERVAL | _flags("is_tipping_point"),

@@ -49,6 +49,8 @@ class BaseAnalysis(Section, EffectOptions):
     """The variable to plot the effect along."""
     curve_by: Name | None = None
     """A second moderator: one curve is drawn for each of its levels."""
+    subgroups: Names = ()
+    """Pre-treatment columns. Each in turn joins the moderators, for each level's effect and an interaction test."""
     contrasts: dict[Name, dict[Name, FiniteFloat]] = {}
     """Named linear combinations, each a weight for some terms."""
     tests: dict[Name, tuple[Name, ...]] = {}
@@ -66,6 +68,10 @@ class BaseAnalysis(Section, EffectOptions):
             raise ValueError("The family 'primary' is that of the analyses with 'primary: true'. Choose another name.")
         if self.curve_by and not self.curve:
             raise ValueError("'curve_by' needs 'curve'.")
+        if "participant" in self.subgroups:
+            raise ValueError("Participants are not subgroups. For each one's own effect, use 'kind: person_effects'.")
+        if len(set(self.subgroups)) < len(self.subgroups):
+            raise ValueError("'subgroups' lists a column twice.")
         self.pre_treatment_columns()  # reads the expressions
         for column in filter(None, (self.curve, self.curve_by)):
             if column not in self.moderator_columns():
@@ -82,7 +88,7 @@ class BaseAnalysis(Section, EffectOptions):
 
     def pre_treatment_columns(self) -> set[str]:
         expressions = filter(None, (self.where, *self.estimator.expressions(self).values()))
-        return super().pre_treatment_columns().union(*map(columns_in, expressions))
+        return super().pre_treatment_columns().union(self.subgroups, *map(columns_in, expressions))
 
     @property
     def estimator(self) -> Estimator[Any, Any]:

@@ -137,7 +137,7 @@ def _fault_of_setting(study: Study, name: str, other: Component) -> str | None:
         )
 
     # A regime's mean is over everyone, so nothing that its draws affect may adjust it or select for it.
-    named = analysis.settled_columns() if compares_regimes else analysis.moderator_columns()
+    named = analysis.settled_columns() if compares_regimes else analysis.moderator_columns().union(analysis.subgroups)
     columns = study.analysed_columns(name)
     drawn = columns_of_draw(study, other) if other.source == own.source or other.form == "once" else {other.column}
     for column in sorted(named):

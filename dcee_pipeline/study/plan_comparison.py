@@ -26,6 +26,7 @@ from dcee_pipeline.study.plan_entries import (
     as_text,
     plan_entries,
     sources_of,
+    subgroup_form,
 )
 from dcee_pipeline.study.source_keys import Source
 
@@ -196,6 +197,14 @@ class PlanComparison:
             if new != old and not has_fewer:
                 revised.add(key)
         return frozenset(revised)
+
+    def new_subgroups(self, name: str) -> frozenset[str]:
+        """Return the subgroup columns of one of `same_analyses` that it did not have before, or not so defined."""
+        earlier = self.earlier.analyses[self.same_analyses[name]]
+        later = self.later.analyses[name]
+        planned = {self._before.resolved(subgroup_form(self.earlier, earlier, column)) for column in earlier.subgroups}
+        forms = {column: self._after.resolved(subgroup_form(self.later, later, column)) for column in later.subgroups}
+        return frozenset(column for column, form in forms.items() if form not in planned)
 
     @cached_property
     def changes(self) -> list[ChangedKey]:

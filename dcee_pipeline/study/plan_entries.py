@@ -41,7 +41,7 @@ LAYOUT_KEYS = (
 _UNCOMPARED = (*LAYOUT_KEYS, "baseline", "label", "unit", "curve", "curve_by", "columns")
 # A change to one of these is a change of the plan, but leaves each analysis the same analysis.
 DATA_HANDLING = ("on_conflict", "devices", "deleted")
-FURTHER_RESULTS = ("contrasts", "tests", "policies", "sensitivity")
+FURTHER_RESULTS = ("contrasts", "tests", "subgroups", "policies", "sensitivity")
 _NOT_DEFINING = (*DATA_HANDLING, *FURTHER_RESULTS, "primary", "family", "measured", "known_after")
 
 _FORMULA_KEYS = ("moderators", "controls", "dropout_controls", "probability_controls", "mediator", "candidates")
@@ -101,7 +101,9 @@ def plan_entries(study: Study) -> dict[Place, PlanEntry]:
         settings = _settings(analysis, partial(_analysis_form, study, analysis))
         # Whichever option names a column, the analysis rests on that column's definition.
         columns = frozenset(map(partial(_analysed_column, study, analysis), analysis.options.columns()))
-        entries[("analyses", name)] = PlanEntry(settings, context=columns | _inputs_in_own_log(study, name))
+        without_subgroups = analysis.model_copy(update={"subgroups": ()})
+        named = without_subgroups.columns() | ({analysis.outcome} - study.outcomes.keys())
+        entries[("analyses", name)] = PlanEntry(settings, context=columns | _inputs_in_own_log(study, analysis, named))
     return entries
 
 
@@ -202,17 +204,16 @@ def _component_entry(study: Study, keys: Randomization) -> PlanEntry:
     return PlanEntry(_settings(keys, form_of))
 
 
-def _inputs_in_own_log(study: Study, name: str) -> frozenset[Form]:
-    """Return the computed columns and the delays that an analysis takes from its component's own log.
+def _inputs_in_own_log(study: Study, analysis: BaseAnalysis, columns: set[str]) -> frozenset[Form]:
+    """Return the computed columns and the delays that these columns take from the log of an analysis's component.
 
     Several components may share a feature, whose entry then says what its columns are in only one of their logs.
     """
-    component = study.component_of(name)
+    component = study.components[analysis.component]
     if component.is_in_main_log:
         return frozenset()
-    analysis = study.analyses[name]
     inputs: set[Form] = set()
-    for column in study.with_inputs(analysis.columns() | ({analysis.outcome} - study.outcomes.keys())):
+    for column in study.with_inputs(columns):
         meaning = _column(study, column, component.name)
         if column in component.log.columns:
             inputs.add(meaning)
@@ -269,6 +270,8 @@ def _analysis_form(study: Study, analysis: BaseAnalysis, key: str, value: Any) -
         return tuple(EntryLink(_place_of(component)) for component in value)
     if key == "where":
         return _sql_form(value, scope)
+    if key == "subgroups":
+        return frozenset(subgroup_form(study, analysis, column) for column in value)
     if key in _FORMULA_KEYS:
         return _formula_form(value, scope)
     if key in _COLUMN_OPTIONS:
@@ -285,6 +288,11 @@ def _analysis_form(study: Study, analysis: BaseAnalysis, key: str, value: Any) -
     if key == "policies":
         return frozenset(tuple(_sql_form(str(sql), scope) for sql in listed(changes)) for changes in value.values())
     return _plain(value)
+
+
+def subgroup_form(study: Study, analysis: BaseAnalysis, column: str) -> Form:
+    """Return what one of an analysis's subgroup columns means."""
+    return _analysed_column(study, analysis, column), _inputs_in_own_log(study, analysis, {column})
 
 
 def _analysed_column(study: Study, analysis: BaseAnalysis, column: str) -> Form:

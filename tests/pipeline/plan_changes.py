@@ -266,6 +266,7 @@ CHANGES = [
     Change(f"{FAR}.pool_arms", True, THREE_ARMS),
     Change(f"{FAR}.curve", "n"),
     Change(f"{FAR}.curve_by", "x", {f"{FAR}.curve": "n"}),
+    Change(f"{FAR}.subgroups", ["team"]),
     Change(f"{FAR}.contrasts", {"double": {"x": 2}}),
     Change(f"{FAR}.tests", {"slope": ["x"]}),
     Change(f"{FAR}.sensitivity", True),

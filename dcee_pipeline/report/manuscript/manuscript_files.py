@@ -187,7 +187,7 @@ def _unlabelled_names(published: Published) -> list[str]:
     modelled_columns: set[str] = set()
     for analysis in study.analyses.values():
         modelled_columns.update(read_formula(analysis.moderators).columns)
-        modelled_columns.update(read_formula(analysis.controls).columns)
+        modelled_columns.update(read_formula(analysis.controls).columns, analysis.subgroups)
     names = [*study.analyses, *study.outcomes, *study.proximal_outcomes]
     names += [*published.table("baseline")["variable"], *sorted(modelled_columns)]
     components = [name for name in published.labels.component_names if name not in study.labels]

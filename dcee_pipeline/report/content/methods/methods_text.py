@@ -17,6 +17,7 @@ from dcee_pipeline.report.content.methods.trial_sentences import (
     sample_sentences,
 )
 from dcee_pipeline.report.content.published import Published
+from dcee_pipeline.report.content.results.subgroup_effects import subgroup_methods
 from dcee_pipeline.report.result import Result, families_of
 from dcee_pipeline.report.words import digits
 from dcee_pipeline.report.words.component_words import effect_kind
@@ -153,7 +154,8 @@ def _analysis_sentences(published: Published, name: str, versions: Sequence[Past
     if name in published.results:
         sentences += _analysed_sentences(published, published.results[name], versions)
     assumptions = [f"Assumed, and not checkable: {assumption}" for assumption in text.assumptions]
-    return [*sentences, *text.settings, *assumptions]
+    subgroups = subgroup_methods(analysis, labels, published.results.get(name))
+    return [*sentences, *text.settings, *subgroups, *assumptions]
 
 
 def _analysed_sentences(published: Published, result: Result, versions: Sequence[PastVersion]) -> list[str]:

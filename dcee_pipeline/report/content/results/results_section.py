@@ -28,6 +28,7 @@ from dcee_pipeline.report.content.results.revised_plan import (
     revision_cautions,
     superseded_sentences,
 )
+from dcee_pipeline.report.content.results.subgroup_effects import subgroup_plots, subgroup_table
 from dcee_pipeline.report.content.results.tipping_points import tipping_sentences
 from dcee_pipeline.report.result import Result, randomization_notes
 from dcee_pipeline.report.words import digits
@@ -131,6 +132,7 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
     plots = [
         curve_plot(published.study, result.name, curve) if curve.height else None,
         caterpillar_plot(published, result),
+        *subgroup_plots(result),
     ]
     return AnalysisSection(
         result=result,
@@ -146,6 +148,7 @@ def _section(published: Published, result: Result, leads: bool) -> AnalysisSecti
         plots=[replace(plot, caption=_marked_caption(result, plot.caption)) for plot in plots if plot],
         tables=[
             *effect_tables(published, result),
+            subgroup_table(result),
             heterogeneity_table(result),
             missing_by_arm_table(published, result),
             leaving_table(result),
