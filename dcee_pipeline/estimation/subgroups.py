@@ -14,8 +14,9 @@ import numpy as np
 import polars as pl
 
 from dcee_pipeline.errors import CollinearError, DceeError, DceeWarning, TooFewParticipantsError, warn
-from dcee_pipeline.estimation.across import Settings, sets_own_treatment
+from dcee_pipeline.estimation.across import Setting, Settings, sets_own_treatment
 from dcee_pipeline.estimation.analysis import Analysis, analysis_of
+from dcee_pipeline.estimation.data_support import SparseDataError
 from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.formulas.formula_values import Category, as_category, column_values
 from dcee_pipeline.estimation.formulas.terms import joined
@@ -116,10 +117,9 @@ def _column_table(
 def _levels(analysis: Analysis[Any], selection: Selection, category: Category) -> list[_Level]:
     """Return the levels that the analysed rows have, in order, with that of missing values last."""
     trial = selection.trial
-    settings = {"": selection.is_analysed}
-    if trial.draws:
-        each = Settings(trial, selection.is_analysed).each
-        settings = {setting.name: selection.is_analysed & (setting.weights > 0) for setting in each}
+    settings = Settings(trial, selection.is_analysed).each if trial.draws else []
+    with_weight = {setting.name: selection.is_analysed & (setting.weights > 0) for setting in settings}
+    with_weight = with_weight or {"": selection.is_analysed}
     is_informative = trial.eligible & ~np.isnan(trial.outcome)
 
     levels = []
@@ -127,10 +127,11 @@ def _levels(analysis: Analysis[Any], selection: Selection, category: Category) -
         rows = category.codes == code
         counts = {
             setting: (int(trial.has_any(rows & has_weight).sum()), int((rows & has_weight).sum()))
-            for setting, has_weight in settings.items()
+            for setting, has_weight in with_weight.items()
         }
-        populations = [has_weight & is_informative for has_weight in settings.values()]
-        if not all(_can_bear_an_estimate(analysis, trial, rows & population) for population in populations):
+        populations = [has_weight & is_informative for has_weight in with_weight.values()]
+        has_enough = all(_can_bear_an_estimate(analysis, trial, rows & population) for population in populations)
+        if not has_enough or not _has_every_draw(settings, rows & selection.is_analysed):
             status = Status.TOO_FEW
         elif any(_is_small(analysis, trial, rows, population) for population in populations):
             status = Status.SMALL_SAMPLE
@@ -156,6 +157,17 @@ def _can_bear_an_estimate(analysis: Analysis[Any], trial: Trial, rows: np.ndarra
         if np.count_nonzero(_rows_by_unit(trial, in_arm)) < FEWEST_IN_AN_ARM:
             return False
         if analysis.scale.is_logarithmic and np.ptp(trial.outcome[in_arm]) == 0:
+            return False
+    return True
+
+
+def _has_every_draw(settings: list[Setting], rows: np.ndarray) -> bool:
+    """Say whether these rows, as a trial of their own, would have drawn enough units to each setting's arms."""
+    with warnings.catch_warnings(action="error", category=DceeWarning):
+        try:
+            for setting in settings:
+                setting.require_draws(rows)
+        except (SparseDataError, DceeWarning):
             return False
     return True
 
@@ -277,7 +289,7 @@ def _interaction_p(effect: Effect, part: str | None, level_count: int) -> float 
 
 
 def _warn_of_withheld(column: str, levels: list[_Level], unit: str) -> None:
-    """Warn if a column gives nothing to compare. A few small levels among others are usual, and the table shows them."""
+    """Warn if a column gives nothing to compare. A few thin levels among others are usual, and draw no warning."""
     if sum(map(_is_tested, levels)) > 1:
         return
     template = (

@@ -83,7 +83,9 @@ def estimate(
             if (missingness := method.missingness(trial)) is not None:
                 tables["missingness"] = missingness
             if analysis.subgroups:
-                tables["subgroups"] = subgroup_table(method, rows.table("rows"), trial, effect.parts, analysis.subgroups)
+                tables["subgroups"] = subgroup_table(
+                    method, rows.table("rows"), trial, effect.parts, analysis.subgroups
+                )
         if nuisance:
             tables["nuisance"] = nuisance.table("summary")
         term_tables, unknown_terms = _term_tables(effect, analysis)

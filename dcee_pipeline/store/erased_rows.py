@@ -17,7 +17,12 @@ _DATE = r"\d{4}[-_/.]\d\d?[-_/.]\d\d?|\d\d?[-_/.]\d\d?[-_/.]\d{4}"
 _LIST_START = r"participant |participants?: |participants? \(|\(of |lacks: |\bids? |' for |' and |\d\), "
 _ID_END = r", | and | on | at | was |\)|[.;:](?:\s|$)|$"
 # The columns that hold what users wrote, by table.
-_USERS_TEXT = {"participants": ("reason",), "flow": ("step",), "deviations": ("key", "before", "after", "reason"), "subgroups": ("level",)}
+_USERS_TEXT = {
+    "participants": ("reason",),
+    "flow": ("step",),
+    "deviations": ("key", "before", "after", "reason"),
+    "subgroups": ("level",),
+}
 ID_TABLES = ("set_aside", "checks", *_USERS_TEXT)  # between them, they have every id of a version
 
 

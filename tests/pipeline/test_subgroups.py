@@ -9,7 +9,6 @@ from polars.testing import assert_frame_equal
 import dcee_pipeline as dp
 from dcee_pipeline.errors import DceeError
 from dcee_pipeline.pipeline.version_tables import effect_tables
-from tests.support import Trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcee_pipeline.DceeWarning")
 
@@ -214,3 +213,19 @@ def test_a_blinded_version_has_none_but_warns_of_too_many_levels(trial):
     tables = study_of(trial, main=NEAR | {"subgroups": ["sex", "age"]}).tables(blinded=True)
     assert tables["subgroups"].is_empty()
     assert "no subgroups by 'age'" in tables["checks"].filter(check="model_fit")["message"][0]
+
+
+def test_each_setting_has_its_own_rows_and_counts(trial):
+    log = LOG.with_columns(b=np.random.default_rng(2).binomial(1, 0.5, LOG.height))
+    study_of(trial, log, main=NEAR | {"across": "other", "subgroups": "sex"})
+    rows = trial.edit({"sources.components.other": {"treatment": "b", "probability": 0.5}}).tables()["subgroups"]
+    across = {"treatment": "b", "probability": 0.5}
+    fit = dp.wcls(log, **COLUMNS, outcome="y", controls="x", moderators="sex", across=across)
+    assert_rows_of(rows, fit, "sex")
+    assert (
+        rows["decision_points"].to_list()
+        == log.filter(ok=1).group_by("b", "sex").len().sort("b", "sex")["len"].to_list()
+    )
+
+    with pytest.raises(DceeError, match="fixed at each setting"):
+        trial.edit({"analyses.main.subgroups": "other"}).tables()
