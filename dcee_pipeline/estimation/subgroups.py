@@ -152,8 +152,11 @@ def _can_bear_an_estimate(analysis: Analysis[Any], trial: Trial, rows: np.ndarra
         return False
     if sets_own_treatment(trial):  # a regime has only one arm
         return True
-    for is_assigned in trial.assigned:
+    received = analysis.options.received_column
+    for arm, is_assigned in enumerate(trial.assigned):
         in_arm = rows & is_assigned
+        if received and arm:
+            in_arm &= trial.numbers(received, "received column") == 1
         if np.count_nonzero(_rows_by_unit(trial, in_arm)) < FEWEST_IN_AN_ARM:
             return False
         if analysis.scale.is_logarithmic and np.ptp(trial.outcome[in_arm]) == 0:

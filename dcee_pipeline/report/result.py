@@ -348,7 +348,7 @@ class Result:
         """Why an interval in one of its tables is unbounded, if any is."""
         if not self.options.has_fieller_intervals:
             return ""
-        tables = map(self.table, ("estimates", "averages", "contrasts", "curves", "looks"))
+        tables = map(self.table, ("estimates", "averages", "contrasts", "curves", "looks", "subgroups"))
         low_ends = [column for table in tables for column in table.select(pl.selectors.ends_with("_low"))]
         return unbounded_note(self.labels) if any(column.is_infinite().any() for column in low_ends) else ""
 

@@ -43,6 +43,7 @@ def simulated_log(people=60, points=12):
     is_event = (pl.col("y") > 1) & pl.col("site").ne_missing("Oslo")
     return log.with_columns(
         total=pl.col("y").sum().over("id").round(3),
+        opened=pl.col("a") * random.binomial(1, 0.7, size) * pl.col("site").ne_missing("south"),
         event=is_event.cast(pl.Int8),
         gappy=pl.when(pl.Series(random.random(size) > 0.15)).then("y"),
     )
@@ -86,6 +87,8 @@ def assert_rows_of(rows, fit, column):
         (NEAR | {"lag": 1}, dp.wcls, {"outcome": "y", "lag": 1}),
         (NEAR | {"learner": "gam"}, dp.wcls, {"outcome": "y", "learner": "gam"}),
         (NEAR | {"outcome": "any", "scale": "ratio"}, dp.emee, {"outcome": "event"}),
+        (NEAR | {"outcome": "any", "scale": "odds_ratio"}, dp.emee, {"outcome": "event", "scale": "odds_ratio"}),
+        (NEAR | {"received": "opened"}, dp.wcls, {"outcome": "y", "received": "opened"}),
         (
             NEAR | {"outcome": "some", "missing_outcome": "weight"},
             dp.wcls,
@@ -155,6 +158,12 @@ def test_a_level_with_no_events_is_left_out_of_a_ratio(trial, lag):
     fit = dp.emee(others, **COLUMNS, outcome="event", controls="x", moderators="site", lag=lag)
     assert_rows_of(rows.filter(status="estimated"), fit, "site")
     assert rows["ratio"].drop_nulls().to_list() == pytest.approx(np.exp(rows["estimate"].drop_nulls()).to_list())
+
+
+def test_a_level_that_received_nothing_leaves_the_others_estimated(trial):
+    rows = results_of(trial, NEAR | {"received": "opened", "subgroups": "site"})[0]["subgroups"]
+    assert rows.filter(level="south")["status"].to_list() == ["left out"]
+    assert rows.drop_nulls("estimate")["level"].to_list() == [HOSTILE, "north"]
 
 
 def test_columns_that_give_nothing_to_compare(trial):

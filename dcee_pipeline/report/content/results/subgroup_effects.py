@@ -141,6 +141,8 @@ def _notes(result: Result) -> list[str]:
         )
     notes += _adjustment_sentences(result.options.moderators, rows["variable"].to_list(), result.labels)
     notes += reference_regime_notes([result.labels])
+    if rows["conf_low"].is_infinite().any():
+        notes.append(result.unbounded_sentence)
     by_column = rows.group_by("effect", "variable").agg(pl.col("participants").sum())
     if (by_column["participants"] > result.all_data.participants).any():
         notes.append("A participant counts in every level that any of their decision points has.")
@@ -170,13 +172,14 @@ def _exception_sentences(result: Result) -> list[str]:
         return and_list(map(result.labels.name, rows.filter(condition)["variable"].unique(maintain_order=True)))
 
     status = pl.col("status")
+    arm = f"an arm {'given to or received by' if result.options.received_column else 'given to'} fewer than two"
     sentences = []
     if names := columns_where(pl.col("level").is_null() & (status != Status.TOO_MANY_LEVELS)):
         sentences.append(f"Missing values of {names} form a level of their own, which the test leaves out.")
     if columns_where(status.is_in([Status.TOO_FEW, Status.LEFT_OUT])):
         sentences.append(
             f"A level has no estimate, and is not in the test, if it has fewer than {FEWEST_UNITS} {units} with the "
-            "outcome, an arm with fewer than two, or an outcome that does not vary."
+            f"outcome, {arm}, or an outcome that does not vary."
         )
     if names := columns_where(status == Status.LEFT_OUT):
         sentences.append(f"For {names}, the model could be fitted only without such levels' decision points.")
@@ -235,7 +238,7 @@ def _plot(result: Result, part: str | None, lines: list[_Line], number: int) -> 
     return Plot(
         name=f"{file_stem(result.name, part)}_subgroups{number if number > 1 else ''}",
         description=f"Forest plot of subgroups: {'; '.join(values)}.",
-        caption=" ".join([caption, *_notes(result)]),
+        caption=" ".join(filter(None, [caption, result.average_sentence, *_notes(result)])),
         picture=_draw(result, lines),
         has_png=True,
         draw_for_phone=partial(_draw_for_phone, result, lines),
