@@ -162,7 +162,8 @@ def test_a_level_with_no_events_is_left_out_of_a_ratio(trial, lag):
 
 def test_a_level_that_received_nothing_leaves_the_others_estimated(trial):
     rows = results_of(trial, NEAR | {"received": "opened", "subgroups": "site"})[0]["subgroups"]
-    assert rows.filter(level="south")["status"].to_list() == ["left out"]
+    assert rows.filter(level="south")["status"].to_list() == ["too few"]
+    assert rows.filter(level="north")["conf_low"].is_finite().all()
     assert rows.drop_nulls("estimate")["level"].to_list() == [HOSTILE, "north"]
 
 
