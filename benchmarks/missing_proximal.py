@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from benchmarks import replicates as mc
 from dcee_pipeline import wcls
+from dcee_pipeline.checks import missingness_checks, ready_table_checks
 from dcee_pipeline.checks.missingness_checks import missingness_unrelated
 from dcee_pipeline.estimation.analysis import analysis_of
 from dcee_pipeline.estimation.options import ProximalOptions
@@ -15,6 +16,7 @@ from dcee_pipeline.estimation.trial import Roles
 
 POINTS = 60
 PHONE_EFFECT = 0.2
+LEVELS = (missingness_checks.FALSE_ALARM_RATE, ready_table_checks.FALSE_ALARM_RATE)
 COLUMNS = {"participant": "id", "decision": "t", "treatment": "a", "probability": "p", "eligible": "ok", "outcome": "y"}
 
 
@@ -73,7 +75,7 @@ def is_flagged(design, random):
     analysis = analysis_of(options)
     roles = Roles(**COLUMNS | {"probability": ["p"] * (design.get("arms", 2) - 1)})
     arms = analysis.missingness(analysis.read(gaps(random, **design), roles))
-    return [not missingness_unrelated(None, "y", options, arms, level)["passed"] for level in (0.01, 0.001)]
+    return [not missingness_unrelated(None, "y", arms, False, level)["passed"] for level in LEVELS]
 
 
 SOUND = {

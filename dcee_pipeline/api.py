@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from dcee_pipeline.api_help import explains_options_of, shows_options_of
@@ -416,8 +415,7 @@ def _read_and_check(analysis: Analysis[Any], data: Any, roles: Roles) -> Trial:
     has_distal_outcome = takes_distal_outcome and trial.never_varies(trial.outcome)
     if has_distal_outcome and analysis.missing.is_complete_case:
         warn_of_omitted_participants(trial)
-    if np.isnan(trial.outcome).any() and (arms := analysis.missingness(trial)) is not None:
-        warn_of_missingness_by_arm(roles.outcome, analysis.options, arms)
+    warn_of_missingness_by_arm(analysis, trial)
     return trial
 
 

@@ -4,7 +4,6 @@ import polars as pl
 
 from dcee_pipeline.checks.catalogue import Faults, declare
 from dcee_pipeline.estimation.method_text import and_list
-from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.messages import Message
 
 FALSE_ALARM_RATE = 0.01  # for all of an analysis's arms together
@@ -25,11 +24,11 @@ FALSE_ALARM_RATE = 0.01  # for all of an analysis's arms together
 def missingness_unrelated(
     analysis: str | None,
     outcome: str,
-    options: EffectOptions,
     arms: pl.DataFrame,
+    is_allowed_for: bool,
     false_alarms: float = FALSE_ALARM_RATE,
 ) -> Faults:
-    """Judge a `missingness` table. It gives only a note if the analysis already follows the remedy."""
+    """Judge a `missingness` table. It is only a note if the fault `is_allowed_for`, as the remedy says."""
     p_values = arms["p_value"].drop_nulls().to_list()
     p_value = min(p_values, default=1.0) * max(len(p_values), 1)  # Bonferroni's correction
     if p_value >= false_alarms:
@@ -43,7 +42,7 @@ def missingness_unrelated(
     if analysis is not None:
         message = Message("In the analysis '{analysis}': {fault}", analysis=analysis, fault=message)
     missing = int(arms["missing"].sum())
-    if options.missing_outcome_key != "omit" and options.auxiliary_columns():
+    if is_allowed_for:
         remedy = "The analysis allows for this, if 'dropout_controls' holds all that ties being missing to the outcome."
         return Faults(missing, message, subject=analysis, is_note=True, remedy=remedy)
     return Faults(missing, message, subject=analysis)

@@ -1,6 +1,7 @@
 """Checks of a ready table for the mistakes that give a wrong number and no error."""
 
 import re
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -10,8 +11,9 @@ from dcee_pipeline.checks.dropout_checks import DROPOUT_ALPHA, compare_treatment
 from dcee_pipeline.checks.missingness_checks import missingness_unrelated
 from dcee_pipeline.checks.randomization_checks import randomization_checks
 from dcee_pipeline.errors import DataError, listing, warn
+from dcee_pipeline.estimation.analysis import Analysis
 from dcee_pipeline.estimation.draws import Draw, Drawn
-from dcee_pipeline.estimation.options import EffectOptions, listed
+from dcee_pipeline.estimation.options import listed
 from dcee_pipeline.estimation.trial import Trial
 from dcee_pipeline.messages import Message, Text
 
@@ -115,11 +117,14 @@ def _report(results: list[Check], subject: Text = "") -> None:
         warn(message + f" {result['remedy']}")
 
 
-def warn_of_missingness_by_arm(outcome: str, options: EffectOptions, arms: pl.DataFrame) -> None:
-    """Warn if a proximal outcome's being missing follows the treatment, unless the options already allow for it."""
-    result = missingness_unrelated(None, outcome, options, arms, FALSE_ALARM_RATE)
-    if result["severity"] == "warning":
-        _report([result])
+def warn_of_missingness_by_arm(analysis: Analysis[Any], trial: Trial) -> None:
+    """Warn if a proximal outcome's being missing follows the treatment, unless the analysis already allows for it."""
+    if not np.isnan(trial.outcome).any() or analysis.missing.later_predictors(trial.roles):
+        return
+    arms = analysis.missingness(trial)
+    if arms is not None:
+        outcome = trial.roles.outcome
+        _report([missingness_unrelated(None, outcome, arms, is_allowed_for=False, false_alarms=FALSE_ALARM_RATE)])
 
 
 def warn_of_omitted_participants(trial: Trial) -> None:

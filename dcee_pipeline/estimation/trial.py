@@ -38,6 +38,7 @@ class Roles:
     overlap: str | int | None = None  # how many earlier outcomes are still open at a decision point
     arms: Sequence[str] = ()  # their names, the reference first; by default their numbers
     computed: Sequence[str] = ()  # the columns that hold an estimator's `expressions`
+    earlier: Sequence[str] = ()  # columns of `dropout_controls` that the study knows to precede the treatment
     across: Sequence[Draw] = ()  # other components, at each of whose settings the effect is estimated
 
     def __post_init__(self) -> None:

@@ -157,6 +157,7 @@ def select_rows(
     calendar: Calendar | None,
     open_for: Reach | None,
     outcome_timing: OutcomeTiming | None,
+    earlier: list[str],
     component: Component,
     across: list[ComponentDraws],
     main_points: Entry,
@@ -167,7 +168,7 @@ def select_rows(
     of the decision points that has theirs. `sensor` is the summary that a proximal outcome is from. `calendar` is for a
     sequential analysis, and `open_for`, from `outcome_reach`, for one that adjusts for earlier outcomes. `across` has
     the draws of the components that the analysis lists, and `main_points` are the main component's decision points.
-    `outcome_timing` is that of a proximal outcome.
+    `outcome_timing` is that of a proximal outcome, and `earlier` is the field of `Roles`.
     """
     reasons, is_read = scope.table("scope")
     is_asked_for = ~reasons.is_in(_NOT_ASKED_FOR).fill_null(False)
@@ -177,6 +178,7 @@ def select_rows(
     timing_check = decisions_precede_outcome(name, analysis.outcome, during, after, timing.len())
 
     columns, roles = _columns_and_roles(analysis, column_names, component.log)
+    roles["earlier"] = earlier
     roles["across"] = []
     for other in across:
         if other.component.name == component.name:

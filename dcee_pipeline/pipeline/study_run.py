@@ -72,6 +72,7 @@ from dcee_pipeline.store.publishing import Publication
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.analysis_keys import BaseAnalysis
 from dcee_pipeline.study.blinded_view import described_analysis, ignores_where, is_hidden
+from dcee_pipeline.study.late_columns import is_surely_earlier
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.study_file import StudyFile, StudyFileError
 from dcee_pipeline.study.value_types import microseconds
@@ -322,6 +323,7 @@ class Run:
             calendar=Calendar(component.timeline(), self.standing) if analysis.method.missing.uses_unfinished else None,
             open_for=outcome_reach(study, analysis),
             outcome_timing=None if outcomes else OutcomeTiming.of(study, analysis.outcome, component.timeline()),
+            earlier=[column for column in sorted(analysis.auxiliary_columns()) if is_surely_earlier(study, column)],
             component=replace(
                 component.component, log=study.sources.decisions.only("probability", "arms", "time", "order")
             ),
@@ -513,7 +515,8 @@ class Run:
             checks.append(model_fit(name, [*fit.record.fit_warnings, *fit.record.unknown_terms, *confounded]))
             if fit.has("missingness"):
                 analysis = self.study.analyses[name]
-                checks.append(missingness_unrelated(name, analysis.outcome, analysis.options, fit.table("missingness")))
+                is_allowed_for = bool(analysis.method.missing.later_predictors(chosen.rows.record.roles))
+                checks.append(missingness_unrelated(name, analysis.outcome, fit.table("missingness"), is_allowed_for))
         elif self.study.blinded:
             checks += pooled_checks(self.steps, name, chosen.rows)
         if self.study.is_secondary(name):

@@ -61,6 +61,14 @@ def known_at_baseline(study: Study, column: str) -> bool:
     return participants is not None and column in (participants.baseline or ())
 
 
+def is_surely_earlier(study: Study, column: str) -> bool:
+    """Return whether the plan shows that a column precedes its row's treatment. Of a logged column it does not."""
+    feature = study.features.get(column)
+    if isinstance(feature, RowExpression):
+        return all(is_surely_earlier(study, source) for source in feature.inputs)
+    return feature is not None or column in ("participant", "decision", "day") or known_at_baseline(study, column)
+
+
 def late_columns(study: Study, also: Mapping[str, Late] | None = None) -> dict[str, Late]:
     """Return the columns that cannot be controls, moderators or part of a rule on their own row.
 

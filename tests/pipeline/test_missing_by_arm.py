@@ -190,6 +190,18 @@ def test_a_study_gives_each_components_shares_and_warns_of_one(trial):
         assert all(f">{share:.1%}<" in page for share in shares)
 
 
+def test_an_earlier_outcome_may_have_gaps_but_is_not_the_remedy(trial):
+    write_gaps_by_arm(trial)
+    changes = {
+        "sources.decisions.known_after": {"y": "0s"},
+        "features.previous": {"lag": "y"},
+        "analyses": {"near": NEAR | {"missing_outcome": "weight", "dropout_controls": "previous"}},
+    }
+    tables = trial.edit(changes).tables()
+    assert CHECK in warnings_in(tables)
+    assert "model_fit" not in warnings_in(tables)
+
+
 def test_a_blinded_study_has_no_shares(trial):
     write_gaps_by_arm(trial)
     tables = trial.tables(blinded=True)

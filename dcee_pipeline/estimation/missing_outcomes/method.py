@@ -16,7 +16,7 @@ from dcee_pipeline.estimation.method_text import Sentence, Vocabulary
 from dcee_pipeline.estimation.missing_outcomes.by_arm import rows_due
 from dcee_pipeline.estimation.selection import Selection
 from dcee_pipeline.estimation.signal import Signal
-from dcee_pipeline.estimation.trial import Trial
+from dcee_pipeline.estimation.trial import Roles, Trial
 from dcee_pipeline.messages import Message
 
 if TYPE_CHECKING:
@@ -61,6 +61,12 @@ class MissingOutcomes:
         selection.trial.require_outcomes(among=selection.is_in_scope)
         self.warn_of_left_out(selection)
 
+    def later_predictors(self, roles: Roles) -> list[str]:
+        """Return the columns that the method reads to make up for missing outcomes, and that may follow treatment."""
+        if self.is_complete_case:
+            return []
+        return sorted(self.options.auxiliary_columns().difference(roles.earlier))
+
     def warn_of_left_out(self, selection: Selection) -> None:
         """Warn of what the method cannot make up for. By default, that is gaps in what predicts being missing."""
         trial = selection.trial
@@ -68,7 +74,7 @@ class MissingOutcomes:
         is_missing = is_due & np.isnan(trial.outcome)
         if not is_missing.any():
             return
-        for name in sorted(self.options.auxiliary_columns()):
+        for name in self.later_predictors(trial.roles):
             column = trial.table[name]
             is_unrecorded = is_due & (column.fill_nan(None) if column.dtype.is_float() else column).is_null().to_numpy()
             if is_unrecorded.any():
@@ -76,7 +82,8 @@ class MissingOutcomes:
                     "'{column}' is in dropout_controls, so it must always be recorded. It is missing on {gaps:,} of "
                     "{total:,} eligible decision points, {both:,} of which lack the outcome too. There it corrects "
                     "nothing, so the effect may still be biased. Give it a 'fill' if no record means a known value, "
-                    "such as no steps, or use another column."
+                    "such as no steps, or use another column. Gaps do no harm in one that is known before the "
+                    "treatment: list it among the controls too."
                 )
                 both = np.count_nonzero(is_unrecorded & is_missing)
                 warn(Message(template, column=name, gaps=int(is_unrecorded.sum()), total=int(is_due.sum()), both=both))
