@@ -140,4 +140,4 @@ def heartsteps(_):
 
 
 if __name__ == "__main__":
-    mc.run_tables(__doc__, {precision: 300, coverage: 400, heartsteps: 1})
+    mc.run_tables(__doc__, {precision: 150, coverage: 300, heartsteps: 1})

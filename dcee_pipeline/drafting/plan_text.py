@@ -139,7 +139,7 @@ def _sensor_plan(drafted: DraftedSources, outcome: Question) -> _Plan:
         summary["fill_empty_days"] = False
         comment = "on a day with no sample at all it is missing, not 0"
         controls = [*controls, f"{measure}_{window}"]  # only a filled feature is never missing
-    analyses["proximal"] = _proximal_analysis(Line(f"next_{window}"), controls)
+    analyses["proximal"] = _proximal_analysis(Line(f"next_{window}"), controls, has_window=True)
     return _Plan(features, final, {f"next_{window}": Line(summary, comment, aggregate_question(sensor))}, analyses)
 
 
@@ -167,7 +167,7 @@ def _log_plan(drafted: DraftedSources, outcome: Question) -> _Plan:
             after_prompt["lead"] = Line(1, "the next row's value is the outcome", row)
 
     hint = "for a relative risk, add scale: ratio" if column.is_flag else ""
-    proximal = _proximal_analysis(Line("after_prompt", hint), controls)
+    proximal = _proximal_analysis(Line("after_prompt", hint), controls, has_window=bool(log.table.time))
     marginal = Line(_distal_analysis(analysed_range, controls), "what a prompt does to the outcome at the end")
     is_proximal_primary = is_final_too or (outcome.is_open and column.named_like("outcome|proximal"))
     primary_analysis = proximal if is_proximal_primary else marginal
@@ -234,8 +234,11 @@ def _distal_analysis(analysed_range: DraftKeys, controls: list[str]) -> Block:
     )
 
 
-def _proximal_analysis(outcome: Line, controls: list[str]) -> Line:
+def _proximal_analysis(outcome: Line, controls: list[str], has_window: bool) -> Line:
+    """Without times, the draft cannot allow for an outcome that outlasts the next point, so it names no learner."""
     keys = Block(kind=Line("proximal"), outcome=outcome, controls=Line(" + ".join(controls)))
+    if has_window:
+        keys["learner"] = Line("history", "adjusts for earlier outcomes once they are complete")
     return Line(Block(keys, variance=Line("small_sample")), "what a prompt does straight away")
 
 

@@ -56,7 +56,7 @@ class Discovery(TwoStage[DiscoveryOptions, DiscoveryOptions]):
     outcome_per_participant = None
     exploratory = True
     refusals = (
-        Clash(PROXIMAL_OUTCOME, ("learner: history",), "it learns how an outcome builds up to the end, so use gam"),
+        Clash(PROXIMAL_OUTCOME, ("learner: history",), "a discovery has it for distal outcomes only, so use gam"),
         Clash("kind: discovery", ("primary", "family"), "it is exploratory"),
     )
     ignored = (Clash("kind: discovery", ("variance: small_sample",), "the search has its own jackknife"),)
