@@ -25,7 +25,7 @@ def test_the_table_and_the_plot_show_the_stored_rows(revised):
     _, version = revised
     report = Report(version)
     rows = report.table("Effects in subgroups")
-    assert [row[0] for row in rows] == [
+    assert [row[0].partition(", interaction")[0] for row in rows] == [
         *("Sex", "Women", "m"),
         *("Clinic (post hoc)", f"{HOSTILE} †", "Oslo", "north", "south", "(missing)"),
         *("age (post hoc)", "(too many distinct values)"),
@@ -38,7 +38,7 @@ def test_the_table_and_the_plot_show_the_stored_rows(revised):
         assert cells[1:3] == [str(row["participants"]), str(row["decision_points"])]
         assert shows(" ".join(cells[3:5]), row["estimate"], row["conf_low"], row["conf_high"])
         assert f"{cells[3]} ({cells[4]})" in plotted
-    assert shows(rows[1][5], stored["interaction_p"][0])
+    assert shows(rows[0][0], stored["interaction_p"][0])
 
 
 def test_only_the_later_subgroups_are_post_hoc(revised):

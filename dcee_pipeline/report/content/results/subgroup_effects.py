@@ -106,18 +106,18 @@ def subgroup_table(result: Result) -> Table:
     for effect in result.effects:
         for heading, *levels in _columns(result, effect.part):
             of_part = f"{capitalized(result.labels.part(effect.part))}: " if effect.part else ""
-            cells.append([f"{of_part}{heading.name}{heading.suffix}"])
-            p_values = [digits.p_value(heading.interaction_p), *[""] * (len(levels) - 1)]
-            cells += [[*_cells(level), p_value] for level, p_value in zip(levels, p_values, strict=True)]
+            test = f", {heading.numbers}" if heading.numbers else ""
+            cells.append([f"{of_part}{heading.name}{heading.suffix}{test}"])
+            cells += map(_cells, levels)
     headings = [
         "Subgroup",
         "Participants",
         "Decision points",
         estimate_heading(result.scale, unit_in_brackets("Estimate", result.unit)),
         f"{result.level} interval",
-        "Interaction p",
     ]
-    return Table("Effects in subgroups", headings, cells, note=" ".join(_notes(result)) if cells else "")
+    notes = [*_notes(result), *_exception_sentences(result)] if cells else []
+    return Table("Effects in subgroups", headings, cells, note=" ".join(notes))
 
 
 def _cells(level: _Line) -> list[str]:
@@ -150,7 +150,7 @@ def _notes(result: Result) -> list[str]:
         notes.append(
             f"{_SMALL_MARK} A small level: its interval, and its column's test, have a small-sample correction."
         )
-    return notes + _exception_sentences(result)
+    return notes
 
 
 def _adjustment_sentences(moderators: str, columns: list[str], labels: Labels) -> list[str]:
@@ -219,8 +219,7 @@ def subgroup_plots(result: Result) -> list[Plot]:
     """Return a forest plot for each of the analysis's effects. One that would be too long is continued in another."""
     plots = []
     for effect in result.effects:
-        sample = result.sample_of(effect.part) if not result.is_at_look else result.all_data
-        overall = _Line("All", participants=sample.in_setting or sample.participants, estimate=effect.ordinary)
+        overall = _Line("All", participants=_participants_in_all(result, effect.part), estimate=effect.ordinary)
         pages: list[list[_Line]] = []
         for lines in _columns(result, effect.part):
             if not pages or len(pages[-1]) + len(lines) > MOST_LINES:
@@ -229,6 +228,13 @@ def subgroup_plots(result: Result) -> list[Plot]:
         for number, lines in enumerate(pages, start=1):
             plots.append(_plot(result, effect.part, lines, number))
     return plots
+
+
+def _participants_in_all(result: Result, part: str | None) -> int | None:
+    """Return how many an effect's ordinary estimate is from. At a look, a setting's count is only of the finished."""
+    if not result.labels.across:
+        return result.all_data.participants
+    return None if result.is_at_look else result.sample_of(part).in_setting
 
 
 def _plot(result: Result, part: str | None, lines: list[_Line], number: int) -> Plot:
