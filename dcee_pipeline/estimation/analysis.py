@@ -34,6 +34,7 @@ from dcee_pipeline.estimation.formulas.terms import read_formula
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.method_text import MethodText, Sentence, Vocabulary
 from dcee_pipeline.estimation.missing_outcomes.by_arm import missingness_table
+from dcee_pipeline.estimation.missing_outcomes.impute import Impute
 from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes
 from dcee_pipeline.estimation.missing_outcomes.sequential import Sequential
 from dcee_pipeline.estimation.missing_outcomes.weight import Omit, Weight
@@ -49,7 +50,7 @@ from dcee_pipeline.parallel import MapTasks, map_on_all_cores
 
 # The values of the option `missing_outcome`.
 MISSING_OUTCOME_METHODS: dict[str, type[MissingOutcomes]] = {
-    method.key: method for method in (Omit, Weight, Sequential)
+    method.key: method for method in (Omit, Weight, Sequential, Impute)
 }
 _PARTS_THAT_IGNORE: list[Any] = [*KINDS.values(), *MISSING_OUTCOME_METHODS.values()]
 _PARTS: list[Any] = [*KINDS.values(), *SCALES.values(), *MISSING_OUTCOME_METHODS.values(), *VARIANCES.values()]
@@ -194,10 +195,9 @@ class Analysis(Generic[Options]):
         """Estimate the effect, from the first stage that `predict` gave."""
         return self.missing.estimate(self, trial, nuisance)
 
-    def estimate_once(self, trial: Trial, nuisance: Nuisance | None) -> Effect:
+    def estimate_selected(self, selection: Selection, nuisance: Nuisance | None) -> Effect:
         """Estimate the effect from the outcomes as they stand. A missing-outcome method may do so several times."""
-        selection = self.select(trial)
-        analysis = self.of_regimes() if sets_own_treatment(trial) else self
+        analysis = self.of_regimes() if sets_own_treatment(selection.trial) else self
         effect = analysis.estimator.estimate(analysis, selection, nuisance)
         return replace(effect, nuisance=nuisance, done=selection.with_counts(effect.done))
 

@@ -20,7 +20,10 @@ class FitRecord:
     outcome_per_participant: bool = True
     participants_with_outcome: int = 0  # of the analysed participants
     missing_outcomes: int = 0  # participants with no outcome, or for a proximal one, eligible decision points
+    imputed_outcomes: int = 0  # those of them that were imputed, and analysed
 
+    imputation_model: str | None = None  # in words, if any outcome was imputed
+    missing_information: list[float] = field(default_factory=list)  # then, its fraction in each average effect
     controls: str | None = None  # the formula that was adjusted for; None if the outcome was not modelled
     imputed_controls: list[str] = field(default_factory=list)  # the variables whose gaps were filled with their mean
     folds: int | None = None  # None without cross-fitting

@@ -81,7 +81,7 @@ Folds = Annotated[
     Field(description="The number of cross-fitting folds, or a column with each one's fold."),
 ]
 Repeats = Annotated[int, Field(ge=1, le=MAX_REPEATS, description="How many random splits into folds are averaged.")]
-Seed = Annotated[int, Field(ge=0, lt=2**32, description="Seed of the folds, the learners and the simultaneous bands.")]
+Seed = Annotated[int, Field(ge=0, lt=2**32, description="Seed of the folds, learners, imputations and bands.")]
 Variance = Literal["sandwich", "jackknife", "small_sample", "guarded"]
 ScaleKey = Annotated[
     Literal["difference", "ratio", "odds_ratio"],
@@ -213,19 +213,21 @@ class Unmoderated(EffectOptions):
 class MissingOutcomeOptions(EffectOptions):
     """The options of a kind that offers a choice of methods for missing outcomes."""
 
-    missing_outcome: Literal["omit", "weight", "sequential"] = Field(
+    missing_outcome: Literal["omit", "weight", "sequential", "impute"] = Field(
         "omit",
         description="omit leaves out the participants, or decision points, with no outcome; weight also weights the "
         "others by the inverse of their probability of having one; sequential uses the logs of those who left or have "
-        "not finished, for a distal effect.",
+        "not finished, for a distal effect; impute draws the missing outcomes from a regression, and pools the fits.",
     )
     dropout_controls: FormulaText | None = Field(
         None,
         description="Formula for the probability of having an outcome; by default, the treatment and the controls. "
         "To weight a distal outcome, each column is averaged over a participant's decision points, and may be the "
         "treatment. For sequential, it models leaving after each decision point. For a proximal outcome it may name "
-        "what follows the treatment, such as another sensor's window, if that is always recorded.",
+        "what follows the treatment, such as another sensor's window, if that is always recorded. For impute, it "
+        "predicts the outcome.",
     )
+    imputations: int = Field(20, ge=2, le=MAX_REPEATS, description="How many times a missing outcome is imputed.")
 
     def columns(self) -> set[str]:
         return super().columns() | _columns(self.dropout_controls)

@@ -36,6 +36,13 @@ BANG_ROBINS_2005 = Reference(
     source="Biometrics 61(4), 962–973",
     doi="10.1111/j.1541-0420.2005.00377.x",
 )
+BARNARD_RUBIN_1999 = Reference(
+    authors=("Barnard J", "Rubin DB"),
+    year="1999",
+    title="Small-sample degrees of freedom with multiple imputation",
+    source="Biometrika 86(4), 948–955",
+    doi="10.1093/biomet/86.4.948",
+)
 BORUVKA_2018 = Reference(
     authors=("Boruvka A", "Almirall D", "Witkiewitz K", "Murphy SA"),
     year="2018",

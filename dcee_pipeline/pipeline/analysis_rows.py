@@ -158,6 +158,7 @@ def select_rows(
     open_for: Reach | None,
     outcome_timing: OutcomeTiming | None,
     earlier: list[str],
+    awaited: list[str],
     component: Component,
     across: list[ComponentDraws],
     main_points: Entry,
@@ -169,6 +170,7 @@ def select_rows(
     sequential analysis, and `open_for`, from `outcome_reach`, for one that adjusts for earlier outcomes. `across` has
     the draws of the components that the analysis lists, and `main_points` are the main component's decision points.
     `outcome_timing` is that of a proximal outcome, and `earlier` is the field of `Roles`.
+    `awaited` are the participants whose latest proximal outcomes do not count as due, so that they are not imputed.
     """
     reasons, is_read = scope.table("scope")
     is_asked_for = ~reasons.is_in(_NOT_ASKED_FOR).fill_null(False)
@@ -207,6 +209,8 @@ def select_rows(
         rows, outcome = with_outcome(rows, outcomes.table("outcomes"), outcome, pending_too=True)
     if outcome_timing is not None and rows[outcome].has_nulls():
         is_beyond = outcome_timing.is_beyond_the_data(decision_points, sensor).filter(is_read)
+        if awaited:
+            is_beyond = is_beyond | rows.select(may_yet_arrive(outcome, awaited)).to_series()
         rows = rows.with_columns((is_beyond & rows[outcome].is_null()).cast(pl.Int8).alias(NOT_DUE))
         roles["not_due"] = NOT_DUE
     if calendar is not None:
@@ -231,6 +235,13 @@ def select_rows(
         ],
         selects_nothing=is_asked_for.len() > 0 and not is_asked_for.any(),
     )
+
+
+def may_yet_arrive(outcome: str, pending: list[str]) -> pl.Expr:
+    """Whether a row follows the last proximal outcome of a participant in follow-up, whose device may yet send it."""
+    decision = pl.col("decision")
+    last_observed = decision.filter(pl.col(outcome).is_not_null()).max().over("participant").fill_null(0)
+    return is_among(pending) & (decision > last_observed)
 
 
 def select_finished(draft: Draft, rows: Entry[AnalysisRows], pending: list[str]) -> AnalysisRows:

@@ -21,7 +21,7 @@ from dcee_pipeline.features.timeline import Timeline
 from dcee_pipeline.ingest.times.time_zones import Zones
 from dcee_pipeline.internal_columns import FILE, micros
 from dcee_pipeline.messages import Message
-from dcee_pipeline.pipeline.analysis_rows import MODEL_COLUMNS, AnalysisRows
+from dcee_pipeline.pipeline.analysis_rows import MODEL_COLUMNS, AnalysisRows, may_yet_arrive
 from dcee_pipeline.pipeline.source_steps import SourceSteps
 from dcee_pipeline.samples.sensor_windows import SensorSummary
 from dcee_pipeline.store.cache import Entry
@@ -163,10 +163,7 @@ def missing_outcome_check(study: Study, name: str, rows: Entry[AnalysisRows], pe
         total = finished.height + len(pending)
         return outcome_observed(name, outcome, int(finished["is_missing"].sum()), total, unit="participant")
 
-    decision = pl.col("decision")
-    last_observed = decision.filter(~is_missing).max().over("participant").fill_null(0)
-    may_yet_arrive = is_among(pending) & (decision > last_observed)
-    is_counted = (pl.col("eligible") == 1) & ~may_yet_arrive
+    is_counted = (pl.col("eligible") == 1) & ~may_yet_arrive(roles.outcome, pending)
     if roles.not_due:
         is_counted &= pl.col(roles.not_due) == 0
     if roles.analysed:

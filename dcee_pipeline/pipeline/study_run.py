@@ -324,6 +324,7 @@ class Run:
             open_for=outcome_reach(study, analysis),
             outcome_timing=None if outcomes else OutcomeTiming.of(study, analysis.outcome, component.timeline()),
             earlier=[column for column in sorted(analysis.auxiliary_columns()) if is_surely_earlier(study, column)],
+            awaited=self.standing.pending if analysis.method.missing.imputes and not outcomes else [],
             component=replace(
                 component.component, log=study.sources.decisions.only("probability", "arms", "time", "order")
             ),

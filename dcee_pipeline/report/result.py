@@ -328,6 +328,11 @@ class Result:
         return [self._average_effect(row) for row in self.table("averages").iter_rows(named=True)]
 
     @property
+    def imputed_outcomes(self) -> int:
+        """How many of the analysed outcomes were imputed."""
+        return self.done.imputed_outcomes if self.done else 0
+
+    @property
     def undrawn_participants(self) -> int:
         """How many of those analysed count as an effect of zero, since they were not eligible for a single draw."""
         if not (self.done and self.is_distal and self.labels.is_drawn_once) or self.labels.compares_regimes:

@@ -27,6 +27,7 @@ def _flags(names: str) -> Columns:
 _INFERENCE = _numbers("estimate std_error statistic") | _counts("df") | _numbers("p_value conf_low conf_high")
 _ESTIMATES = _INFERENCE | _counts("participants decision_points") | _numbers("anytime_low anytime_high")
 _EFFECT = _text("effect")  # names one of an analysis's several effects, such as an arm
+_IMPUTED = _numbers("missing_information")  # null unless outcomes were imputed
 _RATIOS = _numbers("ratio ratio_low ratio_high")
 _INTERVAL = _numbers("estimate std_error conf_low conf_high")
 _BASELINE = _text("variable level") | _counts("count missing") | _numbers("share mean sd median q1 q3")
@@ -36,7 +37,7 @@ SET_ASIDE = pl.Schema(_text("source file") | _counts("line last_line rows") | _t
 
 # The tables that hold effects, or could give them away. They are empty in a blinded study.
 EFFECT_SCHEMAS: dict[str, Columns] = {
-    "estimates": _text("analysis term") | _ESTIMATES | _RATIOS,
+    "estimates": _text("analysis term") | _ESTIMATES | _RATIOS | _IMPUTED,
     "averages": (
         _text("analysis")
         | _ESTIMATES
@@ -45,6 +46,7 @@ EFFECT_SCHEMAS: dict[str, Columns] = {
         | _numbers("p_holm repeated_estimate repeated_low repeated_high")
         | _text("family")
         | _counts("family_size")
+        | _IMPUTED
     ),
     "control_estimates": _text("analysis term") | _ESTIMATES | _RATIOS,
     "curves": (
@@ -56,7 +58,7 @@ EFFECT_SCHEMAS: dict[str, Columns] = {
         | _flags("thin")
         | _RATIOS
     ),
-    "contrasts": _text("analysis contrast") | _INFERENCE | _RATIOS,
+    "contrasts": _text("analysis contrast") | _INFERENCE | _RATIOS | _IMPUTED,
     "tests": _text("analysis test") | _numbers("statistic") | _counts("df1 df2") | _numbers("p_value"),
     "subgroups": (
         _text("analysis effect variable level")

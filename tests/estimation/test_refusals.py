@@ -56,7 +56,7 @@ ASKING = {
     "learner": {"learner": "lm"},
     "learner_options": {"learner_options": {"knots": 5}},
     "numerator_probability": {"call": wcls, "numerator_probability": 0.5},
-    **{key: {key: 2} for key in ("steps", "repeats", "folds")},
+    **{key: {key: 2} for key in ("steps", "repeats", "folds", "imputations")},
     **{key: {key: "t"} for key in ("moderators", "controls", "time_weights", "cluster", "due")},
     **{key: {key: "X"} for key in ("probability_controls", "dropout_controls")},
 }

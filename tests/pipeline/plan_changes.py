@@ -281,6 +281,7 @@ CHANGES = [
     Change(f"{FAR}.variance", "jackknife"),
     Change(f"{FAR}.missing_outcome", "weight"),
     Change(f"{FAR}.dropout_controls", "x", {f"{FAR}.missing_outcome": "weight"}),
+    Change(f"{FAR}.imputations", 5, {f"{FAR}.missing_outcome": "impute"}),
     Change(f"{FAR}.mu0", "n", OWN_PREDICTIONS),
     Change(f"{FAR}.mu1", "n", OWN_PREDICTIONS),
     Change(f"{FAR}.scale", "ratio"),

@@ -63,7 +63,7 @@ class TwoStage(Estimator[StagedOptions, StagedKeys]):
             "learner: zero",
             ("controls",),
             "it predicts nothing",
-            unless=("kind: mediation", "missing_outcome: weight", "sensitivity"),
+            unless=("kind: mediation", "missing_outcome: weight", "missing_outcome: impute", "sensitivity"),
         ),
     )
 

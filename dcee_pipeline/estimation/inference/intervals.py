@@ -72,7 +72,7 @@ class Inference:
         """Return a row for each named combination, with its estimate, t test and interval."""
         estimate, root = self.combine(weights, further)
         std_error = np.linalg.norm(root, axis=1)
-        df = self._df_of_each(weights)
+        df = self._df_of_each(weights, std_error)
         tail = (1 - self.level) / 2
         below, above = self._margins(weights, further, estimate=estimate, std_error=std_error, df=df, tail=tail)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -96,7 +96,7 @@ class Inference:
         estimate, root = self.combine(weights, further)
         std_error = np.linalg.norm(root, axis=1)
         tail = self._simultaneous_tail(root, std_error, seed)
-        df = self._df_of_each(weights)
+        df = self._df_of_each(weights, std_error)
         below, above = self._margins(weights, further, estimate=estimate, std_error=std_error, df=df, tail=tail)
         return estimate - below, estimate + above
 
@@ -107,9 +107,7 @@ class Inference:
         """
         count = len(weights)
         basis = np.linalg.qr(self.rotated(weights).T).Q  # (terms, count), orthonormal, with the same span
-        df: float = self.support.df(weights) if self.support else self.df
-        if self._small_sample_spread:
-            df = min(self._small_sample_spread.degrees_of_freedom(basis.T), self._most_df(weights))
+        df = self._joint_df(weights, basis)
         denominator_df = df - count + 1
         if denominator_df <= 0:
             raise TooFewParticipantsError(f"{df:.3g} degrees of freedom are too few to test {count} terms at once.")
@@ -129,7 +127,14 @@ class Inference:
         """The spread if it can give Satterthwaite's degrees of freedom, as that of the small-sample variance can."""
         return self.spread if self.spread and self.spread.core is not None else None
 
-    def _df_of_each(self, weights: np.ndarray) -> np.ndarray:
+    def _joint_df(self, weights: np.ndarray, basis: np.ndarray) -> float:
+        """Return the degrees of freedom of these combinations together. `basis` spans them, in rotated terms."""
+        if self._small_sample_spread:
+            return min(self._small_sample_spread.degrees_of_freedom(basis.T), self._most_df(weights))
+        return self.support.df(weights) if self.support else self.df
+
+    def _df_of_each(self, weights: np.ndarray, std_error: np.ndarray) -> np.ndarray:
+        """Return each combination's degrees of freedom. Only those of pooled fits depend on its standard error."""
         spread = self._small_sample_spread
         if spread is None and self.support:
             return np.array([self.support.df(row[None]) for row in weights])

@@ -269,7 +269,7 @@ def _given_predictions(trial: Trial, name: str) -> np.ndarray:
     is_unusable = ~np.isfinite(values)
     fault = f"The prediction '{name}' is not finite"
     trial.refuse(is_unusable & trial.eligible, fault, "Give every eligible point one.")
-    return np.where(is_unusable, trial.outcome.mean(), values)
+    return np.where(is_unusable, np.nanmean(trial.outcome), values)
 
 
 def _warn_of_memorizing(trial: Trial, options: TwoStageOptions, controls: Controls) -> None:

@@ -142,7 +142,8 @@ def predict_from_own_past(
     as_given = replace(inputs[0], matrix=np.select(list(trial.assigned[..., None]), [arm.matrix for arm in inputs]))
     learner = AdditiveLearner(as_given, trial.outcome, GAMMA)
     rows_by_fold = [np.flatnonzero(trial.by_row(split == fold)) for fold in range(split.max() + 1)]
-    grams = np.array([learner.gram(rows) for rows in rows_by_fold])
+    is_recorded = ~np.isnan(trial.outcome)  # a row that is to be imputed is only predicted
+    grams = np.array([learner.gram(rows[is_recorded[rows]]) for rows in rows_by_fold])
     every_row = np.arange(len(trial.member))
     mu = np.empty(trial.assigned.shape)
     models = []
@@ -160,7 +161,8 @@ def predict_from_own_past(
         # All terms are fitted again, since part of what they seemed to explain may be the participant's own level.
         smooths = [*as_given.smooths, own_past]
         with_past = AdditiveLearner(replace(as_given, smooths=smooths), trial.outcome, GAMMA)
-        model = with_past.fit(with_past.gram(np.delete(every_row, held_out)), participants)
+        training_rows = np.flatnonzero(is_recorded & trial.by_row(is_training))
+        model = with_past.fit(with_past.gram(training_rows), participants)
         for arm, of_arm in enumerate(inputs):
             mu[arm, held_out] = model.predict(replace(of_arm, smooths=smooths).take(held_out))
         models.append(model)

@@ -53,7 +53,8 @@ def predict_pooled(
     data = training_set(trial, options, inputs[0]).take(copies)
     data = replace(data, controls=replace(data.controls, matrix=np.vstack([each.matrix for each in inputs])))
     held_out = split[trial.member] == np.unique(split)[:, None]
-    tasks = [ArmTask(data, (trial.assigned & ~rows).ravel(), rows[copies], keep_models) for rows in held_out]
+    is_recorded = trial.assigned & ~np.isnan(trial.outcome)  # a row that is to be imputed is only predicted
+    tasks = [ArmTask(data, (is_recorded & ~rows).ravel(), rows[copies], keep_models) for rows in held_out]
     mu = np.empty(trial.assigned.shape)
     models = []
     for rows, (predictions, model) in zip(held_out, run_arm_tasks(tasks, map_tasks), strict=True):

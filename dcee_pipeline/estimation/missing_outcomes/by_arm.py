@@ -19,11 +19,12 @@ from dcee_pipeline.estimation.trial import Trial
 
 
 def rows_due(selection: Selection, lag: int) -> np.ndarray:
-    """Return the (rows,) mask of the rows that the effect is about, less those whose outcome cannot have come.
+    """Return the (rows,) mask of the rows that the effect is about, less those whose outcome cannot have come."""
+    return selection.is_in_population & ~rows_not_due(selection.trial, lag)
 
-    An outcome cannot have come if the study marks it as not due, or if it is lagged beyond the end of its log.
-    """
-    trial = selection.trial
+
+def rows_not_due(trial: Trial, lag: int) -> np.ndarray:
+    """Return the (rows,) mask of the rows whose outcome the study marks as not due, or is lagged beyond its log."""
     is_not_due = np.zeros(len(trial.member), dtype=bool)
     if trial.roles.not_due is not None:
         is_not_due = trial.table[trial.roles.not_due].to_numpy() > 0
@@ -32,7 +33,7 @@ def rows_due(selection: Selection, lag: int) -> np.ndarray:
         decision = trial.decisions("lag")
         log_ends = trial.by_row(np.maximum.reduceat(decision, trial.starts))
         is_not_due = np.where(later < 0, decision + lag > log_ends, is_not_due[later])
-    return selection.is_in_population & ~is_not_due
+    return is_not_due
 
 
 def missingness_table(selection: Selection, lag: int) -> pl.DataFrame | None:

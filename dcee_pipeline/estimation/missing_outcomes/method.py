@@ -36,6 +36,7 @@ class MissingOutcomes:
     key: ClassVar[str]  # the value of the option `missing_outcome`
     is_complete_case: ClassVar[bool] = False  # whether nothing makes up for the rows that are left out
     uses_unfinished: ClassVar[bool] = False  # whether participants still in follow-up are analysed, by the calendar
+    imputes: ClassVar[bool] = False  # whether rows with no outcome are analysed, once that outcome is due
     basis: ClassVar[str] = ""  # a clause on whom the effect is about, if the method changes that
     refusals: ClassVar[tuple[Clash, ...]] = ()
     ignored: ClassVar[tuple[Clash, ...]] = ()
@@ -105,7 +106,7 @@ class MissingOutcomes:
 
     def estimate(self, analysis: "Analysis[Any]", trial: Trial, nuisance: Nuisance | None) -> Effect:
         """Fit the analysis as often as the method needs, and pool the fits."""
-        return analysis.estimate_once(trial, nuisance)
+        return analysis.estimate_selected(analysis.select(trial), nuisance)
 
     def for_shifts(self) -> "MissingOutcomes":
         """Return the method whose assumption a sensitivity table departs from."""

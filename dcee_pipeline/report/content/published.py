@@ -192,7 +192,8 @@ class Published:
         if result.is_distal:
             with_outcome = self.with_distal_outcome(analysis)
             if with_outcome < analysed.participants:
-                people += f" ({with_outcome:,} with the outcome)"
+                imputed = result.imputed_outcomes
+                people += f" ({with_outcome:,} with the outcome{f', and {imputed:,} imputed' if imputed else ''})"
             count = result.done.decision_points if result.done else result.table("analyses")["decision_points"][0]
             eligible = result.done.eligible_points if result.done else randomized["decision_points"].sum()
             if result.labels.is_drawn_once:
@@ -201,9 +202,12 @@ class Published:
         # An earlier release counted among the participants those who had no eligible decision point.
         if idle := analysed.participants - flow_end["participants"]:
             people += f" ({idle:,} of whom contributed nothing)"
+        outcomes = "with the outcome"
+        if result.imputed_outcomes:
+            outcomes = f"({result.imputed_outcomes:,} with an imputed outcome)"
         if result.labels.is_drawn_once:
-            return f"{people} with the outcome"
-        return f"{people} and {counted(flow_end['decision_points'], 'eligible decision point')} with the outcome"
+            return f"{people} {outcomes}"
+        return f"{people} and {counted(flow_end['decision_points'], 'eligible decision point')} {outcomes}"
 
     def with_distal_outcome(self, analysis: str) -> int:
         """How many of an analysis's participants have the outcome. Some methods also use those who lack it."""

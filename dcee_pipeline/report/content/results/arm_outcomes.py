@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from itertools import groupby
 
+from dcee_pipeline.errors import counted
 from dcee_pipeline.report.content.blocks import Table
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.content.results.headlines import (
@@ -39,6 +40,8 @@ def arm_outcomes_sentence(published: Published, headline: Headline) -> str:
 
     reference, *others = map(mean_in, arms)
     subject = "Its rate was" if headline.is_binary else "Its mean was"
+    if result.imputed_outcomes:
+        subject = f"Where it was recorded, {subject.lower()}"
     if result.undrawn_participants:
         subject = f"Among the eligible, {subject.lower()}"
     if result.options.received_column:
@@ -124,6 +127,10 @@ def _notes(listed: list[Headline]) -> list[str]:
         )
     if any(result.undrawn_participants for result in results):
         notes.append("Its effect also counts the participants who were not eligible, as zero.")
+    for result in {result.name: result for result in results if result.imputed_outcomes}.values():
+        imputed = counted(result.imputed_outcomes, "imputed one")
+        name = result.labels.name(result.name)
+        notes.append(f"For {name}, the numbers and means are of recorded outcomes, and the effect also has {imputed}.")
     if any(result.labels.across for result in results):
         notes.append("Where there are settings or regimes, the numbers and means are over all of them.")
     if any(result.options.received_column for result in results):

@@ -283,6 +283,9 @@ def _analysis_stages(published: Published, analysis: Row, start: Count, randomiz
         stages.append(Stage(Count(capitalized(first["step"]), first["participants"], first["decision_points"])))
     analysed = Count(label, last["participants"], last["decision_points"])
     if published.study.is_distal(name):
+        result = published.results.get(name)
+        if result and result.imputed_outcomes:
+            analysed = replace(analysed, label=f"{label}, {result.imputed_outcomes:,} with an imputed outcome")
         return [*stages, _distal_stage(published, name, analysed, exits)]
     return [*stages, *_proximal_stages(published, name, analysed, exits, randomized)]
 
@@ -319,6 +322,8 @@ def _proximal_stages(
     missing = [_left_out(published, step) for step in exits if step["step"] == "outcome missing"]
     earlier = [_left_out(published, step) for step in exits if step["step"] != "outcome missing"]
     observed_by_arm = _by_arm(published, name, "observed")
+    if published.study.analyses[name].method.missing.imputes:
+        observed_by_arm = _with_imputed(published, name, analysed, observed_by_arm)
     if not missing:
         return [Stage(analysed, earlier, observed_by_arm)]
     eligible = total_of("Randomized", [analysed, *missing])
@@ -331,6 +336,16 @@ def _proximal_stages(
     ]
 
 
+def _with_imputed(published: Published, name: str, analysed: Count, observed_by_arm: list[Count]) -> list[Count]:
+    """The parts of the analysed decision points: those with a recorded outcome, by arm, and those that are imputed."""
+    recorded = int(published.table("allocation", name).filter(pl.col("rule").is_null())["observed"].sum())
+    imputed = (analysed.points or 0) - recorded
+    if not imputed:
+        return observed_by_arm
+    parts = [replace(count, label=f"{count.label}, with the outcome") for count in observed_by_arm]
+    return [*(parts or [Count("With the outcome", points=recorded)]), Count("With an imputed outcome", points=imputed)]
+
+
 def _left_out(published: Published, step: Row) -> Count:
     """A row of an analysis's `flow`, in the reader's words."""
     kind, _, rule = step["step"].partition(": ")
@@ -339,6 +354,8 @@ def _left_out(published: Published, step: Row) -> Count:
         label = published.labels.ineligible(rule, is_planned=rule in published.view.eligibility)
     elif kind == "no decision point" and published.labels.is_drawn_once:
         label = "with no draw so far"
+    elif kind == "outcome missing" and published.study.analyses[step["analysis"]].method.missing.imputes:
+        label = "outcome not due, and not imputed"
     elif kind == "outcome missing" and published.study.analyses[step["analysis"]].reach:
         label = "outcome missing, or due after the log's end"
     elif kind == "condition not met":
