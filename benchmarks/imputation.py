@@ -18,7 +18,7 @@ DISTAL_TRUTH = ELIGIBLE * DISTAL_EFFECT  # an ineligible decision point counts a
 
 
 def patchy_trial(size, random, points=40, arms=2, team_size=1, effect_sd=0.1, varies=True):
-    """`y` is lost more often where its noisy copy `phone` is low, above all after a prompt.
+    """`y` is `whole` with gaps. It is lost more often where its noisy copy `phone` is low, above all if treated.
 
     `event` and `count` are lost by x and the prompt, and `final` by `base` and the prompts. The effect on `y` differs
     between teams, with the SD `effect_sd`. `b` is another component's draw, and `z` moderates nothing.
@@ -46,6 +46,7 @@ def patchy_trial(size, random, points=40, arms=2, team_size=1, effect_sd=0.1, va
         "team": team[:, None],
         "t": np.arange(1, points + 1),
         **{"ok": ok.astype(int), "p": p, "a": a, "b": b, "x": x, "z": z, "base": base, "phone": phone},
+        "whole": y,
         "y": np.where(random.random(shape) < expit(0.5 + (0.2 + 0.3 * treated) * phone), y, np.nan),
         "event": np.where(is_seen, random.random(shape) < 0.6 * rate, np.nan),
         "count": np.where(is_seen, random.poisson(rate * random.gamma(2, 2, shape)), np.nan),
