@@ -16,6 +16,7 @@ INTERVAL = ["estimate", "std_error", "conf_low", "conf_high"]
 COLUMNS = {"participant": "id", "decision": "t", "treatment": "a", "probability": 0.5, "eligible": "ok"}
 FAR = {"outcome": "final", "learner": "lm", "controls": "x"}
 NEAR = {"kind": "proximal", "outcome": "next", "controls": "x"}
+IMPUTED = {"missing_outcome": "impute", "imputations": 5}
 HOSTILE = "<b>R&D_50%$"
 
 
@@ -88,6 +89,7 @@ def assert_rows_of(rows, fit, column):
         (NEAR | {"learner": "gam"}, dp.wcls, {"outcome": "y", "learner": "gam"}),
         (NEAR | {"outcome": "any", "scale": "ratio"}, dp.emee, {"outcome": "event"}),
         (NEAR | {"outcome": "any", "scale": "odds_ratio"}, dp.emee, {"outcome": "event", "scale": "odds_ratio"}),
+        (NEAR | {"outcome": "some"} | IMPUTED, dp.wcls, {"outcome": "gappy"} | IMPUTED),
         (NEAR | {"received": "opened"}, dp.wcls, {"outcome": "y", "received": "opened"}),
         (
             NEAR | {"outcome": "some", "missing_outcome": "weight"},
