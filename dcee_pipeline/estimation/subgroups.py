@@ -18,6 +18,7 @@ from dcee_pipeline.estimation.across import Setting, Settings, sets_own_treatmen
 from dcee_pipeline.estimation.analysis import Analysis, analysis_of
 from dcee_pipeline.estimation.data_support import SparseDataError
 from dcee_pipeline.estimation.effect import Effect
+from dcee_pipeline.estimation.estimators.two_stage import TwoStage
 from dcee_pipeline.estimation.formulas.formula_values import Category, as_category, column_values
 from dcee_pipeline.estimation.formulas.terms import joined
 from dcee_pipeline.estimation.input_tables import select_columns
@@ -90,9 +91,9 @@ def _column_table(
     analysis: Analysis[Any], data: pl.DataFrame, selection: Selection, parts: Sequence[str], column: str
 ) -> pl.DataFrame:
     """Return the rows of one column."""
+    effects = pl.Series(parts or [None], dtype=pl.String)
     values = select_columns(data, {column})[column]
     if has_too_many_levels(values.filter(selection.is_analysed)):
-        effects = pl.Series(parts or [None], dtype=pl.String)
         return pl.DataFrame({"effect": effects, "variable": column, "status": Status.TOO_MANY_LEVELS.value})
     if values.dtype.is_temporal():
         values = values.cast(pl.String)
@@ -101,7 +102,7 @@ def _column_table(
     _warn_of_withheld(column, levels, selection.trial.unit_name)
 
     rows = []
-    for part in parts or [None]:
+    for part in effects:
         for level in levels:
             participants, decision_points = next(
                 counts
@@ -121,6 +122,8 @@ def _levels(analysis: Analysis[Any], selection: Selection, category: Category) -
     with_weight = {setting.name: selection.is_analysed & (setting.weights > 0) for setting in settings}
     with_weight = with_weight or {"": selection.is_analysed}
     is_informative = trial.eligible & ~np.isnan(trial.outcome)
+    if isinstance(analysis.estimator, TwoStage):
+        is_informative &= analysis.estimator.has_weight(analysis.options, trial)
 
     levels = []
     for code in sorted(np.unique(category.codes[selection.is_analysed]), key=lambda code: code < 0):

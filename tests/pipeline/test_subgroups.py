@@ -169,6 +169,12 @@ def test_a_level_that_received_nothing_leaves_the_others_estimated(trial):
     assert rows.drop_nulls("estimate")["level"].to_list() == [HOSTILE, "north"]
 
 
+def test_decision_points_with_no_time_weight_do_not_make_a_level_large(trial):
+    log = LOG.with_columns(late=((pl.col("t") > 2) | (pl.col("id") < "P03")).cast(pl.Int8))
+    rows = results_of(trial, FAR | {"time_weights": {1: 1, 2: 1}, "subgroups": "late"}, log)[0]["subgroups"]
+    assert rows["status"].to_list() == ["estimated", "too few"]
+
+
 def test_columns_that_give_nothing_to_compare(trial):
     tables, warned = results_of(trial, NEAR | {"primary": True, "subgroups": ["age", "country", "sex"]})
     rows = tables["subgroups"]
