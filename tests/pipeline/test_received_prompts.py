@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dcee_pipeline as dp
+from assets_defs import build_definitions
 from dcee_pipeline.errors import PlanError
 from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.study_file import load_study
@@ -91,6 +92,17 @@ def test_every_output_says_received_and_shows_an_unbounded_interval(trial, log):
     assert "On average, a received prompt raised" in report and "one prompt" not in report
     for text in (report, paper["methods.md"]):
         assert "sent but not received has no effect" in text
+
+
+@pytest.mark.system
+def test_dagster_says_that_an_interval_is_unbounded(trial, log):
+    study = trial.edit({"analyses.near.received": "clicked"}).saved()
+    job = build_definitions(study, as_of=FINAL).resolve_implicit_global_asset_job_def()
+    events = job.execute_in_process().get_asset_materialization_events()
+    (metadata,) = [event.materialization.metadata for event in events if "result" in event.materialization.metadata]
+    assert "the interval is unbounded" in metadata["result"].value
+    assert "too few prompts were opened" in metadata["deciding result: caution"].value
+    assert "deciding result: low" not in metadata
 
 
 @pytest.mark.parametrize(
