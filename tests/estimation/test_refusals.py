@@ -50,6 +50,7 @@ ASKING = {
     "a two-stage proximal effect": {"learner": "lm"},
     "a proximal effect by WCLS or EMEE": {"call": wcls, "outcome": "M"},
     "overlap": {"overlap": 1},
+    "received": {"received": "A"},
     "lag: 0": {"call": wcls},
     "cross_fit: false": {"cross_fit": False},
     "between": {"between": "untreated"},
