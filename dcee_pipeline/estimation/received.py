@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcee_pipeline.errors import PlanError, warn
-from dcee_pipeline.estimation.combinations import ACROSS_ITSELF, PLACEBO_CHECK, POLICY_GAIN, Clash
+from dcee_pipeline.estimation.combinations import ACROSS_ITSELF, PLACEBO_CHECK, Clash
 from dcee_pipeline.estimation.data_support import SparseDataError
 from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.fit_record import FitRecord
@@ -39,7 +39,7 @@ RECEIVED_REFUSALS = (
     ),
     Clash(RECEIVED, ("steps",), "a run may be received in part, so it has no one share to divide by"),
     Clash(RECEIVED, ("probability_controls",), "its instrument is the randomization, with a logged probability"),
-    Clash(RECEIVED, ("policies", POLICY_GAIN), "a policy changes how often prompts are sent, not whether they arrive"),
+    Clash(RECEIVED, ("policies",), "a policy changes how often prompts are sent, not whether they arrive"),
     Clash(RECEIVED, (ACROSS_ITSELF,), "a regime is compared as it was assigned"),
     Clash(RECEIVED, ("variance: guarded",), "Fieller's interval has no guarded form, so use small_sample"),
     Clash(
