@@ -124,7 +124,8 @@ class Distal(TwoStage[DistalOptions, DistalKeys]):
     def estimate(self, analysis: "Analysis[DistalOptions]", selection: Selection, nuisance: Nuisance | None) -> Effect:
         assert nuisance is not None
         effect = super().estimate(analysis, selection, nuisance)
-        warn_of_outcome(analysis, nuisance)
+        if not analysis.missing.imputes:  # that method judges the recorded outcomes, and these may be completed ones
+            warn_of_outcome(analysis, nuisance)
         return effect
 
     def warn_of_pooled(self, analysis: "Analysis[DistalOptions]", selection: Selection) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from dcee_pipeline.errors import DceeWarning, counted, warn
 from dcee_pipeline.estimation.combinations import Clash
 from dcee_pipeline.estimation.effect import Effect
+from dcee_pipeline.estimation.estimators.two_stage import warn_of_outcome
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.formulas.terms import joined
 from dcee_pipeline.estimation.inference.rubin import PooledInference
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 MOST_SIMULATION_ERROR = 0.2  # of an estimate, in standard errors, before a warning
 _FEATURE = "missing_outcome: impute"
 _FRACTION = "missing_information"
+_HAS_LEVELS = "imputed with random levels"
 
 
 class Impute(MissingOutcomes):
@@ -75,6 +77,8 @@ class Impute(MissingOutcomes):
 
     def estimate(self, analysis: "Analysis[Any]", trial: Trial, nuisance: Nuisance | None) -> Effect:
         selection = analysis.select(trial)
+        if nuisance is not None and not self._is_proximal:
+            warn_of_outcome(analysis, nuisance)
         # These are also the rows of a first stage.
         is_modelled = selection.is_analysed if self._is_proximal else np.ones(len(trial.member), dtype=bool)
         if not np.isnan(selection.trial.outcome[is_modelled]).any():
@@ -104,6 +108,7 @@ class Impute(MissingOutcomes):
             imputed_outcomes=int(np.count_nonzero(is_imputed if self._is_proximal else trial.has_any(is_imputed))),
             imputed_controls=list(dict.fromkeys([*effect.done.imputed_controls, *controls.imputed])),
             imputation_model=model.outcome_range.words,
+            figures=effect.done.figures | {_HAS_LEVELS: model.has_levels},
             missing_information=fractions.tolist(),
         )
         return replace(effect, nuisance=nuisance, done=done, notes=[*effect.notes, self._count_imputed(done)])
@@ -173,7 +178,8 @@ class Impute(MissingOutcomes):
             f"predictors are {self._predictors(labels, per_participant)}. It is refitted each time to a Bayesian "
             f"bootstrap of the {unit}s"
         )
-        if options.cluster or not per_participant:
+        has_levels = (options.cluster or not per_participant) if done is None else done.figures[_HAS_LEVELS]
+        if has_levels:
             drawn += f", and allows each {unit} a random level{'' if per_participant else ' in each arm'}"
         pooled = f"The fits are pooled by Rubin's rules, with the degrees of freedom of {BARNARD_RUBIN_1999.citation}."
         sentences = [Sentence(f"{drawn} ({EXTENSION})."), Sentence(pooled, (BARNARD_RUBIN_1999,))]

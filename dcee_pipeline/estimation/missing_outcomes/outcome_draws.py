@@ -235,7 +235,7 @@ class OutcomeModel:
         return self.outcome_range.mean(recorded.design @ coefficients)
 
     @cached_property
-    def _has_levels(self) -> bool:
+    def has_levels(self) -> bool:
         """Whether the cells hold enough cases to tell their own levels from noise."""
         recorded = self._recorded
         counts = self._by_cell(np.ones(len(recorded.outcome)))
@@ -250,7 +250,7 @@ class OutcomeModel:
         sensitivity = self.outcome_range.sensitivity(self._fitted_mean)
         residuals = recorded.outcome - self._fitted_mean
         share_left = np.ones(case_count)
-        if self._has_levels:
+        if self.has_levels:
             levels, totals = self._apparent_levels(self._fitted_mean)
             residuals = residuals - sensitivity * levels[recorded.unit, recorded.arm]
             share_left = 1 - sensitivity / totals[recorded.unit, recorded.arm]
@@ -275,7 +275,7 @@ class OutcomeModel:
 
     def _draw_levels(self, mean: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Draw the (units, arms) levels from their normal distribution, given the residuals from these means."""
-        if not self._has_levels:
+        if not self.has_levels:
             return np.zeros(self._cell_shape)
         apparent, totals = self._apparent_levels(mean)
         dispersions = np.array([noise.dispersion for noise in self._noise])
