@@ -6,7 +6,7 @@ Nothing here stops the analysis itself: a level or a column that cannot be estim
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
@@ -59,6 +59,14 @@ class _Level:
     status: Status
 
 
+@dataclass(frozen=True)
+class _Estimates:
+    """What may be shown of one column's fit."""
+
+    intervals: dict[tuple[str | None, str | None], dict[str, float]] = field(default_factory=dict)  # by effect, level
+    p_values: dict[str | None, float | None] = field(default_factory=dict)  # of the interaction, by effect
+
+
 def subgroup_table(
     analysis: Analysis[Any], data: pl.DataFrame, trial: Trial, parts: Sequence[str], columns: Sequence[str]
 ) -> pl.DataFrame:
@@ -98,11 +106,12 @@ def _column_table(
     if values.dtype.is_temporal():
         values = values.cast(pl.String)
     levels = _levels(analysis, selection, as_category(column_values(values)))
-    levels, estimates = _estimate_what_can_be(analysis, data, selection.trial, column, levels)
     _warn_of_withheld(column, levels, selection.trial.unit_name)
+    levels, estimates = _estimate_what_can_be(analysis, data, selection.trial, column, levels)
 
     rows = []
     for part in effects:
+        test = {"interaction_p": estimates.p_values.get(part)}
         for level in levels:
             participants, decision_points = next(
                 counts
@@ -111,7 +120,7 @@ def _column_table(
             )
             row = {"effect": part, "variable": column, "level": level.name, "status": level.status.value}
             row |= {"participants": participants, "decision_points": decision_points}
-            rows.append(row | estimates.get((part, level.name), {}))
+            rows.append(row | estimates.intervals.get((part, level.name), {}) | test)
     return pl.DataFrame(rows, infer_schema_length=None)
 
 
@@ -187,17 +196,13 @@ def _is_small(analysis: Analysis[Any], trial: Trial, rows: np.ndarray, populatio
     return bool(effective_units < min(SMALL_LEVEL, SMALL_SHARE * len(trial.units)))
 
 
-# The interval's columns and the test's p-value, by the effect's name and the level's.
-_Estimates = dict[tuple[str | None, str | None], dict[str, Any]]
-
-
 def _estimate_what_can_be(
     analysis: Analysis[Any], data: pl.DataFrame, trial: Trial, column: str, levels: list[_Level]
 ) -> tuple[list[_Level], _Estimates]:
     """Fit all the levels, or failing that the sound ones. Return the levels with what became of each."""
     sound = [level for level in levels if level.status != Status.TOO_FEW]
     if not sound:
-        return levels, {}
+        return levels, _Estimates()
     try:
         try:
             return levels, _estimate(analysis, data, trial.roles, column, levels)
@@ -211,7 +216,7 @@ def _estimate_what_can_be(
     except DceeError as error:
         warn(Message("The subgroups by '{column}' have no estimates. {fault}", column=column, fault=error.message))
         failed = {Status.ESTIMATED: Status.FAILED, Status.SMALL_SAMPLE: Status.FAILED}
-        return _with_statuses(levels, failed), {}
+        return _with_statuses(levels, failed), _Estimates()
     return _with_statuses(levels, {Status.TOO_FEW: Status.LEFT_OUT}), estimates
 
 
@@ -244,15 +249,14 @@ def _estimate(
 
     tested = [level for level in ordered if _is_tested(level)]
     has_small_level = any(level.status == Status.SMALL_SAMPLE for level in tested)
-    estimates: _Estimates = {}
+    estimates = _Estimates()
     for index, part in enumerate(next(iter(effects.values())).parts or [None]):
-        p_value = None
         if len(tested) > 1:
             effect = effects[Status.SMALL_SAMPLE if has_small_level else Status.ESTIMATED]
-            p_value = _interaction_p(effect, part, len(tested))
+            estimates.p_values[part] = _interaction_p(effect, part, len(tested))
         for code, level in enumerate(ordered):
-            row = tables[level.status].row(index * len(levels) + code, named=True) if level.status in tables else {}
-            estimates[part, level.name] = row | {"interaction_p": p_value}
+            if level.status in tables:
+                estimates.intervals[part, level.name] = tables[level.status].row(index * len(levels) + code, named=True)
     return estimates
 
 

@@ -156,6 +156,7 @@ def test_a_level_with_no_events_is_left_out_of_a_ratio(trial, lag):
     tables, _ = results_of(trial, NEAR | {"outcome": "any", "scale": "ratio", "lag": lag, "subgroups": "site"})
     rows = tables["subgroups"]
     assert rows.filter(status="left out")["level"].to_list() == ["Oslo", None]
+    assert rows["interaction_p"].count() == rows.height
     others = LOG.filter(pl.col("site") != "Oslo")
     fit = dp.emee(others, **COLUMNS, outcome="event", controls="x", moderators="site", lag=lag)
     assert_rows_of(rows.filter(status="estimated"), fit, "site")
