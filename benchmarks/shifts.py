@@ -128,8 +128,9 @@ def proximal(count: int) -> None:
 
 
 def distal(count: int) -> None:
-    shared = {"controls": "x", "learner": "lm"}
-    _report(lost_at_follow_up, DISTAL_SHIFT, {name: shared | options for name, options in CASES.items()}, count)
+    shared = {"controls": "x", "learner": "lm", "variance": "jackknife"}
+    cases = CASES | {"Average, by the sandwich": {"variance": "sandwich"}}
+    _report(lost_at_follow_up, DISTAL_SHIFT, {name: shared | options for name, options in cases.items()}, count)
 
 
 if __name__ == "__main__":

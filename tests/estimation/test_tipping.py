@@ -68,6 +68,26 @@ def test_a_proximal_shift_by_treatment_adds_the_treated_share_that_is_missing(ga
     assert ratio["ratio"].item() == pytest.approx((treated - 2 * share) / untreated)
 
 
+def test_a_shifted_odds_ratio_is_that_of_the_arms_shifted_risks(gaps):
+    eligible = gaps.filter("free")
+    by_arm = eligible.group_by("a").agg(pl.mean("event"), pl.len(), missing=pl.col("event").is_null().mean()).sort("a")
+    # With no predictions, an arm's risk is its total over the number expected in it.
+    risks = (by_arm["event"] + 0.2 * by_arm["missing"] * by_arm["a"]) * by_arm["len"] / (eligible.height / 2)
+    options = NEAR | {"outcome": "event", "scale": "odds_ratio", "learner": "zero"}
+    found = shift_sensitivity(gaps, **options, shifts=[0.2], shifted="treated")
+    odds = risks / (1 - risks)
+    assert found["ratio"].item() == pytest.approx(odds[1] / odds[0])
+
+
+def test_a_sequential_shift_by_treatment_adds_the_effect_on_the_leavers_flips(gaps):
+    """Everyone's log is whole, so the weighted analysis must move by nearly as much."""
+    moves = []
+    for method in ("sequential", "weight"):
+        found = shift_sensitivity(gaps, **FAR, missing_outcome=method, shifts=[0, 1], shifted="treated")
+        moves.append(found["estimate"].diff()[1])
+    assert moves[0] == pytest.approx(moves[1] * 80 / 79)  # it centres on the mean of the other 79
+
+
 def test_a_distal_shift_by_treatment_adds_the_effect_on_the_made_up_outcome(gaps):
     flips = (pl.col("free") * (pl.col("a") - 0.5)).sum().over("id")
     made_up = gaps.with_columns(far=pl.col("far").is_null() * flips).with_columns(pl.col("far") - pl.mean("far"))
