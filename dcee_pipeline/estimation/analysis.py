@@ -193,7 +193,10 @@ class Analysis(Generic[Options]):
 
     def estimate(self, trial: Trial, nuisance: Nuisance | None) -> Effect:
         """Estimate the effect, from the first stage that `predict` gave."""
-        return self.missing.estimate(self, trial, nuisance)
+        effect = self.missing.estimate(self, trial, nuisance)
+        if nuisance is not None:
+            self.estimator.warn_of_first_stage(self, nuisance)
+        return effect
 
     def estimate_selected(self, selection: Selection, nuisance: Nuisance | None) -> Effect:
         """Estimate the effect from the outcomes as they stand. A missing-outcome method may do so several times."""

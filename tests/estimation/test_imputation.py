@@ -173,6 +173,10 @@ def test_what_cannot_be_imputed_is_said(patchy):
         wcls(unseen, **IMPUTE, outcome="y", controls="factor(site)")
     with pytest.raises(TooFewParticipantsError, match="imputation model has"):
         dcee(patchy.filter(pl.col("id") < 112), **IMPUTE, **DISTAL, dropout_controls="base + x + z + phone")
+    rare = patchy.with_columns(success=pl.col("success") * (pl.col("id") % 4 == 0))
+    events = int(rare.filter(t=1)["success"].sum())
+    with pytest.warns(DceeWarning, match=f"Only {events} participants had an outcome"):
+        dcee(rare, **IMPUTE, outcome="success", scale="ratio", learner="zero", imputations=3)
     mostly_missing = patchy.with_columns(y=pl.when(pl.col("t") < 4).then("y"))
     with pytest.warns(DceeWarning, match="Raise imputations"):
         wcls(mostly_missing, **IMPUTE, outcome="y", imputations=5)

@@ -18,7 +18,6 @@ from pydantic import Field, FiniteFloat
 from dcee_pipeline.errors import LogsTooShortError, warn
 from dcee_pipeline.estimation.combinations import PLACEBO_CHECK, POLICY_GAIN, Clash, needs_two_arms
 from dcee_pipeline.estimation.data_support import SparseDataError
-from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.estimators.estimator import arm_in_words
 from dcee_pipeline.estimation.estimators.policy_gains import estimate_gain, warn_of_large_change
 from dcee_pipeline.estimation.estimators.two_stage import TwoStage, warn_of_outcome
@@ -121,12 +120,8 @@ class Distal(TwoStage[DistalOptions, DistalKeys]):
         guard = analysis.variance.guard(modelled, partial(_prediction_errors, analysis, nuisance))
         return replace(signal, scale=scale, weights=weights, notes=notes, guard=guard)
 
-    def estimate(self, analysis: "Analysis[DistalOptions]", selection: Selection, nuisance: Nuisance | None) -> Effect:
-        assert nuisance is not None
-        effect = super().estimate(analysis, selection, nuisance)
-        if not analysis.missing.imputes:  # that method judges the recorded outcomes, and these may be completed ones
-            warn_of_outcome(analysis, nuisance)
-        return effect
+    def warn_of_first_stage(self, analysis: "Analysis[DistalOptions]", nuisance: Nuisance) -> None:
+        warn_of_outcome(analysis, nuisance)
 
     def warn_of_pooled(self, analysis: "Analysis[DistalOptions]", selection: Selection) -> None:
         super().warn_of_pooled(analysis, selection)

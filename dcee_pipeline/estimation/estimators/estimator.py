@@ -90,6 +90,9 @@ class Estimator(Generic[Options, Keys]):
         effect = solve(signal, analysis.options)
         return per_received(effect, signal) if analysis.options.received_column else effect
 
+    def warn_of_first_stage(self, analysis: "Analysis[Options]", nuisance: Nuisance) -> None:
+        """Warn of what the recorded outcomes and their predictions show, once however many fits are pooled."""
+
     def warn_of_pooled(self, analysis: "Analysis[Options]", selection: Selection) -> None:
         """Raise the warnings of its fit that need no treatment, by calling the functions that the fit calls.
 

@@ -13,7 +13,6 @@ import numpy as np
 from dcee_pipeline.errors import DceeWarning, counted, warn
 from dcee_pipeline.estimation.combinations import Clash
 from dcee_pipeline.estimation.effect import Effect
-from dcee_pipeline.estimation.estimators.two_stage import warn_of_outcome
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.formulas.terms import joined
 from dcee_pipeline.estimation.inference.rubin import PooledInference
@@ -77,8 +76,6 @@ class Impute(MissingOutcomes):
 
     def estimate(self, analysis: "Analysis[Any]", trial: Trial, nuisance: Nuisance | None) -> Effect:
         selection = analysis.select(trial)
-        if nuisance is not None and not self._is_proximal:
-            warn_of_outcome(analysis, nuisance)
         # These are also the rows of a first stage.
         is_modelled = selection.is_analysed if self._is_proximal else np.ones(len(trial.member), dtype=bool)
         if not np.isnan(selection.trial.outcome[is_modelled]).any():
