@@ -16,9 +16,9 @@ def with_holm(study: Study, averages: pl.DataFrame) -> pl.DataFrame:
         if family == PRIMARY_FAMILY and size < 2:
             continue
         p_values = averages["p_value"].fill_null(1).set(~is_member, None)
-        values = {"p_holm": _holm(p_values, size), "family": pl.lit(family), "family_size": pl.lit(size, pl.Int64)}
+        values = {"p_holm": _holm(p_values, size), "family": family, "family_size": size}
         averages = averages.with_columns(
-            pl.when(is_member).then(value).otherwise(column).alias(column) for column, value in values.items()
+            pl.when(is_member).then(pl.lit(value)).otherwise(column).alias(column) for column, value in values.items()
         )
     return averages
 
