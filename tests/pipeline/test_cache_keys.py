@@ -38,7 +38,7 @@ def test_every_key_has_a_change():
 REBUILT = {
     *("exclude", "blinded", "planned_participants", "closed", "not_enrolled", "eligibility"),
     *(f"{PEOPLE}.baseline", f"{PEOPLE}.withdrew", f"{EXIT}.measured", f"{LOG}.probability", f"{STEPS}.quiet_after"),
-    *("features.before.window", "outcomes.y.days", f"{FAR}.primary", f"{FAR}.missing_outcome"),
+    *("features.before.window", "outcomes.y.days", f"{FAR}.primary", f"{FAR}.family", f"{FAR}.missing_outcome"),
 }
 
 # How to get each step from a run, which runs it and what it needs.
