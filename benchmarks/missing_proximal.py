@@ -128,4 +128,4 @@ def phone(count):
 
 
 if __name__ == "__main__":
-    mc.run_tables(__doc__, {false_alarms: 2_000, power: 400, phone: 500})
+    mc.run_tables(__doc__, {false_alarms: 2_000, power: 400, phone: 300})
