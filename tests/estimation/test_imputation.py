@@ -142,6 +142,21 @@ def test_a_model_without_what_drives_the_probability_brings_no_confounding():
     assert abs(row["estimate"] - EFFECT) < 3 * row["std_error"] < 0.3  # the arms' raw means differ by 1.4
 
 
+@pytest.mark.parametrize("curve", [np.exp, lambda x: np.maximum(x, 0)])
+def test_amounts_are_imputed_around_a_mean_that_is_linear_or_log_linear(curve):
+    random = np.random.default_rng(6)
+    x = random.normal(size=20_000)
+    outcome = curve(x) * random.gamma(8, 1 / 8, len(x))
+    is_missing = random.random(len(x)) < scipy.special.expit(-x)
+    ones = np.ones(len(x))
+    unit = np.arange(len(x))
+    model = OutcomeModel(Cases(np.column_stack([ones, x]), np.where(is_missing, np.nan, outcome), ones, unit, 0 * unit))
+    completed = model.completed(random)
+    assert completed.min() >= 0
+    bias_of_omitting = outcome[~is_missing].mean() - outcome.mean()
+    assert abs(completed.mean() - outcome.mean()) < 0.1 * bias_of_omitting
+
+
 def test_imputed_outcomes_keep_the_differences_between_units():
     random = np.random.default_rng(5)
     unit = np.arange(100).repeat(60)

@@ -87,7 +87,7 @@ class Impute(MissingOutcomes):
         controls = build_controls(modelled, self._formula)
         model = self._model(modelled, controls.matrix, nuisance)
 
-        fits = []
+        fits: list[Effect] = []
         for outcomes in self._completed_outcomes(model, modelled):
             with warnings.catch_warnings():
                 if fits:  # the first fit has given the warnings

@@ -21,6 +21,8 @@ from dcee_pipeline.estimation.linear_algebra import newton
 # A normal prior with an SD of 5 on each standardized slope, so that events that are separable still have a root.
 RIDGE = 1 / 5**2
 MOST_STEPS = 200
+# Where a softplus may bend, in typical outcomes: from a mean that is nearly linear to one that is nearly log-linear.
+BENDS = (1 / 16, 1 / 4, 1, 4)
 
 
 @dataclass(frozen=True)
@@ -73,24 +75,32 @@ class _Bounded(OutcomeRange):
 
     def fit(self, design: np.ndarray, outcomes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         penalty = np.append(1e-8, np.full(design.shape[1] - 1, RIDGE))
-        start = np.zeros(design.shape[1])
-        start[0] = self.start(outcomes) / design[0, 0]
+        start = self.start(design, outcomes, weights)
+
+        def score_at(coefficients: np.ndarray) -> np.ndarray:
+            residuals = (outcomes - self.mean(design @ coefficients)) / self.size
+            return np.asarray(weights * residuals @ design - penalty * coefficients)
 
         def step_at(change: np.ndarray) -> tuple[np.ndarray, bool]:
-            predictor = design @ (start + change)
-            score = weights * (outcomes - self.mean(predictor)) / self.size @ design - penalty * change
-            information = design.T * (weights * self.slope(predictor)) @ design + np.diag(penalty)
+            coefficients = start + change
+            score = score_at(coefficients)
+            information = design.T * (weights * self.slope(design @ coefficients)) @ design + np.diag(penalty)
             step = np.linalg.solve(information, score)
-            return step, step @ score < 1e-10 * len(outcomes)
+            if step @ score < 1e-10 * len(outcomes):
+                return step, True
+            # The score is the gradient of a concave function, so a step has gone too far if the score turns against it.
+            while score_at(coefficients + step) @ step < -0.1 * (score @ step):
+                step /= 2
+            return step, False
 
-        change, has_converged = newton(step_at, len(start), MOST_STEPS, longest_step=1)
+        change, has_converged = newton(step_at, len(start), MOST_STEPS, longest_step=np.inf)
         if not has_converged:
             raise TooFewParticipantsError("The imputation model does not converge. Give dropout_controls fewer terms.")
         return np.asarray(start + change)
 
-    def start(self, outcomes: np.ndarray) -> float:
-        """Return a first guess at the intercept."""
-        return 0.0
+    def start(self, design: np.ndarray, outcomes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return a first guess at θ."""
+        return np.zeros(design.shape[1])
 
 
 class Binary(_Bounded):
@@ -114,7 +124,7 @@ class Binary(_Bounded):
 
 
 class NonNegative(_Bounded):
-    """Counts and amounts. The mean is log-linear near zero and linear above it, so no outlier in z makes it explode."""
+    """Counts and amounts. The mean is log-linear below `size` and linear above, so no outlier in z makes it explode."""
 
     @property
     def words(self) -> str:
@@ -126,24 +136,15 @@ class NonNegative(_Bounded):
     def slope(self, predictor: np.ndarray) -> np.ndarray:
         return np.asarray(scipy.special.expit(predictor))
 
-    def start(self, outcomes: np.ndarray) -> float:
-        return float(outcomes.mean() / self.size)
+    def start(self, design: np.ndarray, outcomes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return OutcomeRange().fit(design, outcomes, weights) / self.size
 
     def sensitivity(self, mean: np.ndarray) -> np.ndarray:
-        return np.asarray(np.maximum(mean, 1e-3 * self.size))
+        return np.asarray(np.maximum(mean, 1e-2 * self.size))
 
     def draw(self, mean: np.ndarray, noise: Noise, random: np.random.Generator) -> np.ndarray:
         dispersion = max(noise.dispersion, 1e-12 * self.size)
         return np.asarray(random.gamma(np.maximum(mean, 0) / dispersion, dispersion))
-
-
-def range_of(recorded: np.ndarray) -> OutcomeRange:
-    """Return the narrowest range that holds these outcomes."""
-    if np.isin(recorded, (0, 1)).all():
-        return Binary()
-    if recorded.min() < 0 or np.ptp(recorded) == 0:
-        return OutcomeRange()
-    return NonNegative(size=float(min(recorded.mean(), recorded.std())))
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,24 @@ class Cases:
         return Cases(**{name: values[mask] for name, values in vars(self).items()})
 
 
+def range_of(recorded: Cases) -> OutcomeRange:
+    """Return the narrowest range that holds the recorded outcomes. A softplus gets the bend that fits them best."""
+    outcomes = recorded.outcome
+    if np.isin(outcomes, (0, 1)).all():
+        return Binary()
+    if outcomes.min() < 0 or np.ptp(outcomes) == 0:
+        return OutcomeRange()
+    typical = float(min(outcomes.mean(), outcomes.std()))
+    candidates = [NonNegative(size=bend * typical) for bend in BENDS]
+    return min(candidates, key=lambda candidate: recorded.weights @ (outcomes - _fitted(candidate, recorded)) ** 2)
+
+
+def _fitted(outcome_range: OutcomeRange, recorded: Cases) -> np.ndarray:
+    """Return the cases' fitted means, with no random weights."""
+    coefficients = outcome_range.fit(recorded.design, recorded.outcome, recorded.weights / recorded.weights.mean())
+    return outcome_range.mean(recorded.design @ coefficients)
+
+
 @dataclass(frozen=True)
 class OutcomeModel:
     """The regression from which the missing outcomes of some cases are drawn."""
@@ -170,7 +189,7 @@ class OutcomeModel:
     @cached_property
     def outcome_range(self) -> OutcomeRange:
         """The range of the recorded outcomes, which the drawn ones keep to."""
-        return range_of(self._recorded.outcome)
+        return range_of(self._recorded)
 
     def completed(self, random: np.random.Generator) -> np.ndarray:
         """Return every case's outcome, with a draw in place of each missing one."""
@@ -228,11 +247,7 @@ class OutcomeModel:
 
     @cached_property
     def _fitted_mean(self) -> np.ndarray:
-        recorded = self._recorded
-        coefficients = self.outcome_range.fit(
-            recorded.design, recorded.outcome, recorded.weights / recorded.weights.mean()
-        )
-        return self.outcome_range.mean(recorded.design @ coefficients)
+        return _fitted(self.outcome_range, self._recorded)
 
     @cached_property
     def has_levels(self) -> bool:
