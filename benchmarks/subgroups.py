@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 import polars as pl
-from replicates import print_header, print_row, run_tables, share, simulated
 
+from benchmarks.replicates import print_header, print_row, run_tables, share, simulated
 from dcee_pipeline.estimation.analysis import analysis_of
 from dcee_pipeline.estimation.options import DistalOptions, EffectOptions, ProximalOptions
 from dcee_pipeline.estimation.subgroups import subgroup_table
