@@ -89,6 +89,7 @@ CASES = {
     "Teams of four": (wcls, {"team_size": 4}, {"cluster": "team"}, EFFECT),
     "Log ratio": (emee, {}, {"outcome": "count"}, EFFECT),
     "Outcome over five points": (wcls, {"window": 5}, {"overlap": 4}, EFFECT),
+    "The same, with no window stated": (wcls, {"window": 5}, {"overlap": None}, EFFECT),
 }
 
 
@@ -123,6 +124,7 @@ def heartsteps(_):
     for name, controls, overlap in (
         ("history", usual, "open_outcomes"),
         ("history, with the hour", f"{usual} + hour", "open_outcomes"),
+        ("history, with no window stated", usual, None),
         ("history, wrongly with overlap 0", usual, 0),
     ):
         options = {"controls": controls, **with_learner("history", overlap)}

@@ -21,7 +21,7 @@ _ROLES = {
     "due": 'For missing_outcome="sequential": a column with the last decision number that the calendar has let each '
     "participant reach, or a higher one once their outcome is due.",
     "overlap": "How many earlier outcomes are still being measured at each decision point, as a number or a column. "
-    'A proximal effect needs it with learner="history".',
+    'With learner="history", a proximal effect is safer and more precise for knowing it.',
     "across": "Another randomized component, at each of whose settings the effect is estimated, as in "
     '{"treatment": "b", "probability": "q", "eligible": "b_ok"}. Repeat each draw on the rows that it stands for. A '
     "list of them gives every combination, such as a SMART's regimes.",

@@ -12,6 +12,29 @@ from dcee_pipeline.estimation.trial import Trial
 from dcee_pipeline.messages import Message
 
 FALSE_ALARMS = 0.001
+UNRELATED = 0.1  # outcomes with a lower correlation are taken to share little of their windows
+
+
+def overlap_from_correlation(trial: Trial) -> int:
+    """Return a generous count of the outcomes that are open at a decision point, for a trial that states none.
+
+    Outcomes whose windows overlap are correlated within a participant. The count is twice the first of the distances
+    1, 2, 4 and so on at which they no longer are, since a short log's own mean hides part of the correlation.
+    """
+    is_known = ~np.isnan(trial.outcome)
+    outcome = np.where(is_known, trial.outcome, 0)
+    own_means = trial.totals(outcome) / np.maximum(trial.totals(is_known), 1)
+    deviations = is_known * (outcome - trial.by_row(own_means))
+    place = positions(trial)
+    distance = 1
+    while distance <= place.max():
+        is_pair = (place[distance:] >= distance) & is_known[distance:] & is_known[:-distance]
+        later = deviations[distance:][is_pair]
+        earlier = deviations[:-distance][is_pair]
+        if later @ earlier < UNRELATED * np.sqrt(later @ later * (earlier @ earlier)):
+            break
+        distance *= 2
+    return 2 * distance
 
 
 def last_closed_rows(trial: Trial, lag: int = 0) -> np.ndarray:

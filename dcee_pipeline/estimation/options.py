@@ -165,8 +165,8 @@ class EffectOptions(BaseModel):
         return 0
 
     @property
-    def needs_closing_time(self) -> bool:
-        """Whether the analysis cannot run without knowing when each proximal outcome is complete."""
+    def reads_earlier_outcomes(self) -> bool:
+        """Whether its learner adjusts for earlier proximal outcomes, and so asks when each is complete."""
         return False
 
     @property
@@ -284,7 +284,7 @@ class ProximalOptions(MissingOutcomeOptions):
         return self.learner is not None or self.scale == "odds_ratio" or self.received is not None
 
     @property
-    def needs_closing_time(self) -> bool:
+    def reads_earlier_outcomes(self) -> bool:
         return bool(self.learner == "history")
 
     @property

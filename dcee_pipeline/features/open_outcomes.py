@@ -12,8 +12,8 @@ OVERLAP = "open outcomes"
 
 
 def outcome_reach(study: Study, analysis: BaseAnalysis) -> Reach | None:
-    """Return how long an analysis's outcome stays open, or None if the analysis reads no earlier outcomes."""
-    if analysis.needs_closing_time:
+    """Return how long an analysis's outcome stays open, or None if that is not needed or not stated."""
+    if analysis.reads_earlier_outcomes:
         return declared_reach(study, analysis.outcome)
     if analysis.kind != PersonSpecific.name:
         return None

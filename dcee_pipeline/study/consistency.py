@@ -12,7 +12,6 @@ from dcee_pipeline.study.dropout_problems import outcomes_in_dropout_controls
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.late_columns import (
     Late,
-    declared_reach,
     ingredients,
     is_settled_use,
     late_columns,
@@ -48,7 +47,6 @@ def plan_problems(study: Study) -> list[Problem]:
         *(problem for view in views for problem in _uses_of_exit_surveys(view)),
         *(problem for view in views for problem in _needs_of_time(view)),
         *(problem for view in views for problem in _needs_of_probability(view)),
-        *(problem for view in views for problem in _needs_of_closing_time(view)),
         *_needs_of_mediators(study),
         *outcomes_in_dropout_controls(study),
         *_needs_of_monitoring(study),
@@ -230,15 +228,6 @@ def _needs_of_probability(study: Study) -> Iterator[Problem]:
             "The key 'probability' is missing. Give it or 'arms'; or, if none was logged, give every analysis "
             "'probability_controls'.",
         )
-
-
-def _needs_of_closing_time(study: Study) -> Iterator[Problem]:
-    for name, analysis in study.analyses.items():
-        outcome = study.proximal_outcomes.get(analysis.outcome)
-        if outcome and analysis.needs_closing_time and declared_reach(study, analysis.outcome) is None:
-            (column,) = outcome.inputs
-            unknown = Late("'history' adjusts for earlier outcomes, and one may still be open", delay=None)
-            yield f"analyses.{name}.learner", _may_be_incomplete(study, column, unknown)
 
 
 def _needs_of_mediators(study: Study) -> Iterator[Problem]:

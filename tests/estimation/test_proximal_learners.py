@@ -8,8 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.proximal_learners import EFFECT, MEANS, trial
-from dcee_pipeline import DceeWarning, PlanError, emee, placebo_check, wcls
+from dcee_pipeline import DceeWarning, emee, placebo_check, wcls
 from dcee_pipeline.errors import TooFewParticipantsError
+from dcee_pipeline.estimation.analysis import analysis_of
+from dcee_pipeline.estimation.closed_outcomes import overlap_from_correlation
+from dcee_pipeline.estimation.options import ProximalOptions
+from dcee_pipeline.estimation.trial import Roles
 from dcee_pipeline.simulation.paper_model import COLUMNS
 
 HISTORY = COLUMNS | {"controls": "x + w + base", "learner": "history"}
@@ -96,15 +100,24 @@ def test_a_prediction_follows_the_last_closed_outcome_and_nothing_later(overlap,
     assert prediction(now - overlap - 1) != pytest.approx(as_logged, abs=1e-3)
 
 
-def test_an_outcome_over_five_points_needs_its_overlap():
-    table = simulated("useless, people differ", size=400, points=100, window=5)
+def test_an_outcome_over_five_points_is_not_adjusted_for_while_it_is_open():
+    table = simulated("useless, people differ", size=600, points=100, window=5)
     options = COLUMNS | {"learner": "history"}
-    with pytest.raises(PlanError, match="Give `overlap`"):
-        wcls(table, **options)
-    estimate, std_error = wcls(table, **options, overlap=4).estimates.select("estimate", "std_error").row(0)
-    assert abs(estimate - EFFECT) < 3 * std_error < EFFECT / 2
+    for overlap in (4, None):
+        fit = wcls(table, **options, overlap=overlap)
+        estimate, std_error = fit.estimates.select("estimate", "std_error").row(0)
+        assert abs(estimate - EFFECT) < 3 * std_error < EFFECT / 2
+        assert any("Nothing says when" in note for note in fit.notes) == (overlap is None)
     with pytest.warns(DceeWarning, match="seems to be still open"):
         assert wcls(table, **options, overlap=0).estimates["conf_high"][0] < EFFECT / 2
+
+
+@pytest.mark.parametrize("window", [1, 2, 5, 12])
+@pytest.mark.parametrize("points", [40, 200])
+def test_an_unstated_window_is_not_judged_too_short(window, points):
+    table = simulated("useless, people differ", size=40, points=points, window=window)
+    log = analysis_of(ProximalOptions()).read(table, Roles("Y"))
+    assert window - 1 <= overlap_from_correlation(log) <= 4 * window
 
 
 def variance_ratio(table, controls):

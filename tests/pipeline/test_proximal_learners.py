@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from assets_defs import build_definitions
 from benchmarks.proximal_learners import MEANS, trial
-from dcee_pipeline import PlanError, wcls
+from dcee_pipeline import wcls
 from dcee_pipeline.drafting.study_text import draft_study
 from dcee_pipeline.simulation.paper_model import COLUMNS
 from dcee_pipeline.study.late_columns import Reach, declared_reach
@@ -52,7 +52,7 @@ def test_the_study_counts_the_open_outcomes_and_agrees_with_python(study):
         stored = version.table("nuisance").filter(analysis=name)
         assert_allclose(stored["r_squared"], fit.nuisance.summary["r_squared"], rtol=1e-8)
     assert "plain" not in version.table("nuisance")["analysis"]
-    assert "outcomes that were complete before the decision point" in " ".join(Report(version).sections.values())
+    assert "leaving out those taken to be still open" in " ".join(Report(version).sections.values())
 
 
 def test_only_an_analysis_with_a_learner_has_a_nuisance_asset(study):
@@ -60,9 +60,11 @@ def test_only_an_analysis_with_a_learner_has_a_nuisance_asset(study):
     assert {name for name in names if name.endswith("nuisance")} == {"learned_nuisance"}
 
 
-def test_history_is_refused_if_the_plan_does_not_say_when_the_outcome_closes(study):
-    with pytest.raises(PlanError, match=r"(?s)analyses\.learned\.learner.*known_after: \{Y: DURATION\}"):
-        load_study(study.edit({"sources.decisions.known_after": None}).saved())
+def test_history_says_so_if_the_plan_does_not_state_when_the_outcome_closes(study):
+    tables = study.edit({"sources.decisions.known_after": None}).tables()
+    fit = wcls(TABLE, **COLUMNS, controls="x", learner="history")
+    assert_allclose(tables["estimates"].filter(analysis="learned")["estimate"], fit.estimates["estimate"], rtol=1e-8)
+    assert "give `known_after`" in tables["analyses"].filter(analysis="learned")["notes"].item()
 
 
 @pytest.mark.parametrize(

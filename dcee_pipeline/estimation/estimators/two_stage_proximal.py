@@ -34,6 +34,12 @@ from dcee_pipeline.parallel import MapTasks
 if TYPE_CHECKING:
     from dcee_pipeline.estimation.analysis import Analysis
 
+UNSTATED_WINDOW = (
+    "Nothing says when this outcome is complete, so `history` judged that from its correlation over time, and used "
+    "only the mean of a participant's earlier outcomes. Stating it is safer and more precise: give `known_after` in a "
+    "study, or `overlap` in Python."
+)
+
 
 class TwoStageProximal(Proximal):
     """The effect of one prompt on what follows it directly."""
@@ -88,12 +94,14 @@ class TwoStageProximal(Proximal):
         of_eligible = scale.pseudo_outcomes(corrections(nuisance), nuisance.trial.outcome)
         values = np.zeros((*of_eligible.shape[:-1], len(weights)))
         values[..., trial.eligible] = of_eligible
+        is_window_unstated = analysis.options.reads_earlier_outcomes and trial.roles.overlap is None
         return Signal(
             trial,
             values,
             weights,
             analysis.variance,
             scale,
+            notes=[UNSTATED_WINDOW] if is_window_unstated else [],
             controls=nuisance.controls,
             imputed_controls=list(nuisance.imputed),
             folds=int(nuisance.folds.max()) + 1 if analysis.options.first_stage.cross_fits else None,
@@ -124,7 +132,7 @@ class TwoStageProximal(Proximal):
         if options.learner == "history":
             text = (
                 "That learner is an additive model, with penalized curves and products of the controls if there are "
-                "enough rows, and with the participant's outcomes that were complete before the decision point."
+                "enough rows, and with the participant's earlier outcomes, leaving out those taken to be still open."
             )
             sentences.append(Sentence(text))
         return [*sentences, *lag_sentences(options)]

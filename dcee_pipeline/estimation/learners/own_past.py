@@ -16,7 +16,7 @@ import polars as pl
 import scipy
 
 from dcee_pipeline.errors import PlanError
-from dcee_pipeline.estimation.closed_outcomes import last_closed_rows, warn_if_still_open
+from dcee_pipeline.estimation.closed_outcomes import last_closed_rows, overlap_from_correlation, warn_if_still_open
 from dcee_pipeline.estimation.formulas.bases import penalized_spline
 from dcee_pipeline.estimation.learners.additive import KNOTS, AdditiveLearner, AdditiveModel
 from dcee_pipeline.estimation.learners.controls import Controls, Products, Smooth
@@ -38,24 +38,24 @@ class Past:
     is_modelled: np.ndarray  # (the log's rows,)
     last_outcome: np.ndarray  # (modelled rows,) the log's latest row with a closed outcome, or −1
     last_residual: np.ndarray  # the same for the outcome that the analysis gives a row, which a lag delays
+    discounts: Sequence[float]  # of the means that the model is given
 
     @classmethod
     def of(cls, log: Trial, is_modelled: np.ndarray, lag: int) -> "Past":
-        """Find the closed outcomes, and stop if nobody has said when they close."""
+        """Find the closed outcomes. If nobody has said when they close, judge it from the data."""
         if log.roles.decision is None:
             raise PlanError("The learner 'history' needs the order of decision points. Name that column as `decision`.")
+        discounts: Sequence[float] = DISCOUNTS
         if log.roles.overlap is None:
-            raise PlanError(
-                "The learner 'history' adjusts for earlier outcomes, and one that is still being measured would hide "
-                "the effect. Give `overlap`, the number of earlier outcomes that are still open at a decision point: "
-                "0 if each is complete by the next, and 5 for a 24-hour outcome with five points a day. Too many is "
-                "safe."
-            )
-        return cls(log, is_modelled, last_closed_rows(log)[is_modelled], last_closed_rows(log, lag)[is_modelled])
+            log = replace(log, roles=replace(log.roles, overlap=overlap_from_correlation(log)))
+            # In the mean so far, an open outcome that was taken for closed has little weight.
+            discounts = (1,)
+        last_outcome = last_closed_rows(log)[is_modelled]
+        return cls(log, is_modelled, last_outcome, last_closed_rows(log, lag)[is_modelled], discounts)
 
     def warn_if_open(self, modelled: Trial) -> None:
         """Warn if the data contradict what was said of when the outcomes close."""
-        latest, *_, mean = self._fading_means(self.log.outcome, ~np.isnan(self.log.outcome), self.last_outcome)
+        latest, mean = self._fading_means(self.log.outcome, ~np.isnan(self.log.outcome), self.last_outcome, (0, 1))
         warn_if_still_open(modelled, 2 * latest - mean)  # a mean of one value is shrunk by half
 
     def summaries(self, residuals: np.ndarray, is_training: np.ndarray) -> np.ndarray:
@@ -65,21 +65,23 @@ class Past:
         """
         in_log = np.full(len(self.is_modelled), np.nan)
         in_log[self.is_modelled] = residuals
-        of_outcomes = self._fading_means(self.log.outcome, is_training, self.last_outcome)
-        of_residuals = self._fading_means(in_log, is_training, self.last_residual)
+        of_outcomes = self._fading_means(self.log.outcome, is_training, self.last_outcome, self.discounts)
+        of_residuals = self._fading_means(in_log, is_training, self.last_residual, self.discounts)
         return np.array(of_outcomes + of_residuals).T
 
-    def _fading_means(self, values: np.ndarray, is_training: np.ndarray, last: np.ndarray) -> list[np.ndarray]:
+    def _fading_means(
+        self, values: np.ndarray, is_training: np.ndarray, last: np.ndarray, discounts: Sequence[float]
+    ) -> list[np.ndarray]:
         """Return a mean for each discount, in standard deviations. One of few values is shrunk toward zero."""
         is_known = ~np.isnan(values)
         training = values[is_known & is_training]
         if not training.size:
-            return [np.zeros(len(last))] * len(DISCOUNTS)
+            return [np.zeros(len(last))] * len(discounts)
         low, high = np.quantile(training, [TAIL, 1 - TAIL])
         training = training.clip(low, high)
         standardized = np.where(is_known, values.clip(low, high) - training.mean(), 0) / (training.std() or 1)
         means = []
-        for discount in DISCOUNTS:
+        for discount in discounts:
             mean = sums_so_far(self.log, standardized, discount) / (sums_so_far(self.log, is_known, discount) + 1)
             means.append(np.where(last < 0, 0, mean[last]))
         return means
