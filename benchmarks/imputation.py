@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import polars as pl
 from scipy.special import expit
 
 from benchmarks import replicates as mc
@@ -53,7 +52,7 @@ def patchy_trial(size, random, points=40, arms=2, team_size=1, effect_sd=0.1, va
         "final": np.where(has_final, final, np.nan),
         "success": np.where(has_final, random.random((size, 1)) < np.clip(0.5 + 0.04 * flips, 0, 1), np.nan),
     }
-    return pl.DataFrame({name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()}, nan_to_null=True)
+    return mc.stacked_table(columns)
 
 
 PROXIMAL = {"outcome": "y", "controls": "x + base", "dropout_controls": "phone"}

@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-import polars as pl
 from scipy.special import expit
 
 from benchmarks import replicates as mc
@@ -20,12 +19,10 @@ LEVELS = (missingness_checks.FALSE_ALARM_RATE, ready_table_checks.FALSE_ALARM_RA
 COLUMNS = {"participant": "id", "decision": "t", "treatment": "a", "probability": "p", "eligible": "ok", "outcome": "y"}
 
 
-def long_table(**columns):
-    """Stack (participants, points) arrays. A NaN is a missing value."""
+def numbered_table(**columns):
+    """Stack (participants, points) arrays, with each row's `id` and `t`."""
     member, point = np.indices(columns["a"].shape)
-    columns = {"id": member, "t": point + 1} | columns
-    flat = {name: np.broadcast_to(values, member.shape).ravel() for name, values in columns.items()}
-    return pl.DataFrame(flat, nan_to_null=True)
+    return mc.stacked_table({"id": member, "t": point + 1} | columns)
 
 
 def phone_as_backup(size, random):
@@ -43,7 +40,7 @@ def phone_as_backup(size, random):
     phone = steps + random.normal(scale=0.6, size=shape)
     is_worn = random.random(shape) < expit(0.4 + np.where(prompted, 0.5, 0.2) * phone)
     watch = np.where(is_worn, steps, np.nan)
-    return long_table(a=prompted * 1, p=0.5, ok=eligible * 1, x=x, base=baseline, phone=phone, y=watch)
+    return numbered_table(a=prompted * 1, p=0.5, ok=eligible * 1, x=x, base=baseline, phone=phone, y=watch)
 
 
 def gaps(random, size=40, usual=0.2, added=0.0, probability=0.5, spread=1.0, arms=2, team_size=1, carried=0.0):
@@ -65,7 +62,7 @@ def gaps(random, size=40, usual=0.2, added=0.0, probability=0.5, spread=1.0, arm
         missing[:, point] = random.random(size) < expit(log_odds) + added * (treatments[:, point] == 1)
     team = np.arange(size)[:, None] // team_size
     y = np.where(missing, np.nan, 0.0)
-    return long_table(a=treatments, p=probabilities / (arms - 1), ok=eligibles, team=team, y=y)
+    return numbered_table(a=treatments, p=probabilities / (arms - 1), ok=eligibles, team=team, y=y)
 
 
 def is_flagged(design, random):

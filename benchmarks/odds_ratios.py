@@ -9,7 +9,7 @@ import polars as pl
 from scipy.special import expit, logit
 
 import dcee_pipeline as dp
-from benchmarks.replicates import print_header, print_row, run_tables, share, simulated
+from benchmarks.replicates import coverage, interval, print_header, print_row, run_tables, simulated, stacked_table
 from dcee_pipeline.errors import TooFewParticipantsError
 
 ROLES = {name: name for name in ("participant", "decision", "eligible", "treatment", "outcome")}
@@ -62,7 +62,7 @@ def draw(scenario: Scenario, participants: int, random: np.random.Generator) -> 
     member, decision = np.indices(shape)
     columns = {"participant": member, "team": team[member], "decision": decision + 1, "eligible": eligible}
     columns |= {"treatment": treatment, "x": x, "z": z, "b": b, "outcome": outcome}
-    return pl.DataFrame({name: values.ravel() for name, values in columns.items()}, nan_to_null=True), risks
+    return stacked_table(columns), risks
 
 
 def true_value(scenario: Scenario) -> float:
@@ -86,7 +86,7 @@ def last_term(scenario: Scenario, participants: int, random: np.random.Generator
         fit = function(data, **ROLES, probability=probability, controls="x", scale="odds_ratio", **scenario.options)
     except TooFewParticipantsError:
         return (np.nan,) * 3
-    return fit.estimates.select("estimate", "conf_low", "conf_high").row(-1)
+    return interval(fit, -1)
 
 
 def scenarios(is_distal: bool) -> list[Scenario]:
@@ -108,10 +108,10 @@ def print_table(is_distal: bool, replicates: int) -> None:
         for participants in (40, 100):
             seed = 1000 * participants + 100 * is_distal + number
             results = simulated(partial(last_term, scenario, participants), replicates, seed)
-            estimate, low, high = results[~np.isnan(results[:, 0])].T
-            bias = f"{(estimate.mean() - truth) / estimate.std():z.2f}"
-            covered = share((low <= truth) & (truth <= high))
-            print_row(scenario.name, participants, f"{truth:.3f}", bias, covered, replicates - len(estimate))
+            fitted = results[~np.isnan(results[:, 0])]
+            bias = f"{(fitted[:, 0].mean() - truth) / fitted[:, 0].std():z.2f}"
+            covered = coverage(fitted, truth)
+            print_row(scenario.name, participants, f"{truth:.3f}", bias, covered, replicates - len(fitted))
 
 
 def proximal(replicates: int) -> None:

@@ -97,11 +97,11 @@ def last_interval(name, size, random):
     function, design, options, _ = CASES[name]
     table = trial(MEANS["curved"], size, random, points=30, **design)
     fit = function(table, **(COLUMNS | with_learner("history") | options), controls="x + w + base")
-    return fit.estimates.select("estimate", "conf_low", "conf_high").row(-1)
+    return mc.interval(fit, -1)
 
 
 def coverage(count):
-    mc.print_header("Effect", "Participants", "Bias in SEs", "Coverage")
+    mc.print_header("Effect", "Participants", "Bias in SDs", "Coverage")
     for scenario, (name, size) in enumerate(((name, size) for name in CASES for size in (40, 100)), 20):
         intervals = mc.simulated(partial(last_interval, name, size), count, scenario)
         truth = CASES[name][-1]

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from replicates import print_header, print_row, run_tables, share, simulated
 
 import dcee_pipeline as dp
+from benchmarks.replicates import coverage, interval, print_header, print_row, run_tables, simulated, stacked_table
 
 POINTS = 30
 LASTING = 0.3  # the share of a proximal effect that stays in the distal outcome
@@ -79,7 +79,7 @@ def trial(scenario: Scenario, participants: int, random: np.random.Generator) ->
         final[(random.random(participants)[person] < 1 / (1 + np.exp(1.5 - 0.7 * base)))] = np.nan
     columns = {"id": person, "t": t + 1, "team": team, "base": base, "x": x, "z": z, "b": b, "free": free, "a": a}
     columns |= {"p": p / (scenario.arms - 1), "opened": opened, "y": y, "final": final}
-    return pl.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return stacked_table(columns)
 
 
 def intervals(scenario: Scenario, participants: int, random: np.random.Generator) -> list[tuple[float, ...]]:
@@ -93,7 +93,7 @@ def intervals(scenario: Scenario, participants: int, random: np.random.Generator
         )
     except dp.TooFewParticipantsError:
         return [(np.nan,) * 3] * 2
-    return [fit.estimates.select("estimate", "conf_low", "conf_high").row(-1) for fit in fits]
+    return [interval(fit, -1) for fit in fits]
 
 
 def bias_and_coverage(replicates: int) -> None:
@@ -102,9 +102,9 @@ def bias_and_coverage(replicates: int) -> None:
         results = simulated(partial(intervals, scenario, participants), replicates, number)
         results = results[~np.isnan(results[:, 0, 0])]
         for index, (kind, truth) in enumerate((("proximal", scenario.truth), ("distal", LASTING * scenario.truth))):
-            estimate, low, high = results[:, index].T
+            estimate, low, _ = results[:, index].T
             bias = f"{(estimate.mean() - truth) / estimate.std():z.2f}"
-            covers = share((low <= truth) & (truth <= high))
+            covers = coverage(results[:, index], truth)
             print_row(scenario.name, participants, kind, len(results), bias, covers, f"{np.isfinite(low).mean():.0%}")
 
 

@@ -10,6 +10,7 @@ from multiprocessing import get_context
 from typing import Any, TypeVar
 
 import numpy as np
+import polars as pl
 
 from dcee_pipeline import DceeWarning, Fit
 from dcee_pipeline.parallel import usable_cores
@@ -52,14 +53,20 @@ def _workers() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(usable_cores(), get_context("spawn"), warnings.simplefilter, ("ignore", DceeWarning))
 
 
+def stacked_table(columns: dict[str, Any]) -> pl.DataFrame:
+    """Stack values that broadcast to (participants, decision points) into a row for each. A NaN is a missing value."""
+    arrays = np.broadcast_arrays(*columns.values())
+    return pl.DataFrame({name: array.ravel() for name, array in zip(columns, arrays, strict=True)}, nan_to_null=True)
+
+
 def warns(fit: Callable[[], Result], about: str) -> tuple[Result, bool]:
     with warnings.catch_warnings(record=True, action="always") as caught:
         return fit(), any(about in str(one.message) for one in caught or ())
 
 
-def interval(fit: Fit) -> tuple[float, ...]:
-    """The first term's estimate and its interval."""
-    return fit.estimates.select("estimate", "conf_low", "conf_high").row(0)
+def interval(fit: Fit, term: int = 0) -> tuple[float, ...]:
+    """A term's estimate and its interval; by default the first term's."""
+    return fit.estimates.select("estimate", "conf_low", "conf_high").row(term)
 
 
 def mean(values: np.ndarray, decimals: int = 3) -> str:

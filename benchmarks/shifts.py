@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy.special import expit
 
-from benchmarks.replicates import coverage, generators, print_header, print_row, run_tables
+from benchmarks.replicates import coverage, generators, print_header, print_row, run_tables, stacked_table
 from dcee_pipeline import shift_sensitivity
 
 ROLES: dict[str, Any] = {"participant": "id", "decision": "t", "treatment": "a", "eligible": "free", "outcome": "y"}
@@ -81,8 +81,7 @@ def _draw(random: np.random.Generator, p: np.ndarray, free: np.ndarray, arms: in
 
 def _table(arrays: Arrays) -> pl.DataFrame:
     member, decision = np.indices(arrays["y"].shape)
-    columns = arrays | {"id": member, "t": decision + 1, "team": member // TEAM_SIZE}
-    return pl.DataFrame({name: values.ravel() for name, values in columns.items()}, nan_to_null=True)
+    return stacked_table(arrays | {"id": member, "t": decision + 1, "team": member // TEAM_SIZE})
 
 
 def _truth(arrays: Arrays, options: dict[str, Any]) -> float:
@@ -97,7 +96,7 @@ def _truth(arrays: Arrays, options: dict[str, Any]) -> float:
 
 
 def _report(model: Callable[..., Arrays], shift: float, cases: dict[str, dict[str, Any]], count: int) -> None:
-    print_header(model.__name__, "Truth", "Bias in SEs, n = 40", "Coverage", "Bias in SEs, n = 100", "Coverage")
+    print_header(model.__name__, "Truth", "Bias in SDs, n = 40", "Coverage", "Bias in SDs, n = 100", "Coverage")
     for scenario, (name, options) in enumerate(cases.items()):
         options = ROLES | {"probability": ["p"]} | options
         simulate = partial(model, arms=len(options["probability"]) + 1)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from benchmarks.replicates import print_header, print_row, run_tables, share, simulated
+from benchmarks.replicates import print_header, print_row, run_tables, share, simulated, stacked_table
 from dcee_pipeline.estimation.analysis import analysis_of
 from dcee_pipeline.estimation.options import DistalOptions, EffectOptions, ProximalOptions
 from dcee_pipeline.estimation.subgroups import subgroup_table
@@ -63,7 +63,7 @@ def trial(random: np.random.Generator, sizes: tuple[int, ...], arms: int) -> pl.
         "event": 1 * (random.random(shape) < risk),
         "total": y.sum(axis=1, keepdims=True),
     }
-    return pl.DataFrame({name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()})
+    return stacked_table(columns)
 
 
 def one_trial(case: Case, sizes: tuple[int, ...], random: np.random.Generator) -> list[float]:
@@ -77,7 +77,7 @@ def one_trial(case: Case, sizes: tuple[int, ...], random: np.random.Generator) -
 
 
 def levels_and_tests(count: int) -> None:
-    print_header("Analysis", "Participants", "Largest level", "Smallest level", "Its bias in SEs", "Test's size")
+    print_header("Analysis", "Participants", "Largest level", "Smallest level", "Its bias in SDs", "Test's size")
     for number, case in enumerate(CASES):
         for place, sizes in enumerate(LEVEL_SIZES):
             if number > 1 and place < len(LEVEL_SIZES) - 2:

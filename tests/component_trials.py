@@ -183,6 +183,11 @@ def keep_analyses(trial, *names):
     return trial
 
 
+def rewrite(trial, file, change):
+    """Replace one of the trial's files with what `change` makes of its rows."""
+    change(pl.read_csv(trial.folder / file)).write_csv(trial.folder / file)
+
+
 def _ids(people):
     return np.array([f"P{number:03}" for number in range(1, people + 1)])
 

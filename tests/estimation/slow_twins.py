@@ -9,13 +9,24 @@ from scipy.optimize import root
 from scipy.special import expit
 
 
-def solved(equations, size, units):
-    """`equations` takes θ to (size, participants) sums. This returns θ and its standard errors."""
+def solved_together(equations, size, units):
+    """`equations` takes θ to (size, participants) sums. Return θ, and its sandwich and jackknife covariances."""
     theta = root(lambda theta: equations(theta).sum(axis=1), np.zeros(size), tol=1e-12).x
-    steps = 1e-6 * np.eye(size)
-    slopes = np.array([(equations(theta + step) - equations(theta - step)).sum(axis=1) / 2e-6 for step in steps])
-    scores = np.array([np.bincount(units, row) for row in equations(theta)])
-    return theta, np.linalg.norm(np.linalg.solve(slopes.T, scores), axis=1)
+
+    def by_unit(theta):
+        return np.array([np.bincount(units, row) for row in equations(theta)]).T
+
+    slopes = np.stack([(by_unit(theta + step) - by_unit(theta - step)) / 2e-6 for step in 1e-6 * np.eye(size)], axis=-1)
+    scores = by_unit(theta)
+    sandwich = np.linalg.solve(slopes.sum(axis=0), scores.T).T
+    jackknife = np.linalg.solve(slopes.sum(axis=0) - slopes, scores[..., None])[..., 0]
+    return theta, {"sandwich": sandwich.T @ sandwich, "jackknife": jackknife.T @ jackknife}
+
+
+def solved(equations, size, units):
+    """Return θ and its sandwich standard errors."""
+    theta, covariances = solved_together(equations, size, units)
+    return theta, np.sqrt(np.diag(covariances["sandwich"]))
 
 
 def grids(table, *names):

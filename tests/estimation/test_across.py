@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import root
 from scipy.special import expit
 
 from dcee_pipeline import (
@@ -25,7 +24,7 @@ from dcee_pipeline import (
 from dcee_pipeline.estimation.analysis import analysis_of
 from dcee_pipeline.report.words.labels import Labels
 from tests import support
-from tests.estimation.slow_twins import grids, later
+from tests.estimation.slow_twins import grids, later, solved_together
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcee_pipeline.DceeWarning")
 B = {"treatment": "b", "probability": "q", "eligible": "b_ok"}
@@ -101,20 +100,6 @@ def arm_weights(table, draw):
 def setting_weights(table, across):
     draws = across if isinstance(across, list) else [across]
     return [np.prod(factors, axis=0) for factors in product(*(arm_weights(table, draw) for draw in draws))]
-
-
-def solved_together(equations, size, units):
-    """Return the root of one stack of equations, and its covariances by the sandwich and by the jackknife."""
-    theta = root(lambda theta: equations(theta).sum(axis=1), np.zeros(size), tol=1e-12).x
-
-    def by_unit(theta):
-        return np.array([np.bincount(units, row) for row in equations(theta)]).T
-
-    slopes = np.stack([(by_unit(theta + step) - by_unit(theta - step)) / 2e-6 for step in 1e-6 * np.eye(size)], axis=-1)
-    scores = by_unit(theta)
-    sandwich = np.linalg.solve(slopes.sum(axis=0), scores.T).T
-    jackknife = np.linalg.solve(slopes.sum(axis=0) - slopes, scores[..., None])[..., 0]
-    return theta, {"sandwich": sandwich.T @ sandwich, "jackknife": jackknife.T @ jackknife}
 
 
 def twin(table, options, is_distal):

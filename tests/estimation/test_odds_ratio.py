@@ -4,11 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import fsolve
 from scipy.special import expit, logit
 
 import dcee_pipeline as dp
 from dcee_pipeline.errors import DataError, PlanError, TooFewParticipantsError
+from tests.estimation.slow_twins import solved_together
 
 ROLES = {name: name for name in ("participant", "decision", "eligible", "treatment")}
 ODDS = ROLES | {"scale": "odds_ratio", "probability": [0.3, 0.3]}
@@ -38,12 +38,9 @@ def twin(data, outcome, mu, features, weights, units):
         residuals = [weights * (phi[a] - expit(features @ own)) for a, own in enumerate(theta.reshape(3, -1))]
         return np.hstack([features * residual[:, None] for residual in residuals])
 
-    size = 3 * features.shape[1]
-    theta = fsolve(lambda theta: scores(theta).sum(axis=0), np.zeros(size), xtol=1e-12)
-    bread = np.array([(scores(theta + step) - scores(theta - step)).sum(axis=0) / 2e-6 for step in 1e-6 * np.eye(size)])
-    by_unit = np.array([scores(theta)[units == unit].sum(axis=0) for unit in np.unique(units)])
+    theta, covariances = solved_together(lambda theta: scores(theta).T, 3 * features.shape[1], units)
     contrast = np.kron([[-1, 1, 0], [-1, 0, 1]], np.eye(features.shape[1]))
-    return contrast @ theta, np.linalg.norm(by_unit @ np.linalg.inv(bread) @ contrast.T, axis=0)
+    return contrast @ theta, np.sqrt(np.diag(contrast @ covariances["sandwich"] @ contrast.T))
 
 
 @pytest.mark.parametrize("cluster", [None, "team"])

@@ -6,7 +6,7 @@ import pytest
 
 from dcee_pipeline import DataError
 from dcee_pipeline.checks.randomization_checks import randomization_checks
-from tests.component_trials import hybrid, keep_analyses, three_forms
+from tests.component_trials import hybrid, keep_analyses, rewrite, three_forms
 
 DAY = pl.col("at").str.head(10)
 
@@ -14,10 +14,6 @@ DAY = pl.col("at").str.head(10)
 @pytest.fixture
 def forms(trial):
     return keep_analyses(three_forms(trial))
-
-
-def rewrite(trial, file, change):
-    change(pl.read_csv(trial.folder / file)).write_csv(trial.folder / file)
 
 
 def checks(trial, *arguments):

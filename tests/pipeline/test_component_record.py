@@ -14,10 +14,9 @@ from dcee_pipeline.pipeline.input_watching import inputs_of, look
 from dcee_pipeline.pipeline.placebo_and_pilot import pilot_noise
 from dcee_pipeline.pipeline.publish_step import finish_if_unchanged
 from dcee_pipeline.study.study_file import load_study
-from tests.component_trials import hybrid, keep_analyses, three_forms
+from tests.component_trials import hybrid, keep_analyses, rewrite, three_forms
 from tests.pipeline.small_trial import files_with, lock
 from tests.pipeline.test_blinding import without_run_details
-from tests.pipeline.test_component_checks import rewrite
 from tests.support import FINAL, Trial, assert_same_tables, dcee
 
 COMPONENT_TABLES = [f"decision_points_{name}" for name in ("feedback", "planning", "incentive")]

@@ -9,7 +9,7 @@ import pytest
 from assets_defs import build_definitions
 from assets_defs.change_sensor import INPUTS_TAG
 from dcee_pipeline import open_version
-from tests.component_trials import hybrid, keep_analyses, three_forms
+from tests.component_trials import hybrid, keep_analyses, rewrite, three_forms
 from tests.pipeline.small_trial import QUIET
 from tests.plugin.test_plan_edits import verdicts
 from tests.support import FINAL, Trial
@@ -68,10 +68,6 @@ def request_of_sensor(definitions):
 
 def shown_checks(instance, definitions):
     return {(short(key.asset_key), key.name): verdict for key, verdict in verdicts(instance, definitions).items()}
-
-
-def change_file(trial, name, **columns):
-    pl.read_csv(trial.folder / name).with_columns(**columns).write_csv(trial.folder / name)
 
 
 def assert_components_agree(trial, shown):
@@ -213,7 +209,7 @@ def test_the_sensor_watches_a_components_log(trial):
     definitions = build_definitions(three_forms(trial).study)
     before = request_of_sensor(definitions).tags[INPUTS_TAG]
     assert request_of_sensor(definitions).tags[INPUTS_TAG] == before
-    change_file(trial, "plans.csv", awake=1, note=pl.lit("corrected"))
+    rewrite(trial, "plans.csv", lambda rows: rows.with_columns(awake=1, note=pl.lit("corrected")))
     assert request_of_sensor(definitions).tags[INPUTS_TAG] != before
 
 
@@ -225,7 +221,7 @@ def test_a_components_log_can_have_an_upstream_asset(trial):
 @pytest.mark.system
 def test_a_components_failed_error_blocks_the_version(trial):
     keep_analyses(three_forms(trial), "prompts")
-    change_file(trial, "prompts.csv", p_fb=1.5)
+    rewrite(trial, "prompts.csv", lambda rows: rows.with_columns(p_fb=1.5))
     definitions = build_definitions(trial.study, as_of=FINAL)
     for selection in (None, [dg.AssetKey([STUDY, "version"])]):
         result = execute(definitions, raise_on_error=False, asset_selection=selection)
