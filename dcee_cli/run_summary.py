@@ -61,10 +61,21 @@ def _print_effects(published: Published, truths: Truths) -> None:
         sentences += _looks(result, published.version.lock)
         sentences += _gains(result, truths)
         sentences += _explorations(result)
+    sentences += _further_tables(results)
     if any(result.is_at_look for result in results):
         sentences.append(last_look_sentence(published))
     for sentence in filter(None, sentences):
         click.echo(textwrap.fill(terminal.printable(sentence), WIDTH, subsequent_indent="  ", break_on_hyphens=False))
+
+
+def _further_tables(results: list[Result]) -> Iterator[str]:
+    """A sentence for each table that the plan asked for and that the terminal does not print."""
+    with_subgroups = [result.title for result in results if result.table("subgroups").height]
+    if with_subgroups:
+        yield f"For the subgroups of {phrases.and_list(with_subgroups)}, see the report or export the table subgroups."
+    with_shifts = [result.title for result in results if result.shifted_averages.height]
+    if with_shifts:
+        yield f"For the tipping points of {phrases.and_list(with_shifts)}, see the report or export the table tipping."
 
 
 def _looks(result: Result, lock: str | None) -> Iterator[str]:

@@ -55,6 +55,8 @@ class StoreError(DceeError):
 class DceeWarning(_WithMessage, UserWarning):
     """A result stands, but the analyst should know something about it."""
 
+    is_of_estimate = False  # whether it is about an estimate's precision, and so is void if the fit gives none
+
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the nearest known name, or else lists the known names."""
@@ -89,11 +91,13 @@ def raise_if_any(problems: Iterable[Text], most: int = 20) -> None:
     raise DataError(Message.join("\n", lines))
 
 
-def warn(message: Text) -> None:
+def warn(message: Text, *, of_estimate: bool = False) -> None:
     """Issue a DceeWarning that points at the caller's line, not at ours."""
     frame = sys._getframe()
     level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         level += 1
-    warnings.warn(DceeWarning(message), stacklevel=level)
+    warning = DceeWarning(message)
+    warning.is_of_estimate = of_estimate
+    warnings.warn(warning, stacklevel=level)

@@ -108,7 +108,7 @@ def fills_have_samples(name: str, outcome: str, filled: int, total: int) -> Faul
     remedy=(
         "The estimate may be biased if the missing values differ from the others. Look for data that have not "
         "arrived, and report the loss. For a distal or proximal effect, 'sensitivity: true' shows how much it could "
-        "matter."
+        "matter. If the analysis has 'missing_outcome: impute' or 'received', ask for that in a copy without them."
     ),
     applies=lambda study: study.primary_analyses,
 )

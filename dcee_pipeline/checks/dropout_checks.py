@@ -123,7 +123,8 @@ def _compare_means(values: np.ndarray, has_outcome: np.ndarray) -> DropoutCompar
     description="Having no outcome is unrelated to treatment.",
     remedy=(
         "Leaving these participants out may bias the effect. See first how much it could matter, with 'sensitivity: "
-        "true'. For a distal effect, 'missing_outcome: sequential' uses the logs of those who left."
+        "true' in an analysis that has neither 'missing_outcome: impute' nor 'received'. For a distal effect, "
+        "'missing_outcome: sequential' uses the logs of those who left."
     ),
     can_unblind=True,
 )

@@ -16,7 +16,8 @@ FALSE_ALARM_RATE = 0.01  # for all of an analysis's arms together
         "The recorded outcomes may then differ between the arms for that reason alone, which biases the effect. If "
         "something that follows the treatment and predicts the outcome is always recorded, such as the phone's steps "
         "when the watch is off, name it in 'dropout_controls' of a proximal analysis, with 'missing_outcome: weight' "
-        "or 'impute'. See how much the rest could matter with 'sensitivity: true', or shift_sensitivity() in Python."
+        "or 'impute'. See how much the rest could matter with 'sensitivity: true', or shift_sensitivity() in Python, "
+        "in an analysis that has neither 'impute' nor 'received'."
     ),
     applies=lambda study: not study.blinded and not all(map(study.is_distal, study.analyses)),
     can_unblind=True,

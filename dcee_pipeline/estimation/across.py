@@ -93,7 +93,8 @@ class Setting:
                     "list fewer components in across."
                 )
             if count == 1:
-                warn(f"The interval of the setting {self.name} is likely too narrow: only one {unit} {drawn}.")
+                message = f"The interval of the setting {self.name} is likely too narrow: only one {unit} {drawn}."
+                warn(message, of_estimate=True)
 
     def require_arms(self, is_used: np.ndarray) -> None:
         """Stop unless the setting has every arm of the analysed treatment, among the rows in a mask."""

@@ -77,7 +77,7 @@ def warn_of_few_units(trial: Trial, inference: Inference, terms: list[str]) -> N
             "Merge rare levels of the moderators, look for outliers, or use fewer terms."
         )
         names = Message.listing((Message("'{participant}'", participant=name) for name in dominant), most=3)
-        warn(Message(template, unit=unit, names=names))
+        warn(Message(template, unit=unit, names=names), of_estimate=True)
         return
     if spread.core is not None:  # the small-sample correction allows for few units
         return
@@ -89,7 +89,8 @@ def warn_of_few_units(trial: Trial, inference: Inference, terms: list[str]) -> N
         warn(
             f"The estimate of {listing((terms[index] for index in thin), 3)} rests on the equivalent of about "
             f"{effective_units[thin].min():.0f} {unit}s, so its interval is too narrow and its test rejects too often. "
-            "Set variance to small_sample, or merge rare levels."
+            "Set variance to small_sample, or merge rare levels.",
+            of_estimate=True,
         )
 
 

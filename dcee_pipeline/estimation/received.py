@@ -12,6 +12,7 @@ a column of Π from each column of χ f. Then β = Π⁻¹ Γ, and `inference/fi
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
 from dcee_pipeline.errors import PlanError, warn
 from dcee_pipeline.estimation.combinations import ACROSS_ITSELF, PLACEBO_CHECK, Clash
@@ -20,12 +21,12 @@ from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.inference.fieller import FiellerInference
 from dcee_pipeline.estimation.inference.moderator_grids import Moderators
-from dcee_pipeline.estimation.method_text import UNREVIEWED, MethodText, Sentence, Vocabulary
+from dcee_pipeline.estimation.method_text import UNREVIEWED, MethodText, Sentence, Vocabulary, and_list
 from dcee_pipeline.estimation.options import EffectOptions
 from dcee_pipeline.estimation.references import FIELLER_1954
 from dcee_pipeline.estimation.signal import Signal
 from dcee_pipeline.estimation.solver import solve
-from dcee_pipeline.estimation.trial import Trial
+from dcee_pipeline.estimation.trial import Roles, Trial
 from dcee_pipeline.messages import Message
 
 RECEIVED = "received"
@@ -74,6 +75,28 @@ def check_received(trial: Trial, options: EffectOptions) -> None:
         subject + " is 1 without a treatment",
         "Nothing is received unless it was sent. A prompt that was opened late belongs to its own decision point.",
     )
+
+
+def warn_of_received(data: pl.DataFrame, roles: Roles, name: str, is_analysed: np.ndarray) -> None:
+    """Warn a blinded study of the values that would stop its fit. A count or a row could show who was treated."""
+    cells = data[name]
+    if not (cells.dtype.is_numeric() or cells.dtype == pl.Boolean):
+        cells = cells.cast(pl.String).str.strip_chars()
+    values = cells.cast(pl.Float64, strict=False).fill_null(np.nan).to_numpy()
+    is_missing = np.isnan(values) if cells.dtype.is_numeric() else cells.is_null().to_numpy()
+    is_sent = data[roles.treatment].fill_null(0).to_numpy() > 0
+    is_needed = is_sent & is_analysed & (data[roles.eligible].to_numpy() == 1 if roles.eligible else True)
+    faults = {
+        "is not always 0 or 1": ~is_missing & (values != 0) & (values != 1),
+        "is sometimes 1 without a treatment": (values == 1) & ~is_sent,
+        "is sometimes missing after a treatment": is_missing & is_needed,
+    }
+    if found := [fault for fault, rows in faults.items() if rows.any()]:
+        template = (
+            "The received column '{column}' {faults}, which will stop this analysis once it is unblinded. Give 1 for "
+            "a prompt that was sent and received, and 0 for one that was sent and not received."
+        )
+        warn(Message(template, column=name, faults=and_list(found)))
 
 
 def per_received(sent: Effect, signal: Signal) -> Effect:
@@ -176,7 +199,8 @@ def _counts(is_sent: np.ndarray, is_received: np.ndarray) -> dict[str, float]:
 
 def _share_in_words(received: float, sent: float, prompts: str) -> str:
     share = f"{received:,.0f} ({received / sent:.1%})"
-    return f"Of the {sent:,.0f} {prompts} sent at analysed decision points, {share} were received."
+    verb = "was" if received == 1 else "were"
+    return f"Of the {sent:,.0f} {prompts} sent at analysed decision points, {share} {verb} received."
 
 
 def _count_received(trial: Trial, is_sent: np.ndarray, is_received: np.ndarray) -> str:
@@ -207,7 +231,8 @@ def unbounded_note(labels: Vocabulary) -> str:
     """Say why an interval is unbounded."""
     return (
         f"Where an interval is unbounded, too few {labels.treatments} were opened or received to say how large the "
-        "effect is. The p-value still tests whether there is one."
+        "effect is. The p-value still tests whether there is one. It can be small, since the data may rule out values "
+        "near zero and yet not very large ones of either sign."
     )
 
 

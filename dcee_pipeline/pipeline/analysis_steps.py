@@ -124,8 +124,9 @@ def _attempt(fit: Callable[[], Fitted], name: str, rows: Entry[AnalysisRows]) ->
             result = replace(unfitted, why_waiting=reason, waits_for="participants")
         except DceeError as error:
             raise type(error)(Message("analyses.{analysis}: {fault}", analysis=name, fault=error.message)) from None
-    ours = [record.message.message for record in caught if isinstance(record.message, DceeWarning)]
-    return replace(result, fit_warnings=list(dict.fromkeys(ours)))
+    ours = [record.message for record in caught if isinstance(record.message, DceeWarning)]
+    standing = [warning.message for warning in ours if not (result.waiting and warning.is_of_estimate)]
+    return replace(result, fit_warnings=list(dict.fromkeys(standing)))
 
 
 def _effect_tables(effect: Effect, analysis: BaseAnalysis) -> dict[str, pl.DataFrame]:

@@ -8,6 +8,8 @@ from dcee_pipeline.checks.catalogue import Check
 from dcee_pipeline.errors import DceeWarning
 from dcee_pipeline.estimation.analysis import analysis_of, warn_of_ignored
 from dcee_pipeline.estimation.options import EffectOptions
+from dcee_pipeline.estimation.received import warn_of_received
+from dcee_pipeline.estimation.selection import Reason
 from dcee_pipeline.estimation.subgroups import has_too_many_levels
 from dcee_pipeline.features.decision_points import Checked
 from dcee_pipeline.pipeline.analysis_rows import AnalysisRows
@@ -53,6 +55,9 @@ def find_pooled_warnings(
         warnings.simplefilter("always", DceeWarning)
         warn_of_ignored(analysis.features())
         method.warn_of_pooled(rows.table("rows"), replace(rows.record.roles, computed=computed))
+        if received := analysis.options.received_column:
+            reasons = method.reasons_and_outcomes(rows.table("rows"), rows.record.roles)["reason"]
+            warn_of_received(rows.table("rows"), rows.record.roles, received, (reasons == Reason.ANALYSED).to_numpy())
         for column in subgroups:
             has_too_many_levels(rows.table("rows", [column])[column])
     messages = [record.message.message for record in caught if isinstance(record.message, DceeWarning)]

@@ -370,6 +370,12 @@ class Result:
         is_comparison = [self.labels.compares_settings(name) for name in contrasts["contrast"]]
         return contrasts.filter(pl.Series(is_comparison, dtype=pl.Boolean))
 
+    @property
+    def shifted_averages(self) -> pl.DataFrame:
+        """Its rows of `tipping`, or none if no outcome is missing, since a shift then does nothing."""
+        rows = self.table("tipping")
+        return rows.clear() if self.done and not self.done.missing_outcomes else rows
+
     @cached_property
     def spread(self) -> Estimate | None:
         """The SD of participants' own effects, with the p-value for no difference, if the analysis estimates it."""

@@ -195,3 +195,15 @@ def test_what_cannot_be_imputed_is_said(patchy):
     mostly_missing = patchy.with_columns(y=pl.when(pl.col("t") < 4).then("y"))
     with pytest.warns(DceeWarning, match="Raise imputations"):
         wcls(mostly_missing, **IMPUTE, outcome="y", imputations=5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_arm_with_no_recorded_event_has_a_difference_and_no_ratio(patchy, seed):
+    data = patchy.with_columns(event=pl.col("event") * (1 - pl.col("a")))
+    arguments = IMPUTE | {"outcome": "event", "controls": "x", "imputations": COUNT, "seed": seed}
+    imputed = wcls(data, **arguments).estimates.row(0, named=True)
+    weighted = wcls(data, **COLUMNS, outcome="event", controls="x", missing_outcome="weight").estimates["estimate"][0]
+    assert imputed["estimate"] == pytest.approx(weighted, abs=imputed["std_error"])
+    for scale in ("ratio", "odds_ratio"):
+        with pytest.raises(TooFewParticipantsError, match="no decision point that is treated has an outcome"):
+            emee(data, **arguments, scale=scale)

@@ -97,3 +97,24 @@ def test_the_command_imputes_as_python_does(log, tmp_path):
     options = COLUMNS | PROXIMAL | IMPUTE
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
     assert repr(wcls(log, **options)) in dcee("fit", tmp_path / "table.csv", "--proximal", *flags).output
+
+
+@pytest.mark.system
+def test_an_interim_run_points_to_its_further_tables_and_allows_for_outcomes_not_yet_due(trial, log):
+    plain = {"kind": "proximal", "outcome": "watch"}
+    further = {"sensitivity": True, "subgroups": ["keen"], "across": "second"}
+    trial.sources["components"] = {"second": {"treatment": "b2", "probability": 0.5}}
+    draws = np.random.default_rng(1).integers(2, size=log.height)
+    rows = log.with_columns(b2=draws, keen=pl.col("id") % 2).drop("final", "success", "base")
+    rows.write_csv(trial.folder / "decisions.csv")
+    trial.plan["analyses"] = {"plain": plain, "further": plain | further}
+    terminal = " ".join(dcee("run", trial.saved(), "--as-of", AS_OF).output.split())
+    assert "For the subgroups of further, see" in terminal and "For the tipping points of further, see" in terminal
+    report = " ".join(Report(trial.store.version()).sections.values())
+    assert "Outcome missing, or not yet due" in report
+    assert "than those of similar decision points that have one" in report
+    assert "Without second, the effect of one" in report
+
+    dcee("run", trial.saved(), "--as-of", "2026-03-01")
+    report = " ".join(Report(trial.store.version()).sections.values())
+    assert "Outcome missing" in report and "Outcome missing, or not yet due" not in report

@@ -149,3 +149,31 @@ def test_a_blinded_version_summarizes_neither_the_column_nor_its_past(tmp_path):
             text = table.select(pl.selectors.string()).drop("message", "remedy", strict=False)
             assert not any(column.is_in(["opened", "opened_last"]).any() for column in text), name
     assert not tables["checks"]["message"].str.contains("opened").any()
+
+
+@pytest.mark.parametrize(
+    ("opened", "fault"),
+    [
+        (2 * pl.col("opened"), "is not always 0 or 1"),
+        (pl.col("opened").replace_strict({0: "no", 1: "maybe"}), "is not always 0 or 1"),
+        (pl.col("opened").fill_null(1), "is sometimes 1 without a treatment"),
+        (pl.col("opened").replace(0, None), "is sometimes missing after a treatment"),
+    ],
+)
+def test_a_blinded_study_is_warned_of_what_would_stop_it_with_no_count(trial, log, opened, fault):
+    log.with_columns(opened=opened).write_csv(trial.folder / "decisions.csv")
+    message = failed(trial.edit({"blinded": True}).tables(), "model_fit")["message"]
+    assert f"'opened' {fault}, which will stop this analysis" in message
+    assert not any(letter in "23456789" for letter in message)
+
+
+def test_a_waiting_analysis_does_not_warn_of_an_estimate_that_it_lacks(trial, log):
+    # Only one participant has z = 1, so the sent prompt's fit warns of them. Nobody has opened a prompt.
+    lopsided = log.with_columns(z=(pl.col("id") == 0).cast(pl.Int8), opened=0)
+    lopsided.write_csv(trial.folder / "decisions.csv")
+    changes = {"analyses.near.moderators": "z", "analyses.sent": NEAR | {"moderators": "z"}}
+    tables = trial.edit(changes | {"planned_participants": 2 * PEOPLE}).tables()
+    assert dict(tables["analyses"]["analysis", "status"].rows())["near"] == "waiting"
+    warned = tables["checks"].filter(check="model_fit", passed=False)
+    assert warned["subject"].to_list() == ["sent"]
+    assert "standard error is likely too small" in warned["message"][0]

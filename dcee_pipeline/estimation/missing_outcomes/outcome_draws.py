@@ -21,6 +21,7 @@ from dcee_pipeline.estimation.linear_algebra import newton
 # A normal prior with an SD of 5 on each standardized slope, so that events that are separable still have a root.
 RIDGE = 1 / 5**2
 MOST_STEPS = 200
+MOST_PRECISION = 1e10  # of a cell's apparent level, as a multiple of 1 / the variance between units
 # Where a softplus may bend, in typical outcomes: from a mean that is nearly linear to one that is nearly log-linear.
 BENDS = (1 / 16, 1 / 4, 1, 4)
 
@@ -298,6 +299,9 @@ class OutcomeModel:
         # The levels are root · v for a standard normal v. Working with v allows for a covariance that is singular.
         eigenvalues, eigenvectors = np.linalg.eigh(self._level_covariance)
         root = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0)) @ eigenvectors.T
+        if eigenvalues.max() > 0:
+            # An arm whose outcomes never vary has only rounding error for noise, which would swamp the identity below.
+            precision = np.minimum(precision, MOST_PRECISION / eigenvalues.max())
         information = np.eye(len(root)) + root @ (precision[:, :, None] * root)
         score = (precision * apparent) @ root
         perturbation = np.linalg.cholesky(information) @ random.standard_normal((*self._cell_shape, 1))

@@ -180,7 +180,8 @@ def _warn_of_heavy_weights(least_probability: float, limit: float, case: str) ->
     if 1 / least_probability > limit:
         warn(
             f"Weighting for missing outcomes lets one {case} stand for {1 / least_probability:.0f}, so the estimate "
-            "and its standard error are unstable. Give dropout_controls fewer terms."
+            "and its standard error are unstable. Give dropout_controls fewer terms.",
+            of_estimate=True,
         )
 
 

@@ -138,8 +138,9 @@ def _sensitivity(result: Result) -> Table:
         "Term": lambda row: _term(result, row),
         unit_in_brackets("Shift", result.outcome_unit): lambda row: number(row["shift"]),
     }
+    cases = "participants who" if result.is_distal else "decision points that"
     note = (
-        "A shift is how much higher the missing outcomes are supposed to be than those of similar participants who "
+        f"A shift is how much higher the missing outcomes are supposed to be than those of similar {cases} "
         f"have one. {common_shift_caution(result)}"
     )
     return table_of(

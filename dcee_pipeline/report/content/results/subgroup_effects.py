@@ -238,7 +238,13 @@ def _participants_in_all(result: Result, part: str | None) -> int | None:
 
 
 def _plot(result: Result, part: str | None, lines: list[_Line], number: int) -> Plot:
-    effect = f"The effect of {result.subject(part)} on {result.outcome_label} in subgroups"
+    setting, _ = result.labels.setting_and_rest(part)
+    subject = result.subject(part)
+    opening = "The"
+    if setting and not result.labels.compares_regimes:
+        subject = subject.removeprefix(f"{setting}, ")
+        opening = f"{capitalized(setting)}, the"
+    effect = f"{opening} effect of {subject} on {result.outcome_label} in subgroups"
     caption = f"{result.title}. {effect}{', continued' if number > 1 else ''}. The dashed line is the overall effect."
     values = [f"{line.name}{line.suffix}, {line.numbers}".removesuffix(", ") for line in lines]
     return Plot(

@@ -15,7 +15,7 @@ def tipping_table(result: Result) -> Table:
     """Return each average effect under the shifts that follow the treatment, and at both tipping points."""
     labels = result.labels
     # The table of terms has the other shifts of all missing outcomes.
-    rows = _rows(result).filter((pl.col("shifted") == "treated") | pl.col("is_tipping_point"))
+    rows = result.shifted_averages.filter((pl.col("shifted") == "treated") | pl.col("is_tipping_point"))
     parts = rows["effect"].unique(maintain_order=True).to_list()
     if len(parts) > 1:
         rows = pl.concat(rows.filter(effect=part) for part in parts)
@@ -50,7 +50,7 @@ def tipping_table(result: Result) -> Table:
 
 def tipping_sentences(result: Result) -> str:
     """Say what would have to be true of the missing outcomes for each average effect's verdict to change."""
-    rows = _rows(result)
+    rows = result.shifted_averages
     if rows.is_empty():
         return ""
     if len(result.effects) > MOST_EFFECTS_IN_WORDS:
@@ -74,12 +74,6 @@ def common_shift_caution(result: Result) -> str:
     if missing.for_shifts().key == missing.key:
         return caution
     return f"{caution} Every row, shift 0 included, is weighted for missing outcomes."
-
-
-def _rows(result: Result) -> pl.DataFrame:
-    """Return the analysis's rows of `tipping`, or none if no outcome is missing, since a shift then does nothing."""
-    rows = result.table("tipping")
-    return rows.clear() if result.done and not result.done.missing_outcomes else rows
 
 
 def _sentences(result: Result, rows: pl.DataFrame, part: str | None, reported: Estimate) -> list[str]:

@@ -358,10 +358,18 @@ def _left_out(published: Published, step: Row) -> Count:
         label = "outcome not due, and not imputed"
     elif kind == "outcome missing" and published.study.analyses[step["analysis"]].reach:
         label = "outcome missing, or due after the log's end"
+    elif kind == "outcome missing" and _has_unfinished(published, step["analysis"]):
+        label = "outcome missing, or not yet due"
     elif kind == "condition not met":
         condition = published.study.analyses[step["analysis"]].where or ""
         label = f"{kind}: {published.labels.sql(condition)}"
     return Count(capitalized(label), step["participants"] or None, step["decision_points"] or None)
+
+
+def _has_unfinished(published: Published, name: str) -> bool:
+    """Whether a proximal analysis's flow holds anyone in follow-up. That of a look has left them out."""
+    is_anyone_pending = "pending" in published.table("participants")["status"]
+    return is_anyone_pending and "still in follow-up" not in published.table("flow", name)["step"]
 
 
 def _by_arm(published: Published, name: str, column: str) -> list[Count]:
