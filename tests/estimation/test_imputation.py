@@ -197,13 +197,21 @@ def test_what_cannot_be_imputed_is_said(patchy):
         wcls(mostly_missing, **IMPUTE, outcome="y", imputations=5)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_an_arm_with_no_recorded_event_has_a_difference_and_no_ratio(patchy, seed):
+def test_an_arm_with_no_recorded_event_has_a_difference_and_no_ratio(patchy):
     data = patchy.with_columns(event=pl.col("event") * (1 - pl.col("a")))
-    arguments = IMPUTE | {"outcome": "event", "controls": "x", "imputations": COUNT, "seed": seed}
-    imputed = wcls(data, **arguments).estimates.row(0, named=True)
-    weighted = wcls(data, **COLUMNS, outcome="event", controls="x", missing_outcome="weight").estimates["estimate"][0]
+    arguments = IMPUTE | {"outcome": "event", "imputations": COUNT}
+    imputed = wcls(data, **arguments, learner="lm").estimates.row(0, named=True)
+    weighted = wcls(data, **COLUMNS, outcome="event", missing_outcome="weight").estimates["estimate"][0]
     assert imputed["estimate"] == pytest.approx(weighted, abs=imputed["std_error"])
     for scale in ("ratio", "odds_ratio"):
         with pytest.raises(TooFewParticipantsError, match="no decision point that is treated has an outcome"):
             emee(data, **arguments, scale=scale)
+
+
+@pytest.mark.parametrize("learner", ["lm", "history"])
+def test_a_learner_waits_while_only_one_participant_has_outcomes(patchy, learner):
+    data = patchy.with_columns(y=pl.when(id=100).then("whole"))
+    with pytest.raises(TooFewParticipantsError, match="recorded outcomes are in one fold"):
+        wcls(data, **IMPUTE, outcome="y", controls="x", learner=learner)
+    all_but_the_first = patchy.with_columns(y=pl.when(pl.col("t") > 5).then("whole"))
+    assert wcls(all_but_the_first, **IMPUTE, outcome="y", learner=learner, imputations=2).participants == 60

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dcee_pipeline.errors import TooFewParticipantsError
 from dcee_pipeline.estimation.data_support import degrees_of_freedom
 from dcee_pipeline.estimation.estimators.distal import corrections
 from dcee_pipeline.estimation.estimators.proximal import Proximal, fitted_rows, lag_sentences, lag_weights
@@ -65,6 +66,13 @@ class TwoStageProximal(Proximal):
         nuisance = Nuisance(modelled, np.zeros((len(folds), *modelled.assigned.shape)), folds)
         if options.learner == "zero":
             return nuisance
+        # Rows that are to be imputed are analysed, but a learner cannot be trained on them.
+        has_recorded = modelled.has_any(~np.isnan(modelled.outcome))
+        if any(len(np.unique(split[has_recorded])) < 2 for split in folds):
+            raise TooFewParticipantsError(
+                "All the recorded outcomes are in one fold, so the learner has nobody else to learn from. "
+                "Wait for more participants."
+            )
         controls = _controls(modelled, options)
         predict: Callable[[list[Controls], np.ndarray], tuple[np.ndarray, list[Any]]]
         if options.learner == "history":
