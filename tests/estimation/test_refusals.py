@@ -64,6 +64,15 @@ ASKING = {
 # The clashes of keys that have no counterpart in Python.
 STUDY_ONLY = {
     ("primary", "family"): {"primary": True, "family": "sleep"},
+    **{
+        ("subgroups", f"kind: {kind}"): {"subgroups": ["Z"], "kind": kind, **keys}
+        for kind, keys in (
+            ("mediation", {"mediator": "M"}),
+            ("effect_size", {}),
+            ("discovery", {"candidates": "Z"}),
+            ("person_effects", {}),
+        )
+    },
     "family": {"family": "sleep", "kind": "discovery", "candidates": "Z"},
     "where": {"where": "Z = 1", "missing_outcome": "sequential"},
     "decisions": {"decisions": [1, 5], "days": [1, 2]},

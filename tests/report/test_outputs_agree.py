@@ -233,7 +233,11 @@ def test_every_output_gives_the_same_n_estimate_and_interval(outputs, name):
         kind = metadata[f"{prefix}: interval"]
         estimate, low, high = (metadata[f"{prefix}: {key}"] for key in ("estimate", "low", "high"))
         assert kind == occasion.interval_of(name)
+        figures, _, adjustment = figures.partition(" Allowing for the ")
         assert shows(figures, estimate, 95, low, high, n)
+        average = outputs.report.version.table("averages").filter(analysis=name).row(index, named=True)
+        p_holm = average["p_holm"]
+        assert shows(adjustment, average["family_size"], max(p_holm, 0.001)) if p_holm is not None else not adjustment
         assert shows(" ".join(paper_row[2:5]), n, estimate, low, high)
         line = terminal_line(outputs.terminal, name, part)
         interval = line["Anytime-valid" if kind == "anytime-valid" else "95% interval"]
