@@ -236,8 +236,10 @@ def test_every_output_gives_the_same_n_estimate_and_interval(outputs, name):
         figures, _, adjustment = figures.partition(" Allowing for the ")
         assert shows(figures, estimate, 95, low, high, n)
         average = outputs.report.version.table("averages").filter(analysis=name).row(index, named=True)
-        p_holm = average["p_holm"]
-        assert shows(adjustment, average["family_size"], max(p_holm, 0.001)) if p_holm is not None else not adjustment
+        if average["p_holm"] is None or kind == "repeated":  # a look's boundaries already share alpha
+            assert not adjustment
+        else:
+            assert shows(adjustment, average["family_size"], max(average["p_holm"], 0.001))
         assert shows(" ".join(paper_row[2:5]), n, estimate, low, high)
         line = terminal_line(outputs.terminal, name, part)
         interval = line["Anytime-valid" if kind == "anytime-valid" else "95% interval"]
