@@ -18,7 +18,7 @@ from dcee_pipeline.estimation.formulas.terms import joined
 from dcee_pipeline.estimation.inference.rubin import PooledInference
 from dcee_pipeline.estimation.learners.controls import build_controls
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
-from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary, and_list
+from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary
 from dcee_pipeline.estimation.missing_outcomes.by_arm import rows_not_due
 from dcee_pipeline.estimation.missing_outcomes.imputation_design import decision_point_cases, participant_cases
 from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes
@@ -194,7 +194,7 @@ class Impute(MissingOutcomes):
     def _predictors(self, labels: Vocabulary, per_participant: bool) -> str:
         options = self.options
         terms = labels.formula(joined(self._formula, options.moderators))
-        draws = f" (with the draws of {and_list(map(labels.name, self.across))})" if self.across else ""
+        draws = self.other_draws_in_words(labels)
         if per_participant:
             products = ", times each of the moderators' terms" if options.moderator_columns() else ""
             treatments = f"each participant's sums of centred treatments{draws}{products}"

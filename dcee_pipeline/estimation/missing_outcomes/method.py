@@ -12,7 +12,7 @@ from dcee_pipeline.estimation.combinations import Clash
 from dcee_pipeline.estimation.effect import Effect
 from dcee_pipeline.estimation.fit_record import FitRecord
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
-from dcee_pipeline.estimation.method_text import Sentence, Vocabulary
+from dcee_pipeline.estimation.method_text import Sentence, Vocabulary, and_list
 from dcee_pipeline.estimation.missing_outcomes.by_arm import rows_due
 from dcee_pipeline.estimation.selection import Selection
 from dcee_pipeline.estimation.signal import Signal
@@ -139,3 +139,7 @@ class MissingOutcomes:
     def assumed(self, labels: Vocabulary, per_participant: bool) -> list[str]:
         """Say what the method assumes where outcomes are missing."""
         return []
+
+    def other_draws_in_words(self, labels: Vocabulary) -> str:
+        """Return the words that follow "the treatment" if the method's model also holds other components' draws."""
+        return f" (with the draws of {and_list(map(labels.name, self.across))})" if self.across else ""

@@ -16,7 +16,7 @@ from dcee_pipeline.estimation.learners.controls import build_controls
 from dcee_pipeline.estimation.learners.logistic import fit_logistic
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.linear_algebra import orthonormalize
-from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary, and_list
+from dcee_pipeline.estimation.method_text import EXTENSION, Sentence, Vocabulary
 from dcee_pipeline.estimation.missing_outcomes.by_arm import rows_due
 from dcee_pipeline.estimation.missing_outcomes.method import MissingOutcomes, Multiples
 from dcee_pipeline.estimation.selection import Selection, checked_time_weights
@@ -106,9 +106,7 @@ class Weight(MissingOutcomes):
         terms = labels.formula(self._formula)
         if per_participant and self.options.dropout_controls is not None:
             return terms or "a constant"
-        treatment = "the treatment"
-        if self.across:
-            treatment += f" (with the draws of {and_list(map(labels.name, self.across))})"
+        treatment = f"the treatment{self.other_draws_in_words(labels)}"
         return f"{treatment} and {terms}" if terms else treatment
 
     def _weigh_participants(self, signal: Signal, everyone: Trial) -> Signal:
