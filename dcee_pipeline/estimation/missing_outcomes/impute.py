@@ -76,7 +76,7 @@ class Impute(MissingOutcomes):
 
     def estimate(self, analysis: "Analysis[Any]", trial: Trial, nuisance: Nuisance | None) -> Effect:
         selection = analysis.select(trial)
-        # These are also the rows of a first stage.
+        # The imputation model has the same rows as a first stage, so the two can share predictions and outcomes.
         is_modelled = selection.is_analysed if self._is_proximal else np.ones(len(trial.member), dtype=bool)
         if not np.isnan(selection.trial.outcome[is_modelled]).any():
             return analysis.estimate_selected(selection, nuisance)
@@ -93,8 +93,9 @@ class Impute(MissingOutcomes):
                 if fits:  # the first fit has given the warnings
                     warnings.simplefilter("ignore", DceeWarning)
                 fit = _fit_completed(analysis, selection, nuisance, is_modelled, outcomes)
-            # A fit holds its rows, so only the first is kept whole.
-            fits.append(replace(fit, nuisance=None, _moderators=fits[0]._moderators, _populations=()) if fits else fit)
+            if fits:  # a fit holds its rows, so only the first is kept whole
+                fit = replace(fit, nuisance=None, _moderators=fits[0]._moderators, _populations=())
+            fits.append(fit)
 
         effect = _pooled(fits)
         fractions = effect.average()[_FRACTION].to_numpy()
