@@ -69,7 +69,7 @@ class MissingOutcomes:
         return sorted(self.options.auxiliary_columns().difference(roles.earlier))
 
     def warn_of_left_out(self, selection: Selection) -> None:
-        """Warn of what the method cannot make up for. By default, that is gaps in what predicts being missing."""
+        """Warn of what the method cannot make up for. By default, warn of gaps in the `later_predictors`."""
         trial = selection.trial
         is_due = rows_due(selection, self.options.reach) & trial.eligible
         is_missing = is_due & np.isnan(trial.outcome)
@@ -77,7 +77,9 @@ class MissingOutcomes:
             return
         for name in self.later_predictors(trial.roles):
             column = trial.table[name]
-            is_unrecorded = is_due & (column.fill_nan(None) if column.dtype.is_float() else column).is_null().to_numpy()
+            if column.dtype.is_float():
+                column = column.fill_nan(None)
+            is_unrecorded = is_due & column.is_null().to_numpy()
             if is_unrecorded.any():
                 template = (
                     "'{column}' is in dropout_controls, so it must always be recorded. It is missing on {gaps:,} of "
