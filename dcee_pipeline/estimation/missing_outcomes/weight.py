@@ -79,7 +79,7 @@ class Weight(MissingOutcomes):
     def signal_of_unit_shift(self, signal: Signal, selection: Selection, multiples: Multiples) -> Signal | None:
         if not (selection.outcome_per_participant and signal.scale.is_linear):
             return None
-        # The estimate is linear in the outcome, so a shift adds that much of the effect on what it adds to each.
+        # The estimate is linear in the outcome, so a shift of 1 adds the effect on `added`, each outcome's gain.
         everyone = selection.trial
         added = np.isnan(everyone.outcome) * multiples(everyone)
         values = everyone.contrasts * (added - added.mean())
