@@ -24,7 +24,7 @@ def decision_point_cases(trial: Trial, predictors: np.ndarray, moderators: str) 
     """Return a case for each of a trial's rows, which are all eligible. `predictors` is g, as (rows, columns)."""
     features = _moderator_columns(trial, moderators)
     compared = [np.ones((len(features), 1)), features]
-    compared += [features * (weights > 0)[:, None] for weights in _setting_weights(trial)]
+    compared += [features * (of_setting > 0)[:, None] for of_setting in _setting_weights(trial)]
     arm = trial.treatment.astype(np.int64)
     weights = sum(trial.followed(number) for number in range(len(trial.arms)))
     for draw in trial.draws:
@@ -34,7 +34,8 @@ def decision_point_cases(trial: Trial, predictors: np.ndarray, moderators: str) 
         return np.hstack([columns, *(columns * is_assigned[:, None] for is_assigned in trial.assigned[1:])])
 
     design = _design(in_each_arm(np.hstack(compared)), in_each_arm(predictors), trial.outcome, "decision point")
-    return Cases(design, trial.outcome, np.asarray(weights), trial.place_among(trial.units)[trial.member], arm)
+    unit = trial.by_row(trial.place_among(trial.units))
+    return Cases(design, trial.outcome, np.asarray(weights), unit, arm)
 
 
 def participant_cases(trial: Trial, predictors: np.ndarray, moderators: str, time_weights: np.ndarray) -> Cases:
