@@ -22,6 +22,7 @@ from dcee_pipeline.estimation.inference.intervals import Inference, Support
 from dcee_pipeline.estimation.learners.nuisance import Nuisance
 from dcee_pipeline.estimation.method_text import UNREVIEWED, Sentence, Vocabulary
 from dcee_pipeline.estimation.options import DistalOptions
+from dcee_pipeline.estimation.running_sums import positions
 from dcee_pipeline.estimation.scales import Scale
 from dcee_pipeline.estimation.selection import Selection
 from dcee_pipeline.estimation.signal import Signal
@@ -43,7 +44,7 @@ class Regimes(Distal):
     def signal(self, analysis: "Analysis[DistalOptions]", selection: Selection, nuisance: Nuisance | None) -> Signal:
         trial = selection.trial
         trial.refuse(
-            np.diff(trial.member, prepend=-1) == 0,
+            positions(trial) > 0,
             "A participant is repeated",
             "With the analysed treatment in across, regimes are compared. For that, give one row for each participant.",
         )
@@ -93,9 +94,10 @@ class Regimes(Distal):
 def _refuse_later_columns(draws: Sequence[Draw], options: DistalOptions) -> None:
     """Stop if the options adjust for a draw, or for who was eligible for any but the first."""
     later = {draw.treatment for draw in draws} | {draw.eligible for draw in draws[1:]}
-    for column in sorted(options.pre_treatment_columns() & later):
+    adjusted_for = options.pre_treatment_columns() & later
+    if adjusted_for:
         raise PlanError(
-            f"'{column}' follows the first draw, so adjusting for it would hide part of what a regime does. "
+            f"'{min(adjusted_for)}' follows the first draw, so adjusting for it would hide part of what a regime does. "
             "Use only baseline columns as controls and moderators."
         )
 
