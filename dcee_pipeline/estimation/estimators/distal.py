@@ -109,7 +109,8 @@ class Distal(TwoStage[DistalOptions, DistalKeys]):
         if options.steps > 1:
             weights = weights * _starts_a_whole_run(signal.trial, selection.trial, options.steps)
             notes.append(_count_runs(modelled, options.steps, weights))
-        if len(signal.trial.member) == len(signal.trial.ids) and not (signal.trial.eligible.all() or options.received):
+        has_one_draw_each = len(signal.trial.member) == len(signal.trial.ids)
+        if has_one_draw_each and not signal.trial.eligible.all() and not options.received:
             notes.append(_count_ineligible(signal.trial))
         if options.probability_formula is not None:
             notes.append(_count_clipped(nuisance))
