@@ -25,7 +25,7 @@ from dcee_pipeline.estimation.trial import Trial
 
 DISCOUNTS = (0, 0.7, 0.93, 1)  # for each row further back: the latest outcome alone, two fading means, and the mean
 GAMMA = 2  # each degree of freedom counts double, since a participant's rows are not independent
-MOST_EXPANDED = 10  # controls get smooths and products; any others stay linear
+MOST_EXPANDED = 10  # at most this many controls get smooths and products, and any others stay linear
 ROWS_PER_COLUMN = 10  # with fewer, the controls are left as they were written
 TAIL = 0.005  # an earlier outcome is clipped to this quantile at each end, so that one outlier does not linger
 
@@ -51,11 +51,13 @@ class Past:
             # In the mean so far, an open outcome that was taken for closed has little weight.
             discounts = (1,)
         last_outcome = last_closed_rows(log)[is_modelled]
-        return cls(log, is_modelled, last_outcome, last_closed_rows(log, lag)[is_modelled], discounts)
+        last_residual = last_closed_rows(log, lag)[is_modelled]
+        return cls(log, is_modelled, last_outcome, last_residual, discounts)
 
     def warn_if_open(self, modelled: Trial) -> None:
         """Warn if the data contradict what was said of when the outcomes close."""
-        latest, mean = self._fading_means(self.log.outcome, ~np.isnan(self.log.outcome), self.last_outcome, (0, 1))
+        is_recorded = ~np.isnan(self.log.outcome)
+        latest, mean = self._fading_means(self.log.outcome, is_recorded, self.last_outcome, discounts=(0, 1))
         warn_if_still_open(modelled, 2 * latest - mean)  # a mean of one value is shrunk by half
 
     def summaries(self, residuals: np.ndarray, is_training: np.ndarray) -> np.ndarray:
@@ -157,7 +159,8 @@ def predict_from_own_past(
         learner.predict([first], every_row, fitted)
         residuals = trial.outcome - fitted[0]
 
-        is_training_in_log = past.log.by_row(past.log.ids.is_in(trial.ids.filter(is_training).implode()).to_numpy())
+        training_ids = trial.ids.filter(is_training)
+        is_training_in_log = past.log.by_row(past.log.ids.is_in(training_ids.implode()).to_numpy())
         summaries = past.summaries(residuals, is_training_in_log)
         own_past = _ridge("own past", summaries)
         # All terms are fitted again, since part of what they seemed to explain may be the participant's own level.
