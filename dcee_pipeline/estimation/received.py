@@ -171,9 +171,7 @@ def _of_averages(sent: Effect, on_uptake: Signal) -> FiellerInference:
     weights, further_influence = uptake._averaging_weights(None)
     rotated = uptake._inference.rotated(weights)
     means = rotated @ uptake._inference.coefficients
-    influence = uptake._inference.influence @ rotated.T
-    if further_influence is not None:
-        influence[: len(further_influence)] += further_influence
+    influence = uptake._inference.influence_on(rotated, further_influence)
     identity = np.eye(len(sent.moderator_terms))
     return FiellerInference.of_ratio(
         sent._inference, means[:, None, None] * identity, influence[..., None, None] * identity

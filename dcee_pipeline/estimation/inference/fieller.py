@@ -85,9 +85,7 @@ class FiellerInference(Inference):
     def _influences_and_slopes(self, weights: np.ndarray, further: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Return d and g, each as (sources, combinations)."""
         rotated = self.rotated(weights)
-        influence = self.influence @ rotated.T
-        if further is not None:
-            influence[: len(further)] += further
+        influence = self.influence_on(rotated, further)
         slopes = [_fall(self.influence_slopes, self._nearest_changes(row[None])[:, 0]) @ row for row in rotated]
         return influence, np.column_stack(slopes)
 

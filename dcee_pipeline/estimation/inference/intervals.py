@@ -64,9 +64,14 @@ class Inference:
         estimates = rotated @ self.coefficients
         if further is None:
             return estimates, rotated @ triangular_root(self.influence).T
-        influence = self.influence @ rotated.T
-        influence[: len(further)] += further
-        return estimates, triangular_root(influence).T
+        return estimates, triangular_root(self.influence_on(rotated, further)).T
+
+    def influence_on(self, rotated: np.ndarray, further: np.ndarray | None) -> np.ndarray:
+        """Return each source's influence on some combinations, as (sources, combinations), from rotated weights."""
+        influence: np.ndarray = self.influence @ rotated.T
+        if further is not None:
+            influence[: len(further)] += further
+        return influence
 
     def table(self, names: list[str], weights: np.ndarray, further: np.ndarray | None = None) -> pl.DataFrame:
         """Return a row for each named combination, with its estimate, t test and interval."""
