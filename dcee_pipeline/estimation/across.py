@@ -69,10 +69,15 @@ class Setting:
         """ρ, as (rows,)."""
         return np.asarray(np.prod(self._factors(), axis=0))
 
+    @property
+    def rows(self) -> np.ndarray:
+        """The (rows,) mask of the population's rows that it rests on."""
+        return np.asarray(self.is_in_population & (self.weights > 0))
+
     @cached_property
     def has_weight(self) -> np.ndarray:
         """The (units,) mask of the participants, or teams, that it rests on."""
-        return _units_among(self.trial, self.is_in_population & (self.weights > 0))
+        return _units_among(self.trial, self.rows)
 
     def require_draws(self, is_used: np.ndarray) -> None:
         """Stop if a component was drawn among those who follow the rest of the setting, but never to its arm.
@@ -182,8 +187,7 @@ class Settings:
 
     def participant_counts(self) -> dict[str, int]:
         """Return how many participants have weight in each setting, by its name."""
-        rows = {setting.name: self.is_in_population & (setting.weights > 0) for setting in self.each}
-        return {name: int(np.count_nonzero(self.trial.has_any(has_weight))) for name, has_weight in rows.items()}
+        return {setting.name: int(np.count_nonzero(self.trial.has_any(setting.rows))) for setting in self.each}
 
     def unit_counts(self) -> dict[str, int]:
         """Return how many participants, or teams, have weight in each setting, by its name."""

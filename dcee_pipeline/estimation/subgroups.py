@@ -128,8 +128,7 @@ def _levels(analysis: Analysis[Any], selection: Selection, category: Category) -
     """Return the levels that the analysed rows have, in order, with that of missing values last."""
     trial = selection.trial
     settings = Settings(trial, selection.is_analysed).each if trial.draws else []
-    with_weight = {setting.name: selection.is_analysed & (setting.weights > 0) for setting in settings}
-    with_weight = with_weight or {"": selection.is_analysed}
+    with_weight = {setting.name: setting.rows for setting in settings} or {"": selection.is_analysed}
     is_informative = trial.eligible & ~np.isnan(trial.outcome)
     if isinstance(analysis.estimator, TwoStage):
         is_informative &= analysis.estimator.has_weight(analysis.options, trial)
