@@ -82,7 +82,8 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
     is_counted = np.ones(len(trial.ids), dtype=bool) if signal.regression else trial.totals(weights) > 0
     units = int(min(np.count_nonzero(trial.by_unit(is_counted)), signal.most_units or np.inf))
     design, matrix = _moderators_like(terms_of, trial) if terms_of else _moderators(trial, options.moderators)
-    df = degrees_of_freedom(units, len(design.columns) * max(len(parts), 1), trial.unit_name)
+    term_count = len(design.columns) * max(len(parts), 1)  # at one setting
+    df = degrees_of_freedom(units, term_count, trial.unit_name)
     rotation = terms_of._inference.rotation if terms_of else rotate_moderators(matrix, weights, design)
     unit_ids = (signal.weighting or trial).units
     population = trial.eligible / signal.recorded if signal.regression else weights
@@ -95,9 +96,9 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
     if trial.draws:
         settings = Settings(trial, is_in_population=population > 0)
         settings.require_draws(is_used=weights > 0)
-        solutions = [_solve_at(setting, signal, design, matrix, rotation) for setting in settings.each]
+        solutions = [_solve_at(setting, signal, design, matrix, rotation, term_count) for setting in settings.each]
         support = Support(settings.has_weight, np.array([solution.control_count for solution in solutions]))
-        degrees_of_freedom(units, len(design.columns) * max(len(parts), 1) * len(solutions), trial.unit_name)
+        degrees_of_freedom(units, term_count * len(solutions), trial.unit_name)  # this stops if the units are too few
         df = int((support.has_weight.sum(axis=1) - support.controls).min()) - solutions[0].estimates.shape[1]
         populations = [replace(moderators, weights=population * setting.weights) for setting in settings.each]
         comparisons = settings.comparisons(parts)
@@ -158,14 +159,15 @@ def solve(signal: Signal, options: EffectOptions, terms_of: Effect | None = None
     return effect
 
 
-def _solve_at(setting: Setting, signal: Signal, design: Design, matrix: np.ndarray, rotation: Rotation) -> _Solution:
+def _solve_at(
+    setting: Setting, signal: Signal, design: Design, matrix: np.ndarray, rotation: Rotation, term_count: int
+) -> _Solution:
     """Solve the equations with the weights of one setting. An error for too little data names the setting."""
     weighted = replace(signal, weights=signal.weights * setting.weights)
     weights = weighted.weights / weighted.recorded
     units = int(np.count_nonzero(setting.has_weight))
-    effect_count = max(len(signal.trial.compared_arms if signal.parts is None else signal.parts), 1)
     try:
-        degrees_of_freedom(units, len(design.columns) * effect_count, signal.trial.unit_name)
+        degrees_of_freedom(units, term_count, signal.trial.unit_name)
         rotate_moderators(matrix, weights, design)  # they may be collinear on its rows alone
         link, control_terms = _link(weighted, weights, design, matrix, rotation, units)
         return _solve_link(weighted, link, control_terms, design)
