@@ -58,6 +58,12 @@ class _Level:
     counts: dict[str, tuple[int, int]]  # its participants and decision points, at each setting or under ""
     status: Status
 
+    def counts_for(self, part: str | None) -> tuple[int, int]:
+        """Return its participants and decision points in one effect, whose name starts with that of any setting."""
+        return next(
+            counts for setting, counts in self.counts.items() if not setting or f"{part}:".startswith(f"{setting}:")
+        )
+
 
 @dataclass(frozen=True)
 class _Estimates:
@@ -113,11 +119,7 @@ def _column_table(
     for part in effects:
         test = {"interaction_p": estimates.p_values.get(part)}
         for level in levels:
-            participants, decision_points = next(
-                counts
-                for setting, counts in level.counts.items()
-                if not setting or f"{part}:".startswith(f"{setting}:")
-            )
+            participants, decision_points = level.counts_for(part)
             row = {"effect": part, "variable": column, "level": level.name, "status": level.status.value}
             row |= {"participants": participants, "decision_points": decision_points}
             rows.append(row | estimates.intervals.get((part, level.name), {}) | test)
