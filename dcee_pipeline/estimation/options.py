@@ -275,8 +275,12 @@ class ProximalOptions(MissingOutcomeOptions):
     @model_validator(mode="after")
     def _learner_takes_its_options(self) -> Self:
         if self.is_two_stage:
-            check_learner_options("lm" if self.learner is None else self.learner, self.learner_options)
+            check_learner_options(self._first_stage_learner, self.learner_options)
         return self
+
+    @property
+    def _first_stage_learner(self) -> Any:
+        return "lm" if self.learner is None else self.learner
 
     @property
     def is_two_stage(self) -> bool:
@@ -291,8 +295,7 @@ class ProximalOptions(MissingOutcomeOptions):
     def first_stage(self) -> "TwoStageOptions":
         """The options of that prediction, which is linear unless a learner is named."""
         shared = ("moderators", "controls", "cluster", "learner_options", "folds", "repeats", "seed")
-        learner = "lm" if self.learner is None else self.learner
-        return TwoStageOptions(learner=learner, **{key: getattr(self, key) for key in shared})
+        return TwoStageOptions(learner=self._first_stage_learner, **{key: getattr(self, key) for key in shared})
 
     def features(self) -> set[str]:
         features = super().features()
