@@ -156,7 +156,7 @@ class Message:
             else:
                 noun = _WITHHELD_AS[piece.kind]
                 parts.append(f"[{noun}]" if count == 1 else f"[{count} {noun}s]")
-                position += 2 * count - 1
+                position += 2 * count - 1  # the withheld pieces, and the commas between them
         return "".join(parts)
 
     def _withheld_in_a_row(self, start: int, private_files: Collection[str]) -> int:

@@ -18,9 +18,8 @@ from dcee_pipeline.estimation.linear_algebra import newton
 
 CONVERGED = 1e-10
 UNSETTLED = 1e-3  # a further Newton step that would move a log mean this much shows a coefficient with no limit
-LEAST_VARIANCE = (
-    1e-8  # of an event, in any direction of the moderators; below it a fitted risk is 0 or 1 but for rounding
-)
+# If an event's variance is below this in any direction of the moderators, a fitted risk is 0 or 1 but for rounding.
+LEAST_VARIANCE = 1e-8
 
 
 class NoRootError(Exception):
