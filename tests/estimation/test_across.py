@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 from itertools import product
 
 import numpy as np
@@ -328,11 +329,12 @@ def test_a_doubtful_draw_warns(table, columns):
         wcls(table, **columns, outcome="y", across={"treatment": "first", "probability": 0.25})
 
 
-@pytest.mark.filterwarnings("error::dcee_pipeline.DceeWarning")
 @pytest.mark.parametrize("decision", ["t", None])
 @pytest.mark.parametrize("across", [B, C, REGIMES])
 def test_sound_draws_give_no_warning(table, columns, across, decision):
-    assert wcls(table, **columns | {"decision": decision}, outcome="y", across=across).parts
+    # A mark on this test would lose to the module's, which ignores these warnings.
+    with warnings.catch_warnings(action="error", category=DceeWarning):
+        assert wcls(table, **columns | {"decision": decision}, outcome="y", across=across).parts
 
 
 @pytest.mark.parametrize(
