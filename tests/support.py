@@ -77,6 +77,16 @@ def csv_text(rows, **dialect):
     return text.getvalue()
 
 
+def edit_plan(plan, changes):
+    """Each change is a dotted place in the plan, and its new value or None to remove it."""
+    for place, value in changes.items():
+        *parents, key = place.split(".")
+        holder = reduce(lambda section, name: section.setdefault(name, {}), parents, plan)
+        holder[key] = copy.deepcopy(value)
+        if value is None:
+            del holder[key]
+
+
 class Trial:
     def __init__(self, folder):
         self.folder, self.study = folder, folder / "study.yaml"
@@ -112,13 +122,7 @@ class Trial:
         self.write("steps.csv", "id,at,steps", *lines)
 
     def edit(self, changes):
-        """Each is a dotted place in the plan, and its new value or None to remove it."""
-        for place, value in changes.items():
-            *parents, key = place.split(".")
-            holder = reduce(lambda section, name: section.setdefault(name, {}), parents, self.plan)
-            holder[key] = copy.deepcopy(value)
-            if value is None:
-                del holder[key]
+        edit_plan(self.plan, changes)
         return self
 
     def saved(self, **sections):

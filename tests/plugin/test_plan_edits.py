@@ -106,7 +106,7 @@ def test_dagsters_checks_are_the_versions_after_any_edit(small, seed):
     def save_some_edits():
         small.plan = copy.deepcopy(base)
         for name in chance.sample(sorted(EDITS), chance.randint(1, 3)):
-            small.edit(copy.deepcopy(EDITS[name]))
+            small.edit(EDITS[name])
         small.saved()
 
     instance = dg.DagsterInstance.ephemeral()

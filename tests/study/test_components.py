@@ -1,7 +1,6 @@
 """Components in a study file: their views, their faults, the guard against leaks, and changes of plan."""
 
 import copy
-from functools import reduce
 from pathlib import Path
 
 import pytest
@@ -9,6 +8,7 @@ import yaml
 
 from dcee_pipeline.study.plan_comparison import compare_plans, plan_changes, same_analyses
 from dcee_pipeline.study.study_file import StudyFileError, parse_study
+from tests.support import edit_plan
 
 PLAN = yaml.safe_load("""
 sources:
@@ -53,12 +53,7 @@ UNTIMED_SECOND = {f"{SECOND}.time": None}
 
 def edited(changes):
     plan = copy.deepcopy(PLAN)
-    for place, value in changes.items():
-        *parents, key = place.split(".")
-        holder = reduce(lambda section, name: section.setdefault(name, {}), parents, plan)
-        holder[key] = value
-        if value is None:
-            del holder[key]
+    edit_plan(plan, changes)
     return plan
 
 
