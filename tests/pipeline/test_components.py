@@ -11,7 +11,7 @@ import dcee_pipeline as library
 from dcee_pipeline import DataError, PlanError
 from dcee_pipeline.pipeline.version_tables import version_tables
 from dcee_pipeline.study.plan import RESERVED_COLUMNS
-from tests.component_trials import PLAIN_FIT, hybrid, keep_analyses, three_forms
+from tests.component_trials import PLAIN_FIT, hybrid, keep_analyses, rewrite, three_forms
 from tests.pipeline.small_trial import IDS, samples, with_sensor
 from tests.support import FINAL, Trial, assert_same_tables, failed, warnings_in
 
@@ -35,10 +35,6 @@ FURTHER_ANALYSES = {
 
 def read(trial, name):
     return pl.read_csv(trial.folder / f"{name}.csv", try_parse_dates=True)
-
-
-def rewrite(trial, name, table):
-    table.write_csv(trial.folder / f"{name}.csv", datetime_format="%Y-%m-%dT%H:%M:%SZ")
 
 
 def by_person(table):
@@ -172,10 +168,10 @@ def test_a_hybrid_equals_the_python_function(trial):
 @pytest.mark.system
 def test_a_rerun_equals_a_rebuild_and_redoes_only_what_changed(trial, tmp_path):
     keep_analyses(three_forms(trial, people=12, days=4), "prompts_by_plan", "feedback_now", "plans")
-    plans = read(trial, "plans")
-    rewrite(trial, "plans", plans.filter(pl.col("at").dt.day() < 4))
+    whole_log = (trial.folder / "plans.csv").read_bytes()
+    rewrite(trial, "plans.csv", lambda rows: rows.filter(pl.col("at") < "2026-03-04"))
     trial.tables()
-    rewrite(trial, "plans", plans)
+    trial.write("plans.csv", whole_log)
     with trial.run() as run:
         for name in trial.plan["analyses"]:
             run.estimates(name)
@@ -314,8 +310,8 @@ def test_a_faulty_draw_is_named_by_its_line(trial, row, fault):
 
 def test_those_with_no_draw_are_counted_in_the_flow(trial):
     keep_analyses(hybrid(trial, people=24, days=2), "first_stage")
-    people = read(trial, "people").with_columns(pl.when(pl.int_range(pl.len()) >= 2).then("coaching"))
-    rewrite(trial, "people", people)
+    rewrite(trial, "people.csv", lambda rows: rows.with_columns(pl.when(pl.int_range(pl.len()) >= 2).then("coaching")))
+    people = read(trial, "people")
     tables = trial.tables()
     assert tables["flow"].filter(analysis="first_stage", step="no decision point")["participants"].to_list() == [2]
     assert failed(tables, "draws_logged")["count"] == 2
@@ -334,7 +330,7 @@ def test_analyses_wait_for_a_log_that_has_no_rows_yet(trial):
 def test_analyses_wait_for_a_second_stage(trial):
     hybrid(trial, people=24, days=4)
     empty = [pl.lit(None).alias(column) for column in ("no_response", "step_up", "reviewed", "final")]
-    rewrite(trial, "people", read(trial, "people").with_columns(empty))
+    rewrite(trial, "people.csv", lambda rows: rows.with_columns(empty))
     tables = trial.tables("2026-03-03T18:00:00Z", follow_up={"days": 4})
     assert tables["analyses"]["status"].to_list() == ["estimated", "waiting", "waiting", "waiting", "waiting"]
     assert "draws_logged" not in warnings_in(tables)

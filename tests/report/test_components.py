@@ -8,7 +8,7 @@ from dcee_cli.estimate_table import print_estimates
 from dcee_pipeline.report.content.published import Published
 from dcee_pipeline.report.words.labels import Labels
 from dcee_pipeline.study.study_file import load_study
-from tests.component_trials import hybrid, keep_analyses, three_forms
+from tests.component_trials import hybrid, keep_analyses, rewrite, three_forms
 from tests.report.manuscripts import Manuscript
 from tests.report.reading import Report, grouped, shows
 from tests.support import Trial
@@ -231,9 +231,9 @@ def test_a_draw_that_is_still_to_come_is_counted_as_such(trial):
 
 def test_a_code_for_missing_is_found_in_a_components_own_log(trial):
     keep_analyses(three_forms(trial), "plans")
-    plans = pl.read_csv(trial.folder / "plans.csv")
-    mood = np.where(np.arange(plans.height) % 20, np.arange(plans.height) % 5 + 1, -999)
-    plans.with_columns(mood=mood).write_csv(trial.folder / "plans.csv")
+    position = pl.int_range(pl.len())
+    mood = pl.when(position % 20 > 0).then(position % 5 + 1).otherwise(-999)
+    rewrite(trial, "plans.csv", lambda rows: rows.with_columns(mood=mood))
     checks = trial.edit({"analyses.plans.controls": "mood"}).tables()["checks"]
     assert checks.filter(check="samples_not_codes", passed=False)["subject"].to_list() == ["components.planning"]
 
