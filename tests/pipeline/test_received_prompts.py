@@ -10,16 +10,18 @@ from numpy.testing import assert_allclose
 import dcee_pipeline as dp
 from assets_defs import build_definitions
 from dcee_pipeline.errors import PlanError
-from dcee_pipeline.store.store import Store
 from dcee_pipeline.study.study_file import load_study
-from tests.support import FINAL, Trial, dcee, failed, warnings_in
+from tests.support import FINAL, dcee, failed, warnings_in
 
 PEOPLE = 24
 POINTS = 24
+COLUMNS = {"participant": "id", "decision": "t", "treatment": "sent", "probability": 0.5, "received": "opened"}
 NEAR = {"kind": "proximal", "outcome": "y", "controls": "x"}
 
 
-def write_study(trial):
+@pytest.fixture
+def log(trial):
+    """Write the study, and return its log."""
     random = np.random.default_rng(0)
     person, t = np.indices((PEOPLE, POINTS)).reshape(2, -1)
     sent, z, second = random.integers(2, size=(3, len(t)))
@@ -43,19 +45,13 @@ def write_study(trial):
     return log
 
 
-@pytest.fixture
-def log(trial):
-    return write_study(trial)
-
-
-def test_a_study_gives_the_functions_numbers_and_widens_them_as_fieller_would(trial, log):
+def test_a_study_gives_the_functions_numbers(trial, log):
     trial.edit({"planned_participants": PEOPLE, "analyses.near.controls": "x + opened_last"})
     tables = trial.tables()
     assert "controls_precede_treatment" not in warnings_in(tables)
     data = log.with_columns(opened_last=pl.col("opened").shift().over("id"))
-    columns = {"participant": "id", "decision": "t", "treatment": "sent", "probability": 0.5, "received": "opened"}
     with pytest.warns(dp.DceeWarning, match="opened_last"):
-        fit = dp.wcls(data, **columns, outcome="y", controls="x + opened_last")
+        fit = dp.wcls(data, **COLUMNS, outcome="y", controls="x + opened_last")
     numbers = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
     assert_allclose(tables["averages"].select(numbers), fit.estimates.select(numbers))
 
@@ -65,8 +61,7 @@ def test_a_looks_interval_is_fiellers_at_the_boundarys_level(trial, log):
     trial.edit({"planned_participants": 2 * PEOPLE, "monitoring": "pocock", "analyses.near.primary": True})
     dcee("lock", trial.saved(), "half", "--as-of", FINAL)
     look = trial.store.version().table("looks").row(0, named=True)
-    columns = {"participant": "id", "decision": "t", "treatment": "sent", "probability": 0.5, "received": "opened"}
-    fit = dp.wcls(log, **columns, outcome="y", controls="x", level=math.erf(look["boundary"] / math.sqrt(2)))
+    fit = dp.wcls(log, **COLUMNS, outcome="y", controls="x", level=math.erf(look["boundary"] / math.sqrt(2)))
     assert_allclose((look["conf_low"], look["conf_high"]), fit.estimates.select("conf_low", "conf_high").row(0))
 
 
@@ -77,7 +72,7 @@ def test_every_output_says_received_and_shows_an_unbounded_interval(trial, log):
     dcee("run", trial.saved(), "--as-of", "2026-11-01")
     terminal = " ".join(dcee("lock", trial.study, "half", "--as-of", FINAL).output.split())
     dcee("manuscript", trial.study, "--output", trial.folder / "paper")
-    version = Store.of(trial.study).version()
+    version = trial.store.version()
     ends = (
         version.table("averages").filter(analysis="rare").select(pl.selectors.matches("^(conf|anytime|repeated)_low"))
     )
@@ -139,9 +134,7 @@ def test_a_filter_that_only_the_data_expose_points_to_received(trial, log):
     assert "use `received`" in tables["analyses"]["message"][0]
 
 
-def test_a_blinded_version_summarizes_neither_the_column_nor_its_past(tmp_path):
-    trial = Trial(tmp_path)
-    write_study(trial)
+def test_a_blinded_version_summarizes_neither_the_column_nor_its_past(trial, log):
     tables = trial.edit({"blinded": True, "analyses.near.where": "opened_last = 1"}).tables()
     assert tables["analyses"]["decision_points"].to_list() == [PEOPLE * POINTS]
     for name, table in tables.items():
