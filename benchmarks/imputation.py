@@ -16,7 +16,7 @@ ELIGIBLE = 0.8
 DISTAL_TRUTH = ELIGIBLE * DISTAL_EFFECT  # an ineligible decision point counts as zero
 
 
-def patchy_trial(size, random, points=40, arms=2, team_size=1, effect_sd=0.1, varies=True):
+def patchy_trial(size, random, points=40, arms=2, team_size=1, effect_sd=0.1):
     """`y` is `whole` with gaps. It is lost more often where its noisy copy `phone` is low, above all if treated.
 
     `event` and `count` are lost by x and the prompt, and `final` by `base` and the prompts. The effect on `y` differs
@@ -28,7 +28,7 @@ def patchy_trial(size, random, points=40, arms=2, team_size=1, effect_sd=0.1, va
     level, keenness = random.normal(size=(2, team.max() + 1, 1))[:, team]
     x, z, noise, error = random.normal(size=(4, *shape))
     ok = random.random(shape) < ELIGIBLE
-    p = (np.where(x > 0, 0.7, 0.4) if varies else np.full(shape, 0.5)) / (arms - 1)
+    p = np.where(x > 0, 0.7, 0.4) / (arms - 1)
     uniform = random.random(shape)
     a = np.where(ok & (uniform < p * (arms - 1)), 1 + uniform // p, 0).astype(int)
     b = np.broadcast_to(random.random((size, 1)) < 0.5, shape).astype(int)

@@ -46,7 +46,7 @@ def assert_follows_rubin(pooled, tables, tolerance=1e-7):
     assert_allclose(pooled["estimate"], estimates.mean(axis=0), rtol=1e-6)
     assert_allclose(pooled["std_error"], np.sqrt(total), rtol=tolerance)
     assert_allclose(pooled["missing_information"], fraction, rtol=10 * tolerance)
-    usual = tables[0]["df"].to_numpy() if "df" in pooled else tables[0]["usual"].to_numpy()
+    usual = tables[0]["df"].to_numpy()
     df = 1 / (fraction**2 / (COUNT - 1) + (usual + 3) / ((usual + 1) * usual * (1 - fraction)))
     margin = scipy.stats.t.ppf(0.975, df) * np.sqrt(total)
     assert_allclose(pooled["conf_high"] - pooled["estimate"], margin, rtol=10 * tolerance)
