@@ -15,6 +15,7 @@ from dcee_pipeline.estimation.trial import Roles
 POINTS = 30
 ELIGIBLE = 0.8
 EFFECT = 0.3  # of a prompt on the next outcome: a difference, or the log of a risk ratio
+LEVEL_SIZES = ((20, 20), (34, 6), (15, 15, 10), (40, 30, 20, 10))
 
 
 @dataclass(frozen=True)
@@ -24,17 +25,17 @@ class Case:
     outcome: str
     truth: float
     arms: int = 2
+    fewest_levels: int = 3  # it is run on the `LEVEL_SIZES` that have at least so many
 
 
 CASES = (
-    Case("Distal", DistalOptions(controls="x + base", learner="lm"), "total", EFFECT * ELIGIBLE),
-    Case("Proximal", ProximalOptions(controls="x"), "y", EFFECT),
+    Case("Distal", DistalOptions(controls="x + base", learner="lm"), "total", EFFECT * ELIGIBLE, fewest_levels=2),
+    Case("Proximal", ProximalOptions(controls="x"), "y", EFFECT, fewest_levels=2),
     Case("Proximal risk ratio", ProximalOptions(controls="x", scale="ratio"), "event", EFFECT),
     Case("Proximal, moderated", ProximalOptions(controls="x", moderators="x"), "y", EFFECT),
     Case("Proximal, three arms", ProximalOptions(controls="x"), "y", EFFECT, arms=3),
     Case("Proximal, teams of 2", ProximalOptions(controls="x", cluster="team"), "y", EFFECT),
 )
-LEVEL_SIZES = ((20, 20), (34, 6), (15, 15, 10), (40, 30, 20, 10))
 
 
 def trial(random: np.random.Generator, sizes: tuple[int, ...], arms: int) -> pl.DataFrame:
@@ -80,11 +81,10 @@ def levels_and_tests(count: int) -> None:
     print_header("Analysis", "Participants", "Largest level", "Smallest level", "Its bias in SDs", "Test's size")
     for number, case in enumerate(CASES):
         for place, sizes in enumerate(LEVEL_SIZES):
-            if number > 1 and place < len(LEVEL_SIZES) - 2:
+            if len(sizes) < case.fewest_levels:
                 continue
-            largest, smallest, errors, p_values = simulated(
-                partial(one_trial, case, sizes), count, 10 * number + place
-            ).T
+            results = simulated(partial(one_trial, case, sizes), count, 10 * number + place)
+            largest, smallest, errors, p_values = results.T
             print_row(
                 case.name,
                 ", ".join(map(str, sizes)),
