@@ -117,7 +117,9 @@ def print_header() -> None:
 
 
 def _once(name: str, effects: Mapping[str, Weights] = EFFECT, where: pl.Expr | bool = True, **arguments: Any) -> Case:
-    return Case(name, dcee, FIRST | {"outcome": "final", "controls": "base"} | arguments, effects, where, True)
+    """Return a case of a single draw. Unless the arguments say otherwise, it is the effect of `first` on `final`."""
+    usual = FIRST | {"outcome": "final", "controls": "base"}
+    return Case(name, dcee, usual | arguments, effects, where, is_drawn_once=True)
 
 
 def drawn_once(count: int) -> None:

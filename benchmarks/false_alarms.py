@@ -29,7 +29,9 @@ def whole_runs(recipes: Collection[str], trials: int, random: np.random.Generato
     warned: Counter[str] = Counter()
     plans = re.findall(r"```yaml\n(.*?)```", RECIPES.read_text(), re.DOTALL)
     for (name, write_trial), plan in zip(TRIALS.items(), plans, strict=True):
-        for _ in range(trials if name in recipes else 0):
+        if name not in recipes:
+            continue
+        for _ in range(trials):
             with tempfile.TemporaryDirectory() as folder:
                 write_trial(Path(folder), random)
                 study = Path(folder, "study.yaml")

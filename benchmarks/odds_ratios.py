@@ -68,10 +68,10 @@ def draw(scenario: Scenario, participants: int, random: np.random.Generator) -> 
 def true_value(scenario: Scenario) -> float:
     """Return the last term's true value, from the risks in a very large trial."""
     data, risks = draw(scenario, TRUTH_PARTICIPANTS // (1 if scenario.is_distal else 3), np.random.default_rng(0))
-    counts = data["eligible"].to_numpy() | scenario.is_distal
+    is_analysed = data["eligible"].to_numpy() | scenario.is_distal
 
     def log_odds_ratio(rows: np.ndarray | bool) -> float:
-        return float(logit(risks[-1, counts & rows].mean()) - logit(risks[0, counts & rows].mean()))
+        return float(logit(risks[-1, is_analysed & rows].mean()) - logit(risks[0, is_analysed & rows].mean()))
 
     if "moderators" in scenario.options:
         return log_odds_ratio(data["z"].to_numpy() == 1) - log_odds_ratio(data["z"].to_numpy() == 0)
@@ -101,7 +101,7 @@ def scenarios(is_distal: bool) -> list[Scenario]:
     ]
 
 
-def print_table(is_distal: bool, replicates: int) -> None:
+def print_table(replicates: int, is_distal: bool) -> None:
     print_header("Analysis", "Participants", "Truth", "Bias in SDs", "Coverage", "No estimate")
     for number, scenario in enumerate(scenarios(is_distal)):
         truth = true_value(scenario)
@@ -115,11 +115,11 @@ def print_table(is_distal: bool, replicates: int) -> None:
 
 
 def proximal(replicates: int) -> None:
-    print_table(False, replicates)
+    print_table(replicates, is_distal=False)
 
 
 def distal(replicates: int) -> None:
-    print_table(True, replicates)
+    print_table(replicates, is_distal=True)
 
 
 if __name__ == "__main__":

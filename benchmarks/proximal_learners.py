@@ -1,6 +1,7 @@
 """Proximal effects with a learner: precision against WCLS and EMEE, and bias and coverage."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -38,7 +39,8 @@ def trial(mean, size, random, points=60, arms=2, team_size=1, window=1):
     x, p, arm = np.zeros((3, *shape))
     for t in range(shape[0]):
         # A prompt moves the next state, unless outcomes overlap, where that would add to its effect.
-        x[t] = 0.85 * shock[t] + (0.5 * x[t - 1] + 0.3 * (window == 1) * (arm[t - 1] > 0) if t else 0)
+        carried_over = 0.5 * x[t - 1] + 0.3 * (window == 1) * (arm[t - 1] > 0) if t else 0
+        x[t] = 0.85 * shock[t] + carried_over
         p[t] = np.clip(expit(x[t] / 2), 0.2, 0.8)
         arm[t] = eligible[t] * (random.random(size) < p[t]) * random.integers(1, arms, size)
     usual = mean(x, w, base, habit)
@@ -75,7 +77,9 @@ def errors_of_each(name, size, points, random):
 def precision(count):
     """The mean squared error of WCLS with linear controls, over that with each learner."""
     mc.print_header("Model", "Participants", "Decision points", *LEARNERS)
-    cases = [("curved", 100, 60), *((name, 40, 60) for name in MEANS), *((name, 40, 15) for name in list(MEANS)[2:])]
+    cases = [("curved", 100, 60)]
+    cases += [(name, 40, 60) for name in MEANS]
+    cases += [(name, 40, 15) for name in ("linear", "useless", "useless, people differ")]
     for scenario, case in enumerate(cases):
         linear, *learned = mc.simulated(partial(errors_of_each, *case), count, scenario).T ** 2
         mc.print_row(*case, *(mc.ratio(linear, errors) for errors in learned))
@@ -102,7 +106,7 @@ def last_interval(name, size, random):
 
 def coverage(count):
     mc.print_header("Effect", "Participants", "Bias in SDs", "Coverage")
-    for scenario, (name, size) in enumerate(((name, size) for name in CASES for size in (40, 100)), 20):
+    for scenario, (name, size) in enumerate(product(CASES, (40, 100)), start=20):
         intervals = mc.simulated(partial(last_interval, name, size), count, scenario)
         truth = CASES[name][-1]
         bias = (intervals[:, 0] - truth) / intervals[:, 0].std()
