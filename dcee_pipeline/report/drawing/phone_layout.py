@@ -22,6 +22,7 @@ KEY_LETTERS = 60
 X_AXIS_LETTERS = 34
 
 MOST_TICK_GAPS = 5
+OVER_THE_LINE = {"facecolor": "white", "linewidth": 0, "pad": 1}  # the box behind text that a line would cross
 
 
 def _can_be_narrowed(figure: Figure) -> bool:

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from dcee_pipeline.report.content.blocks import Plot
 from dcee_pipeline.report.content.results.headlines import Headline, cause_in_words, receipt_notes
 from dcee_pipeline.report.drawing.effect_marks import marks_table, on_axis
-from dcee_pipeline.report.drawing.phone_layout import PHONE_WIDTH
+from dcee_pipeline.report.drawing.phone_layout import OVER_THE_LINE, PHONE_WIDTH
 from dcee_pipeline.report.drawing.plot_style import COLOURS, GREY, WIDTH, new_figure, place_axes, write
 from dcee_pipeline.report.result import Estimate
 from dcee_pipeline.report.words.component_words import reference_regime_notes
@@ -138,17 +138,16 @@ def _draw_phone_panel(figure: Figure, study: Study, panel: list[Headline], top: 
     ax = place_axes(figure, left=0.3, top=top, width=PHONE_WIDTH - 0.6, height=len(panel) * PHONE_ROW)
     _draw_intervals(ax, panel)
     ax.set_ylim(len(panel) - 0.8, -0.8)  # so that each interval lies low in its row
-    over_the_line = {"facecolor": "white", "linewidth": 0, "pad": 1}
     for row, headline in enumerate(panel):
         row_top = top + row * PHONE_ROW
         numbers = "; ".join(filter(None, (_numbers(headline, with_level=True), _anytime_numbers(headline))))
         size = min(7.5, 440 / len(numbers))
         if _is_long_setting(headline, 48):
             name = fill(_row_title(headline, 126), 70, max_lines=2, placeholder="…")
-            write(figure, 0.1, row_top + 0.1, name, size=SMALL, bbox=over_the_line)
+            write(figure, 0.1, row_top + 0.1, name, size=SMALL, bbox=OVER_THE_LINE)
         else:
-            write(figure, 0.1, row_top + 0.12, _row_title(headline, 48), bbox=over_the_line)
-        write(figure, 0.1, row_top + 0.28, numbers, size=size, color=GREY, bbox=over_the_line)
+            write(figure, 0.1, row_top + 0.12, _row_title(headline, 48), bbox=OVER_THE_LINE)
+        write(figure, 0.1, row_top + 0.28, numbers, size=size, color=GREY, bbox=OVER_THE_LINE)
 
 
 def _draw_intervals(ax: Axes, panel: list[Headline]) -> None:

@@ -16,7 +16,7 @@ from dcee_pipeline.estimation.references import PUSTEJOVSKY_TIPTON_2018
 from dcee_pipeline.estimation.subgroups import FEWEST_UNITS, SMALL_LEVEL, Status
 from dcee_pipeline.report.content.blocks import Plot, Table
 from dcee_pipeline.report.drawing.effect_marks import axis_positions, marks_table, on_axis
-from dcee_pipeline.report.drawing.phone_layout import PHONE_WIDTH
+from dcee_pipeline.report.drawing.phone_layout import OVER_THE_LINE, PHONE_WIDTH
 from dcee_pipeline.report.drawing.plot_style import COLOURS, GREY, WIDTH, new_figure, place_axes, write
 from dcee_pipeline.report.result import Estimate, Result
 from dcee_pipeline.report.words import digits
@@ -288,7 +288,6 @@ def _write_name(figure: Figure, left: float, middle: float, line: _Line, letters
 
 def _draw_for_phone(result: Result, lines: list[_Line]) -> Figure:
     """Draw each level's interval across the whole width, below its name and its numbers."""
-    over_the_line = {"facecolor": "white", "linewidth": 0, "pad": 1}
     with new_figure(0.1 + len(lines) * PHONE_ROW + BELOW, width=PHONE_WIDTH) as figure:
         ax = place_axes(figure, left=0.3, top=0.1, width=PHONE_WIDTH - 0.6, height=len(lines) * PHONE_ROW)
         _draw_intervals(ax, result, lines)
@@ -296,12 +295,12 @@ def _draw_for_phone(result: Result, lines: list[_Line]) -> Figure:
         for row, line in enumerate(lines):
             top = 0.1 + row * PHONE_ROW
             if line.is_heading:
-                write(figure, 0.1, top + 0.16, line.title(42), weight="bold", bbox=over_the_line)
-                write(figure, 0.1, top + 0.32, line.numbers, size=7.5, color=GREY, bbox=over_the_line)
+                write(figure, 0.1, top + 0.16, line.title(42), weight="bold", bbox=OVER_THE_LINE)
+                write(figure, 0.1, top + 0.32, line.numbers, size=7.5, color=GREY, bbox=OVER_THE_LINE)
                 continue
             count = "" if line.participants is None else f", n = {line.participants:,}"
             name = line.title(max(54 - len(line.numbers) - len(count), 14)) + count
-            write(figure, 0.1, top + 0.13, name, size=8, bbox=over_the_line)
+            write(figure, 0.1, top + 0.13, name, size=8, bbox=OVER_THE_LINE)
             write(
                 figure,
                 PHONE_WIDTH - 0.1,
@@ -310,7 +309,7 @@ def _draw_for_phone(result: Result, lines: list[_Line]) -> Figure:
                 ha="right",
                 size=7.5,
                 color=GREY,
-                bbox=over_the_line,
+                bbox=OVER_THE_LINE,
             )
     return figure
 
