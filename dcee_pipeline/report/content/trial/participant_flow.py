@@ -19,6 +19,8 @@ from dcee_pipeline.report.words.phrases import and_list, capitalized
 
 STATUS_WORDS = {"finished": "Finished", "pending": "Still in follow-up", "withdrawn": "Withdrew"}
 
+_WHEN_LEFT_OUT = "A participant is left out with the last of their decision points."
+
 
 @dataclass(frozen=True)
 class Count:
@@ -77,7 +79,7 @@ def _component_flow(published: Published) -> Flow:
     trunk = [Stage(followed_up, parts=[randomized, *(_left_out(published, step) for step in exits)])]
     if published.labels.is_drawn_once:
         return _in_participants(_flow(published, trunk, last["participants"], "Each participant has one draw at most."))
-    sentences = ["A participant is left out with the last of their decision points."]
+    sentences = [_WHEN_LEFT_OUT]
     if published.component.form == "log":
         sentences += _uncounted_rows_sentences(_rows_not_kept(published))
     return _flow(published, trunk, last["participants"], " ".join(sentences))
@@ -255,7 +257,7 @@ def _trunk(published: Published, enrolment: EnrolmentCounts) -> list[Stage]:
 
 
 def _note(enrolment: EnrolmentCounts) -> str:
-    sentences = ["A participant is left out with the last of their decision points."]
+    sentences = [_WHEN_LEFT_OUT]
     if enrolment.has_excluded_rows:
         sentences.append("Each row that an excluded participant has in the log counts as a randomized decision point.")
     return " ".join([*sentences, *_uncounted_rows_sentences(enrolment.uncounted_rows)])
