@@ -348,7 +348,7 @@ class Result:
             return ""
         return share_received(self.done, self.labels)
 
-    @property
+    @cached_property
     def unbounded_sentence(self) -> str:
         """Why an interval in one of its tables is unbounded, if any is."""
         if not self.options.has_fieller_intervals:
