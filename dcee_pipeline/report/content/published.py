@@ -192,8 +192,8 @@ class Published:
         if result.is_distal:
             with_outcome = self.with_distal_outcome(analysis)
             if with_outcome < analysed.participants:
-                imputed = result.imputed_outcomes
-                people += f" ({with_outcome:,} with the outcome{f', and {imputed:,} imputed' if imputed else ''})"
+                imputed = f", and {result.imputed_outcomes:,} imputed" if result.imputed_outcomes else ""
+                people += f" ({with_outcome:,} with the outcome{imputed})"
             count = result.done.decision_points if result.done else result.table("analyses")["decision_points"][0]
             eligible = result.done.eligible_points if result.done else randomized["decision_points"].sum()
             if result.labels.is_drawn_once:

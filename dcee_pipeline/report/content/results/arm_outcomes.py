@@ -96,9 +96,12 @@ def _arm_rows(published: Published, own: list[Headline], listed: list[Headline])
     rows = []
     for arm in arms:
         headline = by_part.get(f"{ARM}[{arm['arm']}]") or by_part.get(None)
-        effect = _effect_cell(headline, listed) if headline and arm is not arms[0] else "Reference"
-        if result.labels.across and arm is not arms[0]:
+        if arm is arms[0]:
+            effect = "Reference"
+        elif result.labels.across:
             effect = ""
+        else:
+            effect = _effect_cell(headline, listed) if headline else "Reference"
         outcome = _outcome_cell(arm, own[0].is_binary, _precision(arms))
         rows.append([published.arm(result.name, arm["arm"]), f"{arm['decision_points']:,}", outcome, effect])
     if result.labels.across:
@@ -127,7 +130,8 @@ def _notes(listed: list[Headline]) -> list[str]:
         )
     if any(result.undrawn_participants for result in results):
         notes.append("Its effect also counts the participants who were not eligible, as zero.")
-    for result in {result.name: result for result in results if result.imputed_outcomes}.values():
+    with_imputed = {result.name: result for result in results if result.imputed_outcomes}  # each analysis once
+    for result in with_imputed.values():
         imputed = counted(result.imputed_outcomes, "imputed one")
         name = result.labels.name(result.name)
         notes.append(f"For {name}, the numbers and means are of recorded outcomes, and the effect also has {imputed}.")

@@ -45,12 +45,12 @@ def forest_plot(study: Study, listed: Sequence[Headline]) -> Plot:
     shown = [headline for panel in panels for headline in panel]
     kinds = {headline.mark_kind for headline in shown}
 
-    caption = f"The average effect of {cause_in_words(shown)} in each analysis. Each outcome has its own axis."
     if shown[0].result.names_component:
-        caption = "The average effect of one draw of each analysis's component. Each panel has its own axis."
-    caption = " ".join(
-        [caption, *receipt_notes(shown), *reference_regime_notes(headline.result.labels for headline in shown)]
-    )
+        opening = "The average effect of one draw of each analysis's component. Each panel has its own axis."
+    else:
+        opening = f"The average effect of {cause_in_words(shown)} in each analysis. Each outcome has its own axis."
+    regime_notes = reference_regime_notes(headline.result.labels for headline in shown)
+    caption = " ".join([opening, *receipt_notes(shown), *regime_notes])
     if "left over" in kinds:
         caption += " A primary effect has its repeated interval, which cannot allow for its being chosen after a look."
     elif "repeated" in kinds:

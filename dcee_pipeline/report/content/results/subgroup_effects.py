@@ -172,14 +172,14 @@ def _exception_sentences(result: Result) -> list[str]:
         return and_list(map(result.labels.name, rows.filter(condition)["variable"].unique(maintain_order=True)))
 
     status = pl.col("status")
-    arm = f"an arm {'given to or received by' if result.options.received_column else 'given to'} fewer than two"
+    given_to = "given to or received by" if result.options.received_column else "given to"
     sentences = []
     if names := columns_where(pl.col("level").is_null() & (status != Status.TOO_MANY_LEVELS)):
         sentences.append(f"Missing values of {names} form a level of their own, which the test leaves out.")
     if columns_where(status.is_in([Status.TOO_FEW, Status.LEFT_OUT])):
         sentences.append(
             f"A level has no estimate, and is not in the test, if it has fewer than {FEWEST_UNITS} {units} with the "
-            f"outcome, {arm}, or an outcome that does not vary."
+            f"outcome, an arm {given_to} fewer than two, or an outcome that does not vary."
         )
     if names := columns_where(status == Status.LEFT_OUT):
         sentences.append(f"For {names}, the model could be fitted only without such levels' decision points.")
@@ -207,9 +207,10 @@ def subgroup_methods(analysis: BaseAnalysis, labels: Labels, result: Result | No
         texts.append(f"The subgroups by {and_list(post_hoc)} are post hoc.")
     sentences = [Sentence(text) for text in [*texts, *_exception_sentences(result)]]
     if Status.SMALL_SAMPLE in result.table("subgroups")["status"]:
+        units = "teams" if analysis.cluster else "participants"
         text = (
-            f"A level with the equivalent of fewer than {SMALL_LEVEL} {'teams' if analysis.cluster else 'participants'}"
-            f", and a test that includes one, has the small-sample correction of {PUSTEJOVSKY_TIPTON_2018.citation}."
+            f"A level with the equivalent of fewer than {SMALL_LEVEL} {units}, and a test that includes one, has the "
+            f"small-sample correction of {PUSTEJOVSKY_TIPTON_2018.citation}."
         )
         sentences.append(Sentence(text, (PUSTEJOVSKY_TIPTON_2018,)))
     return sentences

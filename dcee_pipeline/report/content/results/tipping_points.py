@@ -31,7 +31,8 @@ def tipping_table(result: Result) -> Table:
     def interval(row: Row) -> str:
         if row["is_tipping_point"]:
             # Rounding error would otherwise put the end on one side of no effect.
-            row = {**row, min("conf_low", "conf_high", key=lambda end: abs(row[end])): 0.0}
+            nearer_end = min("conf_low", "conf_high", key=lambda end: abs(row[end]))
+            row = {**row, nearer_end: 0.0}
         return result.estimate(row).interval_text()
 
     heading = estimate_heading(result.scale, unit_in_brackets("Average effect", result.unit))
