@@ -73,8 +73,8 @@ class Profiled:
             repeats_logged_column = name == column and column in logged_columns
             if name not in hidden_outcomes and not repeats_logged_column:
                 proximal_outcomes[name] = column
-        of_draws = [column for other in study.components.values() for column in other.logged_columns]
-        of_draws += sorted(set().union(*study.received_columns.values()))
+        draws_and_receipts = [column for other in study.components.values() for column in other.logged_columns]
+        draws_and_receipts += sorted(set().union(*study.received_columns.values()))
         return cls(
             log_source=None if component.form == "once" else component.source,
             prefix="" if component.is_main else f"{component.subject}.",
@@ -85,7 +85,7 @@ class Profiled:
             features=[name for name in study.features if is_shown(name)],
             proximal_outcomes=proximal_outcomes,
             outcomes=[name for name in study.outcomes if name not in hidden_outcomes],
-            hidden_answers=[column for column in of_draws if is_hidden(study, [column])],
+            hidden_answers=[column for column in draws_and_receipts if is_hidden(study, [column])],
         )
 
 

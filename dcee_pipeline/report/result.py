@@ -405,8 +405,10 @@ class Result:
     def sample_of(self, part: str | None) -> Sample:
         """Who one deciding effect is from, which at a setting may be only some of those analysed."""
         counts = self.done.participants_by_setting if self.done else {}
-        own = [count for setting, count in counts.items() if f"{part}:".startswith(f"{setting}:")]
-        return replace(self.analysed, in_setting=own[0]) if own else self.analysed
+        for setting, count in counts.items():
+            if part and (part == setting or part.startswith(f"{setting}:")):  # an arm may follow the setting
+                return replace(self.analysed, in_setting=count)
+        return self.analysed
 
     def _average_effect(self, row: Row) -> AverageEffect:
         repeated = self._repeated_estimate(row)

@@ -191,4 +191,5 @@ def _unlabelled_names(published: Published) -> list[str]:
     names = [*study.analyses, *study.outcomes, *study.proximal_outcomes]
     names += [*published.table("baseline")["variable"], *sorted(modelled_columns)]
     components = [name for name in published.labels.component_names if name not in study.labels]
-    return list(dict.fromkeys([*components, *(name for name in names if published.labels.name(name) == name)]))
+    others = [name for name in names if published.labels.name(name) == name]
+    return list(dict.fromkeys(components + others))

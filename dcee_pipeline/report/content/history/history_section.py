@@ -133,10 +133,10 @@ def _effects_table(before: PastVersion, now: PastVersion, study: Study) -> Table
     for analysis, part in now.effects | before.effects:
         old = before.effects.get((analysis, part))
         new = now.effects.get((analysis, part))
-        is_as_planned = analysis in study.analyses and before.component(analysis) == now.component(analysis)
-        labels = Labels.of_analysis(study, analysis) if new or is_as_planned else Labels.of(study)
+        keeps_component = analysis in study.analyses and before.component(analysis) == now.component(analysis)
+        labels = Labels.of_analysis(study, analysis) if new or keeps_component else Labels.of(study)
         title = labels.effect(analysis, part)
-        if old and new and not is_as_planned:
+        if old and new and not keeps_component:
             title += " (its component changed)"
         elif old and new and before.measure(analysis) != now.measure(analysis):
             title += " (its outcome changed)"
