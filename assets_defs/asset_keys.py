@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import dagster as dg
 
@@ -26,6 +27,11 @@ def key_text(key: dg.AssetKey) -> str:
 def key_from_text(text: str) -> dg.AssetKey:
     """Return the key that is written as "pilot/version"."""
     return dg.AssetKey(text.split("/"))
+
+
+def key_of(asset: Any) -> dg.AssetKey:
+    """Return the key of an asset that is given as "a/b", as a key, or by its definition."""
+    return key_from_text(asset) if isinstance(asset, str) else dg.AssetDep(asset).asset_key
 
 
 def op_name(key: dg.AssetKey) -> str:

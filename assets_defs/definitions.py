@@ -8,7 +8,7 @@ from typing import Any
 
 import dagster as dg
 
-from assets_defs.asset_keys import Keys, as_code, key_from_text, key_text, store_tag
+from assets_defs.asset_keys import Keys, as_code, key_of, key_text, store_tag
 from assets_defs.assets import study_assets
 from assets_defs.change_sensor import RequestFor, change_sensor
 from assets_defs.outline import Outline
@@ -188,10 +188,5 @@ def _upstream_keys(study: Study | None, upstream: Mapping[str, Any]) -> dict[str
         if name not in sources:
             raise PlanError(f"upstream: the study has no source '{written}'. {suggestion(written, sources)}")
         listed = assets if isinstance(assets, list | tuple) else [assets]
-        keys_by_source[name] = [_key_of(asset) for asset in listed]
+        keys_by_source[name] = [key_of(asset) for asset in listed]
     return keys_by_source
-
-
-def _key_of(asset: Any) -> dg.AssetKey:
-    """Return the key of an asset that is given as "a/b", as a key, or by its definition."""
-    return key_from_text(asset) if isinstance(asset, str) else dg.AssetDep(asset).asset_key

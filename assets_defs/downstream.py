@@ -5,7 +5,7 @@ from pathlib import Path
 
 import dagster as dg
 
-from assets_defs.asset_keys import key_from_text, key_text
+from assets_defs.asset_keys import key_of, key_text
 from assets_defs.dagster_internals import materialization_in, run_of
 from dcee_pipeline.errors import StoreError
 from dcee_pipeline.store.store import open_version
@@ -20,7 +20,7 @@ def open_published(context: dg.AssetExecutionContext, asset: dg.AssetKey | str |
     `asset` is the key of the study's `version` asset, such as "pilot/version". A retry gets the version of the run
     that it retries. A run that does not include that asset gets the latest version in the store.
     """
-    key = key_from_text(asset) if isinstance(asset, str) else dg.AssetDep(asset).asset_key
+    key = key_of(asset)
     of_this_run = _materialization_by(context.instance, run_of(context).run_id, key)
     materialization = of_this_run or _latest_materialization(context.instance, key)
     if materialization is None or not {"version", "report"} <= materialization.metadata.keys():
