@@ -63,16 +63,20 @@ def _pairs(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> dic
     return pairs or None
 
 
+def _json_objects(texts: tuple[str, ...], example: str) -> list[Any]:
+    """Return the JSON object that each text holds. Any other text is refused, with the example."""
+    objects = [_literal(text) for text in texts]
+    if not all(isinstance(each, dict) for each in objects):
+        raise click.BadParameter(f"write JSON, as in '{example}'.")
+    return objects
+
+
 def _mappings(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> list[Any]:
-    if not all(isinstance(_literal(text), dict) for text in texts):
-        raise click.BadParameter("""write JSON, as in '{"Intercept": 1, "day": 7}'.""")
-    return [_literal(text) for text in texts]
+    return _json_objects(texts, example='{"Intercept": 1, "day": 7}')
 
 
 def _draws(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> list[Any] | None:
-    if not all(isinstance(_literal(text), dict) for text in texts):
-        raise click.BadParameter("""write JSON, as in '{"treatment": "b", "probability": "q", "eligible": "b_ok"}'.""")
-    return [_literal(text) for text in texts] or None
+    return _json_objects(texts, example='{"treatment": "b", "probability": "q", "eligible": "b_ok"}') or None
 
 
 def _allowed(annotation: Any) -> Iterator[Any]:
