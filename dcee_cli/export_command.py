@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from dcee_pipeline.store.store import Store
+    from dcee_pipeline.store.version import Version
 
 _EFFECT_TABLES = (
     "estimates",
@@ -58,9 +59,6 @@ _HISTORY_TABLES = ("versions", "estimate_history")
 TABLES = (*_EFFECT_TABLES, *_DESCRIPTIVE_TABLES, *_DATA_TABLES, *_HISTORY_TABLES)
 # These hold the trial's data, and no result, whether or not their version was blinded.
 _FREE_OF_RESULTS = (
-    "baseline",
-    "baseline_by_outcome",
-    "outcomes",
     "participants",
     "sensor_days",
     "sources",
@@ -112,20 +110,26 @@ def _while_blinded(rows: "pl.DataFrame", table: str, results: "Store", which: st
         numbers = listing(rows["version"].unique().sort())
         click.echo(f"Note: the study is blinded, so the estimates of version {numbers} are left out.", err=True)
         return rows.clear()
-    is_of_points = table.startswith("decision_points")
-    if is_of_points:
+    if _is_of_points(table):
         note = "the study is blinded, but these rows hold each treatment and outcome. Keep them from the trial team."
         click.echo(f"Note: {note}", err=True)
     version = results.version(which)
-    is_free = is_of_points or table in (*_FREE_OF_RESULTS, *_HISTORY_TABLES)
-    # An open version has each participant's own draws among its decision points, its outcomes and Table 1.
-    components = version.manifest["plan"]["sources"].get("components") or {}
-    has_allocation = any("participant_column" in keys for keys in components.values())
-    if has_allocation and (is_of_points or table.startswith("baseline") or table == "outcomes"):
-        is_free = False
-    if not version.manifest["blinded"] and not is_free:
+    if not version.manifest["blinded"] and _may_show_effects(table, version):
         raise StoreError(
             f"The study is blinded, and the table '{table}' of the open version {version.number} may show effects. "
             "Choose a blinded version with --from-version, or run the study to make one."
         )
     return rows
+
+
+def _may_show_effects(table: str, version: "Version") -> bool:
+    """Return whether a blinded study must withhold this table of an open version."""
+    if _is_of_points(table) or table in ("outcomes", "baseline", "baseline_by_outcome"):
+        # These tables hold each participant's own draw of any component that is drawn once.
+        components = version.manifest["plan"]["sources"].get("components") or {}
+        return any("participant_column" in keys for keys in components.values())
+    return table not in (*_FREE_OF_RESULTS, *_HISTORY_TABLES)
+
+
+def _is_of_points(table: str) -> bool:
+    return table.startswith("decision_points")
