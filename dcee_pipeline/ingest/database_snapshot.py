@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import duckdb
 import pyarrow.parquet as pq
@@ -28,6 +28,13 @@ QUERY_SECONDS = 600
 _FORMS = "postgresql://USER:PASSWORD@HOST/NAME, sqlite:///PATH or duckdb:///PATH"
 # The starts of PostgreSQL's codes for a broken connection, a server that shuts down, and a session that it has ended.
 _DROPPED_STATES = ("08", "57P", "25P03", "25P04", "40001")
+
+
+class _Selected(NamedTuple):
+    """The names of a query's columns, and its rows in batches."""
+
+    header: list[str]
+    batches: Iterator[list[Any]]
 
 
 def snapshot(database: Database, source: str, folder: Path, cache: Cache) -> InputFile:
@@ -124,17 +131,11 @@ def _copy_rows(database: Database, folder: Path, target: Path) -> str | None:
     try:
         with _cursor(scheme, address, folder) as cursor:
             connected = True
-            query = query.strip().rstrip(";")
-            if scheme == "duckdb":
-                if [part.type.name for part in cursor.extract_statements(query)] != ["SELECT"]:
-                    return "the query must be one SELECT statement."
-                relation = cursor.table_function("query", [query])  # unlike a subquery, it may have a semicolon
-                write_as_text(relation.columns, _duckdb_batches(cursor, relation), target)
-            else:
-                cursor.execute(query)
-                if not cursor.description:
-                    return "the query must be one SELECT statement."
-                write_as_text([column[0] for column in cursor.description], _batches(cursor), target)
+            select = _select_in_duckdb if scheme == "duckdb" else _select
+            selected = select(cursor, query.strip().rstrip(";"))
+            if selected is None:
+                return "the query must be one SELECT statement."
+            write_as_text(selected.header, selected.batches, target)
     except (psycopg.Error, sqlite3.Error, sqlite3.Warning, duckdb.Error, UnicodeError) as error:
         if not connected:
             return (
@@ -160,6 +161,22 @@ def _is_dropped(error: Any) -> bool:
     if error.sqlstate is None:  # the server said nothing
         return isinstance(error, psycopg.OperationalError)
     return error.sqlstate.startswith(_DROPPED_STATES)
+
+
+def _select(cursor: Any, query: str) -> _Selected | None:
+    """Run a query in PostgreSQL or SQLite. Return None if it is not one SELECT statement."""
+    cursor.execute(query)
+    if not cursor.description:
+        return None
+    return _Selected([column[0] for column in cursor.description], _batches(cursor))
+
+
+def _select_in_duckdb(cursor: Any, query: str) -> _Selected | None:
+    """Prepare a query in DuckDB. Return None if it is not one SELECT statement."""
+    if [part.type.name for part in cursor.extract_statements(query)] != ["SELECT"]:
+        return None
+    relation = cursor.table_function("query", [query])  # unlike a subquery, it may have a semicolon
+    return _Selected(relation.columns, _duckdb_batches(cursor, relation))
 
 
 def _batches(cursor: Any) -> Iterator[list[Any]]:
