@@ -41,25 +41,32 @@ def write_as_text(header: Sequence[str], batches: Iterable[Sequence[Sequence[Any
     inner_path = target.with_name("inner.jsonl")  # a line for each row; the columns are known only after the last
     with target.open("wb") as file, pq.ParquetWriter(file, schema) as writer, inner_path.open("w") as inner_file:
         for rows in batches:
-            records: dict[int, Record] = defaultdict(dict)
-            columns = []
-            for name, values in zip(names, zip(*rows, strict=True), strict=True):
-                cells: list[str | None] = []
-                for row, value in enumerate(values):
-                    if isinstance(value, _NESTED):
-                        whole, parts = _nested_cells(value)
-                        cells.append(whole)
-                        records[row] |= inner.named(name, parts)
-                    else:
-                        cells.append(None if value is None else _text(value))
-                columns.append(cells)
+            columns, records = _batch_as_text(names, rows, inner)
             writer.write_batch(pa.record_batch(columns, schema=schema))
-            inner_file.writelines(
-                json.dumps(records[row]) + "\n" if row in records else "{}\n" for row in range(len(rows))
-            )
+            for row in range(len(rows)):
+                inner_file.write(json.dumps(records[row]) + "\n" if row in records else "{}\n")
     added = inner.beside(names)
     if added:
         _add_columns(target, added, inner_path)
+
+
+def _batch_as_text(
+    names: Sequence[str], rows: Sequence[Sequence[Any]], inner: "_InnerColumns"
+) -> tuple[list[list[str | None]], dict[int, Record]]:
+    """Return the cells of each column, and the inner cells of each row that has a nested value."""
+    columns = []
+    records: dict[int, Record] = defaultdict(dict)
+    for name, values in zip(names, zip(*rows, strict=True), strict=True):
+        cells: list[str | None] = []
+        for row, value in enumerate(values):
+            if isinstance(value, _NESTED):
+                whole, parts = _nested_cells(value)
+                cells.append(whole)
+                records[row] |= inner.named(name, parts)
+            else:
+                cells.append(None if value is None else _text(value))
+        columns.append(cells)
+    return columns, records
 
 
 def _text(value: Any) -> str:
