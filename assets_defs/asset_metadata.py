@@ -136,7 +136,9 @@ def estimates(name: str, run: Run, keys: Keys) -> AssetOutput:
     table = effect_tables(run, name)["estimates"]
     status = analysis_status(run, name)
     result = result_of_run(run, name)
-    metadata = _headline_metadata(result, run) | _deciding_metadata(result) if result else {}
+    metadata: dict[str, Any] = {}
+    if result:
+        metadata |= _headline_metadata(result, run) | _deciding_metadata(result)
     metadata |= {key: status[key] for key in ("status", "participants", "decision_points")}
     if status["prespecified"] is False:
         metadata["post hoc"] = True
@@ -191,7 +193,10 @@ def _deciding_metadata(result: Result) -> dict[str, Any]:
                 metadata[f"{prefix}: {label}"] = result.scale.display(value)
     if result.received_sentence:
         metadata["deciding result: received"] = result.received_sentence
-    if cautions := list(filter(None, (*randomization_notes([result]), result.unbounded_sentence))):
+    cautions = list(randomization_notes([result]))
+    if result.unbounded_sentence:
+        cautions.append(result.unbounded_sentence)
+    if cautions:
         metadata["deciding result: caution"] = " ".join(cautions)
     return metadata
 

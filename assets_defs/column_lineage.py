@@ -174,7 +174,9 @@ class Lineage:
         column_of = {"participant": declared} | component.log.roles
         columns = {column for role in roles if (column := column_of.get(role))}
         origins = {(self._keys.source(component.source), column) for column in columns - {START_OF_DAY_1}}
-        return origins | self._calendar_columns() if START_OF_DAY_1 in columns else origins
+        if START_OF_DAY_1 in columns:
+            origins |= self._calendar_columns()
+        return origins
 
     def _role_columns(self, name: str, *roles: str) -> set[Origin]:
         """Return the raw columns that have these roles in a source, as far as the study has them."""

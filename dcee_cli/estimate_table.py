@@ -108,7 +108,8 @@ def _lines(result: Result, contrast_names: list[str], truths: Truths) -> Iterato
     details = [f"effect of {randomized_name(labels)}"] if result.names_component else []
     if result.scale.is_logarithmic:
         details.append(result.scale.noun)
-    heading = result.marked(unit_in_brackets(capitalized(labels.name(result.name)), ", ".join(details)))
+    title = capitalized(labels.name(result.name))
+    heading = result.marked(unit_in_brackets(title, ", ".join(details)))
     terms = result.table("estimates")
     # Without moderators each average effect is a term, so the terms need no lines of their own.
     intercepts = [f"{effect.part}:{INTERCEPT}" if effect.part else INTERCEPT for effect in result.effects]
