@@ -176,7 +176,7 @@ def _is_named_local_time(column: str) -> bool:
     remedy="Correct the source's 'clock'. If epochs or times marked Z hold a wall clock, add 'ignore_offset: true'.",
     applies=lambda study: (
         (study.sources.participants or study.sources.time_zones)
-        and (study.summarized_sensors or study.components[study.viewed].form == "log")
+        and (study.summarized_sensors or study.viewed_component.form == "log")
     ),
 )
 def nights_quiet(name: str, clock: str, what: str, totals: np.ndarray) -> Faults:

@@ -58,7 +58,7 @@ def _unusable_columns(study: Study, decisions: TableRecord, participant_tables: 
         available.update(LOCAL_COLUMNS)
     spoiled = _spoiled_columns(study, tables)
     problems: list[Problem] = []
-    viewed = study.components[study.viewed]
+    viewed = study.viewed_component
     in_main_log = {component.place for component in study.components.values() if component.form == "columns"}
     has_other_logs = any(other.form == "log" and not other.is_main for other in study.components.values())
     for place, column in study.uses():
@@ -113,7 +113,7 @@ def _baseline_problems(study: Study, decisions: TableRecord, participants: Table
     if source is None or source.baseline is None:
         return []
     problems: list[Problem] = []
-    viewed = study.components[study.viewed]
+    viewed = study.viewed_component
     # A single draw has no log. What decided it was known before it, although perhaps not before day 1.
     logged = set() if viewed.form == "once" else set(decisions.found)
     known = {*source.baseline, *logged, *design_inputs(study, viewed), *study.other_components}

@@ -215,7 +215,7 @@ def _gone_quiet(name: str, newest: int | None) -> str:
 
 def _can_miss_enrolment(study: Study) -> bool:
     """Return whether the viewed component has a log with times, whose day 1 comes from another source."""
-    has_timed_log = study.components[study.viewed].form == "log" and study.sources.decisions.time
+    has_timed_log = study.viewed_component.form == "log" and study.sources.decisions.time
     return bool(has_timed_log and (study.sources.participants or study.viewed != MAIN))
 
 

@@ -104,7 +104,7 @@ def without_allocations(view: Study, points: pl.LazyFrame) -> pl.LazyFrame:
 
 
 def _is_drawn_once(view: Study) -> bool:
-    return view.components[view.viewed].form == "once"
+    return view.viewed_component.form == "once"
 
 
 def hides_outcome(study: Study, name: str) -> bool:

@@ -161,7 +161,7 @@ def _may_be_incomplete(study: Study, column: str, late: Late) -> str:
 
 def _place_of_log(study: Study) -> str:
     """Return where the study file has the keys, such as `time`, of the log that holds a view's decision points."""
-    component = study.components[study.viewed]
+    component = study.viewed_component
     return component.place if component.form == "log" else "sources.decisions"
 
 
@@ -177,7 +177,7 @@ def _logs_filtered_by_receipt(study: Study) -> Iterator[Problem]:
 
 def _uses_of_exit_surveys(study: Study) -> Iterator[Problem]:
     # What decided a single draw was known before it, whenever the rest of its survey was measured.
-    known = design_inputs(study, study.components[study.viewed])
+    known = design_inputs(study, study.viewed_component)
     for place, column, ingredient in settled_uses(study):
         survey = survey_of(study, ingredient)
         if survey and study.sources.surveys[survey].measured == "after" and ingredient not in known:
@@ -224,7 +224,7 @@ def _needs_of_probability(study: Study) -> Iterator[Problem]:
     all_estimate_probability = bool(analyses) and all(analysis.estimates_probability for analysis in analyses)
     if not study.sources.decisions.probabilities and not all_estimate_probability:
         yield (
-            study.components[study.viewed].place,
+            study.viewed_component.place,
             "The key 'probability' is missing. Give it or 'arms'; or, if none was logged, give every analysis "
             "'probability_controls'.",
         )

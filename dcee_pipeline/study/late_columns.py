@@ -121,7 +121,7 @@ def late_through_outcomes(study: Study) -> dict[str, Late]:
 
 def late_through_receipt(study: Study) -> dict[str, Late]:
     """Return the columns of a view's rows that say whether a prompt was received, in any analysis of the plan."""
-    own_source = study.components[study.viewed].source
+    own_source = study.viewed_component.source
     late = {}
     for component, columns in study.received_columns.items():
         if study.components[component].source != own_source:

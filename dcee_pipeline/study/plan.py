@@ -174,6 +174,11 @@ class Study(Section):
         log = self.sources.decisions
         return log.component if isinstance(log, ComponentLog) else MAIN
 
+    @property
+    def viewed_component(self) -> Component:
+        """The component that `viewed` names."""
+        return self.components[self.viewed]
+
     def component_of(self, analysis: str) -> Component:
         """Return the component whose effect an analysis estimates."""
         return self.components[self.analyses[analysis].component]
