@@ -175,7 +175,7 @@ def _unaligned_draws(view: Study, own: Component) -> Iterator[Problem]:
             continue
         for component in (own, other):
             if component.log.time is None:
-                log = "sources.decisions" if component.is_in_main_log else component.place
+                log = component.log_place
                 yield (
                     place,
                     f"The latest draw of '{other.name}' is found by its time, and {log} has no 'time' column. Give "

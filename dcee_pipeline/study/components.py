@@ -52,6 +52,11 @@ class Component:
         return "sources.decisions" if self.is_main else f"sources.components.{self.name}"
 
     @property
+    def log_place(self) -> str:
+        """Where the study file has the keys, such as `time`, of the log that holds its decision points."""
+        return self.place if self.form == "log" else "sources.decisions"
+
+    @property
     def column(self) -> str:
         """The column that holds its latest draw, on another component's rows."""
         return MAIN_DRAW if self.is_main else self.name

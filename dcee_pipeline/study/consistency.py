@@ -149,7 +149,7 @@ def _cannot_precede_treatment(study: Study, section: str, column: str, late: Lat
 
 def _may_be_incomplete(study: Study, column: str, late: Late) -> str:
     """Return the fault of a lag or window of a late column whose delay is not known."""
-    log = _place_of_log(study)
+    log = study.viewed_component.log_place
     if late.cause == "lead":
         remedy = (late.remedy or "Use the logged column itself").removesuffix(".")
     elif study.sources.decisions.time:
@@ -159,12 +159,6 @@ def _may_be_incomplete(study: Study, column: str, late: Late) -> str:
     return f"This may see the future, as {late.reason}. {remedy}."
 
 
-def _place_of_log(study: Study) -> str:
-    """Return where the study file has the keys, such as `time`, of the log that holds a view's decision points."""
-    component = study.viewed_component
-    return component.place if component.form == "log" else "sources.decisions"
-
-
 def _logs_filtered_by_receipt(study: Study) -> Iterator[Problem]:
     """A log that keeps, or counts as eligible, the prompts that were received is no longer randomized."""
     log = study.sources.decisions
@@ -172,7 +166,10 @@ def _logs_filtered_by_receipt(study: Study) -> Iterator[Problem]:
     for key, columns in (("where", columns_in(log.where or "1")), ("eligible", (log.eligible,))):
         for column in sorted(late.keys() & set(columns)):
             fault = f"'{column}' comes after the decision ({late[column].reason}), so it cannot choose the rows."
-            yield f"{_place_of_log(study)}.{key}", f"{fault} Remove it: `received` needs every randomized row."
+            yield (
+                f"{study.viewed_component.log_place}.{key}",
+                f"{fault} Remove it: `received` needs every randomized row.",
+            )
 
 
 def _uses_of_exit_surveys(study: Study) -> Iterator[Problem]:
@@ -191,7 +188,7 @@ def _needs_of_time(study: Study) -> Iterator[Problem]:
     decisions = study.sources.decisions
     if decisions.time is not None:
         return
-    log = _place_of_log(study)
+    log = study.viewed_component.log_place
     for place, column in study.uses():
         if column in ("day", "time"):
             yield (

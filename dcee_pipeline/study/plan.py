@@ -12,7 +12,7 @@ from dcee_pipeline.estimation.estimators.estimator import Estimator
 from dcee_pipeline.study.analysis_keys import PRIMARY_FAMILY, Analysis
 from dcee_pipeline.study.components import MAIN, Component, components_of
 from dcee_pipeline.study.expressions import Expression, columns_in
-from dcee_pipeline.study.source_keys import ComponentLog, DecisionSource, Randomization, Sources
+from dcee_pipeline.study.source_keys import ComponentLog, Randomization, Sources
 from dcee_pipeline.study.value_types import MAX_DAYS, Duration, Name, Section
 from dcee_pipeline.study.variable_keys import (
     BaseOutcome,
@@ -301,10 +301,7 @@ class Study(Section):
                 columns_at[place] = self.columns_of(name, variable)
         for name in self.analyses:
             columns_at[f"analyses.{name}"] = self.analysed_columns(name).values()
-        log = self.sources.decisions
-        has_own_log = isinstance(self.sources.components.get(self.viewed), DecisionSource)
-        log_place = f"sources.components.{self.viewed}" if has_own_log else "sources.decisions"
-        columns_at[f"{log_place}.known_after"] = log.known_after
+        columns_at[f"{self.viewed_component.log_place}.known_after"] = self.sources.decisions.known_after
         for name, keys in self.sources.components.items():
             if isinstance(keys, Randomization) and self.viewed == MAIN:
                 columns_at[f"sources.components.{name}"] = self.components[name].logged_columns
