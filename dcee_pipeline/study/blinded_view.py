@@ -20,7 +20,6 @@ from dcee_pipeline.study.components import Component
 from dcee_pipeline.study.expressions import columns_in
 from dcee_pipeline.study.late_columns import ingredients, receipt_columns, survey_of, treatment_columns
 from dcee_pipeline.study.plan import ARM, Study
-from dcee_pipeline.study.source_keys import DecisionSource
 from dcee_pipeline.study.variable_keys import ComputedOutcome
 
 # The options that are formulas from which a term can be left out, and the effect stay what it was.
@@ -35,7 +34,7 @@ def is_hidden(study: Study, columns: Iterable[str]) -> bool:
     revealing = {*treatment_columns(study), "probability", *source.probabilities}
     for name in study.received_columns:
         revealing |= _columns_of_receipt(study, name)
-    logged = _logged_probabilities(source)
+    logged = source.logged_probabilities.values()
     revealing.update(logged, source.rests_on(logged))
     if study.sources.components:
         for component in study.components.values():
@@ -66,14 +65,10 @@ def _inputs_in_source(study: Study, component: Component, columns: Iterable[str]
     return [prefix + column for column in study.sources.surveys[survey].rests_on(own_names)]
 
 
-def _logged_probabilities(log: DecisionSource) -> list[str]:
-    return [column for column in log.probabilities.values() if isinstance(column, str)]
-
-
 def _columns_of_draws(study: Study, component: Component) -> set[str]:
     """Return the columns that hold a component's treatment or probabilities, or that those are computed from."""
     log = component.log
-    logged = [log.treatment, *_logged_probabilities(log)]
+    logged = [log.treatment, *log.logged_probabilities.values()]
     # The eligibility precedes the treatment, even if that reads it.
     inputs = set(_inputs_in_source(study, component, logged)) - {log.eligible}
     beside_draw = [f"{component.column}.{column}" for column in log.probabilities]
@@ -128,10 +123,10 @@ def may_adapt(study: Study, points: pl.DataFrame) -> bool:
 
     `points` are the decision points, with `failed_rule` and the probabilities.
     """
-    probabilities = study.sources.decisions.probabilities
+    log = study.sources.decisions
     is_eligible = points["failed_rule"].is_null()
-    logged = [points[column].filter(is_eligible) for column, given in probabilities.items() if isinstance(given, str)]
-    return not probabilities or any(column.drop_nulls().n_unique() > 1 for column in logged)
+    logged = [points[column].filter(is_eligible) for column in log.logged_probabilities]
+    return not log.probabilities or any(column.drop_nulls().n_unique() > 1 for column in logged)
 
 
 def without_hidden_terms(study: Study, options: EffectOptions) -> EffectOptions:

@@ -344,9 +344,13 @@ class DecisionSource(EventSource):
         return {f"probability[{name}]": probability for name, probability in self.arms.items()}
 
     @property
+    def logged_probabilities(self) -> dict[str, str]:
+        """Those of `probabilities` that are logged columns, and not numbers."""
+        return {key: column for key, column in self.probabilities.items() if isinstance(column, str)}
+
+    @property
     def roles(self) -> dict[str, str]:
-        logged = {key: column for key, column in self.probabilities.items() if isinstance(column, str)}
-        return super().roles | logged
+        return super().roles | self.logged_probabilities
 
     @model_validator(mode="after")
     def _can_be_ordered(self) -> Self:
