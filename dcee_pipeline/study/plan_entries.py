@@ -170,8 +170,8 @@ def _source_entries(study: Study, place: Place, source: Source) -> Iterator[tupl
             return _sql_form(value, scope)
         if key == "missing_values":
             return frozenset(value)
-        if key == "arms":  # the first is the reference arm
-            return tuple((arm, _columns_form(probability, scope)) for arm, probability in value.items())
+        if key == "arms":
+            return _arms_form(value, scope)
         if key == "known_after":
             component = place[-1] if place[1] == "components" else MAIN
             return frozenset((_column(study, column, component), delay) for column, delay in value.items())
@@ -197,11 +197,14 @@ def _component_entry(study: Study, keys: Randomization) -> PlanEntry:
         scope = partial(_participant_column, study)
 
     def form_of(key: str, value: Any) -> Form:
-        if key == "arms":
-            return tuple((arm, _columns_form(probability, scope)) for arm, probability in value.items())
-        return _columns_form(value, scope)
+        return _arms_form(value, scope) if key == "arms" else _columns_form(value, scope)
 
     return PlanEntry(_settings(keys, form_of))
+
+
+def _arms_form(arms: dict[str, float | str], scope: Scope) -> Form:
+    """Return the arms with their probabilities. Their order counts, since the first is the reference arm."""
+    return tuple((arm, _columns_form(probability, scope)) for arm, probability in arms.items())
 
 
 def _inputs_in_own_log(study: Study, analysis: BaseAnalysis, columns: set[str]) -> frozenset[Form]:
