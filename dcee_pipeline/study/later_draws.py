@@ -9,7 +9,7 @@ from datetime import timedelta
 
 from dcee_pipeline.study.components import Component
 from dcee_pipeline.study.expressions import columns_in
-from dcee_pipeline.study.late_columns import Late, known_at_baseline
+from dcee_pipeline.study.late_columns import Late, known_at_baseline, survey_of
 from dcee_pipeline.study.plan import Study
 from dcee_pipeline.study.variable_keys import RowExpression
 
@@ -77,8 +77,8 @@ def is_at_baseline(study: Study, component: Component) -> bool:
 
     A SMART's second stage may lack a time, but it has an eligibility or a probability that follows the response.
     """
-    survey = study.sources.surveys.get(component.source.removeprefix("surveys."))
-    is_in_exit_survey = component.source.startswith("surveys.") and survey is not None and survey.measured == "after"
+    survey = survey_of(study, component.log.treatment)
+    is_in_exit_survey = survey is not None and study.sources.surveys[survey].measured == "after"
     return component.is_at_enrolment and not is_in_exit_survey and not design_inputs(study, component)
 
 
