@@ -89,8 +89,10 @@ def without_allocations(view: Study, points: pl.LazyFrame) -> pl.LazyFrame:
     drawn_once = [component for component in view.components.values() if component.form == "once"]
     if not view.blinded or not drawn_once:
         return points
-    allocations = set().union(*(_columns_of_draws(view, component) for component in drawn_once))
-    allocations.update(*(_columns_of_receipt(view, component.name) for component in drawn_once))
+    allocations: set[str] = set()
+    for component in drawn_once:
+        allocations |= _columns_of_draws(view, component)
+        allocations |= _columns_of_receipt(view, component.name)
     if _is_drawn_once(view):
         allocations.update(("treatment", "probability", *view.arm_columns))
     schema = points.collect_schema()

@@ -131,10 +131,14 @@ def _uses_of_the_future(whole: Study, study: Study) -> Iterator[Problem]:
         is_history_feature = section == "features" and not isinstance(study.features[name], RowExpression)
         if is_settled_use(study, place, column):
             fault = _cannot_precede_treatment(study, section, column, late[column])
-            is_filter = section == "eligibility" or column in columns_in(study.analyses[name].where or "1")
+            is_filter = section == "eligibility" or column in _columns_in_filter(study.analyses[name].where)
             yield place, f"{fault} {PER_PROTOCOL}" if is_filter and late[column].cause != "lead" else fault
         elif is_history_feature and late[column].delay is None:
             yield place, _may_be_incomplete(study, column, late[column])
+
+
+def _columns_in_filter(where: str | None) -> tuple[str, ...]:
+    return columns_in(where) if where else ()
 
 
 def _cannot_precede_treatment(study: Study, section: str, column: str, late: Late) -> str:
@@ -163,7 +167,7 @@ def _logs_filtered_by_receipt(study: Study) -> Iterator[Problem]:
     """A log that keeps, or counts as eligible, the prompts that were received is no longer randomized."""
     log = study.sources.decisions
     late = late_through_receipt(study)
-    for key, columns in (("where", columns_in(log.where or "1")), ("eligible", (log.eligible,))):
+    for key, columns in (("where", _columns_in_filter(log.where)), ("eligible", (log.eligible,))):
         for column in sorted(late.keys() & set(columns)):
             fault = f"'{column}' comes after the decision ({late[column].reason}), so it cannot choose the rows."
             yield (

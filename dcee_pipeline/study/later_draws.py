@@ -90,7 +90,8 @@ def columns_of_draw(study: Study, component: Component) -> set[str]:
     logged -= design
     if component.form == "once":
         logged = {column for column in logged if column == component.log.treatment or not _is_early(study, column)}
-    return {component.column} | _with_computed(study, component, logged) - design
+    in_source = _with_computed(study, component, logged) - design
+    return {component.column, *in_source}
 
 
 def design_inputs(study: Study, component: Component) -> set[str]:

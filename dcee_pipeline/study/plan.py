@@ -193,7 +193,8 @@ class Study(Section):
         The main view has every feature and proximal outcome but those that only other components need.
         Any other has just those that it needs. Ask the whole study for a view: a view has lost the rest of the plan.
         """
-        if not self.sources.components or component == self.viewed != MAIN:
+        is_that_view_already = component != MAIN and component == self.viewed
+        if not self.sources.components or is_that_view_already:
             return self
         log = self.components[component].log
         named = self._named_by([component]) | set(log.known_after)
@@ -340,4 +341,5 @@ class Study(Section):
         uses = self.uses()
         # A component may be named after the column that logs it.
         of_components = {column for place, column in uses if place.startswith("sources.components.")}
-        return sorted({column for _, column in uses} - self.computed_columns | of_components)
+        not_computed = {column for _, column in uses} - self.computed_columns
+        return sorted(not_computed | of_components)
