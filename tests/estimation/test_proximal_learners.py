@@ -155,6 +155,6 @@ def test_any_learner_is_fitted_on_the_arm_that_was_given():
     assert_allclose(ours.estimates["estimate"], theirs.estimates["estimate"], rtol=1e-8)
 
 
-def test_the_placebo_check_refits_the_learner():
+def test_the_placebo_check_runs_with_a_learner():
     check = placebo_check(simulated(), **HISTORY, overlap=0, proximal=True, draws=4)
     assert check["draws"].to_list() == [4]

@@ -251,6 +251,7 @@ def write_five_days(trial, logged_days=5, lost=None):
 def test_an_outcome_that_cannot_have_come_is_not_missing(trial, logged_days, as_of, changes):
     tables = write_five_days(trial, logged_days).edit(changes).tables(as_of)
     assert not {"model_fit", "outcome_observed", CHECK}.intersection(warnings_in(tables))
+    assert tables["missingness"].is_empty() == changes.get("blinded", False)
     assert tables["missingness"]["missing"].sum() == 0
 
 
