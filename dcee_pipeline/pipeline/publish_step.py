@@ -28,7 +28,7 @@ from dcee_pipeline.store.erased_ids import erased_hashes, id_hash, ids_with_hash
 from dcee_pipeline.store.erased_rows import changes_without, erased_among, messages_without, without
 from dcee_pipeline.store.publishing import BuildTables, LockRequest, Publication, confirm_latest, publish
 from dcee_pipeline.store.stored_messages import OUTLINES, message_outlines
-from dcee_pipeline.store.table_schemas import conformed
+from dcee_pipeline.store.table_schemas import SCHEMAS, conformed
 from dcee_pipeline.store.version import DamagedError, Version
 
 
@@ -210,7 +210,8 @@ def _results_key(run: Run) -> str:
 
     It is worked out once, before the tables are first built, since building them adds steps.
     """
-    checks = run.checks()
+    # Only a check's cells count. One that is read back from the last version may differ in its message's types.
+    checks = [[check.get(column) for column in SCHEMAS["checks"]] for check in run.checks()]
     # Whether these steps have run by now depends on which assets came first. They follow from the others.
     optional = (PLOT_STEP, LOOK_STEP, SELECTION_STEP)
     digests = {step: entry.digest for step, entry in run.steps.entries.items() if not step.startswith(optional)}

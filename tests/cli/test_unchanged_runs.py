@@ -81,6 +81,12 @@ def test_it_prints_what_a_run_in_dagster_prints(small, handed_over, monkeypatch)
     assert "1 file has gone" in quick.stderr and "does not accept the schedule" in quick.stderr
 
 
+def test_it_builds_no_table_to_see_that_nothing_changed(small, handed_over, monkeypatch):
+    dcee("run", small.study)
+    monkeypatch.setattr(publish_step, "lazy_tables", lambda run: pytest.fail("the tables were built again"))
+    assert "Nothing changed since version 1" in dcee("run", small.study).stdout
+
+
 def rewrite_with_the_same_size_and_time(trial, monkeypatch):
     log = trial.folder / "log.csv"
     before = log.stat()
