@@ -24,6 +24,10 @@ class ComponentDraws:
     component: Component
     entry: Entry
 
+    def rows(self, columns: list[str]) -> pl.DataFrame:
+        """Return those of these columns that the component's decision points have."""
+        return self.entry.table("rows" if self.component.is_main else "log", columns)
+
     def latest_on(self, rows: pl.DataFrame, owner: Component) -> pl.DataFrame:
         """Return the latest draw, its eligibility and its probabilities, for each of the `owner`'s decision points."""
         log = self._log()
@@ -69,7 +73,7 @@ class ComponentDraws:
 
     def _log(self) -> pl.DataFrame:
         design = ("treatment", ARM, "eligible", "probability", *self.component.log.probabilities)
-        return self.entry.table("rows" if self.component.is_main else "log", ["participant", "time", FILE, *design])
+        return self.rows(["participant", "time", FILE, *design])
 
     def _columns(self, log: pl.DataFrame, positions: pl.Series | None = None) -> pl.DataFrame:
         """Return the draws at these positions of the log, or all of them. At a null position nothing has been drawn."""

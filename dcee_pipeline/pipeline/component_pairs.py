@@ -31,8 +31,7 @@ def shared_keys(first: Component, second: Component) -> list[str]:
 
 
 def _flips(draws: ComponentDraws, keys: list[str]) -> pl.DataFrame:
-    table = "rows" if draws.component.is_main else "log"
-    rows = draws.entry.table(table, [*keys, "treatment", "probability", "eligible"])
+    rows = draws.rows([*keys, "treatment", "probability", "eligible"])
     if "eligible" not in rows.columns:
         rows = rows.with_columns(eligible=1)
     if "probability" not in rows.columns:
