@@ -127,9 +127,9 @@ def build_further_timeline(
 def _last_sound_draws(rows: pl.DataFrame, source: DecisionSource) -> pl.DataFrame:
     """Return each participant's last row, if it is a sound draw. No check sees these rows, and some are only tests."""
     last = rows.filter(pl.col("time") == pl.col("time").max().over("participant"))
-    design = [column for column in ("treatment", ARM, "eligible", *source.probabilities) if column in rows.columns]
-    distinct = last.unique(["participant", *design], keep="first", maintain_order=True)
     if source.on_conflict == "stop":
+        design = [column for column in ("treatment", ARM, "eligible", *source.probabilities) if column in rows.columns]
+        distinct = last.unique(["participant", *design], keep="first", maintain_order=True)
         distinct = distinct.filter(pl.col("participant").is_unique())
     else:
         distinct = last.unique("participant", keep=source.on_conflict, maintain_order=True)
