@@ -149,7 +149,10 @@ class EarlierLooks:
 
 def _with_components_renamed(effect: str | None, names: dict[str, str]) -> str | None:
     """Return an effect such as `first[1]:second[0]` with the components' later names."""
-    return effect and re.sub(r"(?<![^:])\w+(?=\[)", lambda found: names.get(found[0], found[0]), effect)
+    if effect is None:
+        return None
+    component_name = r"(?<![^:])\w+(?=\[)"  # a word before a bracket, at the start or after a colon
+    return re.sub(component_name, lambda found: names.get(found[0], found[0]), effect)
 
 
 def effect_name(row: LookRow) -> EffectName:

@@ -127,7 +127,8 @@ def pilot_noise(run: Run, name: str | None) -> Pilot:
     """The pilot that this analysis gives, or by default the main component's first distal analysis."""
     study = run.study
     names = chosen_analyses(study, [name] if name else [])
-    name = min(names, key=lambda other: (not _suits_a_pilot(study, other), not study.is_distal(other)))
+    candidates = [other for other in names if _suits_a_pilot(study, other)] or names
+    name = next(filter(study.is_distal, candidates), candidates[0])
     if study.analyses[name].across:
         raise PlanError(
             f"The analysis {name} cannot be a pilot, since with 'across' it has an effect for each setting. Name one "

@@ -295,6 +295,7 @@ class Run:
     def _choose_rows(self, name: str, analysis: BaseAnalysis, step_prefix: str = "") -> "_ChosenRows":
         component = self.component_of(name)
         study = component.study
+        log_keys = study.sources.decisions.only("probability", "arms", "time", "order")
         points = self._sound_points_of(name)
         outcomes = self.outcomes() if study.is_distal(name) else None
         problems = [problem for problem in component.column_problems() if problem[0] == f"analyses.{name}"]
@@ -325,9 +326,7 @@ class Run:
             outcome_timing=None if outcomes else OutcomeTiming.of(study, analysis.outcome, component.timeline()),
             earlier=[column for column in sorted(analysis.auxiliary_columns()) if is_surely_earlier(study, column)],
             awaited=self.standing.pending if analysis.method.missing.imputes and not outcomes else [],
-            component=replace(
-                component.component, log=study.sources.decisions.only("probability", "arms", "time", "order")
-            ),
+            component=replace(component.component, log=log_keys),
             across=[self.component(other).draws() for other in analysis.across],
             main_points=self.sound_decision_points(),
         )
