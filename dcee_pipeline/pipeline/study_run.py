@@ -332,6 +332,7 @@ class Run:
         )
         return _ChosenRows(scope, rows)
 
+    @once
     def _sound_points_of(self, analysis: str) -> Entry[DecisionPoints]:
         """The decision points of an analysis's component. Raises if they, or any draws that they read, are unsound."""
         component = self.component_of(analysis)
