@@ -57,7 +57,7 @@ class OutcomeRange:
         """Return how far a cell's level moves each mean. An outcome's variance is taken to be in proportion to it."""
         return np.ones(len(mean))
 
-    def draw(self, mean: np.ndarray, noise: Noise, random: np.random.Generator) -> np.ndarray:
+    def draw(self, mean: np.ndarray, noise: Noise, random: "np.random.Generator") -> np.ndarray:
         """Return an outcome for each mean."""
         shares = noise.weights / noise.weights.sum()
         centred = noise.residuals - shares @ noise.residuals
@@ -120,7 +120,7 @@ class Binary(_Bounded):
     def sensitivity(self, mean: np.ndarray) -> np.ndarray:
         return np.asarray(np.maximum(mean * (1 - mean), 1e-9))
 
-    def draw(self, mean: np.ndarray, noise: Noise, random: np.random.Generator) -> np.ndarray:
+    def draw(self, mean: np.ndarray, noise: Noise, random: "np.random.Generator") -> np.ndarray:
         return np.asarray(random.random(len(mean)) < mean, dtype=float)
 
 
@@ -143,7 +143,7 @@ class NonNegative(_Bounded):
     def sensitivity(self, mean: np.ndarray) -> np.ndarray:
         return np.asarray(np.maximum(mean, 1e-2 * self.size))
 
-    def draw(self, mean: np.ndarray, noise: Noise, random: np.random.Generator) -> np.ndarray:
+    def draw(self, mean: np.ndarray, noise: Noise, random: "np.random.Generator") -> np.ndarray:
         dispersion = max(noise.dispersion, 1e-12 * self.size)
         return np.asarray(random.gamma(np.maximum(mean, 0) / dispersion, dispersion))
 
@@ -192,7 +192,7 @@ class OutcomeModel:
         """The range of the recorded outcomes, which the drawn ones keep to."""
         return range_of(self._recorded)
 
-    def completed(self, random: np.random.Generator) -> np.ndarray:
+    def completed(self, random: "np.random.Generator") -> np.ndarray:
         """Return every case's outcome, with a draw in place of each missing one."""
         recorded = self._recorded
         missing = self._missing
@@ -289,7 +289,7 @@ class OutcomeModel:
         eigenvalues, eigenvectors = np.linalg.eigh(products / np.where(shared > 0, shared, np.inf))
         return np.asarray(eigenvectors * np.maximum(eigenvalues, 0) @ eigenvectors.T)
 
-    def _draw_levels(self, mean: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def _draw_levels(self, mean: np.ndarray, random: "np.random.Generator") -> np.ndarray:
         """Draw the (units, arms) levels from their normal distribution, given the residuals from these means."""
         if not self.has_levels:
             return np.zeros(self._cell_shape)
