@@ -99,7 +99,12 @@ def _data_files(file: str) -> list[str]:
     sql_folders = [f"_sql/{folder}/" for folder in _SQL_FOLDER_NAME.findall(_sources()[file])]
     subpackage = file.partition("/")[0]
     folders = (*sql_folders, f"{subpackage}/")
-    return [name for name in _sources() if name.startswith(folders) and not name.endswith(".py")]
+    return [name for name in _sql_and_templates() if name.startswith(folders)]
+
+
+@cache
+def _sql_and_templates() -> list[str]:
+    return [name for name in _sources() if not name.endswith(".py")]
 
 
 @cache
